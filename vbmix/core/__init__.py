@@ -1,0 +1,1 @@
+"""What every model family shares: the protocol, the loop, the data layout and the starts."""

@@ -1,0 +1,86 @@
+"""Passes over blocked data. Memory depends on the size of a block, not on the number of rows."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.sharding import PartitionSpec
+
+from vbmix.core.data import Block, Data
+from vbmix.core.pytree import add, zeros_like
+
+T = TypeVar("T")
+
+
+def sum_blocks(statistics: Callable[[Block], T], data: Data) -> T:
+    """Add up `statistics(block)` over all blocks, and over all devices if the data are sharded."""
+
+    @jax.jit  # traced once, for both its shapes and the loop
+    def of_block(fields: tuple[Any, ...]) -> T:
+        return statistics(Block(*fields, origin=data.origin))  # type: ignore[misc]
+
+    def total(stacked: tuple[Any, ...]) -> T:
+        first = jax.tree.map(lambda field: field[0], stacked)
+        if len(stacked[0]) == 1:
+            return of_block(first)
+        zero = zeros_like(jax.eval_shape(of_block, first))
+        return lax.scan(lambda sums, fields: (add(sums, of_block(fields)), None), zero, stacked)[0]
+
+    if data.mesh is None:
+        return total(_stacked(data))
+    axes = data.mesh.axis_names
+    return jax.shard_map(
+        lambda stacked: _psum_once(total(stacked), axes),
+        mesh=data.mesh,
+        in_specs=PartitionSpec(axes),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(_stacked(data))
+
+
+def map_blocks(per_row: Callable[[Block, Array], T], data: Data) -> T:
+    """Apply `per_row(block, block_number)`, whose outputs have rows on their last axis.
+
+    Returns them with rows first, in the order of `data.as_one_block()`.
+    """
+
+    def of_block(numbered: tuple[Array, tuple[Any, ...]]) -> T:
+        number, fields = numbered
+        return per_row(Block(*fields, origin=data.origin), number)  # type: ignore[misc]
+
+    outputs = lax.map(of_block, (jnp.arange(len(data.values)), _stacked(data)))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 1).reshape(-1, *a.shape[1:-1]), outputs)
+
+
+def restore_order(outputs: T, data: Data) -> T:
+    """Put the outputs of `map_blocks` back in the order of the table, padding last."""
+    rows = data.rows.reshape(-1)
+    position = jnp.zeros_like(rows).at[rows].set(jnp.arange(rows.size, dtype=rows.dtype))
+    return jax.tree.map(lambda output: output[position], outputs)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """The largest `value` across any enclosing `vmap`.
+
+    A `lax.switch` on a batched index runs every branch. On this it runs one.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_rule(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_max(value.max(axis=0)), False
+
+
+def _stacked(data: Data) -> tuple[Any, ...]:
+    return data.values, data.weights, data.labels, data.most_missing, data.one_pattern
+
+
+def _psum_once(sums: T, axes: tuple[str, ...]) -> T:
+    """One collective for all the statistics, not one for each."""
+    flat, unflatten = ravel_pytree(sums)
+    return unflatten(lax.psum(flat, axes))

@@ -1,0 +1,137 @@
+"""Eager checks of what users pass in. Shapes are always checked, values when they are concrete."""
+
+from collections.abc import Collection, Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from vbmix.core.pytree import is_concrete
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    """Require a plain integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Require one of a few named options."""
+    if not isinstance(value, str | int | None | np.bool_) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """Require finite positive numbers, unless they are traced."""
+    if not is_concrete(value):
+        return
+    array = np.asarray(value)
+    numeric = array.dtype.kind in "fiu"
+    if not (numeric and np.all(np.isfinite(array) & ((array >= 0) if or_zero else (array > 0)))):
+        wanted = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {wanted}, not {value!r}.")
+
+
+def column_names(x: Any) -> tuple[str, ...] | None:
+    """The column names of a data frame, if they are all text."""
+    names = list(getattr(x, "columns", None) if hasattr(x, "to_numpy") and x.shape[1:] else ())
+    return tuple(names) if names and all(isinstance(name, str) for name in names) else None
+
+
+def as_table(x: Any, n_columns: int | None = None, *, first_row: int = 0) -> Any:
+    """Return `x` as a numeric (rows, columns) array: NumPy if it is concrete, else as traced.
+
+    `first_row` is added to the row numbers in messages, for a chunk of a longer table.
+    """
+    names = column_names(x)
+    if isinstance(x, np.ma.MaskedArray):
+        x = x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
+    if hasattr(x, "toarray"):
+        raise ValueError("x is sparse; pass x.toarray(), with NaN for the missing cells.")
+    table = np.asarray(x) if is_concrete(x) else jax.numpy.asarray(x)
+    if table.ndim != 2:
+        advice = " For a single column pass x.reshape(-1, 1)." if table.ndim == 1 else ""
+        raise ValueError(f"x must have shape (rows, columns), not {table.shape}.{advice}")
+    if table.size == 0:
+        raise ValueError(f"x is empty: its shape is {table.shape}.")
+    if n_columns is not None and table.shape[1] != n_columns:
+        raise ValueError(
+            f"x has {table.shape[1]} columns (shape {table.shape}), but {n_columns} are expected."
+        )
+    if table.dtype.kind in "cmM":
+        raise ValueError(f"x must hold real numbers, not {table.dtype}.")
+    if isinstance(table, np.ndarray):
+        if table.dtype.kind in "OUS":
+            table = _parse_objects(np.asarray(x, dtype=object), names, first_row)
+        if np.isinf(table).any():
+            row, column = np.argwhere(np.isinf(table))[0]
+            raise ValueError(
+                f"x is infinite in row {first_row + row}, column {_label(column, names)}. "
+                "Use NaN for a missing cell."
+            )
+    return table
+
+
+def check_columns_observed(observed: np.ndarray, names: Sequence[str] | None = None) -> None:
+    """Require that each column was seen at least once; `observed` is (columns,) booleans."""
+    if not observed.all():
+        empty = ", ".join(_label(column, names) for column in np.flatnonzero(~observed))
+        raise ValueError(f"Nothing is observed in column {empty}. Remove it before fitting.")
+
+
+def as_weights(weights: Any, n_rows: int) -> Any:
+    """Return row weights as an (n_rows,) array."""
+    weights = _per_row("weights", weights, n_rows)
+    if isinstance(weights, np.ndarray):
+        bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
+        if bad.size:
+            raise ValueError(
+                f"weights must be finite and not negative, but row {bad[0]} has {weights[bad[0]]}."
+            )
+        if not weights.any():
+            raise ValueError("weights are all zero; at least one row needs a positive weight.")
+    return weights
+
+
+def as_labels(labels: Any, n_rows: int) -> Any:
+    """Return class labels as (n_rows,) int32, with -1 for unknown."""
+    labels = _per_row("labels", labels, n_rows)
+    if isinstance(labels, np.ndarray):
+        bad = np.flatnonzero(~((labels >= -1) & (labels < 2**31) & (labels == np.round(labels))))
+        if bad.size:
+            raise ValueError(
+                "labels must be class numbers from 0, or -1 where unknown, but row "
+                f"{bad[0]} has {labels[bad[0]]}."
+            )
+    return labels.astype(np.int32)
+
+
+def _per_row(name: str, values: Any, n_rows: int) -> Any:
+    values = np.asarray(values) if is_concrete(values) else values
+    if values.shape != (n_rows,):
+        raise ValueError(
+            f"{name} must have shape ({n_rows},), one for each row, not {values.shape}."
+        )
+    if values.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must be numbers, not {values.dtype}.")
+    return values
+
+
+def _label(column: int, names: Sequence[str] | None) -> str:
+    return repr(names[column]) if names else str(column)
+
+
+def _parse_objects(cells: np.ndarray, names: Sequence[str] | None, first_row: int) -> np.ndarray:
+    table = np.full(cells.shape, np.nan)
+    for (row, column), cell in np.ndenumerate(cells):
+        if cell is None or type(cell).__name__ == "NAType":  # pandas' NA, without importing pandas
+            continue
+        try:
+            table[row, column] = float(cell)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"x holds {cell!r} in row {first_row + row}, column {_label(column, names)}; "
+                "cells must be numbers, with NaN for a missing one."
+            ) from None
+    return table

@@ -1,0 +1,206 @@
+"""The blocked layout of a table, built on the host when it is concrete and in JAX when traced."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.planning import PILOT_ROWS, block_shape, pilot_positions, plan_widths
+from vbmix.core.pytree import Record, is_concrete, static
+
+
+class Block(NamedTuple):
+    """Rows that are processed together. They lie along the last axis, which vectorises best."""
+
+    values: Array  # (d, rows), relative to `origin`; NaN is missing
+    weights: Array  # (rows,); zero for padding
+    labels: Array | None  # (rows,); -1 is unknown
+    most_missing: Array  # the largest number of cells that a row lacks
+    one_pattern: Array  # whether all rows lack the same cells
+    origin: Array  # (d,)
+
+
+class Data(Record):
+    """A table in blocks, rows sorted by how many cells they lack and then by which.
+
+    Make one with `vbmix.prepare`. The first five fields are those of `Block`, stacked.
+    """
+
+    values: Array
+    weights: Array
+    labels: Array | None
+    most_missing: Array
+    one_pattern: Array
+    origin: Array  # subtracted on the host before a cast to float32; otherwise zero
+    rows: Array  # (blocks, rows): where each row came from, padding last
+    total_weight: Array
+    valid: Array  # false if a check that would have raised failed under tracing
+    pilot: "Data | None"  # a sample of a long table, on which starts are tried
+    widths: tuple[int, ...] = static()  # numbers of missing cells to compile kernels for
+    mesh: jax.sharding.Mesh | None = static(default=None)
+
+    @property
+    def n_columns(self) -> int:
+        return self.values.shape[-2]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def as_one_block(self) -> Block:
+        """All rows side by side, padding included."""
+        return Block(
+            values=jnp.moveaxis(self.values, 1, 0).reshape(self.n_columns, -1),
+            weights=self.weights.reshape(-1),
+            labels=None if self.labels is None else self.labels.reshape(-1),
+            most_missing=self.most_missing.max(),
+            one_pattern=jnp.asarray(False),
+            origin=self.origin,
+        )
+
+    def sample(self) -> "Data":
+        """The pilot of a long table, or else the table itself."""
+        return self if self.pilot is None else self.pilot
+
+
+def prepare(
+    x: Any, weights: Any = None, labels: Any = None, *, pilot_rows: int = PILOT_ROWS
+) -> Data:
+    """Check a table and lay it out for fitting.
+
+    Args:
+        x: (n, d) numbers; NaN is a missing cell. Float32 stays float32. Anything else becomes
+            float64 if JAX's 64-bit mode is on, and float32 if not.
+        weights: (n,) weights; a row of weight 2 counts as two rows.
+        labels: (n,) class numbers from 0, with -1 where unknown.
+        pilot_rows: a longer table gets its starts from an evenly spread sample of this size.
+    """
+    checks.check_count("pilot_rows", pilot_rows)
+    names = checks.column_names(x)
+    x = checks.as_table(x)
+    weights = np.ones(len(x)) if weights is None else checks.as_weights(weights, len(x))
+    labels = None if labels is None else checks.as_labels(labels, len(x))
+    xp: Any = np if is_concrete((x, weights, labels)) else jnp
+
+    observed = ~xp.isnan(x) & (weights > 0)[:, None]
+    if xp is np:
+        checks.check_columns_observed(observed.any(axis=0), names)
+    valid = observed.any(axis=0).all() & ~xp.isinf(x).any() & xp.all(weights >= 0)
+    if labels is not None:
+        valid &= xp.all(labels >= -1)
+
+    dtype = working_dtype(x.dtype)
+    origin = choose_origin(x, dtype)
+    data = lay_out_for_fitting(x, weights, labels, origin)
+    if len(x) > pilot_rows:
+        chosen = pilot_positions(len(x), pilot_rows, weights)
+        chosen_labels = None if labels is None else xp.asarray(labels)[chosen]
+        pilot = lay_out_for_fitting(
+            xp.asarray(x)[chosen], xp.asarray(weights)[chosen], chosen_labels, origin
+        )
+        data = data.replace(pilot=pilot)
+    return to_device(data.replace(valid=valid))
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """The one float type in which a table of `dtype` is fitted."""
+    narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
+
+
+def choose_origin(x: Any, dtype: np.dtype) -> np.ndarray:
+    """A point of the working dtype to subtract first, if the cast would otherwise lose digits."""
+    if not isinstance(x, np.ndarray) or np.can_cast(x.dtype, dtype):
+        return np.zeros(x.shape[1], dtype)
+    sample = np.ma.masked_invalid(x[:: max(1, len(x) // PILOT_ROWS)])
+    return np.ma.filled(np.ma.median(sample, axis=0), 0).astype(dtype)
+
+
+def to_device(data: Data) -> Data:
+    """Move host arrays to the default device once, so that each pass does not."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda a: jax.device_put(a) if is_concrete(a) else a, data)
+
+
+def lay_out_for_fitting(x: Any, weights: Any, labels: Any, origin: Any, **layout: Any) -> Data:
+    """`lay_out`, with the rows that say nothing about the parameters turned into padding."""
+    xp: Any = np if is_concrete((x, weights, labels)) else jnp
+    informative = (weights != 0) & ~xp.isnan(x).all(axis=1)
+    if xp is jnp or not informative.all():
+        x = xp.where(informative[:, None], x, origin)
+    return lay_out(x, weights * informative, labels, origin, **layout)
+
+
+def lay_out(
+    x: Any,
+    weights: Any,
+    labels: Any,
+    origin: Any,
+    *,
+    shape: tuple[int, int] | None = None,
+    widths: tuple[int, ...] | None = None,
+) -> Data:
+    """Sort, pad and cut a checked table into blocks, in the dtype of `origin`.
+
+    `shape` (blocks, rows in each) and `widths` are planned from the table unless given.
+    """
+    on_host = is_concrete((x, weights, labels))
+    xp: Any = np if on_host else jnp
+    (n_rows, n_columns), dtype = x.shape, origin.dtype
+    missing = xp.isnan(x)
+    n_blocks, block_rows = shape or block_shape(n_rows, n_columns, on_host and not missing.any())
+    n_padding = n_blocks * block_rows - n_rows
+
+    # Padding goes first, among the complete rows, where it costs least.
+    rows = xp.concatenate([n_rows + xp.arange(n_padding), _pattern_order(missing)])
+    rows = rows.reshape(n_blocks, block_rows).astype(np.int32)
+
+    def arrange(array: Any, padding: int) -> Any:
+        return xp.pad(array, [(0, 1)] + [(0, 0)] * (array.ndim - 1), constant_values=padding)[
+            xp.minimum(rows, n_rows)
+        ]
+
+    values = xp.swapaxes(arrange((x - origin).astype(dtype), 0), 1, 2)
+    gaps = xp.isnan(values)
+    most_missing = gaps.sum(axis=1, dtype=np.int32).max(axis=1)
+    one_pattern = (gaps == gaps[:, :, :1]).all(axis=(1, 2))
+    if widths is None:
+        known = (most_missing, one_pattern) if on_host else None
+        widths = plan_widths(known, n_blocks, block_rows, n_columns)
+    return Data(
+        values=np.ascontiguousarray(values) if on_host else values,
+        weights=arrange(weights.astype(dtype), 0),
+        labels=None if labels is None else arrange(labels, -1),
+        most_missing=most_missing,
+        one_pattern=one_pattern,
+        origin=origin,
+        rows=rows,
+        total_weight=weights.sum(dtype=np.float64 if on_host else dtype).astype(dtype),
+        valid=np.True_,  # type: ignore[arg-type]
+        pilot=None,
+        widths=widths,
+    )
+
+
+def _pattern_order(missing: Any) -> Any:
+    """Order rows by their number of gaps, equal patterns side by side."""
+    n_rows, n_columns = missing.shape
+    pattern_bits = 31 - n_columns.bit_length()
+    # A clash of two patterns' codes costs only speed: blocks are inspected afterwards.
+    codes = np.random.default_rng(0).integers(2**pattern_bits, size=n_columns, dtype=np.uint32)
+    xp: Any = np if isinstance(missing, np.ndarray) else jnp
+
+    def order() -> Any:
+        pattern = (missing * codes[None]).sum(axis=1, dtype=np.uint32) % 2**pattern_bits
+        key = (missing.sum(axis=1, dtype=np.uint32) << pattern_bits) | pattern
+        return xp.argsort(key, stable=True).astype(np.int32)
+
+    def unchanged() -> Any:
+        return xp.arange(n_rows, dtype=np.int32)
+
+    if xp is np:
+        return order() if missing.any() else unchanged()
+    return jax.lax.cond(missing.any(), order, unchanged)

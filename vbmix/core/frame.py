@@ -1,0 +1,81 @@
+"""Standard units. Models work in them, so a column's unit and origin cannot affect a fit."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vbmix.core.data import Block
+from vbmix.core.pytree import Record
+
+_IQR_OF_NORMAL = 1.349
+
+
+class Frame(Record):
+    """The map z = (x - origin - centre) / spread, and where the data lie in z. Fields are (d,).
+
+    `origin` is exact in float32, so a float32 fit keeps the digits of a distant column.
+    """
+
+    origin: Array
+    centre: Array
+    spread: Array
+    low: Array  # low and high: the box that holds all but the wildest cells
+    high: Array
+    resolution: Array  # the step between neighbouring values, if the column looks rounded
+
+    def standardise(self, block: Block) -> tuple[Array, Array]:
+        """A block's cells in standard units with zero in the gaps, and the mask of the gaps."""
+        missing = jnp.isnan(block.values)
+        shift = ((self.origin - block.origin) + self.centre)[:, None]
+        values = (jnp.where(missing, shift, block.values) - shift) * (1 / self.spread)[:, None]
+        return values, missing
+
+    def log_jacobian(self, missing: Array) -> Array:
+        """What turns each row's log density in standard units into one in the units of x."""
+        return -jnp.log(self.spread) @ (~missing).astype(self.spread.dtype)
+
+    def to_original(self, points: Array) -> Array:
+        """Map (..., d) points from standard units to those of x."""
+        origin, centre, spread = (
+            jnp.broadcast_to(field, points.shape)
+            for field in (self.origin, self.centre, self.spread)
+        )
+        return origin + (centre + points * spread)
+
+
+def robust_frame(block: Block) -> Frame:
+    """Weighted medians and interquartile ranges of the columns of a block."""
+    observed_weights = jnp.where(jnp.isnan(block.values), 0, block.weights[None])
+    # Cells without weight sort last, where no quantile or gap can reach them.
+    values, weights = lax.sort(
+        (jnp.where(observed_weights > 0, block.values, jnp.inf), observed_weights), num_keys=1
+    )
+    cumulative = jnp.cumsum(weights, axis=1)
+    total = cumulative[:, -1]
+
+    # The box leaves out a cell or two at each end, or 0.5% of a long column.
+    edge = jnp.clip(1.5 / total, 0.005, 0.1)
+    shares = jnp.stack(jnp.broadcast_arrays(edge, 0.25, 0.5, 0.75, 1 - edge, 1e-5, 1 - 1e-5))
+    # The nudge keeps rounding from deciding a tie between two neighbouring cells.
+    below = cumulative[None] < (shares * (1 - 2e-6) * total[None])[..., None]
+    quantiles = jnp.take_along_axis(values, below.sum(axis=-1).T, axis=1, mode="clip").T
+    low, lower, median, upper, high, least, most = jnp.where(total[None] > 0, quantiles, 0)
+
+    # Mostly tied columns have no interquartile range, and constant ones no range at all.
+    spread = jnp.ones_like(median)
+    magnitude = jnp.abs(block.origin + median)
+    for fallback in (magnitude, most - least, (high - low) / 2, (upper - lower) / _IQR_OF_NORMAL):
+        spread = jnp.where(fallback > 0, fallback, spread)
+
+    gaps = jnp.diff(values, axis=1)
+    smallest_gap = jnp.min(gaps, axis=1, where=gaps > 0, initial=jnp.inf)
+    origin = lax.reduce_precision(block.origin + median, exponent_bits=8, mantissa_bits=23)
+    origin = jnp.where(jnp.isfinite(origin), origin, 0)
+    return Frame(
+        origin=origin,
+        centre=(block.origin - origin) + median,
+        spread=spread,
+        # A code such as 9999 can fill more than the trimmed share, so the box is capped too.
+        low=jnp.clip((low - median) / spread, -12, -1),
+        high=jnp.clip((high - median) / spread, 1, 12),
+        resolution=jnp.minimum(smallest_gap / spread, 1.5),
+    )

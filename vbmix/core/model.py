@@ -1,0 +1,97 @@
+"""The protocol between a model family and the loop."""
+
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbmix.core.data import Data, prepare
+from vbmix.core.pytree import Record
+
+if TYPE_CHECKING:
+    from vbmix.core.result import Fit
+
+
+class Info(NamedTuple):
+    """What one pass learned about the state it was given."""
+
+    objective: Array  # total over rows, constants included, in the units of x
+
+
+class Model(Record):
+    """Settings of a model. It holds no data, and its numeric fields are traced leaves.
+
+    A family implements `start`, and either `statistics` with `update`, which lets it run on
+    streams and across devices, or `advance`. The other methods are optional.
+    """
+
+    fit_type: ClassVar[type["Fit"]]
+    default_n_init: ClassVar[int] = 1
+    default_max_iter: ClassVar[int] = 1000
+    default_tol: ClassVar[float] = 1e-6
+    trial_iter: ClassVar[int] = 25  # passes given to each of several starts before one is chosen
+
+    def init(self, key: Array, data: Any) -> Any:
+        """A starting state for `data`, which comes from `vbmix.prepare`."""
+        self.check(data)
+        return _init(self, key, data)
+
+    def step(self, state: Any, data: Any) -> tuple[Any, Info]:
+        """One plain pass: the next state, and the objective of the state passed in."""
+        return _step(self, state, data)
+
+    def prepare(self, x: Any, weights: Any, labels: Any) -> Any:
+        """Turn the arguments of `vbmix.fit` into data with `total_weight`, `valid` and `pilot`."""
+        if not isinstance(x, Data):
+            return prepare(x, weights, labels)
+        if weights is not None or labels is not None:
+            raise ValueError("x is already prepared; give weights and labels to vbmix.prepare.")
+        return x
+
+    def check(self, data: Any) -> None:
+        """Raise if this model cannot be fitted to `data`."""
+        if not isinstance(data, Data):
+            raise TypeError(f"data must come from vbmix.prepare, not be a {type(data).__name__}.")
+
+    def start(self, key: Array, data: Any, number: Array) -> Any:
+        """The `number`-th of several starts. Look only at `data.sample()` where there is one."""
+        raise NotImplementedError
+
+    def statistics(self, state: Any, data: Any) -> Any:
+        """The E-step: a pytree that adds up over rows."""
+        raise NotImplementedError(f"{type(self).__name__} needs all its rows at once.")
+
+    def update(self, state: Any, statistics: Any) -> tuple[Any, Info]:
+        """The M-step."""
+        raise NotImplementedError
+
+    def advance(self, state: Any, data: Any) -> tuple[Any, Info]:
+        """The body of `step`."""
+        return self.update(state, self.statistics(state, data))
+
+    def coordinates(self, state: Any) -> Any:
+        """The part of a state that SQUAREM may extrapolate, unconstrained, or None."""
+        return None
+
+    def at_coordinates(self, state: Any, coordinates: Any) -> Any:
+        """`state` with that part replaced."""
+        raise NotImplementedError
+
+    def move_budget(self) -> tuple[int, int]:
+        """The most moves to try after the starts, and the failures in a row that end them."""
+        return 0, 0
+
+    def move(self, key: Array, state: Any, data: Any, attempt: Array) -> Any:
+        """A start made by changing the best state so far, on which `attempt` moves have failed."""
+        raise NotImplementedError
+
+
+@jax.jit
+def _init(model: Model, key: Array, data: Any) -> Any:
+    return model.start(key, data, jnp.zeros((), jnp.int32))
+
+
+@jax.jit
+def _step(model: Model, state: Any, data: Any) -> tuple[Any, Info]:
+    return model.advance(state, data)

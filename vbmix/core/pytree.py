@@ -1,0 +1,72 @@
+"""Immutable records that JAX can trace."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import chex
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+# Saved files name their classes; only the ones registered here can be rebuilt.
+RECORD_TYPES: dict[str, type["Record"]] = {}
+
+
+def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+    """Mark a field as structure: it must be hashable, and a new value compiles anew."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Record:
+    """Base class that makes each subclass a frozen dataclass and a pytree."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
+            return leaves, tuple(getattr(record, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], leaves: Any) -> Record:
+            # JAX rebuilds records around placeholders, which __post_init__ must not judge.
+            record = object.__new__(cls)
+            vars(record).update(zip(fixed + traced, (*structure, *leaves), strict=True))
+            return record
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        if cls.__module__.startswith("vbmix."):
+            RECORD_TYPES[cls.__name__] = cls
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf has a value that can be inspected now."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    chex.assert_trees_all_equal_structs(if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def add(first: T, second: T) -> T:
+    """Sum two pytrees of statistics."""
+    return jax.tree.map(jnp.add, first, second)
+
+
+def zeros_like(shapes: T) -> T:
+    """Zeros for a pytree of arrays, or of the shapes that `jax.eval_shape` returns."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -1,0 +1,170 @@
+"""What `vbmix.fit` returns."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.blocks import map_blocks, restore_order
+from vbmix.core.data import Block, Data, lay_out, working_dtype
+from vbmix.core.frame import Frame
+from vbmix.core.pytree import Record, is_concrete, static
+from vbmix.core.status import Status
+
+
+class Fit(Record):
+    """A fitted model. It is a pytree: under `vmap` every field gains a leading axis.
+
+    Attributes:
+        model: the model that was fitted.
+        state: its parameters, as `model.step` takes them.
+        objective: the total over rows, constants included, in the units of x.
+        trace: (max_iter,) the objective after each pass of the winning start, then NaN.
+        n_iter: the number of those passes.
+        status: a `Status` code.
+        columns: the column names, if x had any.
+
+    A family implements the `_block_*` methods, which see rows on the last axis, and `_draw`.
+    """
+
+    model: Any
+    state: Any
+    objective: Array
+    trace: Array
+    n_iter: Array
+    status: Array
+    columns: tuple[str, ...] | None = static(default=None)
+
+    @property
+    def converged(self) -> Array:
+        """Whether the objective settled."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def frame(self) -> Frame:
+        """The standard units in which `state` is expressed."""
+        return self.state.frame
+
+    def best(self) -> Self:
+        """The fit of highest objective in a batch from `jax.vmap`. A failed one never wins."""
+        sound = self.converged | (self.status == Status.MAX_ITER.value)
+        winner = jnp.argmax(jnp.where(sound, self.objective, -jnp.inf))
+        return jax.tree.map(lambda leaf: leaf[winner], self)
+
+    def predict_proba(self, x: Any) -> Array:
+        """(n, K) probability of each cluster, given each row's observed cells."""
+        return self._per_row(type(self)._block_proba, x)
+
+    def predict(self, x: Any) -> Array:
+        """(n,) most probable cluster of each row."""
+        return self._per_row(type(self)._block_label, x)
+
+    def log_prob(self, x: Any) -> Array:
+        """(n,) normalised log density of each row's observed cells."""
+        return self._per_row(type(self)._block_log_prob, x)
+
+    def impute(self, x: Any) -> Array:
+        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
+        return self._fill(x, self._per_row(type(self)._block_impute, x))
+
+    def sample(self, key: Array, n: int) -> Array:
+        """(n, d) new rows drawn from the fitted density."""
+        checks.check_count("n", n)
+        return _sample(self, key, n)[0]
+
+    def sample_with_labels(self, key: Array, n: int) -> tuple[Array, Array]:
+        """The rows of `sample`, and (n,) the cluster that drew each."""
+        checks.check_count("n", n)
+        return _sample(self, key, n)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.status):
+            return f"{type(self).__name__}(batch of shape {jnp.shape(self.status)})"
+        return (
+            f"{type(self).__name__}(status={Status(int(self.status)).name}, "
+            f"objective={float(self.objective):.6g}, n_iter={int(self.n_iter)})"
+        )
+
+    def _block_proba(self, block: Block, widths: tuple[int, ...]) -> Array:
+        """(K, rows). `widths` is that of the `Data` which the block belongs to."""
+        raise NotImplementedError
+
+    def _block_log_prob(self, block: Block, widths: tuple[int, ...]) -> Array:
+        """(rows,) in the units of x."""
+        raise NotImplementedError
+
+    def _block_impute(self, block: Block, widths: tuple[int, ...]) -> Array:
+        """(d, rows) in standard units; only the missing cells are read."""
+        raise NotImplementedError
+
+    def _draw(self, key: Array, n: int) -> tuple[Array, Array]:
+        """(n, d) draws in standard units and (n,) their clusters."""
+        raise NotImplementedError
+
+    def _block_label(self, block: Block, widths: tuple[int, ...]) -> Array:
+        return jnp.argmax(self._block_proba(block, widths), axis=0)
+
+    def _table(self, x: Any) -> Any:
+        """`x` checked against this fit, a data frame's columns matched by name."""
+        if np.ndim(self.status):
+            raise ValueError("This is a batch of fits. Use fit.best(), or jax.vmap over the fits.")
+        names = checks.column_names(x)
+        if names and self.columns and names != self.columns:
+            if absent := [name for name in self.columns if name not in names]:
+                raise ValueError(f"x lacks the fitted column {', '.join(map(repr, absent))}.")
+            x = x[list(self.columns)]
+        return checks.as_table(x, self.frame.origin.shape[-1])
+
+    def _per_row(
+        self, method: Callable[..., Any], x: Any, *arguments: Any, key: Array | None = None
+    ) -> Any:
+        """Run `method(self, block, widths, *arguments)` over `x`, then a block's own key if any."""
+        x = self._table(x)
+        origin = self.frame.origin
+        dtype = working_dtype(origin.dtype)
+        # The fit's origin protects a cast to float32; a traced one cannot reach the host.
+        origin = np.asarray(origin, dtype) if is_concrete(origin) else np.zeros(len(origin), dtype)
+        if np.can_cast(x.dtype, dtype):
+            origin = np.zeros_like(origin)
+        outputs = _apply(method, self, lay_out(x, np.ones(len(x)), None, origin), arguments, key)
+        # Slicing on the host spares a compile for each new number of rows.
+        return jax.tree.map(
+            lambda a: jax.device_put(np.asarray(a)[: len(x)]) if is_concrete(a) else a[: len(x)],
+            outputs,
+        )
+
+    def _fill(self, x: Any, standardised: Array) -> Any:
+        """Put (..., n, d) values in standard units into the gaps of `x`."""
+        x = self._table(x)
+        if not is_concrete((x, standardised, self.frame)):
+            return jnp.where(jnp.isnan(x), self.frame.to_original(standardised), x)
+        frame = jax.tree.map(np.asarray, self.frame)
+        dtype = x.dtype if x.dtype.kind == "f" else np.float64
+        guess = frame.origin.astype(dtype) + (
+            frame.centre + np.asarray(standardised) * frame.spread
+        )
+        filled = np.where(np.isnan(x), guess.astype(dtype), x)
+        # Without 64-bit mode a JAX array would round the observed cells of a float64 table.
+        return jax.device_put(filled) if working_dtype(dtype) == dtype else filled
+
+
+@partial(jax.jit, static_argnums=0)
+def _apply(
+    method: Callable[..., Any], fit: Fit, data: Data, arguments: Any, key: Array | None
+) -> Any:
+    def per_row(block: Block, number: Array) -> Any:
+        keys = () if key is None else (jax.random.fold_in(key, number),)
+        return method(fit, block, data.widths, *arguments, *keys)
+
+    return restore_order(map_blocks(per_row, data), data)
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(fit: Fit, key: Array, n: int) -> tuple[Array, Array]:
+    draws, labels = fit._draw(key, n)
+    return fit.frame.to_original(draws), labels

@@ -1,0 +1,121 @@
+"""Special functions, arranged so that large terms cancel on paper rather than in floating point."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+LOG_2PI = math.log(2 * math.pi)
+
+# Bernoulli numbers B2 to B14. From z = 8 upward their series is exact to 1e-15.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_SHIFT = 8
+
+
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    result = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = result * x + coefficient
+    return result
+
+
+def _rising(z: Array) -> tuple[Array, Array]:
+    """z (z + 1) ... (z + 7) and its derivative, from four products of mirrored factors."""
+    base = z * (z + 7)
+    return (
+        base * _polynomial([720, 252, 28, 1], base),
+        (2 * z + 7) * _polynomial([720, 504, 84, 4], base),
+    )
+
+
+@jax.jit
+def stirling_remainder(z: Array) -> Array:
+    """lnΓ(z) - ((z - ½) log z - z + ½ log 2π), which falls like 1 / (12 z)."""
+    small = z < _SHIFT
+    low = jnp.minimum(z, _SHIFT)
+    shifted = jnp.where(small, z + _SHIFT, z)
+    terms = [b / (2 * j * (2 * j - 1)) for j, b in enumerate(_BERNOULLI, start=1)]
+    series = _polynomial(terms, shifted**-2) / shifted
+    step_down = (low - 0.5) * log1p(_SHIFT / low) - _SHIFT
+    step_down += log((low + _SHIFT) ** _SHIFT / _rising(low)[0])
+    return series + jnp.where(small, step_down, 0)
+
+
+@jax.jit
+def digamma_gap(z: Array) -> Array:
+    """log z - ψ(z), which falls like 1 / (2 z)."""
+    small = z < _SHIFT
+    low = jnp.minimum(z, _SHIFT)
+    shifted = jnp.where(small, z + _SHIFT, z)
+    terms = [b / (2 * j) for j, b in enumerate(_BERNOULLI, start=1)]
+    series = (0.5 + _polynomial(terms, shifted**-2) / shifted) / shifted
+    product, slope = _rising(low)
+    return series + jnp.where(small, slope / product - log1p(_SHIFT / low), 0)
+
+
+@jax.jit
+def log_gamma_ratio(a: Array, h: Array) -> Array:
+    """lnΓ(a + h) - lnΓ(a) - h log a, which tends smoothly to 0 as a grows."""
+    a, h = jnp.broadcast_arrays(a, h)
+    above, below = stirling_remainder(jnp.stack([a + h, a]))
+    return (a + h - 0.5) * log1p(h / a) - h + above - below
+
+
+@jax.jit
+def gamma_kl(shape: Array, rate: Array, prior_shape: Array, prior_rate: Array) -> Array:
+    """KL(Gamma(shape, rate) ‖ Gamma(prior_shape, prior_rate)), accurate for huge shapes."""
+    shape, prior_shape = jnp.broadcast_arrays(shape, prior_shape)
+    mean_ratio = (shape / rate) * (prior_rate / prior_shape)
+    remainder, prior_remainder = stirling_remainder(jnp.stack([shape, prior_shape]))
+    return (
+        prior_shape * (mean_ratio - 1 - jnp.log(mean_ratio))
+        + 0.5 * jnp.log(shape / prior_shape)
+        - (shape - prior_shape) * digamma_gap(shape)
+        + (prior_remainder - remainder)
+    )
+
+
+@jax.jit
+def log1p(x: Array) -> Array:
+    """log(1 + x) for x >= 0. In float64 on a CPU it is several times faster than XLA's."""
+    return _log_float64(1 + x, x) if x.dtype == np.float64 else jnp.log1p(x)
+
+
+@jax.jit
+def log(x: Array) -> Array:
+    """log x for x > 0, as fast as `log1p`."""
+    return _log_float64(x, x - 1) if x.dtype == np.float64 else jnp.log(x)
+
+
+@jax.custom_jvp
+def _log_float64(x: Array, x_minus_one: Array) -> Array:
+    # Write x = m 2^e with m within a factor of √2 of 1; then log m = 2 atanh((m - 1) / (m + 1)).
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    excess = jnp.where(exponent == 0, x_minus_one, mantissa - 1)
+    ratio = excess / (2 + excess)
+    series = ratio * _polynomial([2 / odd for odd in range(1, 21, 2)], ratio * ratio)
+    result = series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    return jnp.where((x > 0) & (x < jnp.inf), result, jnp.where(x > 0, x, jnp.nan))
+
+
+_log_float64.defjvps(lambda tangent, _, x, x_minus_one: tangent / x, None)
+
+
+def normalise(log_weights: Array) -> tuple[Array, Array]:
+    """Softmax and logsumexp along the first axis, sharing one exponential."""
+    peak = lax.stop_gradient(log_weights.max(axis=0))
+    weights = jnp.exp(log_weights - peak[None])
+    total = weights.sum(axis=0)
+    return weights * (1 / total)[None], peak + log(total)
+
+
+def normalise_with_extra(log_weights: Array, extra: Array) -> tuple[Array, Array, Array]:
+    """`normalise` with one more row, whose share is returned apart; joining them would be slower."""
+    peak = lax.stop_gradient(jnp.maximum(log_weights.max(axis=0), extra))
+    weights, extra_weight = jnp.exp(log_weights - peak[None]), jnp.exp(extra - peak)
+    total = weights.sum(axis=0) + extra_weight
+    return weights * (1 / total)[None], extra_weight / total, peak + log(total)

@@ -1,0 +1,121 @@
+"""Robust first partitions. Rows lie on the last axis, in standard units, and have weights.
+
+Nothing here depends on the order of the rows, or on whether a row is repeated or weighted.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vbmix.core.special import log
+
+_FILL_STEPS = 30
+_LLOYD_STEPS = 8
+_SEED_CANDIDATES = 4
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """Mean along the last axis; zero if nothing has weight."""
+    return values @ weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
+
+
+def fill_and_trim(values: Array, missing: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Fit one robust Gaussian, roughly.
+
+    Returns the (d, n) table with its gaps filled, (n,) shares that fall from 1 to 0 for outlying
+    rows, and the (d, d) covariance.
+    """
+    n_columns = len(values)
+    identity = jnp.eye(n_columns, dtype=values.dtype)
+    values = jnp.clip(values, -1e6, 1e6)
+
+    def trust_in(distance: Array) -> Array:
+        cutoff = (2.5 + 12 / n_columns) * _typical(distance, weights)
+        return 1 / (1 + jnp.minimum(distance / cutoff, 1e3) ** 8)
+
+    def refine(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        filled, trust, _ = carry
+        trusted = weights * trust
+        residual = filled - weighted_mean(filled, trusted)[:, None]
+        covariance = (residual * trusted[None]) @ residual.T / trusted.sum()
+        ridge = 0.05 * jnp.diag(covariance) + 1e-4
+        factor = jnp.linalg.cholesky(covariance + ridge[:, None] * identity)
+        whitener = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+        pull = (whitener.T @ whitener) @ residual
+        # A gradient step toward the conditional mean; the ridge bounds the curvature.
+        filled = jnp.where(missing, filled - 1.9 * ridge[:, None] * pull, values)
+        return filled, trust_in(jnp.sum(residual * pull, axis=0)), covariance
+
+    start = (values, trust_in(jnp.sum(values**2, axis=0)), identity)
+    return lax.fori_loop(0, _FILL_STEPS, refine, start)
+
+
+def whiten(values: Array, covariance: Array, power: Array) -> Array:
+    """Multiply by covariance^(-power / 2): 0 leaves the table alone, 1 whitens it."""
+    variances, axes = jnp.linalg.eigh(covariance)
+    variances = jnp.maximum(variances, 0) + 1e-3 * jnp.mean(variances) + 1e-12
+    return (axes * variances[None] ** (-power / 2)) @ axes.T @ values
+
+
+def trimmed_kmeans(
+    key: Array, values: Array, weights: Array, allowed: Array, seed_rows: Array | None = None
+) -> tuple[Array, Array]:
+    """k-means that neither seeds on far rows nor lets them pull a centre.
+
+    Args:
+        key: for the seeding.
+        values: (d, n) complete rows.
+        weights: (n,).
+        allowed: (K, n) whether a row may join a cluster. One that allows no row stays empty.
+        seed_rows: (K, n) whether a row may seed a cluster; by default, any allowed row.
+
+    Returns:
+        (K, n) memberships, 0 or 1 and all 0 for a trimmed row, and the (K, d) centres.
+    """
+    n_clusters, n_columns = len(allowed), len(values)
+    norms = jnp.sum(values**2, axis=0)
+    slack = 3 + 12 / n_columns
+
+    def distances(centres: Array) -> Array:
+        squared = jnp.sum(centres**2, axis=1)[:, None] - 2 * centres @ values + norms[None]
+        return jnp.maximum(squared, 0)
+
+    # Drawing along a fixed projection, not down the table, makes the order of rows irrelevant.
+    direction = np.random.default_rng(0).normal(size=n_columns).astype(values.dtype)
+    order = jnp.argsort(direction @ values)
+    draws = jax.random.uniform(key, (n_clusters, _SEED_CANDIDATES), values.dtype)
+
+    def seed(nearest: Array, slot: tuple[Array, ...]) -> tuple[Array, Array]:
+        members, eligible, uniform = slot
+        # Capping the distance stops one far row from outbidding a whole cluster.
+        cap = 4 * slack * _typical(nearest, weights)
+        odds = jnp.cumsum((weights * eligible * (jnp.minimum(nearest, cap) + 1e-12))[order])
+        picks = jnp.sum(odds[None] < uniform[:, None] * odds[-1], axis=1)
+        candidates = values[:, order[picks]].T
+        options = jnp.where(
+            members[None], jnp.minimum(distances(candidates), nearest[None]), nearest[None]
+        )
+        best = jnp.argmin(jnp.minimum(options, cap) @ weights)
+        return options[best], candidates[best]
+
+    far = jnp.full_like(norms, 4 * slack * _typical(norms, weights))
+    _, seeds = lax.scan(seed, far, (allowed, allowed if seed_rows is None else seed_rows, draws))
+
+    def lloyd(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        centres = carry[1]
+        distance = jnp.where(allowed, distances(centres), jnp.inf)
+        nearest = distance.min(axis=0)
+        kept = nearest <= 2 * slack * _typical(nearest, weights)
+        chosen = jnp.arange(n_clusters)[:, None] == jnp.argmin(distance, axis=0)[None]
+        membership = (chosen & kept[None]).astype(values.dtype)
+        sizes = (membership @ weights)[:, None]
+        means = (membership * weights[None]) @ values.T / jnp.where(sizes > 0, sizes, 1)
+        return membership, jnp.where(sizes > 0, means, centres)
+
+    return lax.fori_loop(0, _LLOYD_STEPS, lloyd, (jnp.zeros(allowed.shape, values.dtype), seeds))
+
+
+def _typical(distance: Array, weights: Array) -> Array:
+    """A robust middle of squared distances that needs no sort: their geometric mean."""
+    return jnp.exp(weighted_mean(log(jnp.clip(distance, 0, 1e12) + 1e-3), weights))

@@ -1,0 +1,160 @@
+"""The E-step: one pass over the blocks that yields additive statistics."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core.blocks import batch_max, sum_blocks
+from vbmix.core.data import Block, Data
+from vbmix.core.special import LOG_2PI, digamma_gap, log1p, log_gamma_ratio, normalise_with_extra
+from vbmix.student import background
+from vbmix.student.conditioning import Conditioner, dispatch
+from vbmix.student.expectations import Expectations
+from vbmix.student.state import Statistics, StudentState
+
+if TYPE_CHECKING:
+    from vbmix.student.model import StudentMixture
+
+# Below this many blocks the specialised kernels take longer to compile than they save.
+_MANY_BLOCKS = 48
+
+
+class _Weights(NamedTuple):
+    """What a block's distances imply, with the row weights multiplied in."""
+
+    responsibility: Array  # (K, rows)
+    scaled: Array  # (K, rows) times E u
+    sums: tuple[Array, Array, Array, Array]  # the first four fields of Statistics
+
+
+def e_step(
+    model: "StudentMixture", state: StudentState, expected: Expectations, data: Data
+) -> Statistics:
+    """Sum the statistics of all rows."""
+    structure, mean, precision = model.structure, state.posterior.mean, expected.precision
+    tables = _tables(model, expected, data.n_columns)
+    long_table = len(data.values) >= _MANY_BLOCKS
+    products = None
+    if long_table and 0 in data.widths and not structure.diagonal:
+        products = _Products(mean, precision)
+
+    def block_statistics(block: Block) -> Statistics:
+        values, missing = state.frame.standardise(block)
+
+        def weigh(distance: Array, log_det: Array | float, gaps: Array) -> _Weights:
+            return _weigh(model, state, expected, tables, block, values, gaps, distance, log_det)
+
+        def from_residuals(condition: Conditioner) -> Statistics:
+            residual = jnp.where(missing[None], 0, values[None] - mean[:, :, None])
+            given = condition(residual, missing, precision)
+            weights = weigh(given.distance, given.log_det, missing)
+            weighted = weights.scaled[:, None] * given.residual
+            second = structure.scatter(weighted, given.residual)
+            second += given.covariance_sum(weights.responsibility)
+            return Statistics(*weights.sums, weighted.sum(axis=-1), second)
+
+        def from_products() -> Statistics:
+            assert products is not None
+            features = products.features(values)
+            weights = weigh(products.coefficients @ features, 0.0, missing[:, :1])
+            return Statistics(*weights.sums, *products.centre(weights.scaled @ features.T))
+
+        return dispatch(
+            from_residuals,
+            block,
+            data.widths,
+            diagonal=structure.diagonal,
+            share_patterns=long_table,
+            shortcut=None if products is None else (products.accurate, from_products),
+        )
+
+    return sum_blocks(block_statistics, data)
+
+
+def _tables(model: "StudentMixture", expected: Expectations, n_columns: int) -> tuple[Array, Array]:
+    """(K, d + 1) constants of log ρ and of E log u, for each number of observed cells."""
+    alpha, beta = expected.tail.alpha[:, None], expected.tail.beta[:, None]
+    half = jnp.arange(n_columns + 1, dtype=alpha.dtype)[None] / 2
+    constant = (expected.log_weight[:-1] + expected.log_det / 2)[:, None] - half * LOG_2PI
+    if model.tails == "gaussian":
+        return constant, jnp.zeros_like(constant)
+    constant += expected.tail.jensen[:, None] + log_gamma_ratio(alpha, half)
+    log_scale = jnp.log((alpha + half) / beta) - digamma_gap(alpha + half)
+    return constant + half * jnp.log(alpha / beta), log_scale
+
+
+def _weigh(
+    model: "StudentMixture",
+    state: StudentState,
+    expected: Expectations,
+    tables: tuple[Array, Array],
+    block: Block,
+    values: Array,
+    missing: Array,
+    distance: Array,
+    log_det: Array | float,
+) -> _Weights:
+    n_observed = jnp.sum(~missing, axis=0, dtype=jnp.int32)
+    constant, log_scale = (
+        table.at[:, n_observed].get(mode="promise_in_bounds") for table in tables
+    )
+    distance = jnp.maximum(distance, 0) + expected.distance_offset[:, None]
+    if model.tails == "gaussian":
+        log_rho, scale = constant - (log_det + distance) / 2, jnp.ones_like(distance)
+    else:
+        shape = expected.tail.alpha[:, None] + n_observed.astype(distance.dtype)[None] / 2
+        inverse_rate = (1 / expected.tail.beta)[:, None]
+        excess = distance * (inverse_rate / 2)
+        log_excess = log1p(excess)
+        log_rho = constant - log_det / 2 - shape * log_excess
+        scale, log_scale = shape * inverse_rate / (1 + excess), log_scale - log_excess
+
+    log_background = jnp.full_like(block.weights, -jnp.inf)
+    if model.background:
+        flat = background.log_density(state.frame, values, missing)
+        log_background = expected.log_weight[-1] + flat
+    if block.labels is not None:
+        log_rho = jnp.where(model.admits(block.labels), log_rho, -jnp.inf)
+        # The background draws its labels uniformly.
+        log_background -= (block.labels >= 0) * np.log(model.n_classes, dtype=values.dtype)
+
+    responsibility, background_share, log_total = normalise_with_extra(log_rho, log_background)
+    responsibility *= block.weights[None]
+    scaled = responsibility * scale
+    sums = (
+        block.weights @ (log_total + state.frame.log_jacobian(missing)),
+        jnp.append(responsibility.sum(axis=1), block.weights @ background_share),
+        scaled.sum(axis=1),
+        jnp.sum(responsibility * log_scale, axis=1),
+    )
+    return _Weights(responsibility, scaled, sums)
+
+
+class _Products:
+    """Complete rows as features x_i x_j, so that distances and moments are one product each."""
+
+    def __init__(self, mean: Array, precision: Array) -> None:
+        n_columns = mean.shape[1]
+        self.left, self.right = np.triu_indices(n_columns + 1)
+        # r = centring @ (x, 1)
+        identity = jnp.broadcast_to(jnp.eye(n_columns, dtype=mean.dtype), precision.shape)
+        self.centring = jnp.concatenate([identity, -mean[:, :, None]], axis=2)
+        form = jnp.swapaxes(self.centring, 1, 2) @ precision @ self.centring
+        twice = np.where(self.left == self.right, 1, 2).astype(mean.dtype)
+        self.coefficients = form[:, self.left, self.right] * twice[None]
+        # The expansion cancels badly for a tight cluster far from the centre.
+        cancelled = jnp.einsum("ki,kij,kj->k", abs(mean), abs(precision), abs(mean)).max()
+        self.accurate = ~batch_max(~(cancelled < float(jnp.finfo(mean.dtype).eps) ** -0.42))
+
+    def features(self, values: Array) -> Array:
+        extended = jnp.concatenate([values, jnp.ones_like(values[:1])])
+        return extended[self.left] * extended[self.right]
+
+    def centre(self, sums: Array) -> tuple[Array, Array]:
+        """First and second moments about each mean, from (K, features) weighted sums."""
+        position = np.zeros((self.centring.shape[2],) * 2, np.int32)
+        position[self.left, self.right] = position[self.right, self.left] = range(len(self.left))
+        half_centred = self.centring @ sums[:, position]
+        return half_centred[:, :, -1], half_centred @ jnp.swapaxes(self.centring, 1, 2)

@@ -1,0 +1,56 @@
+"""A fit as a numpyro distribution."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions
+from numpyro.distributions import constraints
+
+from vbmix.core.frame import Frame
+from vbmix.student import background
+from vbmix.student.predictive import Predictive
+
+
+class Background(distributions.Distribution):
+    """The background component, in the units of x."""
+
+    support = constraints.real_vector
+    pytree_data_fields: ClassVar = ("frame",)
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+        super().__init__(event_shape=frame.spread.shape)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = background.draw(self.frame, key, int(np.prod(sample_shape)))
+        return self.frame.to_original(draws).reshape(sample_shape + self.event_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        frame, rows = self.frame, jnp.reshape(value, (-1, *self.event_shape)).T
+        values = (rows - frame.origin[:, None] - frame.centre[:, None]) / frame.spread[:, None]
+        missing = jnp.zeros(values.shape, bool)
+        log_density = background.log_density(frame, values, missing) + frame.log_jacobian(missing)
+        return log_density.reshape(jnp.shape(value)[:-1])
+
+
+def to_distribution(mixture: Predictive, gaussian: bool, with_background: bool) -> Any:
+    """A `MixtureSameFamily` of the clusters, or a `MixtureGeneral` with the background last."""
+    means = mixture.frame.to_original(mixture.mean)
+    factors = mixture.frame.spread[None, :, None] * mixture.structure.dense(mixture.factor)
+    # numpyro wants a positive diagonal, and a factor's columns can change sign freely.
+    factors *= jnp.sign(jnp.diagonal(factors, axis1=1, axis2=2))[:, None, :]
+
+    def clusters(which: Any) -> distributions.Distribution:
+        if gaussian:
+            return distributions.MultivariateNormal(means[which], scale_tril=factors[which])
+        return distributions.MultivariateStudentT(mixture.df[which], means[which], factors[which])
+
+    if not with_background:
+        mixing = distributions.Categorical(mixture.weights)
+        return distributions.MixtureSameFamily(mixing, clusters(slice(None)))
+    stray = mixture.background_weight
+    mixing = distributions.Categorical(jnp.append(mixture.weights * (1 - stray), stray))
+    components = [*map(clusters, range(len(means))), Background(mixture.frame)]
+    return distributions.MixtureGeneral(mixing, components, support=constraints.real_vector)

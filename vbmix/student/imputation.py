@@ -1,0 +1,137 @@
+"""The distribution of missing cells: its mean, spread, quantiles and draws, in standard units.
+
+Within a cluster it is a t. The background is taken as a normal about the column's median, with
+the spread of its box, since its own tails are too heavy to have a mean.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vbmix.core.special import log1p
+from vbmix.student import background
+from vbmix.student.predictive import Predictive, Rows, draw_t_scale
+from vbmix.student.state import StudentState
+
+_BISECTION_STEPS = 40
+
+
+def cell_mean(mixture: Predictive, rows: Rows) -> Array:
+    """(d, rows) conditional means."""
+    return jnp.sum(_shares(rows) * _centres(mixture, rows), axis=0)
+
+
+def cell_sd(mixture: Predictive, rows: Rows) -> Array:
+    """(d, rows) conditional standard deviations; infinite where the tails allow no variance."""
+    mean, shares = cell_mean(mixture, rows), _shares(rows)
+    df, squared_scale = _conditional_t(mixture, rows)
+    within = squared_scale * jnp.where(df > 2, df / (df - 2), jnp.inf)
+    spread = within + (_centres(mixture, rows) - mean[None]) ** 2
+    variance = jnp.sum(jnp.where(shares > 1e-12, shares * spread, 0), axis=0)
+    stray = background.box_sd(mixture.frame)[:, None] ** 2 + mean**2
+    return jnp.sqrt(variance + rows.background_share[None] * stray)
+
+
+def cell_quantile(mixture: Predictive, rows: Rows, probability: Array) -> Array:
+    """(d, rows) conditional quantiles, by bisection on a scale that reaches far into the tails."""
+    centres, shares, mean = _centres(mixture, rows), _shares(rows), cell_mean(mixture, rows)
+    df, squared_scale = _conditional_t(mixture, rows)
+    scale = jnp.sqrt(jnp.where(rows.missing[None], squared_scale, 1))
+    unit = jnp.sum(rows.cluster_share[:, None] * scale, axis=0)
+    stray_sd = background.box_sd(mixture.frame)[:, None]
+
+    def halve(step: Array, position: Array) -> Array:
+        value = mean + unit * jnp.sinh(position)
+        below = jnp.sum(shares * t_cdf((value[None] - centres) / scale, df), axis=0)
+        below += rows.background_share[None] * jax.scipy.special.ndtr(value / stray_sd)
+        stride = 16 * jnp.exp2(-step.astype(position.dtype))
+        return position + jnp.where(below < probability, stride, -stride)
+
+    position = lax.fori_loop(0, _BISECTION_STEPS, halve, jnp.zeros_like(mean))
+    return mean + unit * jnp.sinh(position)
+
+
+def t_cdf(t: Array, df: Array) -> Array:
+    """Student's distribution function, from Hill, "Algorithm 395: Student's t-distribution".
+
+    Within 1e-3 from 1 degree of freedom and 1e-5 from 4, at a small part of the exact one's cost.
+    """
+    df = jnp.clip(df, 0.75, 1e8)
+    y, b = (df - 0.5) * log1p(jnp.minimum(jnp.abs(t), 1e12) ** 2 / df), 48 * (df - 0.5) ** 2
+    correction = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b) + y + 3
+    return jax.scipy.special.ndtr(jnp.sign(t) * (correction / b + 1) * jnp.sqrt(y))
+
+
+def draw_cells(mixture: Predictive, rows: Rows, key: Array) -> Array:
+    """(d, rows) one joint draw of each row's missing cells."""
+    keys = jax.random.split(key, 5)
+    dtype, shape = mixture.mean.dtype, rows.missing.shape
+    component = jax.random.categorical(keys[0], jnp.log(rows.cluster_share), axis=0)
+
+    def own(per_component: Array) -> Array:
+        return jnp.take_along_axis(per_component, component[None, None], axis=0)[0]
+
+    # A free draw less its own regression on the observed cells has the conditional covariance.
+    noise = mixture.structure.dense(mixture.factor) @ jax.random.normal(keys[1], shape, dtype)
+    noise = own(noise - rows.condition(noise).residual)
+    df, inflation = (own(part) for part in _t_given_observed(mixture, rows))
+    cells = own(_centres(mixture, rows)) + noise * jnp.sqrt(inflation) * draw_t_scale(keys[2], df)
+    stray = jax.random.uniform(keys[3], shape[1:], dtype) < rows.background_share
+    stray_cells = background.box_sd(mixture.frame)[:, None] * jax.random.normal(
+        keys[4], shape, dtype
+    )
+    return jnp.where(stray[None], stray_cells, cells)
+
+
+@jax.jit
+def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Predictive:
+    """Draw the weights, means and scale matrices from the posterior. The tails stay at their mean."""
+    structure, posterior = mixture.structure, state.posterior
+    (n_components, n_columns), dtype = mixture.mean.shape, mixture.mean.dtype
+    keys = jax.random.split(key, 4)
+
+    weights = jax.random.gamma(keys[0], jnp.exp(posterior.log_concentration), dtype=dtype)
+    held = jnp.where(mixture.weights > 0, weights[:-1], 0)
+    stray = jnp.where(state.active[-1], weights[-1], 0)
+
+    # Bartlett: Λ = L⁻ᵀ A Aᵀ L⁻¹, so L A⁻ᵀ is a square root of the drawn matrix.
+    shapes = structure.gamma_shapes(jnp.exp(posterior.log_dof), n_columns)
+    root = jnp.sqrt(jax.random.gamma(keys[1], shapes, dtype=dtype) / shapes[:, :1])
+    bartlett = structure.from_diagonal(jnp.broadcast_to(root, mixture.mean.shape))
+    if not structure.diagonal:
+        below = jnp.tril(jax.random.normal(keys[2], bartlett.shape, dtype), -1)
+        bartlett += structure.times(jnp.exp(-posterior.log_dof / 2), below)
+    if structure.tied:
+        bartlett = jnp.broadcast_to(bartlett[:1], bartlett.shape)
+    perturbation = structure.factor(structure.invert(bartlett)[0])
+
+    def perturb(factor: Array) -> Array:
+        return factor * perturbation if structure.diagonal else factor @ perturbation
+
+    noise = jax.random.normal(keys[3], (n_components, n_columns, 1), dtype)
+    shift = (structure.dense(perturb(posterior.factor)) @ noise)[:, :, 0]
+    return mixture.replace(
+        weights=held / held.sum(),
+        background_weight=stray / (stray + held.sum()),
+        mean=mixture.mean + shift * jnp.exp(-posterior.log_mean_precision / 2)[:, None],
+        factor=perturb(mixture.factor),
+    )
+
+
+def _shares(rows: Rows) -> Array:
+    return (rows.cluster_share * (1 - rows.background_share)[None])[:, None]
+
+
+def _centres(mixture: Predictive, rows: Rows) -> Array:
+    return mixture.mean[:, :, None] + rows.given.residual
+
+
+def _t_given_observed(mixture: Predictive, rows: Rows) -> tuple[Array, Array]:
+    """(K, 1, rows) degrees of freedom of the missing cells, and the factor on their scale matrix."""
+    df = mixture.df[:, None] + rows.n_observed.astype(mixture.df.dtype)[None]
+    return df[:, None], ((mixture.df[:, None] + rows.given.distance) / df)[:, None]
+
+
+def _conditional_t(mixture: Predictive, rows: Rows) -> tuple[Array, Array]:
+    df, inflation = _t_given_observed(mixture, rows)
+    return df, inflation * rows.given.variance()

@@ -1,0 +1,147 @@
+"""`StudentMixture`: its settings, wired to the shared loop."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.data import Data
+from vbmix.core.model import Info, Model
+from vbmix.core.pytree import is_concrete, static
+from vbmix.student import moves
+from vbmix.student.covariance import STRUCTURES, Structure
+from vbmix.student.estep import e_step
+from vbmix.student.expectations import Expectations, expectations
+from vbmix.student.mstep import m_step
+from vbmix.student.prior import Prior
+from vbmix.student.result import StudentFit
+from vbmix.student.shape import SHAPE_METHODS
+from vbmix.student.starts import first_state
+from vbmix.student.state import Posterior, Statistics, StudentState
+from vbmix.student.tails import TAILS
+
+
+class StudentMixture(Model):
+    """A variational Bayesian mixture of Student-t distributions that marginalises missing cells.
+
+    Attributes:
+        n_components: K. Components that the data do not need empty themselves.
+        tails: "joint" or "independent" put that prior on the gamma's shape and rate; "point"
+            maximises each df; "fixed" uses `df`; "gaussian" has no latent scale.
+        shape_method: how the shape α is integrated: "importance", "laplace" or "quadrature".
+        covariance: "full", "tied", "diag" or "spherical".
+        background: whether a flat component takes scattered outliers; "auto" lets the bound say.
+        prior: a `Prior`; fields left None follow the data.
+        df: the degrees of freedom for `tails="fixed"`.
+        prune: treat `n_components` as an upper limit, and search for the number of clusters.
+        learn_prior: learn the prior's scale and mean precision, which pools the covariances.
+            If False they are fixed, as in the papers.
+        starts: "robust", or "random" for the start of the radar paper.
+        components_per_class: component k serves label k // components_per_class. Classes that no
+            row is labelled with are free for unlabelled rows to form.
+    """
+
+    n_components: int = static()
+    _: dataclasses.KW_ONLY
+    tails: str = static(default="joint")
+    shape_method: str = static(default="importance")
+    covariance: str = static(default="full")
+    background: bool | str = static(default="auto")
+    prior: Prior = Prior()
+    df: Any = None
+    prune: bool = static(default=False)
+    learn_prior: bool = static(default=True)
+    starts: str = static(default="robust")
+    components_per_class: int = static(default=1)
+
+    fit_type: ClassVar = StudentFit
+    default_n_init: ClassVar[int] = 10
+
+    def __post_init__(self) -> None:
+        checks.check_count("n_components", self.n_components)
+        checks.check_count("components_per_class", self.components_per_class)
+        for name, choices in {
+            "tails": TAILS,
+            "shape_method": SHAPE_METHODS,
+            "covariance": STRUCTURES,
+            "background": ("auto", True, False),
+            "prune": (True, False),
+            "learn_prior": (True, False),
+            "starts": ("robust", "random"),
+        }.items():
+            checks.check_choice(name, getattr(self, name), choices)
+        if self.n_components % self.components_per_class:
+            raise ValueError(
+                f"n_components ({self.n_components}) must be a multiple of components_per_class "
+                f"({self.components_per_class})."
+            )
+        if (self.df is None) == (self.tails == "fixed"):
+            raise ValueError("Give df together with tails='fixed', and with no other tails.")
+        if self.df is not None:
+            checks.check_positive("df", self.df)
+            if np.ndim(self.df):
+                raise ValueError(f"df must be one number, not shape {np.shape(self.df)}.")
+            object.__setattr__(self, "df", float(self.df) if is_concrete(self.df) else self.df)
+        if self.prior is None:
+            object.__setattr__(self, "prior", Prior())
+        if not isinstance(self.prior, Prior):
+            raise TypeError(f"prior must be a vbmix.Prior, not {self.prior!r}.")
+        self.prior.check_proper(self.tails)
+
+    @property
+    def structure(self) -> Structure:
+        return STRUCTURES[self.covariance]
+
+    @property
+    def n_classes(self) -> int:
+        return self.n_components // self.components_per_class
+
+    def admits(self, labels: Array) -> Array:
+        """(K, rows) whether a component may take a row with this label."""
+        classes = np.arange(self.n_components, dtype=np.int32) // self.components_per_class
+        return (labels < 0)[None] | (classes[:, None] == labels[None])
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        self.prior.check_against(data.n_columns, self.structure.order(data.n_columns))
+        if data.labels is not None and is_concrete(data.labels):
+            needed = int(np.asarray(data.labels).max()) + 1
+            if needed > self.n_classes:
+                raise ValueError(
+                    f"labels go up to {needed - 1}, which takes n_components of at least "
+                    f"{needed * self.components_per_class}, not {self.n_components}."
+                )
+
+    def start(self, key: Array, data: Data, number: Array) -> StudentState:
+        return first_state(self, key, data.sample(), number)
+
+    def statistics(self, state: StudentState, data: Data) -> Statistics:
+        return e_step(self, state, expectations(self, state), data)
+
+    def update(self, state: StudentState, statistics: Statistics) -> tuple[StudentState, Info]:
+        return self._update(state, expectations(self, state), statistics)
+
+    def advance(self, state: StudentState, data: Data) -> tuple[StudentState, Info]:
+        expected = expectations(self, state)
+        return self._update(state, expected, e_step(self, state, expected, data))
+
+    def _update(
+        self, state: StudentState, expected: Expectations, statistics: Statistics
+    ) -> tuple[StudentState, Info]:
+        posterior = m_step(self, state, expected, statistics)
+        return state.replace(posterior=posterior), Info(statistics.log_evidence - expected.kl)
+
+    def coordinates(self, state: StudentState) -> Posterior:
+        return state.posterior
+
+    def at_coordinates(self, state: StudentState, coordinates: Posterior) -> StudentState:
+        return state.replace(posterior=coordinates)
+
+    def move_budget(self) -> tuple[int, int]:
+        patience = len(moves.schedule(self)) if self.starts == "robust" else 0
+        return (2 * patience + 2 * self.n_components if patience else 0), patience
+
+    def move(self, key: Array, state: StudentState, data: Data, attempt: Array) -> StudentState:
+        return moves.propose(self, key, state, attempt, labelled=data.labels is not None)

@@ -1,0 +1,144 @@
+"""The fitted density as a plain mixture of t distributions, and what it says about a block."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbmix.core.data import Block
+from vbmix.core.frame import Frame
+from vbmix.core.pytree import Record, static
+from vbmix.core.special import LOG_2PI, log1p, log_gamma_ratio, normalise
+from vbmix.student import background
+from vbmix.student.conditioning import Conditional, Conditioner, dispatch
+from vbmix.student.covariance import STRUCTURES, Structure
+from vbmix.student.state import StudentState
+from vbmix.student.tails import TAILS
+
+if TYPE_CHECKING:
+    from vbmix.student.model import StudentMixture
+
+T = TypeVar("T")
+
+# Gaussian tails are a t of this many degrees of freedom, which float64 cannot tell from them.
+NORMAL_DF = 1e24
+
+
+class Rows(NamedTuple):
+    """A block of rows under a `Predictive`."""
+
+    missing: Array  # (d, rows)
+    n_observed: Array  # (rows,)
+    given: Conditional
+    cluster_share: Array  # (K, rows); sums to 1, leaving the background aside
+    background_share: Array  # (rows,)
+    log_density: Array  # (rows,) in the units of x
+    condition: Callable[[Array], Conditional]  # the same conditioning, on other residuals
+
+
+class Predictive(Record):
+    """Point values of the parameters, in standard units."""
+
+    frame: Frame
+    weights: Array  # (K,) sum to 1
+    background_weight: Array
+    mean: Array  # (K, d)
+    factor: Array  # Cholesky factors of the t scale matrices
+    df: Array  # (K,)
+    covariance: str = static()
+
+    @property
+    def structure(self) -> Structure:
+        return STRUCTURES[self.covariance]
+
+    def evaluate(self, use: Callable[[Rows], T], block: Block, widths: tuple[int, ...]) -> T:
+        """Condition on a block's observed cells and pass the result to `use`."""
+        values, missing = self.frame.standardise(block)
+        precision, log_det_scale = self.structure.invert(self.factor)
+        n_observed = jnp.sum(~missing, axis=0, dtype=jnp.int32)
+        half, alpha = n_observed.astype(values.dtype)[None] / 2, self.df[:, None] / 2
+        halves = jnp.arange(len(values) + 1, dtype=values.dtype)[None] / 2
+        constant = (log_gamma_ratio(alpha, halves) - halves * LOG_2PI)[:, n_observed]
+        constant += _log_weight(self.weights)[:, None]
+        log_background = _log_weight(self.background_weight)
+        log_background += background.log_density(self.frame, values, missing)
+
+        def with_conditioner(conditioner: Conditioner) -> T:
+            def condition(residual: Array) -> Conditional:
+                return conditioner(jnp.where(missing[None], 0, residual), missing, precision)
+
+            given = condition(values[None] - self.mean[:, :, None])
+            # A distance that overflows must still leave the row a finite probability.
+            limit = float(jnp.finfo(values.dtype).max) ** 0.9
+            distance = jnp.clip(jnp.nan_to_num(given.distance, nan=limit), 0, limit)
+            log_det = jnp.where(half > 0, log_det_scale[:, None] + given.log_det, 0)
+            log_joint = constant - log_det / 2 - (alpha + half) * log1p(distance / (2 * alpha))
+            cluster_share, log_clusters = normalise(log_joint)
+            log_total = jnp.logaddexp(
+                log_clusters + jnp.log1p(-self.background_weight), log_background
+            )
+            log_density = jnp.where(n_observed > 0, log_total + self.frame.log_jacobian(missing), 0)
+            background_share = jnp.exp(log_background - log_total)
+            given = given._replace(distance=distance)
+            return use(
+                Rows(
+                    missing,
+                    n_observed,
+                    given,
+                    cluster_share,
+                    background_share,
+                    log_density,
+                    condition,
+                )
+            )
+
+        return dispatch(with_conditioner, block, widths, diagonal=self.structure.diagonal)
+
+    def draw(self, key: Array, n: int) -> tuple[Array, Array]:
+        """(n, d) standardised rows and (n,) their components, -1 for the background."""
+        keys = jax.random.split(key, 5)
+        dtype = self.mean.dtype
+        component = jax.random.choice(keys[0], len(self.weights), (n,), p=self.weights)
+        noise = jax.random.normal(keys[1], (n, self.mean.shape[1]), dtype)
+        factors = self.structure.dense(self.factor)
+
+        def place(rows: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+            return jnp.where((component == slot[0])[:, None], noise @ slot[1].T, rows), None
+
+        shaped, _ = jax.lax.scan(place, noise, (jnp.arange(len(factors)), factors))
+        rows = self.mean[component] + shaped * draw_t_scale(keys[2], self.df[component])[:, None]
+        stray = jax.random.uniform(keys[3], (n,), dtype) < self.background_weight
+        rows = jnp.where(stray[:, None], background.draw(self.frame, keys[4], n), rows)
+        return rows, jnp.where(stray, -1, component)
+
+
+def draw_t_scale(key: Array, df: Array) -> Array:
+    """sqrt(df / χ²), the factor that turns a normal draw into a t draw."""
+    shape = jnp.minimum(df, 1e7) / 2
+    return jnp.where(df < 1e7, jnp.sqrt(shape / jax.random.gamma(key, shape, dtype=df.dtype)), 1)
+
+
+def _log_weight(weight: Array) -> Array:
+    """log, with a finite gradient at zero."""
+    return jnp.where(weight > 0, jnp.log(jnp.where(weight > 0, weight, 1)), -jnp.inf)
+
+
+@jax.jit
+def predictive(model: "StudentMixture", state: StudentState) -> Predictive:
+    """The t mixture with df = 2 E α and scale (E β / E α) S / γ; emptied components get no weight."""
+    posterior = state.posterior
+    tail = TAILS[model.tails].moments(posterior.tail, state.prior.tail, model.shape_method)
+    concentration = jnp.exp(posterior.log_concentration)
+    held = jnp.where(state.occupied, concentration[:-1], 0)
+    stray = jnp.where(state.active[-1], concentration[-1], 0)
+    return Predictive(
+        frame=state.frame,
+        weights=held / held.sum(),
+        background_weight=stray / (stray + held.sum()),
+        mean=posterior.mean,
+        factor=model.structure.times(jnp.sqrt(tail.beta / tail.alpha), posterior.factor),
+        df=jnp.full_like(held, NORMAL_DF) if model.tails == "gaussian" else 2 * tail.alpha,
+        covariance=model.covariance,
+    )

@@ -1,0 +1,152 @@
+"""The prior as users give it, and as the fit uses it."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.frame import Frame
+from vbmix.core.pytree import Record, is_concrete
+from vbmix.student.shape import integration_nodes
+from vbmix.student.tails import TAILS, TailPrior
+
+if TYPE_CHECKING:
+    from vbmix.student.model import StudentMixture
+
+
+class Prior(Record):
+    """The prior of a `StudentMixture`, in the units of x. A field left None follows the data.
+
+    Attributes:
+        concentration: κ0 of the symmetric Dirichlet on the weights. Default 1.
+        mean: m0, a number or (d,). Default: the column medians.
+        mean_precision: η0, how many rows the prior mean is worth. Learned by default.
+        scale: S0 of the inverse Wishart: a number, (d,) diagonal or (d, d). Learned by default.
+        dof: γ0 of the inverse Wishart. Default 4d + 2 if `scale` is learned, else d + 2; for a
+            diagonal or spherical covariance, read d as 1.
+        tail: (log p0, q0, s0, r0) of the prior on the gamma's shape and rate.
+    """
+
+    concentration: Any = None
+    mean: Any = None
+    mean_precision: Any = None
+    scale: Any = None
+    dof: Any = None
+    tail: Any = None
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if value is None:
+                continue
+            array = np.asarray(value, float) if is_concrete(value) else jnp.asarray(value)
+            object.__setattr__(self, name, array)
+            if is_concrete(array) and not np.isfinite(array).all():
+                raise ValueError(f"Prior.{name} must be finite, not {value!r}.")
+            if name in ("concentration", "mean_precision", "dof"):
+                _check_shape(name, array, [()])
+                checks.check_positive(f"Prior.{name}", value)
+        if self.tail is not None:
+            _check_shape("tail", self.tail, [(4,)])
+            checks.check_positive("Each of q0, s0 and r0 in Prior.tail", self.tail[1:])
+
+    def check_proper(self, tails: str) -> None:
+        """Refuse a joint tail prior that cannot be normalised."""
+        if tails != "joint" or self.tail is None or not is_concrete(self.tail):
+            return
+        log_p, q, s, r = np.asarray(self.tail)
+        if r < s or (r == s and log_p >= s * np.log(q / s)):
+            raise ValueError(
+                f"Prior.tail = {(*map(float, self.tail),)} is improper for tails='joint': it needs "
+                "r0 > s0, or r0 = s0 and log p0 < s0 log(q0 / s0)."
+            )
+
+    def check_against(self, n_columns: int, order: int) -> None:
+        """Check the fields whose validity depends on the number of columns."""
+        if self.mean is not None:
+            _check_shape("mean", self.mean, [(), (n_columns,)])
+        if self.dof is not None and is_concrete(self.dof) and self.dof <= order - 1:
+            raise ValueError(f"Prior.dof must exceed {order - 1} for this table, not {self.dof}.")
+        if self.scale is not None:
+            _check_shape("scale", self.scale, [(), (n_columns,), (n_columns, n_columns)])
+            if is_concrete(self.scale) and not _is_positive_definite(np.asarray(self.scale)):
+                raise ValueError("Prior.scale must be symmetric and positive definite.")
+
+
+def _check_shape(name: str, array: Any, shapes: list[tuple[int, ...]]) -> None:
+    if array.shape not in shapes:
+        wanted = " or ".join(map(str, shapes))
+        raise ValueError(f"Prior.{name} must have shape {wanted}, not {array.shape}.")
+
+
+def _is_positive_definite(scale: np.ndarray) -> bool:
+    if not np.all((np.diagonal(scale) if scale.ndim == 2 else scale) > 0):
+        return False
+    if scale.ndim < 2:
+        return True
+    unit = scale / np.sqrt(np.outer(np.diagonal(scale), np.diagonal(scale)))
+    return bool(np.allclose(unit, unit.T, atol=1e-6) and np.linalg.eigvalsh(unit)[0] > 0)
+
+
+class WorkingPrior(Record):
+    """`Prior` in standard units and the working dtype. None marks a field that is learned."""
+
+    concentration: Array
+    mean: Array
+    mean_precision: Array | None
+    scale: Array | None
+    dof: Array
+    tail: TailPrior
+    blur: Array  # (d,) variance of the rounding error assumed in each cell
+
+
+def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Array) -> WorkingPrior:
+    """Fill in the defaults of `model.prior` for the table that `frame` describes."""
+    given, structure, dtype = model.prior, model.structure, frame.spread.dtype
+    n_columns = len(frame.spread)
+    learn_scale = model.learn_prior and given.scale is None
+
+    def value(field: Any, default: Any) -> Array:
+        return jnp.asarray(default if field is None else field, dtype)
+
+    def per_column(field: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(field, dtype), n_columns)
+
+    mean = jnp.zeros_like(frame.spread)
+    if given.mean is not None:
+        mean = ((per_column(given.mean) - frame.origin) - frame.centre) / frame.spread
+
+    scale = jnp.eye(n_columns, dtype=dtype)
+    if given.scale is not None:
+        scale = jnp.asarray(given.scale, dtype)
+        scale = scale if scale.ndim == 2 else jnp.diag(per_column(scale))
+        scale = scale / frame.spread[:, None] / frame.spread[None]
+
+    tails = TAILS[model.tails]
+    log_p, q, s, r = value(given.tail, tails.default_prior)
+    nodes_key = jax.random.fold_in(key, 1)
+    nodes = integration_nodes(model.shape_method, nodes_key, dtype) if tails.has_free_rate else None
+    tail = TailPrior(log_p, q, s, r, jnp.zeros_like(q), value(model.df, 2) / 2, nodes)
+
+    learn_mean_precision = model.learn_prior and given.mean_precision is None
+    return WorkingPrior(
+        concentration=value(given.concentration, 1),
+        mean=mean,
+        mean_precision=None if learn_mean_precision else value(given.mean_precision, 0.01),
+        scale=None if learn_scale else structure.from_dense(scale),
+        dof=value(given.dof, (4 if learn_scale else 1) * structure.order(n_columns) + 2),
+        tail=tail.replace(log_normaliser=tails.prior_log_normaliser(tail)),
+        blur=_blur(frame, n_rows) if learn_scale else jnp.zeros_like(frame.spread),
+    )
+
+
+def _blur(frame: Frame, n_rows: Array) -> Array:
+    """What stops a learned scale from collapsing onto tied values or a flat direction.
+
+    A column rounded to steps of h carries an error of variance h² / 12. Two floors stand in for
+    it elsewhere: one for tables with few rows to a column, one for the precision of the dtype.
+    """
+    scarcity = jnp.minimum(0.03 * (len(frame.spread) / n_rows) ** 2, 0.1)
+    return frame.resolution**2 / 12 + scarcity + float(jnp.finfo(frame.spread.dtype).eps) ** 0.7

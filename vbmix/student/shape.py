@@ -1,0 +1,198 @@
+"""The posterior of the gamma shape α, which has no closed form.
+
+Both tail priors, before and after seeing data, give α a density of one family:
+
+    log q(α) = -slope α - excess (α log α - α) + count (½ log α - ε(α))  [+ ½ log α + ε(s α)]
+
+up to a constant, where ε is the remainder of Stirling's formula and the bracket is present under
+the joint prior. The terms of size N α log α in the papers' form have been cancelled, which is
+what lets float32 handle millions of rows. Everything is integrated over log α.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import gammaincinv
+
+from vbmix.core.special import digamma_gap, log, normalise, stirling_remainder
+
+SHAPE_METHODS = ("importance", "laplace", "quadrature")
+
+_N_DRAWS = 128
+_N_GRID = 512
+_GAMMA_PROPOSAL_SHAPE = 1.0
+_NEWTON_STEPS = 6
+
+
+class ShapeDensity(NamedTuple):
+    """The parameters above, each (K,)."""
+
+    slope: Array
+    excess: Array
+    count: Array
+    joint_count: Array | None  # s; None under the independent prior
+
+    def log_ratio(self, mode: Array, offset: Array) -> Array:
+        """log q(mode + offset) - log q(mode) as a density of log α; `offset` is (J, K)."""
+        peak, growth = jnp.exp(mode)[None], jnp.expm1(offset)
+        alpha = peak * jnp.exp(offset)
+        count = self.count[None]
+        ratio = (
+            -(self.slope + self.excess * mode)[None] * peak * growth
+            - self.excess[None] * peak * (offset * growth + (offset - growth))
+            + (count / 2 + 1) * offset
+            - count * (stirling_remainder(alpha) - stirling_remainder(peak))
+        )
+        if self.joint_count is None:
+            return ratio
+        s = self.joint_count[None]
+        return ratio + offset / 2 + (stirling_remainder(s * alpha) - stirling_remainder(s * peak))
+
+    def peak(self, tilt: float = 0.0) -> tuple[Array, Array]:
+        """Mode and standard deviation in log α of α^tilt q(α), by Newton's method."""
+
+        def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            mode = carry[0]
+            alpha = jnp.exp(mode)
+            # The gradient is push - α (slope + excess log α), and push hardly varies.
+            push = self.count * alpha * digamma_gap(alpha) + 1 + tilt
+            curvature = push + self.excess * alpha + self.count * _gap_decline(alpha)
+            if self.joint_count is not None:
+                scaled = self.joint_count * alpha
+                lift = 1 - scaled * digamma_gap(scaled)
+                push, curvature = push + lift, curvature + lift - _gap_decline(scaled)
+            step = (push - alpha * (self.slope + self.excess * mode)) / curvature
+            return mode + jnp.clip(step, -2, 2), lax.rsqrt(curvature)
+
+        guess = self._rough_mode()
+        return lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, jnp.ones_like(guess)))
+
+    def _rough_mode(self) -> Array:
+        """Solve α (slope + excess log α) = count / 2 + 1 with an approximate Lambert W."""
+        excess = jnp.maximum(self.excess, 1e-12)
+        level = jnp.log((self.count / 2 + 1) / excess)
+        exponent = jnp.maximum(level + self.slope / excess, -60)
+        soft = jax.nn.softplus(exponent)
+        return level - jnp.log(soft * (1 - jnp.log1p(soft) / (2 + soft)))
+
+
+def _gap_decline(z: Array) -> Array:
+    """-d/d(log z) of z (log z - ψ(z)), to a few per cent. It only scales steps and proposals."""
+    return z / (12 * z**2 + 5.4 * z + 1.9 * jnp.sqrt(z))
+
+
+class Nodes(NamedTuple):
+    """A rule for integrating over log α, in standard deviations from the mode. Both are (J,)."""
+
+    offsets: Array
+    log_weights: Array
+
+
+def integration_nodes(method: str, key: Any, dtype: np.dtype) -> Nodes:
+    """Draw the nodes once for a fit. Reusing them keeps the bound smooth, so it can converge."""
+    from numpyro import distributions  # a second of import that prediction does not need
+
+    if method == "quadrature":
+        # The trapezoid rule after a sinh map, which reaches the long left tail of an empty cluster.
+        grid, spacing = np.linspace(-3.2, 1.8, _N_GRID, retstep=True)
+        offsets, log_weights = 4 * np.sinh(grid), np.log(4 * np.cosh(grid) * spacing)
+        return Nodes(jnp.asarray(offsets, dtype), jnp.asarray(log_weights, dtype))
+
+    if method == "importance":
+        # One randomly shifted lattice: unbiased, and far more even than independent draws.
+        shift = jax.random.uniform(key, (), dtype, 1e-3, 1 - 1e-3)
+        proposal = distributions.Logistic(jnp.zeros((), dtype), jnp.asarray(1.5, dtype))
+        offsets = proposal.icdf((jnp.arange(_N_DRAWS, dtype=dtype) + shift) / _N_DRAWS)
+        return Nodes(offsets, -proposal.log_prob(offsets) - float(np.log(_N_DRAWS)))
+
+    # A power of a gamma variable, so that one set of quantiles serves every posterior.
+    shape, power = jnp.asarray(_GAMMA_PROPOSAL_SHAPE, dtype), 2.5
+    quantiles = gammaincinv(_GAMMA_PROPOSAL_SHAPE, (np.arange(_N_DRAWS) + 0.5) / _N_DRAWS)
+    draws = jnp.asarray(quantiles, dtype) / shape
+    log_density = distributions.Gamma(shape, shape).log_prob(draws) + jnp.log(draws / power)
+    return Nodes(power * jnp.log(draws), -log_density - float(np.log(_N_DRAWS)))
+
+
+class ShapeMoments(NamedTuple):
+    """Expectations under q(α), each (K,)."""
+
+    mean: Array
+    mean_log: Array
+    convexity: Array  # E[α log α] - Eα log Eα
+    log_skew: Array  # E[log α] - log Eα
+    remainder: Array  # E ε(α)
+    joint_remainder: Array  # E ε(s α)
+    joint_gap: Array  # E[α (ψ(s α + 1) - log s α)]
+    entropy: Array
+    effective_draws: Array
+
+
+def shape_moments(density: ShapeDensity, nodes: Nodes, method: str) -> ShapeMoments:
+    """Integrate with self-normalised weights."""
+    mode, sd = density.peak()
+    offset = jnp.clip(nodes.offsets[:, None] * sd[None], -50, 20)
+    log_ratio = density.log_ratio(mode, offset)
+    weights, log_mass = normalise(log_ratio + nodes.log_weights[:, None])
+
+    def expect(values: Array) -> Array:
+        return jnp.sum(weights * values, axis=0)
+
+    alpha = jnp.exp(mode[None] + offset)
+    log_mean_offset = jnp.log1p(expect(jnp.expm1(offset)))
+    mean = jnp.exp(mode + log_mean_offset)
+    centred = offset - log_mean_offset[None]
+    log_skew = expect(centred - jnp.expm1(centred))
+    convexity = mean * expect(centred * jnp.expm1(centred)) + mean * log_skew
+    mean_log = jnp.log(mean) + log_skew
+    remainder = expect(stirling_remainder(alpha))
+    joint_remainder = joint_gap = jnp.zeros_like(mean)
+    if density.joint_count is not None:
+        scaled = density.joint_count[None] * alpha
+        joint_remainder = expect(stirling_remainder(scaled))
+        joint_gap = expect(1 - scaled * digamma_gap(scaled)) / density.joint_count
+
+    if method == "laplace":
+        shift = _tierney_kadane_mean(density, mode, sd) - mean
+        # Carry the sampled remainder to the new mean, or N rows would multiply the mismatch.
+        remainder += stirling_remainder(mean + shift) - stirling_remainder(mean)
+        mean_log += jnp.log1p(shift / mean)
+        mean += shift
+    return ShapeMoments(
+        mean=mean,
+        mean_log=mean_log,
+        convexity=convexity,
+        log_skew=log_skew,
+        remainder=remainder,
+        joint_remainder=joint_remainder,
+        joint_gap=joint_gap,
+        entropy=log_mass + log(sd) - expect(log_ratio) + mean_log,
+        effective_draws=1 / expect(weights),
+    )
+
+
+def _tierney_kadane_mean(density: ShapeDensity, mode: Array, sd: Array) -> Array:
+    """E α as the ratio of two Laplace approximations."""
+    tilted_mode, tilted_sd = density.peak(tilt=1.0)
+    height = density.log_ratio(mode, (tilted_mode - mode)[None])[0]
+    return jnp.exp(tilted_mode + height) * tilted_sd / sd
+
+
+def expected_log_density(density: ShapeDensity, moments: ShapeMoments) -> Array:
+    """The expectation of `density`'s unnormalised log, leaving out the joint prior's bracket."""
+    alpha_log_alpha = moments.convexity + moments.mean * jnp.log(moments.mean)
+    return (
+        -density.slope * moments.mean
+        - density.excess * (alpha_log_alpha - moments.mean)
+        + density.count * (moments.mean_log / 2 - moments.remainder)
+    )
+
+
+def log_normaliser(density: ShapeDensity) -> Array:
+    """The log integral of a prior's density as written above, by quadrature."""
+    nodes = integration_nodes("quadrature", None, density.slope.dtype)
+    moments = shape_moments(density, nodes, "quadrature")
+    bracket = 0 if density.joint_count is None else moments.mean_log / 2 + moments.joint_remainder
+    return moments.entropy + expected_log_density(density, moments) + bracket

@@ -1,0 +1,111 @@
+"""First states: varied robust ones, and the random one of the radar paper."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core.data import Block, Data
+from vbmix.core.frame import robust_frame
+from vbmix.core.starts import fill_and_trim, trimmed_kmeans, weighted_mean, whiten
+from vbmix.student.mstep import conjugate_update
+from vbmix.student.prior import WorkingPrior, resolve_prior
+from vbmix.student.state import Posterior, Statistics, StudentState
+from vbmix.student.tails import TAILS
+
+if TYPE_CHECKING:
+    from vbmix.student.model import StudentMixture
+
+# Successive starts cycle through these. The lengths are coprime, so that they meet in every mix.
+_WHITENING = (0.5, 0.0, 1.0)
+_SHARE_OF_LIMIT = (1.0, 0.6, 0.4, 0.8, 0.2)
+
+
+def first_state(model: "StudentMixture", key: Array, data: Data, number: Array) -> StudentState:
+    """The `number`-th start. With `background="auto"`, every other one has a background."""
+    block = data.as_one_block()
+    frame = robust_frame(block)
+    prior = resolve_prior(model, frame, data.total_weight, key)
+    values, missing = frame.standardise(block)
+
+    active = jnp.ones(model.n_components, bool)
+    if model.prune and block.labels is None:
+        share = jnp.asarray(_SHARE_OF_LIMIT)[number % len(_SHARE_OF_LIMIT)]
+        active = np.arange(model.n_components) < jnp.ceil(share * model.n_components - 1e-3).astype(
+            int
+        )
+    with_background = number % 2 == 0 if model.background == "auto" else model.background
+
+    if model.starts == "random":
+        posterior = _random_posterior(model, key, prior, values, block.weights)
+    else:
+        filled, _, covariance = fill_and_trim(values, missing, block.weights)
+        power = jnp.asarray(_WHITENING, values.dtype)[number % len(_WHITENING)]
+        membership = _partition(model, key, block, whiten(filled, covariance, power), active)
+        posterior = _from_partition(model, prior, filled, membership, block.weights)
+    return StudentState(frame, prior, posterior, jnp.append(active, with_background))
+
+
+def _partition(
+    model: "StudentMixture", key: Array, block: Block, points: Array, active: Array
+) -> Array:
+    allowed = jnp.broadcast_to(active[:, None], (len(active), len(block.weights)))
+    if block.labels is None:
+        return trimmed_kmeans(key, points, block.weights, allowed)[0]
+    # A class is seeded among its own labelled rows, if it has any.
+    allowed &= model.admits(block.labels)
+    own = allowed & ((block.labels >= 0) & (block.weights > 0))[None]
+    seed_rows = jnp.where(own.any(axis=1, keepdims=True), own, allowed)
+    return trimmed_kmeans(key, points, block.weights, allowed, seed_rows)[0]
+
+
+def _from_partition(
+    model: "StudentMixture", prior: WorkingPrior, filled: Array, membership: Array, weights: Array
+) -> Posterior:
+    structure = model.structure
+    held = membership * weights[None]
+    count = held.sum(axis=1)
+    centres = jax.vmap(weighted_mean, (None, 0))(filled, held)
+    residual = filled[None] - centres[:, :, None]
+    # The extra variance keeps a start from being sharper than its rough fills can justify.
+    slack = structure.from_diagonal(prior.blur[None] + 1e-3)
+    second = structure.scatter(held[:, None] * residual, residual) + structure.times(count, slack)
+    pooled = structure.restrict(second.sum(axis=0, keepdims=True)) / count.sum()
+    trimmed = jnp.maximum(weights.sum() - count.sum(), 0.01 * count.sum())
+    zero = jnp.zeros_like(count)
+    sums = Statistics(
+        zero[0], jnp.append(count, trimmed), count, zero, jnp.zeros_like(centres), second
+    )
+    return conjugate_update(
+        structure,
+        prior,
+        prior.dof * pooled if prior.scale is None else prior.scale[None],
+        jnp.asarray(1e-3, count.dtype) if prior.mean_precision is None else prior.mean_precision,
+        centres,
+        sums,
+        TAILS[model.tails].start(prior.tail, count),
+    )
+
+
+def _random_posterior(
+    model: "StudentMixture", key: Array, prior: WorkingPrior, values: Array, weights: Array
+) -> Posterior:
+    """Equal shares, unit covariances, and means drawn from a normal with the table's moments."""
+    n_components, structure = model.n_components, model.structure
+    centre = weighted_mean(values, weights)
+    residual = values - centre[:, None]
+    covariance = (residual * weights[None]) @ residual.T / weights.sum()
+    means = jax.random.multivariate_normal(
+        key, centre, covariance, (n_components,), values.dtype, method="svd"
+    )
+    count = jnp.full(n_components, weights.sum() / n_components)
+    return Posterior(
+        log_concentration=jnp.log(prior.concentration + jnp.append(count, 0.01 * weights.sum())),
+        mean=means,
+        log_mean_precision=jnp.log(count),
+        factor=structure.from_diagonal(jnp.ones_like(means)),
+        log_dof=jnp.log(prior.dof + structure.share(count)),
+        tail=TAILS[model.tails].start(prior.tail, count),
+    )

@@ -1,0 +1,51 @@
+"""What a Student mixture carries from pass to pass. Everything is in standard units."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vbmix.core.frame import Frame
+from vbmix.core.pytree import Record
+from vbmix.student.prior import WorkingPrior
+
+
+class Posterior(Record):
+    """The variational parameters, in coordinates where any finite value is allowed."""
+
+    log_concentration: Array  # (K + 1,) log κ; the background is last
+    mean: Array  # (K, d) m
+    log_mean_precision: Array  # (K,) log η
+    factor: Array  # Cholesky factor of S / γ
+    log_dof: Array  # (K,) log γ
+    tail: Array  # see tails.py
+
+
+class StudentState(Record):
+    """The state that `StudentMixture.step` takes and returns."""
+
+    frame: Frame
+    prior: WorkingPrior
+    posterior: Posterior
+    active: Array  # (K + 1,) components that may take rows; the background is last
+
+    @property
+    def counts(self) -> Array:
+        """(K + 1,) the weight of rows that each component holds."""
+        held = jnp.exp(self.posterior.log_concentration) - self.prior.concentration
+        return jnp.where(self.active, jnp.maximum(held, 0), 0)
+
+    @property
+    def occupied(self) -> Array:
+        """(K,) the components that have not emptied themselves."""
+        counts = self.counts[:-1]
+        return self.active[:-1] & (counts >= jnp.minimum(0.5, 0.01 * counts.max()))
+
+
+class Statistics(Record):
+    """The result of an E-step, which adds up over rows. Residuals r are taken from each mean."""
+
+    log_evidence: Array  # Σ logsumexp log ρ, in the units of x
+    count: Array  # (K + 1,) N = Σ resp
+    scale: Array  # (K,) W = Σ resp E u
+    log_scale: Array  # (K,) L = Σ resp E log u
+    first: Array  # (K, d) Σ resp E u r
+    second: Array  # Σ resp (E u r r' + conditional covariance of the missing cells)
