@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from vbmix.core.result import Fit as Fit
     from vbmix.core.status import Status as Status
     from vbmix.student.model import StudentMixture as StudentMixture
-    from vbmix.student.result import StudentFit as StudentFit
     from vbmix.student.prior import Prior as Prior
+    from vbmix.student.result import StudentFit as StudentFit
 
 # Names load on first use, so that `vbmix --help` does not wait for JAX.
 _HOMES = {

@@ -61,10 +61,6 @@ class Data(Record):
             origin=self.origin,
         )
 
-    def sample(self) -> "Data":
-        """The pilot of a long table, or else the table itself."""
-        return self if self.pilot is None else self.pilot
-
 
 def prepare(
     x: Any, weights: Any = None, labels: Any = None, *, pilot_rows: int = PILOT_ROWS

@@ -1,7 +1,6 @@
 """`vbmix.fit`: from a model, a key and a table to a fit."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +8,12 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.loop import Run, converge
-from vbmix.core.model import Model
+from vbmix.core.loop import Run
+from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import is_concrete
-from vbmix.core.search import search
-from vbmix.core.status import Status
+from vbmix.core.search import Budget, run_from, search
 
-
-class Budget(NamedTuple):
-    """The static settings of the loop."""
-
-    n_init: int
-    max_iter: int
-    accelerate: bool
+_PILOT_TOL = 1e-5
 
 
 def fit(
@@ -57,7 +49,12 @@ def fit(
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
     data = model.prepare(x, weights, labels)
     model.check(data)
-    return as_fit(model, _run(model, key, data, tol, budget), checks.column_names(x))
+    if budget.n_init > 1 and data.pilot is None:
+        run = search(model, key, data, tol, budget)
+    else:
+        sample = data if data.pilot is None else data.pilot
+        run = run_from(model, opening(model, key, sample, budget), data, tol, budget)
+    return as_fit(model, run, checks.column_names(x))
 
 
 def resolve_settings(
@@ -87,25 +84,8 @@ def as_fit(model: Model, run: Run, columns: tuple[str, ...] | None) -> Any:
     return model.fit_type(model=model, columns=columns, **vars(run))
 
 
-def opening(model: Model, key: Array, sample: Any, tol: Array, budget: Budget) -> Run:
-    """Where the passes over a long table begin: one start, or the best fit to its pilot."""
-    dtype = sample.total_weight.dtype
+def opening(model: Model, key: Array, sample: Any, budget: Budget) -> Any:
+    """The state from which to pass over a whole table: one start, or the best fit to its pilot."""
     if budget.n_init == 1:
-        state = model.start(key, sample, jnp.zeros((), jnp.int32))
-    else:
-        state = search(model, key, sample, jnp.maximum(tol, 1e-5).astype(dtype), *budget).state
-    return Run.before(state, budget.max_iter, dtype)
-
-
-@partial(jax.jit, static_argnames="budget")
-def _run(model: Model, key: Array, data: Any, tol: Array, budget: Budget) -> Run:
-    tol = jnp.asarray(tol, data.total_weight.dtype)
-    if budget.n_init > 1 and data.pilot is None:
-        run = search(model, key, data, tol, *budget)
-    else:
-        run = opening(model, key, data if budget.n_init == 1 else data.pilot, tol, budget)
-        run = converge(model, run, data, tol, jnp.asarray(budget.max_iter), budget.accelerate)
-    return run.replace(
-        objective=jnp.where(data.valid, run.objective, jnp.nan),
-        status=jnp.where(data.valid, run.status, Status.INVALID_DATA.value),
-    )
+        return numbered_start(model, key, sample, np.int32(0))
+    return search(model, key, sample, _PILOT_TOL, budget).state

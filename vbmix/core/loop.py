@@ -5,15 +5,17 @@ convergence of any EM algorithm". It is written as a state machine that takes on
 so the pass is compiled once and a stream can drive the same rule from the host.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from vbmix.core.model import Model
-from vbmix.core.pytree import Record, select, zeros_like
+from vbmix.core.compiling import quick_jit
+from vbmix.core.model import Info, Model
+from vbmix.core.pytree import Record, select
 from vbmix.core.status import Status
 
 # What the next pass evaluates: the first or second point of a cycle, or the extrapolation.
@@ -30,69 +32,58 @@ class Run(Record):
     n_iter: Array
     status: Array
 
-    @classmethod
-    def before(cls, state: Any, max_iter: int, dtype: Any) -> "Run":
-        """A run that has not made its first pass."""
-        return cls(
-            state=state,
-            objective=jnp.asarray(-jnp.inf, dtype),
-            trace=jnp.full(max_iter, jnp.nan, dtype),
-            n_iter=jnp.zeros((), jnp.int32),
-            status=jnp.asarray(Status.RUNNING, jnp.int32),
-        )
-
 
 class Progress(Record):
-    """A run together with what the loop needs for its next pass."""
+    """A run, and what its next pass needs. States are held as points: see `_to_point`."""
 
     run: Run
-    candidate: Any  # the state that the next pass evaluates
+    candidate: Any  # what the next pass evaluates
     fallback: Any  # the plain successor of run.state, should an extrapolation fail
-    first_point: Any  # coordinates at the start of the cycle
+    previous: Any  # the candidate of the pass before
     phase: Array
     reach: Array  # the longest extrapolation allowed
-    resumed: Array  # whether the next pass only re-evaluates run.state
+    fresh: Array  # whether no pass has been made since `begin`
 
 
-def begin(model: Model, run: Run) -> Progress:
-    """Start or continue `run`. The pass that re-evaluates its state replaces its last one."""
+def begin(model: Model, state: Any, trace: Array, n_iter: Array) -> Progress:
+    """Start from `state`, writing the trace from position `n_iter` on."""
+    point = _to_point(model, state)
+    n_iter = jnp.asarray(n_iter, jnp.int32)
+    trace = jnp.where(jnp.arange(len(trace)) < n_iter, trace, jnp.nan)
+    status = jnp.asarray(Status.RUNNING.value, jnp.int32)
     return Progress(
-        run=run.replace(
-            n_iter=jnp.maximum(run.n_iter - 1, 0), status=jnp.asarray(Status.RUNNING, jnp.int32)
-        ),
-        candidate=run.state,
-        fallback=run.state,
-        first_point=zeros_like(model.coordinates(run.state)),
+        run=Run(point, jnp.asarray(-jnp.inf, trace.dtype), trace, n_iter, status),
+        candidate=point,
+        fallback=point,
+        previous=point,
         phase=jnp.asarray(_FIRST, jnp.int32),
-        reach=jnp.asarray(_REACH_FACTOR, run.objective.dtype),
-        resumed=jnp.asarray(True),
+        reach=jnp.asarray(_REACH_FACTOR, trace.dtype),
+        fresh=jnp.asarray(True),
     )
 
 
 def absorb(
     model: Model,
     progress: Progress,
-    successor: Any,
-    objective: Array,
-    *,
+    stepped: tuple[Any, Info],
     threshold: Array,
     limit: Array,
     accelerate: bool,
 ) -> Progress:
-    """Account for one pass, which gave `objective` and `successor` for `progress.candidate`."""
+    """Account for one pass; `stepped` is what `model.step` gave for the candidate."""
     run, leaping = progress.run, progress.phase == _LEAP
+    successor, objective = _to_point(model, stepped[0]), stepped[1].objective
     finite = jnp.isfinite(objective)
     accepted = finite & (~leaping | (objective >= run.objective))
 
     # A change below the resolution of the dtype is as small as a change can be shown to be.
     noise = 4 * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
     threshold = jnp.where(threshold > 0, jnp.maximum(threshold, noise), 0)
-    settled = ~leaping & ~progress.resumed & (jnp.abs(objective - run.objective) < threshold)
-    status = jnp.select(
-        [~finite & ~leaping, settled, run.n_iter + 1 >= limit],
-        [Status.NON_FINITE.value, Status.CONVERGED.value, Status.MAX_ITER.value],
-        Status.RUNNING.value,
-    )
+    settled = ~leaping & ~progress.fresh & (jnp.abs(objective - run.objective) < threshold)
+    status = jnp.where(run.n_iter + 1 >= limit, Status.MAX_ITER.value, Status.RUNNING.value)
+    status = jnp.where(settled, Status.CONVERGED.value, status)
+    status = jnp.where(finite | leaping, status, Status.NON_FINITE.value)
+
     objective = jnp.where(accepted, objective, run.objective)
     run = Run(
         state=select(accepted, progress.candidate, run.state),
@@ -103,54 +94,65 @@ def absorb(
     )
     successor = select(accepted, successor, progress.fallback)
     plain = progress.replace(
-        run=run, candidate=successor, fallback=successor, resumed=jnp.asarray(False)
+        run=run, candidate=successor, fallback=successor, fresh=jnp.asarray(False)
     )
-    if not accelerate or progress.first_point is None:
+    if not accelerate or model.coordinates(stepped[0]) is None:
         return plain
 
-    point = model.coordinates(progress.candidate)
-    leap, length = _extrapolate(
-        progress.first_point, point, model.coordinates(successor), progress.reach
-    )
+    change = progress.candidate - progress.previous
+    curvature = successor - progress.candidate - change
+    length = jnp.sqrt((change @ change) / (curvature @ curvature))
+    length = jnp.where(length > 1, jnp.minimum(length, progress.reach), 1)
+    leap = progress.previous + 2 * length * change + length**2 * curvature
     leap_next = progress.phase == _SECOND
     reach = jnp.where(leap_next & (length >= progress.reach), _REACH_FACTOR, 1) * progress.reach
     return plain.replace(
-        candidate=model.at_coordinates(
-            successor, select(leap_next, leap, model.coordinates(successor))
-        ),
-        first_point=point,
-        phase=(progress.phase + 1) % 3,
+        candidate=jnp.where(leap_next, leap, successor),
+        previous=progress.candidate,
+        phase=jnp.where(leaping, _FIRST, progress.phase + 1),
         reach=jnp.where(accepted, reach, jnp.maximum(reach / _REACH_FACTOR**2, 2)),
     )
 
 
-def _extrapolate(first: Any, second: Any, third: Any, reach: Array) -> tuple[Any, Array]:
-    (start, unflatten), middle, end = (
-        ravel_pytree(first),
-        *(ravel_pytree(p)[0] for p in (second, third)),
-    )
-    change, curvature = middle - start, end - 2 * middle + start
-    length = jnp.sqrt(jnp.sum(change**2) / jnp.sum(curvature**2))
-    length = jnp.clip(jnp.nan_to_num(length, nan=1.0), 1, reach)
-    return unflatten(start + 2 * length * change + length**2 * curvature), length
-
-
-def converge(model: Model, run: Run, data: Any, tol: Array, limit: Array, accelerate: bool) -> Run:
-    """Take passes until the objective settles or fails, or the run has made `limit` of them."""
+@partial(quick_jit, static_argnames="accelerate")
+def converge(
+    model: Model,
+    state: Any,
+    data: Any,
+    trace: Array,
+    n_iter: Array,
+    tol: Array,
+    limit: Array,
+    accelerate: bool,
+) -> Run:
+    """Take passes until the objective settles or fails, or the trace has `limit` entries."""
+    to_state = from_point(model, state)
 
     def one_pass(progress: Progress) -> Progress:
-        successor, info = model.advance(progress.candidate, data)
-        return absorb(
-            model,
-            progress,
-            successor,
-            info.objective,
-            threshold=tol * data.total_weight,
-            limit=limit,
-            accelerate=accelerate,
-        )
+        stepped = model.advance(to_state(progress.candidate), data)
+        return absorb(model, progress, stepped, tol * data.total_weight, limit, accelerate)
 
-    def running(progress: Progress) -> jax.Array:
+    def running(progress: Progress) -> Array:
         return progress.run.status == Status.RUNNING.value
 
-    return lax.while_loop(running, one_pass, begin(model, run)).run
+    run = lax.while_loop(running, one_pass, begin(model, state, trace, n_iter)).run
+    return run.replace(
+        state=to_state(run.state),
+        objective=jnp.where(data.valid, run.objective, jnp.nan),
+        status=jnp.where(data.valid, run.status, Status.INVALID_DATA.value),
+    )
+
+
+def _to_point(model: Model, state: Any) -> Any:
+    """A state's coordinates as one vector, or the state itself if it has none."""
+    coordinates = model.coordinates(state)
+    return state if coordinates is None else ravel_pytree(coordinates)[0]
+
+
+def from_point(model: Model, template: Any) -> Callable[[Any], Any]:
+    """The inverse of `_to_point`; what is not a coordinate comes from `template`."""
+    coordinates = model.coordinates(template)
+    if coordinates is None:
+        return lambda point: point
+    unflatten = ravel_pytree(coordinates)[1]
+    return lambda point: model.at_coordinates(template, unflatten(point))

@@ -3,9 +3,10 @@
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Data, prepare
 from vbmix.core.pytree import Record
 
@@ -35,7 +36,7 @@ class Model(Record):
     def init(self, key: Array, data: Any) -> Any:
         """A starting state for `data`, which comes from `vbmix.prepare`."""
         self.check(data)
-        return _init(self, key, data)
+        return numbered_start(self, key, data if data.pilot is None else data.pilot, np.int32(0))
 
     def step(self, state: Any, data: Any) -> tuple[Any, Info]:
         """One plain pass: the next state, and the objective of the state passed in."""
@@ -55,7 +56,7 @@ class Model(Record):
             raise TypeError(f"data must come from vbmix.prepare, not be a {type(data).__name__}.")
 
     def start(self, key: Array, data: Any, number: Array) -> Any:
-        """The `number`-th of several starts. Look only at `data.sample()` where there is one."""
+        """The `number`-th of several starts. For a long table, `data` is its pilot."""
         raise NotImplementedError
 
     def statistics(self, state: Any, data: Any) -> Any:
@@ -71,7 +72,7 @@ class Model(Record):
         return self.update(state, self.statistics(state, data))
 
     def coordinates(self, state: Any) -> Any:
-        """The part of a state that SQUAREM may extrapolate, unconstrained, or None."""
+        """All that a step changes, as unconstrained floats for SQUAREM; None to go without it."""
         return None
 
     def at_coordinates(self, state: Any, coordinates: Any) -> Any:
@@ -87,11 +88,12 @@ class Model(Record):
         raise NotImplementedError
 
 
-@jax.jit
-def _init(model: Model, key: Array, data: Any) -> Any:
-    return model.start(key, data, jnp.zeros((), jnp.int32))
+@quick_jit
+def numbered_start(model: Model, key: Array, sample: Any, number: Array) -> Any:
+    """`model.start`, compiled, with a key for each number."""
+    return model.start(jax.random.fold_in(key, number), sample, number)
 
 
-@jax.jit
+@quick_jit
 def _step(model: Model, state: Any, data: Any) -> tuple[Any, Info]:
     return model.advance(state, data)

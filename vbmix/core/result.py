@@ -11,7 +11,9 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.blocks import map_blocks, restore_order
+from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Block, Data, lay_out, working_dtype
+from vbmix.core.density import Density
 from vbmix.core.frame import Frame
 from vbmix.core.pytree import Record, is_concrete, static
 from vbmix.core.status import Status
@@ -29,7 +31,7 @@ class Fit(Record):
         status: a `Status` code.
         columns: the column names, if x had any.
 
-    A family implements the `_block_*` methods, which see rows on the last axis, and `_draw`.
+    A family implements `density`.
     """
 
     model: Any
@@ -50,6 +52,11 @@ class Fit(Record):
         """The standard units in which `state` is expressed."""
         return self.state.frame
 
+    @property
+    def density(self) -> Density:
+        """The fitted density in those units, through which all predictions go."""
+        raise NotImplementedError
+
     def best(self) -> Self:
         """The fit of highest objective in a batch from `jax.vmap`. A failed one never wins."""
         sound = self.converged | (self.status == Status.MAX_ITER.value)
@@ -58,29 +65,29 @@ class Fit(Record):
 
     def predict_proba(self, x: Any) -> Array:
         """(n, K) probability of each cluster, given each row's observed cells."""
-        return self._per_row(type(self)._block_proba, x)
+        return self._per_row("proba", x)
 
     def predict(self, x: Any) -> Array:
         """(n,) most probable cluster of each row."""
-        return self._per_row(type(self)._block_label, x)
+        return self._per_row("label", x)
 
     def log_prob(self, x: Any) -> Array:
         """(n,) normalised log density of each row's observed cells."""
-        return self._per_row(type(self)._block_log_prob, x)
+        return self._per_row("log_prob", x)
 
     def impute(self, x: Any) -> Array:
         """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
-        return self._fill(x, self._per_row(type(self)._block_impute, x))
+        return self._fill(x, self._per_row("impute", x))
 
     def sample(self, key: Array, n: int) -> Array:
         """(n, d) new rows drawn from the fitted density."""
         checks.check_count("n", n)
-        return _sample(self, key, n)[0]
+        return _sample(self.density, key, n)[0]
 
     def sample_with_labels(self, key: Array, n: int) -> tuple[Array, Array]:
         """The rows of `sample`, and (n,) the cluster that drew each."""
         checks.check_count("n", n)
-        return _sample(self, key, n)
+        return _sample(self.density, key, n)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
@@ -89,25 +96,6 @@ class Fit(Record):
             f"{type(self).__name__}(status={Status(int(self.status)).name}, "
             f"objective={float(self.objective):.6g}, n_iter={int(self.n_iter)})"
         )
-
-    def _block_proba(self, block: Block, widths: tuple[int, ...]) -> Array:
-        """(K, rows). `widths` is that of the `Data` which the block belongs to."""
-        raise NotImplementedError
-
-    def _block_log_prob(self, block: Block, widths: tuple[int, ...]) -> Array:
-        """(rows,) in the units of x."""
-        raise NotImplementedError
-
-    def _block_impute(self, block: Block, widths: tuple[int, ...]) -> Array:
-        """(d, rows) in standard units; only the missing cells are read."""
-        raise NotImplementedError
-
-    def _draw(self, key: Array, n: int) -> tuple[Array, Array]:
-        """(n, d) draws in standard units and (n,) their clusters."""
-        raise NotImplementedError
-
-    def _block_label(self, block: Block, widths: tuple[int, ...]) -> Array:
-        return jnp.argmax(self._block_proba(block, widths), axis=0)
 
     def _table(self, x: Any) -> Any:
         """`x` checked against this fit, a data frame's columns matched by name."""
@@ -121,9 +109,17 @@ class Fit(Record):
         return checks.as_table(x, self.frame.origin.shape[-1])
 
     def _per_row(
-        self, method: Callable[..., Any], x: Any, *arguments: Any, key: Array | None = None
+        self,
+        method: str | Callable[..., Any],
+        x: Any,
+        *arguments: Any,
+        key: Array | None = None,
+        density: Density | None = None,
     ) -> Any:
-        """Run `method(self, block, widths, *arguments)` over `x`, then a block's own key if any."""
+        """Run `method(density, block, widths, *arguments[, block's key])` over the rows of `x`.
+
+        `method` is a module-level function or the name of a method of the density.
+        """
         x = self._table(x)
         origin = self.frame.origin
         dtype = working_dtype(origin.dtype)
@@ -131,7 +127,9 @@ class Fit(Record):
         origin = np.asarray(origin, dtype) if is_concrete(origin) else np.zeros(len(origin), dtype)
         if np.can_cast(x.dtype, dtype):
             origin = np.zeros_like(origin)
-        outputs = _apply(method, self, lay_out(x, np.ones(len(x)), None, origin), arguments, key)
+        density = self.density if density is None else density
+        method = getattr(type(density), method) if isinstance(method, str) else method
+        outputs = _apply(method, density, lay_out(x, np.ones(len(x)), None, origin), arguments, key)
         # Slicing on the host spares a compile for each new number of rows.
         return jax.tree.map(
             lambda a: jax.device_put(np.asarray(a)[: len(x)]) if is_concrete(a) else a[: len(x)],
@@ -153,18 +151,18 @@ class Fit(Record):
         return jax.device_put(filled) if working_dtype(dtype) == dtype else filled
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _apply(
-    method: Callable[..., Any], fit: Fit, data: Data, arguments: Any, key: Array | None
+    method: Callable[..., Any], density: Density, data: Data, arguments: Any, key: Array | None
 ) -> Any:
     def per_row(block: Block, number: Array) -> Any:
         keys = () if key is None else (jax.random.fold_in(key, number),)
-        return method(fit, block, data.widths, *arguments, *keys)
+        return method(density, block, data.widths, *arguments, *keys)
 
     return restore_order(map_blocks(per_row, data), data)
 
 
-@partial(jax.jit, static_argnums=2)
-def _sample(fit: Fit, key: Array, n: int) -> tuple[Array, Array]:
-    draws, labels = fit._draw(key, n)
-    return fit.frame.to_original(draws), labels
+@partial(quick_jit, static_argnums=2)
+def _sample(density: Density, key: Array, n: int) -> tuple[Array, Array]:
+    draws, labels = density.draw(key, n)
+    return density.frame.to_original(draws), labels

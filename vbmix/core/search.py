@@ -1,62 +1,137 @@
-"""The search for a good optimum: short runs from several starts and moves, the best continued."""
+"""The search for a good optimum: short runs from several starts and moves, the best continued.
 
-from typing import Any
+Called eagerly, the rounds are driven from Python, so that the start, the move and the loop compile
+as three small programs that other settings reuse. Under `jit` or `vmap` they form one loop.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vbmix.core.blocks import batch_max
+from vbmix.core.compiling import is_eager, quick_jit
 from vbmix.core.loop import Run, converge
-from vbmix.core.model import Model
+from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import select, zeros_like
 from vbmix.core.status import Status
 
 _TRIAL_TOL = 1e-4
+# Per row. Demanding a real gain keeps rounding from choosing between two copies of one optimum.
 _MIN_GAIN = 5e-4
 
 
-def search(
-    model: Model, key: Array, data: Any, tol: Array, n_init: int, max_iter: int, accelerate: bool
-) -> Run:
-    """Try `n_init` starts and the model's moves, then run the best to convergence.
+class Budget(NamedTuple):
+    """The static settings of a fit."""
 
-    All rounds share one loop body, so a pass is compiled once however many there are.
-    """
+    n_init: int
+    max_iter: int
+    accelerate: bool
+
+
+def search(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
+    """Try `budget.n_init` starts and the model's moves, then run the best to convergence."""
+    drive = _search_now if is_eager((model, key, data, tol)) else _search_traced
+    return drive(model, key, data, tol, budget)
+
+
+def run_from(model: Model, state: Any, data: Any, tol: Any, budget: Budget) -> Run:
+    """Run one state to convergence, with a trace of its own."""
+    trace = np.zeros(budget.max_iter, data.total_weight.dtype)
+    return _converge(model, state, data, trace, 0, tol, budget.max_iter, budget)
+
+
+def _search_now(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
     n_moves, patience = model.move_budget()
-    final = n_init + n_moves
-    dtype = data.total_weight.dtype
-    start = jax.jit(lambda key, number: model.start(key, data, number))  # traced once
+    trace = np.zeros(budget.max_iter, data.total_weight.dtype)
+    trial = (trace, 0, max(tol, _TRIAL_TOL), min(budget.max_iter, model.trial_iter), budget)
+    best = _converge(model, numbered_start(model, key, data, np.int32(0)), data, *trial)
+    failures = 0
+    for number in np.arange(1, budget.n_init + n_moves, dtype=np.int32):
+        if number < budget.n_init:
+            state = numbered_start(model, key, data, number)
+        elif failures < patience:
+            state = _numbered_move(model, key, best.state, data, number, np.int32(failures))
+        else:
+            break
+        run = _converge(model, state, data, *trial)
+        wins = _beats(*jax.device_get((_score(run), _score(best), data.total_weight)))
+        best = run if wins else best
+        failures = 0 if wins or number < budget.n_init else failures + 1
+    # The pass that evaluates the winner again takes the place of its last one.
+    resume = (best.trace, int(best.n_iter) - 1, tol, budget.max_iter, budget)
+    return _converge(model, best.state, data, *resume)
+
+
+@partial(jax.jit, static_argnames="budget")
+def _search_traced(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
+    n_moves, patience = model.move_budget()
+    final = budget.n_init + n_moves
 
     def one_round(carry: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
         number, failures, best = carry
-        round_key = jax.random.fold_in(key, number)
-        proposals = [lambda: start(round_key, number), lambda: best.state]
+        proposals = [lambda: numbered_start(model, key, data, number), lambda: best.state]
         if n_moves:
-            proposals.append(lambda: model.move(round_key, best.state, data, failures))
-        starting, last = number < n_init, number == final
-        state = lax.switch(jnp.where(starting, 0, jnp.where(last, 1, 2)), proposals)
-        run = converge(
+            proposals.append(lambda: _numbered_move(model, key, best.state, data, number, failures))
+        starting, last = number < budget.n_init, number == final
+        run = _converge(
             model,
-            select(last, best, Run.before(state, max_iter, dtype)),
+            lax.switch(jnp.where(starting, 0, jnp.where(last, 1, 2)), proposals),
             data,
+            best.trace,
+            jnp.where(last, best.n_iter - 1, 0),
             jnp.where(last, tol, jnp.maximum(tol, _TRIAL_TOL)),
-            jnp.where(last, max_iter, min(max_iter, model.trial_iter)),
-            accelerate,
+            jnp.where(last, budget.max_iter, min(budget.max_iter, model.trial_iter)),
+            budget,
         )
-        # Demanding a real gain keeps rounding from choosing between two copies of one optimum.
-        gain = run.objective - best.objective > _MIN_GAIN * data.total_weight
-        wins = _is_sound(run) & (gain | ~_is_sound(best)) & (starting | (failures < patience))
+        wins = _beats(_score(run), _score(best), data.total_weight)
+        wins &= starting | (failures < patience)
         failures = jnp.where(starting | wins, 0, failures + 1)
         # Fits under one vmap leave the moves together, which keeps `number` unbatched.
         exhausted = (batch_max(patience - failures) <= 0) & ~starting & ~last
         best = select(last | (number == 0) | wins, run, best)
         return jnp.where(exhausted, final, number + 1), failures, best
 
-    zero = jnp.zeros((), jnp.int32)
-    nothing = Run.before(zeros_like(jax.eval_shape(start, key, zero)), max_iter, dtype)
+    zero, dtype = jnp.zeros((), jnp.int32), data.total_weight.dtype
+    state = zeros_like(jax.eval_shape(numbered_start, model, key, data, zero))
+    nothing = Run(state, jnp.zeros((), dtype), jnp.zeros(budget.max_iter, dtype), zero, zero)
     return lax.while_loop(lambda carry: carry[0] <= final, one_round, (zero, zero, nothing))[2]
 
 
-def _is_sound(run: Run) -> Array:
-    return run.status != Status.NON_FINITE.value
+def _converge(
+    model: Model,
+    state: Any,
+    data: Any,
+    trace: Any,
+    n_iter: Any,
+    tol: Any,
+    limit: Any,
+    budget: Budget,
+) -> Run:
+    """`converge` with its scalars in fixed types, so that all calls share one program."""
+
+    def cast(value: Any, dtype: Any) -> Any:
+        return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
+
+    scalars = cast(n_iter, np.int32), cast(tol, trace.dtype), cast(limit, np.int32)
+    return converge(model, state, data, trace, *scalars, accelerate=budget.accelerate)
+
+
+@quick_jit
+def _numbered_move(
+    model: Model, key: Array, state: Any, data: Any, number: Array, attempt: Array
+) -> Any:
+    return model.move(jax.random.fold_in(key, number), state, data, attempt)
+
+
+def _score(run: Run) -> tuple[Array, Array]:
+    return run.objective, run.status
+
+
+def _beats(challenger: tuple[Any, Any], holder: tuple[Any, Any], total_weight: Any) -> Any:
+    """A failed run never wins, and loses to any other."""
+    sound, holder_sound = (score[1] <= Status.MAX_ITER.value for score in (challenger, holder))
+    return sound & (~holder_sound | (challenger[0] > holder[0] + _MIN_GAIN * total_weight))

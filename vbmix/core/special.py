@@ -114,7 +114,7 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
 
 
 def normalise_with_extra(log_weights: Array, extra: Array) -> tuple[Array, Array, Array]:
-    """`normalise` with one more row, whose share is returned apart; joining them would be slower."""
+    """`normalise` with one more row, kept apart because joining the two is slower."""
     peak = lax.stop_gradient(jnp.maximum(log_weights.max(axis=0), extra))
     weights, extra_weight = jnp.exp(log_weights - peak[None]), jnp.exp(extra - peak)
     total = weights.sum(axis=0) + extra_weight

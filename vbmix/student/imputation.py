@@ -1,4 +1,4 @@
-"""The distribution of missing cells: its mean, spread, quantiles and draws, in standard units.
+"""The distribution of missing cells: its spread, quantiles and draws, in standard units.
 
 Within a cluster it is a t. The background is taken as a normal about the column's median, with
 the spread of its box, since its own tails are too heavy to have a mean.
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vbmix.core.compiling import quick_jit
 from vbmix.core.special import log1p
 from vbmix.student import background
 from vbmix.student.predictive import Predictive, Rows, draw_t_scale
@@ -16,25 +17,21 @@ from vbmix.student.state import StudentState
 _BISECTION_STEPS = 40
 
 
-def cell_mean(mixture: Predictive, rows: Rows) -> Array:
-    """(d, rows) conditional means."""
-    return jnp.sum(_shares(rows) * _centres(mixture, rows), axis=0)
-
-
 def cell_sd(mixture: Predictive, rows: Rows) -> Array:
-    """(d, rows) conditional standard deviations; infinite where the tails allow no variance."""
-    mean, shares = cell_mean(mixture, rows), _shares(rows)
+    """(d, rows) conditional standard deviations in the units of x; infinite if there is none."""
+    mean, shares = mixture.cell_mean(rows), _shares(rows)
     df, squared_scale = _conditional_t(mixture, rows)
     within = squared_scale * jnp.where(df > 2, df / (df - 2), jnp.inf)
     spread = within + (_centres(mixture, rows) - mean[None]) ** 2
     variance = jnp.sum(jnp.where(shares > 1e-12, shares * spread, 0), axis=0)
     stray = background.box_sd(mixture.frame)[:, None] ** 2 + mean**2
-    return jnp.sqrt(variance + rows.background_share[None] * stray)
+    sd = jnp.sqrt(variance + rows.background_share[None] * stray)
+    return jnp.where(rows.missing, sd * mixture.frame.spread[:, None], 0)
 
 
 def cell_quantile(mixture: Predictive, rows: Rows, probability: Array) -> Array:
     """(d, rows) conditional quantiles, by bisection on a scale that reaches far into the tails."""
-    centres, shares, mean = _centres(mixture, rows), _shares(rows), cell_mean(mixture, rows)
+    centres, shares, mean = _centres(mixture, rows), _shares(rows), mixture.cell_mean(rows)
     df, squared_scale = _conditional_t(mixture, rows)
     scale = jnp.sqrt(jnp.where(rows.missing[None], squared_scale, 1))
     unit = jnp.sum(rows.cluster_share[:, None] * scale, axis=0)
@@ -83,9 +80,9 @@ def draw_cells(mixture: Predictive, rows: Rows, key: Array) -> Array:
     return jnp.where(stray[None], stray_cells, cells)
 
 
-@jax.jit
+@quick_jit
 def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Predictive:
-    """Draw the weights, means and scale matrices from the posterior. The tails stay at their mean."""
+    """Draw the weights, means and scale matrices from the posterior; df stays as it is."""
     structure, posterior = mixture.structure, state.posterior
     (n_components, n_columns), dtype = mixture.mean.shape, mixture.mean.dtype
     keys = jax.random.split(key, 4)
@@ -127,7 +124,7 @@ def _centres(mixture: Predictive, rows: Rows) -> Array:
 
 
 def _t_given_observed(mixture: Predictive, rows: Rows) -> tuple[Array, Array]:
-    """(K, 1, rows) degrees of freedom of the missing cells, and the factor on their scale matrix."""
+    """(K, 1, rows) df of the missing cells, and the factor on their scale matrix."""
     df = mixture.df[:, None] + rows.n_observed.astype(mixture.df.dtype)[None]
     return df[:, None], ((mixture.df[:, None] + rows.given.distance) / df)[:, None]
 

@@ -115,7 +115,7 @@ class StudentMixture(Model):
                 )
 
     def start(self, key: Array, data: Data, number: Array) -> StudentState:
-        return first_state(self, key, data.sample(), number)
+        return first_state(self, key, data, number)
 
     def statistics(self, state: StudentState, data: Data) -> Statistics:
         return e_step(self, state, expectations(self, state), data)

@@ -76,7 +76,7 @@ def conjugate_update(
 def _rescaling(
     model: "StudentMixture", state: StudentState, expected: Expectations, sums: Statistics
 ) -> tuple[Array, Array | float]:
-    """The factor on each component's u and Σ, and the one on a learned S0, that suit the bound best.
+    """The best factor on each component's u and Σ, and the best one on a learned S0.
 
     The likelihood sees only Σ / u, so plain updates creep along that ridge. This parameter
     expansion jumps along it; the fixed point is the same and the bound still rises.

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbmix.core.data import Block
-from vbmix.core.frame import Frame
-from vbmix.core.pytree import Record, static
+from vbmix.core.density import Density, Widths
+from vbmix.core.pytree import static
 from vbmix.core.special import LOG_2PI, log1p, log_gamma_ratio, normalise
 from vbmix.student import background
 from vbmix.student.conditioning import Conditional, Conditioner, dispatch
 from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.state import StudentState
-from vbmix.student.tails import TAILS
+from vbmix.student.tails import TailMoments
 
 if TYPE_CHECKING:
     from vbmix.student.model import StudentMixture
@@ -38,22 +38,42 @@ class Rows(NamedTuple):
     condition: Callable[[Array], Conditional]  # the same conditioning, on other residuals
 
 
-class Predictive(Record):
+class Predictive(Density):
     """Point values of the parameters, in standard units."""
 
-    frame: Frame
     weights: Array  # (K,) sum to 1
     background_weight: Array
     mean: Array  # (K, d)
     factor: Array  # Cholesky factors of the t scale matrices
     df: Array  # (K,)
     covariance: str = static()
+    n_classes: int = static()
 
     @property
     def structure(self) -> Structure:
         return STRUCTURES[self.covariance]
 
-    def evaluate(self, use: Callable[[Rows], T], block: Block, widths: tuple[int, ...]) -> T:
+    def proba(self, block: Block, widths: Widths) -> Array:
+        return self.evaluate(self.class_shares, block, widths)
+
+    def log_prob(self, block: Block, widths: Widths) -> Array:
+        return self.evaluate(lambda rows: rows.log_density, block, widths)
+
+    def impute(self, block: Block, widths: Widths) -> Array:
+        return self.evaluate(self.cell_mean, block, widths)
+
+    def class_shares(self, rows: Rows) -> Array:
+        """(classes, rows) the cluster shares, summed within each class."""
+        return rows.cluster_share.reshape(self.n_classes, -1, len(rows.n_observed)).sum(axis=1)
+
+    def cell_mean(self, rows: Rows) -> Array:
+        """(d, rows) conditional means. The background answers with the median, which is zero."""
+        centres = self.mean[:, :, None] + rows.given.residual
+        return (1 - rows.background_share)[None] * jnp.sum(
+            rows.cluster_share[:, None] * centres, axis=0
+        )
+
+    def evaluate(self, use: Callable[[Rows], T], block: Block, widths: Widths) -> T:
         """Condition on a block's observed cells and pass the result to `use`."""
         values, missing = self.frame.standardise(block)
         precision, log_det_scale = self.structure.invert(self.factor)
@@ -97,7 +117,7 @@ class Predictive(Record):
         return dispatch(with_conditioner, block, widths, diagonal=self.structure.diagonal)
 
     def draw(self, key: Array, n: int) -> tuple[Array, Array]:
-        """(n, d) standardised rows and (n,) their components, -1 for the background."""
+        """(n, d) standardised rows and (n,) their classes, -1 for the background."""
         keys = jax.random.split(key, 5)
         dtype = self.mean.dtype
         component = jax.random.choice(keys[0], len(self.weights), (n,), p=self.weights)
@@ -111,7 +131,7 @@ class Predictive(Record):
         rows = self.mean[component] + shaped * draw_t_scale(keys[2], self.df[component])[:, None]
         stray = jax.random.uniform(keys[3], (n,), dtype) < self.background_weight
         rows = jnp.where(stray[:, None], background.draw(self.frame, keys[4], n), rows)
-        return rows, jnp.where(stray, -1, component)
+        return rows, jnp.where(stray, -1, component // (len(factors) // self.n_classes))
 
 
 def draw_t_scale(key: Array, df: Array) -> Array:
@@ -125,11 +145,9 @@ def _log_weight(weight: Array) -> Array:
     return jnp.where(weight > 0, jnp.log(jnp.where(weight > 0, weight, 1)), -jnp.inf)
 
 
-@jax.jit
-def predictive(model: "StudentMixture", state: StudentState) -> Predictive:
-    """The t mixture with df = 2 E α and scale (E β / E α) S / γ; emptied components get no weight."""
+def predictive(model: "StudentMixture", state: StudentState, tail: TailMoments) -> Predictive:
+    """The t mixture with df = 2 E α and scale (E β / E α) S / γ, less emptied components."""
     posterior = state.posterior
-    tail = TAILS[model.tails].moments(posterior.tail, state.prior.tail, model.shape_method)
     concentration = jnp.exp(posterior.log_concentration)
     held = jnp.where(state.occupied, concentration[:-1], 0)
     stray = jnp.where(state.active[-1], concentration[-1], 0)
@@ -141,4 +159,5 @@ def predictive(model: "StudentMixture", state: StudentState) -> Predictive:
         factor=model.structure.times(jnp.sqrt(tail.beta / tail.alpha), posterior.factor),
         df=jnp.full_like(held, NORMAL_DF) if model.tails == "gaussian" else 2 * tail.alpha,
         covariance=model.covariance,
+        n_classes=model.n_classes,
     )

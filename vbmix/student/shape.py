@@ -35,21 +35,29 @@ class ShapeDensity(NamedTuple):
     count: Array
     joint_count: Array | None  # s; None under the independent prior
 
-    def log_ratio(self, mode: Array, offset: Array) -> Array:
-        """log q(mode + offset) - log q(mode) as a density of log α; `offset` is (J, K)."""
+    def log_ratio(self, mode: Array, offset: Array) -> tuple[Array, Array]:
+        """log q(mode + offset) - log q(mode) as a density of log α, for (J, K) offsets.
+
+        Also returns the (2, J, K) remainders ε(α) and ε(s α), which the moments reuse.
+        """
         peak, growth = jnp.exp(mode)[None], jnp.expm1(offset)
-        alpha = peak * jnp.exp(offset)
-        count = self.count[None]
+        alphas = peak * jnp.exp(jnp.pad(offset, ((1, 0), (0, 0))))
+        remainders = stirling_remainder(self.multiples[:, None] * alphas[None])
+        relative = remainders[:, 1:] - remainders[:, :1]
         ratio = (
             -(self.slope + self.excess * mode)[None] * peak * growth
             - self.excess[None] * peak * (offset * growth + (offset - growth))
-            + (count / 2 + 1) * offset
-            - count * (stirling_remainder(alpha) - stirling_remainder(peak))
+            + (self.count[None] / 2 + 1) * offset
+            - self.count[None] * relative[0]
         )
-        if self.joint_count is None:
-            return ratio
-        s = self.joint_count[None]
-        return ratio + offset / 2 + (stirling_remainder(s * alpha) - stirling_remainder(s * peak))
+        bracket = 0 if self.joint_count is None else offset / 2 + relative[1]
+        return ratio + bracket, remainders[:, 1:]
+
+    @property
+    def multiples(self) -> Array:
+        """1, and s under the joint prior; stacked so that special functions compile once."""
+        one = jnp.ones_like(self.count)
+        return one[None] if self.joint_count is None else jnp.stack([one, self.joint_count])
 
     def peak(self, tilt: float = 0.0) -> tuple[Array, Array]:
         """Mode and standard deviation in log α of α^tilt q(α), by Newton's method."""
@@ -57,17 +65,17 @@ class ShapeDensity(NamedTuple):
         def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             mode = carry[0]
             alpha = jnp.exp(mode)
+            scaled = multiples * alpha[None]
+            gap, decline = scaled * digamma_gap(scaled), _gap_decline(scaled)
             # The gradient is push - α (slope + excess log α), and push hardly varies.
-            push = self.count * alpha * digamma_gap(alpha) + 1 + tilt
-            curvature = push + self.excess * alpha + self.count * _gap_decline(alpha)
+            push, bend = self.count * gap[0] + 1 + tilt, self.count * decline[0]
             if self.joint_count is not None:
-                scaled = self.joint_count * alpha
-                lift = 1 - scaled * digamma_gap(scaled)
-                push, curvature = push + lift, curvature + lift - _gap_decline(scaled)
+                push, bend = push + 1 - gap[1], bend - decline[1]
+            curvature = push + bend + self.excess * alpha
             step = (push - alpha * (self.slope + self.excess * mode)) / curvature
             return mode + jnp.clip(step, -2, 2), lax.rsqrt(curvature)
 
-        guess = self._rough_mode()
+        guess, multiples = self._rough_mode(), self.multiples
         return lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, jnp.ones_like(guess)))
 
     def _rough_mode(self) -> Array:
@@ -124,7 +132,7 @@ class ShapeMoments(NamedTuple):
     convexity: Array  # E[α log α] - Eα log Eα
     log_skew: Array  # E[log α] - log Eα
     remainder: Array  # E ε(α)
-    joint_remainder: Array  # E ε(s α)
+    joint_remainder: Array  # E ε(s α), under the joint prior
     joint_gap: Array  # E[α (ψ(s α + 1) - log s α)]
     entropy: Array
     effective_draws: Array
@@ -134,25 +142,23 @@ def shape_moments(density: ShapeDensity, nodes: Nodes, method: str) -> ShapeMome
     """Integrate with self-normalised weights."""
     mode, sd = density.peak()
     offset = jnp.clip(nodes.offsets[:, None] * sd[None], -50, 20)
-    log_ratio = density.log_ratio(mode, offset)
+    log_ratio, remainders = density.log_ratio(mode, offset)
     weights, log_mass = normalise(log_ratio + nodes.log_weights[:, None])
-
-    def expect(values: Array) -> Array:
-        return jnp.sum(weights * values, axis=0)
-
-    alpha = jnp.exp(mode[None] + offset)
-    log_mean_offset = jnp.log1p(expect(jnp.expm1(offset)))
-    mean = jnp.exp(mode + log_mean_offset)
-    centred = offset - log_mean_offset[None]
-    log_skew = expect(centred - jnp.expm1(centred))
-    convexity = mean * expect(centred * jnp.expm1(centred)) + mean * log_skew
-    mean_log = jnp.log(mean) + log_skew
-    remainder = expect(stirling_remainder(alpha))
-    joint_remainder = joint_gap = jnp.zeros_like(mean)
+    growth = jnp.expm1(offset)
+    joint_gap = jnp.zeros_like(offset)
     if density.joint_count is not None:
-        scaled = density.joint_count[None] * alpha
-        joint_remainder = expect(stirling_remainder(scaled))
-        joint_gap = expect(1 - scaled * digamma_gap(scaled)) / density.joint_count
+        scaled = density.joint_count[None] * jnp.exp(mode[None] + offset)
+        joint_gap = (1 - scaled * digamma_gap(scaled)) / density.joint_count[None]
+    integrands = (growth, offset - growth, offset * growth, joint_gap, log_ratio, weights)
+    expected = jnp.sum(weights[None] * jnp.concatenate([jnp.stack(integrands), remainders]), axis=1)
+    growth, skew, covariation, joint_gap, log_ratio, concentration, remainder = expected[:7]
+
+    # Centre on the mean of α. These are all of size sd², so nothing large is subtracted.
+    mean = jnp.exp(mode) * (1 + growth)
+    lag = growth - jnp.log1p(growth)
+    log_skew = skew + lag
+    convexity = jnp.exp(mode) * (covariation + log_skew - growth * (growth - lag))
+    mean_log = jnp.log(mean) + log_skew
 
     if method == "laplace":
         shift = _tierney_kadane_mean(density, mode, sd) - mean
@@ -166,17 +172,17 @@ def shape_moments(density: ShapeDensity, nodes: Nodes, method: str) -> ShapeMome
         convexity=convexity,
         log_skew=log_skew,
         remainder=remainder,
-        joint_remainder=joint_remainder,
+        joint_remainder=expected[-1],
         joint_gap=joint_gap,
-        entropy=log_mass + log(sd) - expect(log_ratio) + mean_log,
-        effective_draws=1 / expect(weights),
+        entropy=log_mass + log(sd) - log_ratio + mean_log,
+        effective_draws=1 / concentration,
     )
 
 
 def _tierney_kadane_mean(density: ShapeDensity, mode: Array, sd: Array) -> Array:
     """E α as the ratio of two Laplace approximations."""
     tilted_mode, tilted_sd = density.peak(tilt=1.0)
-    height = density.log_ratio(mode, (tilted_mode - mode)[None])[0]
+    height = density.log_ratio(mode, (tilted_mode - mode)[None])[0][0]
     return jnp.exp(tilted_mode + height) * tilted_sd / sd
 
 

@@ -1,0 +1,20 @@
+"""Tests run in 64-bit mode, forbid silent rank promotion, and share compiled programs."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import matplotlib
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+# Workers and subprocesses reuse each other's compiles, and the user's own cache is left alone.
+_CACHE = os.environ.setdefault("VBMIX_CACHE_DIR", str(Path(tempfile.gettempdir()) / "vbmix-tests"))
+jax.config.update("jax_compilation_cache_dir", _CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
