@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import betainc, gammaincc
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -119,3 +120,18 @@ def normalise_with_extra(log_weights: Array, extra: Array) -> tuple[Array, Array
     weights, extra_weight = jnp.exp(log_weights - peak[None]), jnp.exp(extra - peak)
     total = weights.sum(axis=0) + extra_weight
     return weights * (1 / total)[None], extra_weight / total, peak + log(total)
+
+
+def t_tail_probability(distance: Array, n_cells: Array, df: Array) -> Array:
+    """The chance that a t variable on `n_cells` axes exceeds this squared Mahalanobis distance.
+
+    distance / n_cells follows an F(n_cells, df) distribution. `df` may be infinite.
+    """
+    # The incomplete beta function loses its digits at huge df, where χ² is as good.
+    limit = float(jnp.finfo(distance.dtype).eps) ** -0.5
+    capped = jnp.minimum(df, limit)
+    return jnp.where(
+        df < limit,
+        betainc(capped / 2, n_cells / 2, capped / (capped + distance)),
+        gammaincc(n_cells / 2, distance / 2),
+    )

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betainc, gammaincc
 
+from vbmix.core.special import t_tail_probability
 from vbmix.student.predictive import Predictive, Rows
 
 
@@ -27,17 +27,10 @@ class Outliers(NamedTuple):
 
 
 def score_rows(mixture: Predictive, rows: Rows, level: Array) -> Outliers:
-    """δ / d_o follows an F(d_o, df) distribution within a cluster."""
+    """Average each cluster's verdict by the row's chance of belonging to it."""
     df, distance = mixture.df[:, None], rows.given.distance
     cells = jnp.maximum(rows.n_observed, 1).astype(df.dtype)[None]
-    # The incomplete beta function loses its digits at huge df, where χ² is as good.
-    limit = float(jnp.finfo(df.dtype).eps) ** -0.5
-    capped = jnp.minimum(df, limit)
-    further = jnp.where(
-        df < limit,
-        betainc(capped / 2, cells / 2, capped / (capped + distance)),
-        gammaincc(cells / 2, distance / 2),
-    )
+    further = t_tail_probability(distance, cells, df)
     scale = jnp.sum(rows.cluster_share * (df + cells) / (df + distance), axis=0)
     seen = rows.n_observed > 0
     tail = jnp.where(seen, jnp.sum(rows.cluster_share * further, axis=0), 1)

@@ -1,0 +1,67 @@
+"""Read a source of rows a chunk at a time."""
+
+import mmap
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from vbmix.core import checks
+
+CHUNK_ROWS = 2**17
+
+
+def is_table(source: Any) -> bool:
+    """Whether `source` is one table, rather than a supply of them."""
+    if isinstance(source, list | tuple):
+        return not source or np.ndim(source[0]) < 2
+    return hasattr(source, "shape")
+
+
+def iterate_chunks(source: Any, chunk_rows: int = CHUNK_ROWS) -> Iterator[np.ndarray]:
+    """Yield checked tables of at most `chunk_rows` rows, all of one width.
+
+    `source` is an array, a memory map, an iterable of tables, or a function that returns one.
+    """
+    checks.check_count("chunk_rows", chunk_rows)
+    if callable(source) and not is_table(source):
+        source = source()
+    if isinstance(source, str) or not (is_table(source) or isinstance(source, Iterable)):
+        raise TypeError(
+            f"Expected an array or an iterable of arrays, not {source!r}. "
+            "To read a file in chunks, use vbmix.io.file_chunks."
+        )
+    n_rows, n_columns = 0, None
+    for table in [source] if is_table(source) else source:
+        for start in range(0, len(table), chunk_rows):
+            chunk = checks.as_table(table[start : start + chunk_rows], n_columns, first_row=n_rows)
+            n_rows, n_columns = n_rows + len(chunk), chunk.shape[1]
+            yield chunk
+            _release_pages(table)
+    if n_rows == 0:
+        raise ValueError("The source has no rows. An iterator can be read only once.")
+
+
+def equal_chunks(source: Any, chunk_rows: int) -> Iterator[np.ndarray]:
+    """`iterate_chunks`, regrouped so that all but the last have exactly `chunk_rows` rows."""
+    held: list[np.ndarray] = []
+    for chunk in iterate_chunks(source, chunk_rows):
+        room = chunk_rows - sum(map(len, held))
+        # A copy, since a source may refill one buffer for every chunk.
+        held.append(np.array(chunk[:room]))
+        if len(chunk) >= room:
+            yield held[0] if len(held) == 1 else np.concatenate(held)
+            held = [np.array(chunk[room:])] if len(chunk) > room else []
+    if held:
+        yield np.concatenate(held)
+
+
+def _release_pages(table: Any) -> None:
+    """Let go of what was read from a memory map, which would count as memory in use."""
+    if not isinstance(table, np.memmap) or table.mode == "c" or not hasattr(mmap, "MADV_DONTNEED"):
+        return
+    mapping: Any = table
+    while isinstance(mapping, np.ndarray):
+        mapping = mapping.base
+    if isinstance(mapping, mmap.mmap):
+        mapping.madvise(mmap.MADV_DONTNEED)
