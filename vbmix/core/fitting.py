@@ -54,7 +54,7 @@ def fit(
     else:
         sample = data if data.pilot is None else data.pilot
         run = run_from(model, opening(model, key, sample, budget), data, tol, budget)
-    return as_fit(model, run, checks.column_names(x))
+    return model.conclude(as_fit(model, run, checks.column_names(x)), data)
 
 
 def resolve_settings(

@@ -79,6 +79,10 @@ class Model(Record):
         """`state` with that part replaced."""
         raise NotImplementedError
 
+    def conclude(self, fit: Any, data: Any) -> Any:
+        """The fit that `vbmix.fit` returns: a family's chance to add diagnostics or to warn."""
+        return fit
+
     def move_budget(self) -> tuple[int, int]:
         """The most moves to try after the starts, and the failures in a row that end them."""
         return 0, 0
