@@ -1,0 +1,1 @@
+"""Gaussian mixtures fitted to the histograms of the columns, for tables too long to hold."""

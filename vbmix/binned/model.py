@@ -1,0 +1,147 @@
+"""`BinMarginalMixture`: its settings, wired to the shared loop.
+
+The method is from Antonazzo, Biernacki and Keribin, "Frugal Gaussian clustering of huge imbalanced
+datasets through a bin-marginal approach".
+"""
+
+import dataclasses
+import warnings
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.binned import em
+from vbmix.binned.counts import MIN_BINS
+from vbmix.binned.density import BinMarginalState
+from vbmix.binned.histogram import Histogram, as_histogram
+from vbmix.binned.repair import is_ambiguous
+from vbmix.binned.result import AmbiguousFitWarning, BinMarginalFit
+from vbmix.binned.starts import scan_start
+from vbmix.core import checks
+from vbmix.core.compiling import quick_jit
+from vbmix.core.data import Data
+from vbmix.core.model import Info, Model
+from vbmix.core.pytree import is_concrete, static
+
+
+class BinMarginalMixture(Model):
+    """A mixture of Gaussians with diagonal covariances, fitted to the columns' histograms alone.
+
+    `vbmix.fit`, `init` and `step` take a `BinCounts`, or any rows that one can be made from. The
+    objective is the composite log likelihood: the sum over the cells of the log of their bin's
+    probability divided by its width.
+
+    Attributes:
+        n_components: K.
+        n_bins: bins for each column when rows are given; a `BinCounts` brings its own.
+    """
+
+    n_components: int = static()
+    _: dataclasses.KW_ONLY
+    n_bins: int = static(default=100)
+
+    fit_type: ClassVar = BinMarginalFit
+    # A class of one row in ten thousand changes the objective very little per row.
+    default_tol: ClassVar[float] = 1e-8
+
+    def __post_init__(self) -> None:
+        checks.check_count("n_components", self.n_components)
+        checks.check_count("n_bins", self.n_bins, MIN_BINS)
+
+    def init(self, key: Array, data: Any) -> BinMarginalState:
+        """The scan start, which is at or near an optimum already."""
+        return super().init(key, self.prepare(data, None, None))
+
+    def step(self, state: BinMarginalState, data: Any) -> tuple[BinMarginalState, Info]:
+        """One step of EM: the next state, and the objective of the state passed in."""
+        return super().step(state, self.prepare(data, None, None))
+
+    def prepare(self, x: Any, weights: Any, labels: Any) -> Histogram:
+        if labels is not None or (isinstance(x, Data) and x.labels is not None):
+            raise ValueError(
+                "BinMarginalMixture takes no labels, since its counts do not keep rows. "
+                "Use StudentMixture."
+            )
+        if isinstance(x, Histogram) and weights is None:
+            return x
+        return as_histogram(x, weights, self.n_bins)
+
+    def check(self, data: Histogram) -> None:
+        n_bins, needed = data.counts.shape[1], 4 * self.n_components - 1
+        if n_bins < needed:
+            raise ValueError(
+                f"A grid of {n_bins} bins is too coarse to identify {self.n_components} "
+                f"components; n_bins must be at least {needed}."
+            )
+        if is_concrete(data.counts):
+            _check_occupancy(np.asarray(data.counts), self.n_components, data.columns)
+
+    def start(self, key: Array, data: Histogram, number: Array) -> BinMarginalState:
+        mixture = scan_start(self.n_components, data.counts, key, number)
+        order = jnp.argsort(-mixture.log_weight)
+        log_weight, mean, sd, group = (field[order] for field in mixture)
+        group = jnp.argmax(group[:, None] == group[None], axis=1).astype(group.dtype)
+        return BinMarginalState(data.frame, log_weight, mean, sd, group)
+
+    def advance(self, state: BinMarginalState, data: Histogram) -> tuple[BinMarginalState, Info]:
+        if state.mean.shape[1] != len(data.counts):
+            raise ValueError(
+                f"The state has {state.mean.shape[1]} columns and the data {len(data.counts)}."
+            )
+        mixture, loss = em.em_step(state.on_grid(data.frame), data.counts)
+        return BinMarginalState(data.frame, *mixture), Info(data.saturated - loss.sum())
+
+    def coordinates(self, state: BinMarginalState) -> tuple[Array, Array, Array]:
+        return state.log_weight, state.mean, jnp.log(state.sd)
+
+    def at_coordinates(self, state: BinMarginalState, coordinates: Any) -> BinMarginalState:
+        logit, mean, log_sd = coordinates
+        sd = jnp.maximum(jnp.exp(log_sd), em.MIN_VARIANCE**0.5)
+        return state.replace(log_weight=jax.nn.log_softmax(logit), mean=mean, sd=sd)
+
+    def conclude(self, fit: Any, data: Histogram) -> BinMarginalFit:
+        criterion, ambiguous = _assess(fit.state, data)
+        if is_concrete(ambiguous) and ambiguous:
+            warnings.warn(
+                "Two clusters are of about the same size, so the histograms cannot say which peak "
+                "of one column goes with which of another, and predictions may be wrong. "
+                "fit.refine(rows) settles it.",
+                AmbiguousFitWarning,
+                stacklevel=3,
+            )
+        return fit.replace(criterion=criterion, ambiguous=ambiguous, columns=data.columns)
+
+
+@quick_jit
+def _assess(state: BinMarginalState, data: Histogram) -> tuple[Array, Array]:
+    """The criterion, and whether the fit is ambiguous."""
+    mixture = state.mixture
+    n_parameters = len(mixture.log_weight) - 1 + 2 * mixture.leads.sum(dtype=data.counts.dtype)
+    penalty = n_parameters / 2 * jnp.log(jnp.maximum(data.total_weight, 1))
+    criterion = -em.e_step(mixture, data.counts)[0].sum() - penalty
+    ambiguous = data.valid & is_ambiguous(mixture, data.total_weight)
+    return jnp.where(data.valid, criterion, jnp.nan), ambiguous
+
+
+def _check_occupancy(counts: np.ndarray, n_components: int, names: tuple[str, ...] | None) -> None:
+    """Refuse counts that cannot hold K clusters, and warn of a grid that misses its column."""
+    occupied = np.count_nonzero(counts, axis=1)
+    if np.log(occupied).sum() < np.log(n_components) - 1e-9:
+        raise ValueError(
+            f"The rows fill only {occupied.prod()} of the grid's cells, too few for "
+            f"{n_components} components. Use fewer components, more rows or a finer grid."
+        )
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    outside = shares[:, 0] + shares[:, -1] > 0.5
+    crowded = (occupied > 5) & (np.sort(shares, axis=1)[:, -2:].sum(axis=1) > 0.98)
+    if (poor := np.flatnonzero(outside | crowded)).size:
+        column = poor[0]
+        where = "outside the bounds" if outside[column] else "in two bins"
+        warnings.warn(
+            f"Most of column {names[column] if names else int(column)!r} falls {where}. Give "
+            "BinCounts.from_rows other bounds or more bins, or transform the column.",
+            stacklevel=4,
+        )
