@@ -159,7 +159,7 @@ def lay_out(
             xp.minimum(rows, n_rows)
         ]
 
-    values = xp.swapaxes(arrange((x - origin).astype(dtype), 0), 1, 2)
+    values = xp.swapaxes(arrange((x - origin[None]).astype(dtype), 0), 1, 2)
     gaps = xp.isnan(values)
     most_missing = gaps.sum(axis=1, dtype=np.int32).max(axis=1)
     one_pattern = (gaps == gaps[:, :, :1]).all(axis=(1, 2))
