@@ -20,8 +20,6 @@ _R_TABLES: dict[str, tuple[str, str, list[str], list[str]]] = {
     "ais": ("DAAG", "ais", ["sex"], []),
     "olive": ("dslabs", "olive", ["region"], []),
     "glass": ("MASS", "fgl", ["type"], []),
-    "banknote": ("mclust", "banknote", ["Status"], []),
-    "hawks": ("Stat2Data", "Hawks", ["Species"], []),
 }
 _SKLEARN_TABLES = {
     "iris": datasets.load_iris,

@@ -107,6 +107,12 @@ def as_labels(labels: Any, n_rows: int) -> Any:
     return labels.astype(np.int32)
 
 
+def as_weights_and_labels(weights: Any, labels: Any, n_rows: int) -> tuple[Any, Any]:
+    """Both of the above, with no weights meaning equal ones."""
+    weights = np.broadcast_to(1.0, n_rows) if weights is None else as_weights(weights, n_rows)
+    return weights, None if labels is None else as_labels(labels, n_rows)
+
+
 def _per_row(name: str, values: Any, n_rows: int) -> Any:
     values = np.asarray(values) if is_concrete(values) else values
     if values.shape != (n_rows,):

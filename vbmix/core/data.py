@@ -77,8 +77,7 @@ def prepare(
     checks.check_count("pilot_rows", pilot_rows)
     names = checks.column_names(x)
     x = checks.as_table(x)
-    weights = np.ones(len(x)) if weights is None else checks.as_weights(weights, len(x))
-    labels = None if labels is None else checks.as_labels(labels, len(x))
+    weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
     xp: Any = np if is_concrete((x, weights, labels)) else jnp
 
     observed = ~xp.isnan(x) & (weights > 0)[:, None]

@@ -54,6 +54,8 @@ def fit(
     else:
         sample = data if data.pilot is None else data.pilot
         run = run_from(model, opening(model, key, sample, budget), data, tol, budget)
+    if getattr(data, "mesh", None) is not None and is_concrete(run):
+        run = jax.device_get(run)  # so that each process can predict for its own rows
     return model.conclude(as_fit(model, run, checks.column_names(x)), data)
 
 

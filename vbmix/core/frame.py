@@ -7,6 +7,7 @@ from vbmix.core.data import Block
 from vbmix.core.pytree import Record
 
 _IQR_OF_NORMAL = 1.349
+_BOX_LIMIT = 12
 
 
 class Frame(Record):
@@ -20,6 +21,7 @@ class Frame(Record):
     spread: Array
     low: Array  # low and high: the box that holds all but the wildest cells
     high: Array
+    code: Array  # a far value that repeats, such as 9999; zero if there is none
     resolution: Array  # the step between neighbouring values, if the column looks rounded
 
     def standardise(self, block: Block) -> tuple[Array, Array]:
@@ -66,6 +68,10 @@ def robust_frame(block: Block) -> Frame:
     for fallback in (magnitude, most - least, (high - low) / 2, (upper - lower) / _IQR_OF_NORMAL):
         spread = jnp.where(fallback > 0, fallback, spread)
 
+    extreme = jnp.where(most - median >= median - least, most, least)
+    repeats = jnp.sum(weights, axis=1, where=values == extreme[:, None]) > 1.5
+    code = (extreme - median) / spread
+
     gaps = jnp.diff(values, axis=1)
     smallest_gap = jnp.min(gaps, axis=1, where=gaps > 0, initial=jnp.inf)
     origin = lax.reduce_precision(block.origin + median, exponent_bits=8, mantissa_bits=23)
@@ -75,7 +81,8 @@ def robust_frame(block: Block) -> Frame:
         centre=(block.origin - origin) + median,
         spread=spread,
         # A code such as 9999 can fill more than the trimmed share, so the box is capped too.
-        low=jnp.clip((low - median) / spread, -12, -1),
-        high=jnp.clip((high - median) / spread, 1, 12),
+        low=jnp.clip((low - median) / spread, -_BOX_LIMIT, -1),
+        high=jnp.clip((high - median) / spread, 1, _BOX_LIMIT),
+        code=jnp.where(repeats & (jnp.abs(code) > 2 * _BOX_LIMIT), code, 0),
         resolution=jnp.minimum(smallest_gap / spread, 1.5),
     )

@@ -45,7 +45,7 @@ class Progress(Record):
     fresh: Array  # whether no pass has been made since `begin`
 
 
-def begin(model: Model, state: Any, trace: Array, n_iter: Array) -> Progress:
+def begin(model: Model, state: Any, trace: Any, n_iter: Any) -> Progress:
     """Start from `state`, writing the trace from position `n_iter` on."""
     point = _to_point(model, state)
     n_iter = jnp.asarray(n_iter, jnp.int32)
@@ -67,7 +67,7 @@ def absorb(
     progress: Progress,
     stepped: tuple[Any, Info],
     threshold: Array,
-    limit: Array,
+    limit: Array | int,
     accelerate: bool,
 ) -> Progress:
     """Account for one pass; `stepped` is what `model.step` gave for the candidate."""

@@ -30,6 +30,7 @@ class Fit(Record):
         n_iter: the number of those passes.
         status: a `Status` code.
         columns: the column names, if x had any.
+        classes: names for the label numbers, if the caller has set any.
 
     A family implements `density`.
     """
@@ -41,6 +42,7 @@ class Fit(Record):
     n_iter: Array
     status: Array
     columns: tuple[str, ...] | None = static(default=None)
+    classes: tuple[str, ...] | None = static(default=None)
 
     @property
     def converged(self) -> Array:
@@ -108,6 +110,14 @@ class Fit(Record):
             x = x[list(self.columns)]
         return checks.as_table(x, self.frame.origin.shape[-1])
 
+    def _origin_for(self, x: Any) -> np.ndarray:
+        """What to subtract from `x` on the host: the fit's origin, if a cast would lose digits."""
+        origin = self.frame.origin
+        dtype = working_dtype(origin.dtype)
+        if is_concrete(origin) and not np.can_cast(x.dtype, dtype):
+            return np.asarray(origin, dtype)
+        return np.zeros(len(origin), dtype)
+
     def _per_row(
         self,
         method: str | Callable[..., Any],
@@ -121,15 +131,10 @@ class Fit(Record):
         `method` is a module-level function or the name of a method of the density.
         """
         x = self._table(x)
-        origin = self.frame.origin
-        dtype = working_dtype(origin.dtype)
-        # The fit's origin protects a cast to float32; a traced one cannot reach the host.
-        origin = np.asarray(origin, dtype) if is_concrete(origin) else np.zeros(len(origin), dtype)
-        if np.can_cast(x.dtype, dtype):
-            origin = np.zeros_like(origin)
+        data = lay_out(x, np.ones(len(x)), None, self._origin_for(x))
         density = self.density if density is None else density
         method = getattr(type(density), method) if isinstance(method, str) else method
-        outputs = _apply(method, density, lay_out(x, np.ones(len(x)), None, origin), arguments, key)
+        outputs = _apply(method, density, data, arguments, key)
         # Slicing on the host spares a compile for each new number of rows.
         return jax.tree.map(
             lambda a: jax.device_put(np.asarray(a)[: len(x)]) if is_concrete(a) else a[: len(x)],

@@ -13,6 +13,11 @@ class Status(IntEnum):
     RUNNING = 4
 
     @property
+    def is_usable(self) -> bool:
+        """Whether the fit can predict, even if it had further to go."""
+        return self in (Status.CONVERGED, Status.MAX_ITER)
+
+    @property
     def message(self) -> str:
         """What happened and what to try."""
         return _MESSAGES[self]

@@ -1,7 +1,8 @@
 """The background component, which takes scattered outliers so that no cluster has to.
 
 Each column is independent: flat across the frame's box, and falling with the inverse square of
-the distance beyond it, so that a wild cell needs no box wide enough to hold it.
+the distance beyond it, so that a wild cell needs no box wide enough to hold it. A column with a
+repeated code such as 9999 has a spike there too, or those rows would be worth a cluster.
 """
 
 import jax
@@ -11,16 +12,20 @@ from jax import Array
 from vbmix.core.frame import Frame
 from vbmix.core.special import log1p
 
-_TAIL_SHARE = 0.25  # the mass on each side of the box, relative to the mass within
+_TAIL_SHARE = 0.125  # the mass on each side of the box, and in a spike, relative to the box's
 
 
 def log_density(frame: Frame, values: Array, missing: Array) -> Array:
     """(rows,) log density of the observed cells of (d, rows) standardised values."""
-    width = frame.high - frame.low
+    width, spike = frame.high - frame.low, _spike_width(frame)
     # A gap holds zero, the median, which is always inside the box.
     beyond = jnp.maximum(jnp.maximum(values - frame.high[:, None], frame.low[:, None] - values), 0)
     decay = 2 * log1p(beyond * (1 / (_TAIL_SHARE * width))[:, None])
-    height = jnp.log(width * (1 + 2 * _TAIL_SHARE))
+    on_spike = (
+        jnp.abs(values - frame.code[:, None]) < jnp.where(frame.code == 0, 0, spike / 2)[:, None]
+    )
+    decay = jnp.where(on_spike, jnp.log(spike / (_TAIL_SHARE * width))[:, None], decay)
+    height = jnp.log(width * _total_mass(frame))
     return -jnp.sum(decay + jnp.where(missing, 0, height[:, None]), axis=0)
 
 
@@ -33,7 +38,20 @@ def draw(frame: Frame, key: Array, n: int) -> Array:
     """(n, d) standardised draws, by inverting the distribution function."""
     width = (frame.high - frame.low)[None]
     reach = (1 - float(jnp.finfo(width.dtype).eps)) * (0.5 + _TAIL_SHARE)
-    mass = jax.random.uniform(key, (n, width.size), width.dtype, -reach, reach)
-    outside = jnp.maximum(jnp.abs(mass) - 0.5, 0) / _TAIL_SHARE
-    distance = jnp.minimum(jnp.abs(mass), 0.5) + _TAIL_SHARE * outside / (1 - outside)
-    return (frame.low + frame.high)[None] / 2 + jnp.sign(mass) * distance * width
+    uniform, pick = jax.random.uniform(key, (2, n, width.size), width.dtype, -1, 1)
+    mass = jnp.abs(uniform) * reach
+    outside = jnp.maximum(mass - 0.5, 0) / _TAIL_SHARE
+    distance = jnp.minimum(mass, 0.5) + _TAIL_SHARE * outside / (1 - outside)
+    smooth = (frame.low + frame.high)[None] / 2 + jnp.sign(uniform) * distance * width
+    coded = jnp.abs(pick) * _total_mass(frame)[None] > 1 + 2 * _TAIL_SHARE
+    return jnp.where(coded, frame.code[None] + uniform * _spike_width(frame)[None] / 2, smooth)
+
+
+def _total_mass(frame: Frame) -> Array:
+    return 1 + _TAIL_SHARE * (2 + jnp.abs(jnp.sign(frame.code)))
+
+
+def _spike_width(frame: Frame) -> Array:
+    return 0.01 + 16 * float(jnp.finfo(frame.code.dtype).eps) * jnp.abs(
+        frame.code + frame.origin / frame.spread
+    )

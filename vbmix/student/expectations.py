@@ -12,7 +12,7 @@ from vbmix.student.tails import TAILS, TailMoments
 if TYPE_CHECKING:
     from vbmix.student.model import StudentMixture
 
-_MEAN_PRECISION_RANGE = (1e-6, 0.1)
+_MEAN_PRECISION_RANGE = (1e-5, 0.1)
 
 
 class Expectations(NamedTuple):
@@ -84,10 +84,10 @@ def _dirichlet(model: "StudentMixture", state: StudentState) -> tuple[Array, Arr
     prior = state.prior.concentration
     counted = state.active.at[:-1].set(state.active[:-1] | (not model.prune)).astype(prior.dtype)
     concentration = jnp.exp(state.posterior.log_concentration)
-    total, prior_total = counted @ concentration, counted.sum() * prior
+    total, prior_total = counted @ concentration, counted @ prior
     # A Dirichlet is independent gammas divided by their sum, so its KL is theirs less the sum's.
     shapes = jnp.append(concentration, total)
-    prior_shapes = jnp.append(jnp.broadcast_to(prior, concentration.shape), prior_total)
+    prior_shapes = jnp.append(prior, prior_total)
     kl = gamma_kl(shapes, total, prior_shapes, prior_total)
     log_share = jnp.log(shapes / total) - digamma_gap(shapes)
     log_weight = jnp.where(state.active, log_share[:-1] - log_share[-1], -jnp.inf)

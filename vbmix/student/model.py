@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -107,7 +108,9 @@ class StudentMixture(Model):
         super().check(data)
         self.prior.check_against(data.n_columns, self.structure.order(data.n_columns))
         if data.labels is not None and is_concrete(data.labels):
-            needed = int(np.asarray(data.labels).max()) + 1
+            labels: Any = data.labels if data.mesh else np.asarray(data.labels)
+            with jax.ensure_compile_time_eval():
+                needed = int(labels.max()) + 1
             if needed > self.n_classes:
                 raise ValueError(
                     f"labels go up to {needed - 1}, which takes n_components of at least "

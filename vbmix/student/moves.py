@@ -145,7 +145,7 @@ def _reshaped(
 
 
 def _flip_background(state: StudentState) -> StudentState:
-    held = jnp.log(state.prior.concentration + 0.02 * state.counts.sum())
+    held = jnp.log(state.prior.concentration[-1] + 0.02 * state.counts.sum())
     concentration = state.posterior.log_concentration.at[-1].set(held)
     return state.replace(
         posterior=state.posterior.replace(log_concentration=concentration),

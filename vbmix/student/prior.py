@@ -21,7 +21,8 @@ class Prior(Record):
     """The prior of a `StudentMixture`, in the units of x. A field left None follows the data.
 
     Attributes:
-        concentration: κ0 of the symmetric Dirichlet on the weights. Default 1.
+        concentration: κ0 of the symmetric Dirichlet on the weights. By default 1, but 10^-d for
+            the background and for clusters that are being pruned.
         mean: m0, a number or (d,). Default: the column medians.
         mean_precision: η0, how many rows the prior mean is worth. Learned by default.
         scale: S0 of the inverse Wishart: a number, (d,) diagonal or (d, d). Learned by default.
@@ -93,7 +94,7 @@ def _is_positive_definite(scale: np.ndarray) -> bool:
 class WorkingPrior(Record):
     """`Prior` in standard units and the working dtype. None marks a field that is learned."""
 
-    concentration: Array
+    concentration: Array  # (K + 1,); the background is last
     mean: Array
     mean_precision: Array | None
     scale: Array | None
@@ -130,9 +131,14 @@ def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Arr
     nodes = integration_nodes(model.shape_method, nodes_key, dtype) if tails.has_free_rate else None
     tail = TailPrior(log_p, q, s, r, jnp.zeros_like(q), value(model.df, 2) / 2, nodes)
 
+    # A pooled covariance and a box taken from the data both come almost free. The sparse prior
+    # charges an optional component log 10 a column, so that it takes real evidence to keep one.
+    sparse = np.full(model.n_components + 1, 10.0 ** -min(n_columns, 20))
+    sparse[:-1] = sparse[:-1] if model.prune else 1
+
     learn_mean_precision = model.learn_prior and given.mean_precision is None
     return WorkingPrior(
-        concentration=value(given.concentration, 1),
+        concentration=jnp.broadcast_to(value(given.concentration, sparse), len(sparse)),
         mean=mean,
         mean_precision=None if learn_mean_precision else value(given.mean_precision, 0.01),
         scale=None if learn_scale else structure.from_dense(scale),

@@ -10,11 +10,12 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.compiling import quick_jit
-from vbmix.core.data import Block
+from vbmix.core.data import Block, lay_out_for_fitting
 from vbmix.core.density import Widths
 from vbmix.core.pytree import is_concrete
 from vbmix.core.result import Fit
 from vbmix.student import imputation
+from vbmix.student.online import stochastic_step
 from vbmix.student.outliers import Outliers, score_rows
 from vbmix.student.predictive import Predictive, predictive
 from vbmix.student.state import StudentState
@@ -89,10 +90,46 @@ class StudentFit(Fit):
             tables.append(self._fill(x, cells))
         return (np if isinstance(tables[0], np.ndarray) else jnp).stack(tables)
 
-    def outliers(self, x: Any, level: float = 0.005) -> Outliers:
+    def outliers(self, x: Any, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag."""
         _check_probability("level", level)
         return self._per_row(_score_rows, x, level)
+
+    def describe(self, x: Any, level: float = 0.01) -> tuple[Array, Array, Outliers]:
+        """`predict_proba`, `impute` and `outliers` from one pass and one compile."""
+        _check_probability("level", level)
+        proba, cells, outliers = self._per_row(_describe_rows, x, level)
+        return proba, self._fill(x, cells), outliers
+
+    def partial_fit(
+        self, x: Any, *, weights: Any = None, labels: Any = None, forgetting: float = 0.6
+    ) -> "StudentFit":
+        """Take in new rows with one step of stochastic variational inference.
+
+        The step is (new rows / all rows so far) ** `forgetting`: at 1 every batch counts equally,
+        and lower values let later batches correct a poor first one. `objective` becomes this
+        batch's estimate of the bound on all rows so far. A batch that fails changes nothing but
+        the status.
+        """
+        if is_concrete(forgetting) and not 0.5 <= forgetting <= 1:
+            raise ValueError(f"forgetting must lie between 0.5 and 1, not {forgetting!r}.")
+        x = self._table(x)
+        weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
+        data = lay_out_for_fitting(x, weights, labels, self._origin_for(x))
+        self.model.check(data)
+        run = stochastic_step(self.model, self.state, data, forgetting, self.trace, self.status)
+        return self.replace(**vars(run))
+
+    def largest_first(self) -> "StudentFit":
+        """This fit with its components in order of falling weight. Not for a fit to labels."""
+        xp: Any = np if is_concrete(self) else jnp
+        order = xp.argsort(-xp.asarray(self.weights), stable=True)
+
+        def reorder(field: Array) -> Array:
+            return xp.asarray(field)[xp.append(order, len(order))[: len(field)]]
+
+        posterior, active = jax.tree.map(reorder, (self.state.posterior, self.state.active))
+        return self.replace(state=self.state.replace(posterior=posterior, active=active))
 
     def to_numpyro(self) -> Any:
         """The fitted density of complete rows as a numpyro distribution."""
@@ -125,6 +162,13 @@ _cell_sd = _on_blocks(imputation.cell_sd)
 _cell_quantile = _on_blocks(imputation.cell_quantile)
 _draw_cells = _on_blocks(imputation.draw_cells)
 _score_rows = _on_blocks(score_rows)
+_describe_rows = _on_blocks(
+    lambda mixture, rows, level: (
+        mixture.class_shares(rows),
+        mixture.cell_mean(rows),
+        score_rows(mixture, rows, level),
+    )
+)
 
 
 def _check_probability(name: str, value: Any) -> None:

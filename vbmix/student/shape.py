@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaincinv
 
+from vbmix.core.pytree import Record
 from vbmix.core.special import digamma_gap, log, normalise, stirling_remainder
 
 SHAPE_METHODS = ("importance", "laplace", "quadrature")
@@ -92,7 +93,7 @@ def _gap_decline(z: Array) -> Array:
     return z / (12 * z**2 + 5.4 * z + 1.9 * jnp.sqrt(z))
 
 
-class Nodes(NamedTuple):
+class Nodes(Record):
     """A rule for integrating over log α, in standard deviations from the mode. Both are (J,)."""
 
     offsets: Array

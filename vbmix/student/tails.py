@@ -72,6 +72,12 @@ class Tails:
     def update(self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics) -> Array:
         return self.start(prior, sums.count)
 
+    def log_scale_sum(
+        self, posterior: Array, prior: TailPrior, count: Array, scale: Array
+    ) -> Array:
+        """The L from which `update` would make `posterior`, given N and W."""
+        return jnp.zeros_like(count)
+
     def rescaling_terms(
         self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics
     ) -> tuple[Array, Array, Array]:
@@ -97,6 +103,11 @@ class PointTails(Tails):
         log_alpha, _ = ShapeDensity(slope, jnp.zeros_like(gap), many, None).peak()
         alpha = jnp.where(occupied, jnp.exp(log_alpha), old.alpha)
         return jnp.log(jnp.clip(alpha, *_POINT_ALPHA_RANGE))[:, None]
+
+    def log_scale_sum(
+        self, posterior: Array, prior: TailPrior, count: Array, scale: Array
+    ) -> Array:
+        return scale - count * (1 + digamma_gap(jnp.exp(posterior[:, 0])))
 
 
 class JointTails(Tails):
@@ -148,6 +159,12 @@ class JointTails(Tails):
         slope = s * log_rate - (prior.log_p + sums.log_scale)
         return jnp.stack([jnp.log(s), log_rate, jnp.arcsinh(slope)], axis=1)
 
+    def log_scale_sum(
+        self, posterior: Array, prior: TailPrior, count: Array, scale: Array
+    ) -> Array:
+        s = prior.s + count
+        return s * jnp.log((prior.q + scale) / s) - jnp.sinh(posterior[:, 2]) - prior.log_p
+
     def rescaling_terms(
         self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics
     ) -> tuple[Array, Array, Array]:
@@ -195,6 +212,14 @@ class IndependentTails(Tails):
         log_rate = jnp.log((prior.q + sums.scale) / s)
         log_p = prior.log_p + sums.log_scale - sums.count * (log_rate + digamma_gap(s))
         return jnp.stack([jnp.log(r), log_p / r, jnp.log(s), log_rate], axis=1)
+
+    def log_scale_sum(
+        self, posterior: Array, prior: TailPrior, count: Array, scale: Array
+    ) -> Array:
+        log_p = jnp.exp(posterior[:, 0]) * posterior[:, 1]
+        return (
+            log_p - prior.log_p + count * (posterior[:, 3] + digamma_gap(jnp.exp(posterior[:, 2])))
+        )
 
     def rescaling_terms(
         self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics

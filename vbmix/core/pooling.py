@@ -1,0 +1,53 @@
+"""Rubin's rules for combining analyses of multiply imputed tables."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+
+class Pooled(NamedTuple):
+    """Each field has the shape of one estimate."""
+
+    estimate: np.ndarray
+    standard_error: np.ndarray
+    df: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    missing_information: np.ndarray  # the share of the variance that is due to the missing cells
+
+
+def pool(estimates: Any, variances: Any, *, level: float = 0.95, df: float = np.inf) -> Pooled:
+    """Combine one estimate and its squared standard error from each imputed table.
+
+    Args:
+        estimates: (m, ...) from m tables.
+        variances: (m, ...) their squared standard errors.
+        level: the coverage of the interval.
+        df: degrees of freedom of the analysis on a complete table. If finite, the correction of
+            Barnard and Rubin, "Small-sample degrees of freedom with multiple imputation", applies.
+    """
+    estimates, variances = np.asarray(estimates, float), np.asarray(variances, float)
+    if estimates.shape != variances.shape or estimates.ndim == 0 or len(estimates) < 2:
+        raise ValueError(
+            "estimates and variances need one shape, with at least 2 imputations along the first "
+            f"axis, not {estimates.shape} and {variances.shape}."
+        )
+    if not (
+        np.isfinite(estimates).all() and np.isfinite(variances).all() and (variances >= 0).all()
+    ):
+        raise ValueError("estimates and variances must be finite, and variances not negative.")
+    if not (0 < level < 1 and df > 0):
+        raise ValueError(
+            f"level must lie between 0 and 1 and df be positive, not {level} and {df}."
+        )
+    m = len(estimates)
+    between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
+    total = variances.mean(axis=0) + between
+    share = between / np.where(total > 0, total, 1)
+    observed_df = df * (df + 1) / (df + 3) * (1 - share) if np.isfinite(df) else np.inf
+    with np.errstate(divide="ignore"):
+        pooled_df = 1 / (share**2 / (m - 1) + 1 / observed_df)
+    estimate, error = estimates.mean(axis=0), np.sqrt(total)
+    margin = stdtrit(pooled_df, (1 + level) / 2) * error
+    return Pooled(estimate, error, pooled_df, estimate - margin, estimate + margin, share)

@@ -1,0 +1,94 @@
+"""Spread the rows of a table over devices and processes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from vbmix.core import checks
+from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, working_dtype
+from vbmix.core.planning import PILOT_ROWS, block_shape, pilot_positions, plan_widths
+
+
+def shard(x: Any, weights: Any = None, labels: Any = None, *, mesh: Mesh | None = None) -> Data:
+    """`vbmix.prepare`, with the rows spread over all devices of `mesh` (default: every device).
+
+    Under `jax.distributed`, every process calls this with its own rows, however many, and then
+    calls `vbmix.fit` with the same key. Only the pilot sample and the statistics are exchanged.
+    """
+    devices = np.array(jax.devices()) if mesh is None else mesh.devices
+    mesh = Mesh(devices.reshape(-1), ("rows",))
+    names, x = checks.column_names(x), checks.as_table(x)
+    if not isinstance(x, np.ndarray):
+        raise TypeError("shard places concrete rows on devices; call it outside jit and vmap.")
+    weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
+
+    local_devices = len(mesh.local_devices)
+    facts = _gather(np.array([len(x), local_devices, x.shape[1], x.dtype.num, labels is None]))
+    if (facts[:, 2:] != facts[0, 2:]).any():
+        raise ValueError(
+            "The processes disagree on the columns, the dtype, or whether to use labels."
+        )
+    observed = (~np.isnan(x) & (weights > 0)[:, None]).any(axis=0)
+    checks.check_columns_observed(_gather(observed).any(axis=0), names)
+    origin = _gather(choose_origin(x, working_dtype(x.dtype)))[0]
+
+    per_device = int(np.ceil(facts[:, 0] / facts[:, 1]).max())
+    n_blocks, block_rows = block_shape(per_device, x.shape[1], complete=False)
+    shape = (n_blocks * local_devices, block_rows)
+    local = lay_out_for_fitting(x, weights, labels, origin, shape=shape, widths=())
+    needs = _gather(
+        _padded(np.stack([local.most_missing, local.one_pattern], 1), n_blocks * facts[:, 1].max())
+    )
+    most_missing, one_pattern = needs.reshape(-1, 2).T
+    widths = plan_widths((most_missing, one_pattern > 0), n_blocks, block_rows, x.shape[1])
+
+    def place(blocks: Any) -> Any:
+        # Blocks are sorted by cost, so they are dealt out in turn.
+        dealt = np.concatenate([blocks[device::local_devices] for device in range(local_devices)])
+        sharding = NamedSharding(mesh, PartitionSpec("rows"))
+        return jax.make_array_from_process_local_data(
+            sharding, dealt, (n_blocks * mesh.size, *dealt.shape[1:])
+        )
+
+    stacked = ("values", "weights", "labels", "most_missing", "one_pattern", "rows")
+    return local.replace(
+        **jax.tree.map(place, {name: getattr(local, name) for name in stacked}),
+        total_weight=_gather(np.atleast_1d(local.total_weight)).sum(),
+        pilot=_shared_pilot(x, weights, labels, origin),
+        widths=widths,
+        mesh=mesh,
+    )
+
+
+def _shared_pilot(x: np.ndarray, weights: Any, labels: Any, origin: np.ndarray) -> Data:
+    """The sample that one process would draw from all the rows, taken in process order."""
+    usable = np.flatnonzero(weights)
+    counts = _gather(np.array([len(usable)]))[:, 0]
+    chosen = pilot_positions(int(counts.sum()), PILOT_ROWS)
+    owner = np.searchsorted(np.cumsum(counts), chosen, side="right")
+    me = jax.process_index()
+    mine = usable[chosen[owner == me] - counts[:me].sum()]
+
+    def collect(values: np.ndarray) -> np.ndarray:
+        parts = _gather(_padded(values[mine], len(chosen)))
+        return np.concatenate([part[: np.sum(owner == i)] for i, part in enumerate(parts)])
+
+    shared_labels = None if labels is None else collect(labels)
+    return lay_out_for_fitting(
+        collect(x), collect(np.asarray(weights, float)), shared_labels, origin
+    )
+
+
+def _padded(rows: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(rows, [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+
+def _gather(array: np.ndarray) -> np.ndarray:
+    """Stack one array from each process. It travels as bytes, so that no dtype is narrowed."""
+    if jax.process_count() == 1:
+        return array[None]
+    gathered = multihost_utils.process_allgather(np.frombuffer(array.tobytes(), np.uint8))
+    return np.array(gathered).view(array.dtype).reshape(-1, *array.shape)

@@ -1,0 +1,170 @@
+"""Fit a table that is larger than memory. The host feeds chunks to the same loop rule."""
+
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.checkpoint import fingerprint, read_checkpoint, write_checkpoint
+from vbmix.core.chunks import CHUNK_ROWS, equal_chunks
+from vbmix.core.compiling import quick_jit
+from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, to_device, working_dtype
+from vbmix.core.fitting import as_fit, fit, opening, resolve_settings
+from vbmix.core.loop import Progress, absorb, begin, from_point
+from vbmix.core.model import Model, numbered_start
+from vbmix.core.planning import PILOT_ROWS, pilot_positions
+from vbmix.core.pytree import add
+from vbmix.core.status import Status
+
+
+def fit_stream(
+    model: Model,
+    key: Array,
+    source: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    n_init: int | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    accelerate: bool = True,
+    chunk_rows: int = CHUNK_ROWS,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, float], Any] | None = None,
+) -> Any:
+    """`vbmix.fit` for rows that are read again on every pass, with the same result.
+
+    Args:
+        source: an array or memory map, `vbmix.io.file_chunks(path)`, a list of tables, or a
+            function that returns a fresh iterator of tables.
+        chunk_rows: how many rows are in memory at once.
+        checkpoint: a file that is rewritten after each pass. If it exists, the fit resumes there.
+        progress: called after each pass with its number and the objective.
+
+    The other arguments are those of `vbmix.fit`; `weights` and `labels` cover the whole table.
+    """
+    budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
+    if type(model).statistics is Model.statistics:
+        raise TypeError(f"{type(model).__name__} cannot be fitted from a stream of rows.")
+    stream = _Stream(source, weights, labels, chunk_rows)
+    model.check(stream.pilot)
+    if stream.n_rows <= PILOT_ROWS:
+        result = fit(model, key, stream.pilot, tol=tol, **budget._asdict())
+        return result.replace(columns=stream.columns)
+
+    key_bits = key if key.shape else jax.random.key_data(key)
+    identity = fingerprint(model, key_bits, tol, budget, stream.checksum, stream.pilot)
+    trace = np.zeros(budget.max_iter, stream.pilot.dtype)
+
+    def started(state: Any) -> tuple[Any, Progress]:
+        return state, begin(model, state, trace, np.int32(0))
+
+    path = None if checkpoint is None else Path(checkpoint)
+    if path is not None and path.exists():
+        like = jax.eval_shape(
+            lambda: started(numbered_start(model, key, stream.pilot, np.int32(0)))
+        )
+        template, position = read_checkpoint(path, identity, like)
+    else:
+        template, position = started(opening(model, key, stream.pilot, budget))
+
+    to_state = from_point(model, template)
+    threshold = np.asarray(tol * stream.total_weight, trace.dtype)
+    while int(position.run.status) == Status.RUNNING:
+        state, total = to_state(position.candidate), None
+        for data in stream.passes():
+            model.check(data)
+            # Waiting for the chunk before keeps the host from running ahead and piling chunks up.
+            total, part = jax.block_until_ready(total), _statistics(model, state, data)
+            total = part if total is None else add(total, part)
+        position = _absorb(model, position, state, total, threshold, budget.accelerate)
+        if path is not None:
+            write_checkpoint(path, identity, (template, position))
+        if progress is not None:
+            progress(int(position.run.n_iter), float(position.run.objective))
+    return as_fit(model, position.run.replace(state=to_state(position.run.state)), stream.columns)
+
+
+@quick_jit
+def _statistics(model: Model, state: Any, data: Data) -> Any:
+    return model.statistics(state, data)
+
+
+@partial(quick_jit, static_argnums=5)
+def _absorb(
+    model: Model, position: Progress, state: Any, total: Any, threshold: Array, accelerate: bool
+) -> Progress:
+    limit = len(position.run.trace)
+    return absorb(model, position, model.update(state, total), threshold, limit, accelerate)
+
+
+class _Stream:
+    """A source that has been read twice: to count and check it, and to draw its pilot."""
+
+    def __init__(self, source: Any, weights: Any, labels: Any, chunk_rows: int) -> None:
+        if isinstance(source, Iterator):
+            raise TypeError(
+                "An iterator can be read only once. Pass a function that makes a new one, or use "
+                "partial_fit for rows that are seen once."
+            )
+        self.source, self.chunk_rows = source, chunk_rows
+        names = getattr(source, "columns", None)
+        self.columns = tuple(names) if names is not None and isinstance(names[0], str) else None
+        self.n_rows, self.checksum, most_missing, observed = 0, 0, 0, np.False_
+        for chunk in equal_chunks(source, chunk_rows):
+            present = ~np.isnan(chunk)
+            gaps = chunk.shape[1] - present.sum(axis=1)
+            most_missing = max(most_missing, int(gaps.max(where=gaps < chunk.shape[1], initial=0)))
+            observed = observed | present.any(axis=0)
+            self.n_rows += len(chunk)
+            self.checksum = zlib.crc32(np.ascontiguousarray(chunk).data, self.checksum)
+        checks.check_columns_observed(np.asarray(observed), self.columns)
+        self.weights, self.labels = checks.as_weights_and_labels(weights, labels, self.n_rows)
+        for extra in (weights, labels):
+            if extra is not None:
+                self.checksum = zlib.crc32(np.ascontiguousarray(extra).data, self.checksum)
+        self.total_weight = float(self.weights.sum())
+        self.most_missing = most_missing
+        self.layout: dict[str, Any] = {}
+
+        chosen = pilot_positions(self.n_rows, PILOT_ROWS, self.weights)
+        sample = np.concatenate(
+            [
+                chunk[chosen[(rows.start <= chosen) & (chosen < rows.stop)] - rows.start]
+                for rows, chunk in self._numbered()
+            ]
+        )
+        self.origin = choose_origin(sample, working_dtype(sample.dtype))
+        self.pilot = to_device(self._lay_out(sample, chosen))
+
+    def passes(self) -> Iterator[Data]:
+        """One pass. Every chunk takes the layout of the first, so that one program serves all."""
+        for rows, chunk in self._numbered():
+            if not self.layout:
+                first = self._lay_out(chunk, rows)
+                widths = {*first.widths, max(self.most_missing, *first.widths)}
+                self.layout = {"shape": first.weights.shape, "widths": tuple(sorted(widths))}
+            yield self._lay_out(chunk, rows)
+
+    def _lay_out(self, chunk: np.ndarray, rows: Any) -> Data:
+        labels = None if self.labels is None else self.labels[rows]
+        return lay_out_for_fitting(chunk, self.weights[rows], labels, self.origin, **self.layout)
+
+    def _numbered(self) -> Iterator[tuple[slice, np.ndarray]]:
+        stop = 0
+        for chunk in equal_chunks(self.source, self.chunk_rows):
+            stop += len(chunk)
+            if stop > self.n_rows:
+                break
+            yield slice(stop - len(chunk), stop), chunk
+        if stop != self.n_rows:
+            raise ValueError(
+                f"The source changed between passes: it had {self.n_rows} rows at first."
+            )

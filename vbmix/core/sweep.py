@@ -1,0 +1,81 @@
+"""Compare fits with different numbers of components."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.fitting import fit
+from vbmix.core.model import Model
+from vbmix.core.status import Status
+
+
+class SweepRow(NamedTuple):
+    """One fit of a sweep. `score` is its bound, or its penalised criterion if it has one."""
+
+    n_components: int
+    objective: float
+    score: float
+    status: Status
+    reason: str
+    fit: Any
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The rows of a sweep, best first and failures last. It prints as a table."""
+
+    rows: tuple[SweepRow, ...]
+
+    @property
+    def best(self) -> Any:
+        """The fit of highest score."""
+        if np.isnan(self.rows[0].score):
+            raise RuntimeError(f"Every fit of the sweep failed:\n{self}")
+        return self.rows[0].fit
+
+    def __repr__(self) -> str:
+        lines = [f"{'K':>3}  {'objective':>14}  {'score':>14}  status"]
+        for row in self.rows:
+            status = row.status.name + (f": {row.reason}" if row.status else "")
+            lines.append(
+                f"{row.n_components:>3}  {row.objective:>14.3f}  {row.score:>14.3f}  {status}"
+            )
+        return "\n".join(lines)
+
+
+def sweep_components(
+    model: Model,
+    key: Array,
+    x: Any,
+    n_components: Iterable[int],
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    **options: Any,
+) -> Sweep:
+    """Fit `model` with each number of components. One that fails is reported and ranked last.
+
+    Each number compiles its own program. `options` go to `vbmix.fit`.
+    """
+    counts = sorted(set(n_components))
+    if not counts or not hasattr(model, "n_components"):
+        raise ValueError("A sweep needs a model with n_components, and at least one number to try.")
+    data = model.prepare(x, weights, labels)
+    rows = []
+    for count in counts:
+        try:
+            result = fit(model.replace(n_components=count), key, data, **options)
+        except ValueError as error:
+            rows.append(SweepRow(count, np.nan, np.nan, Status.INVALID_DATA, str(error), None))
+            continue
+        result = result.replace(columns=result.columns or checks.column_names(x))
+        status = Status(int(result.status))
+        score = getattr(result, "criterion", result.objective) if status.is_usable else np.nan
+        rows.append(
+            SweepRow(count, float(result.objective), float(score), status, status.message, result)
+        )
+    return Sweep(tuple(sorted(rows, key=lambda row: np.nan_to_num(-row.score, nan=np.inf))))
