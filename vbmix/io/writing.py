@@ -1,0 +1,57 @@
+"""Write tables that are safe to open in a spreadsheet."""
+
+import io
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from vbmix.io.tables import Table
+
+_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
+_NUMBER = r"^\s*[+-]([0-9][0-9.,]*|[.,][0-9]+)([eE][+-]?[0-9]+)?\s*$|^-+$"
+
+
+def csv_bytes(frame: pl.DataFrame) -> bytes:
+    """UTF-8 CSV in which text that a spreadsheet would run as a formula starts with a quote."""
+    names = _defuse(pl.Series(frame.columns))
+    columns = [_as_cells(column).alias(str(position)) for position, column in enumerate(frame)]
+    buffer = io.BytesIO()
+    pl.DataFrame([names.to_list()], orient="row").write_csv(buffer, include_header=False)
+    pl.DataFrame(columns).write_csv(buffer, include_header=False)
+    return buffer.getvalue()
+
+
+def with_new_columns(frame: pl.DataFrame, new: dict[str, Sequence | np.ndarray]) -> pl.DataFrame:
+    """Append columns. One whose name the table already uses gets `vbmix_` in front."""
+    for name, values in new.items():
+        while name in frame.columns:
+            name = f"vbmix_{name}"
+        frame = frame.with_columns(pl.Series(name, values))
+    return frame
+
+
+def with_gaps_filled(table: Table, filled: np.ndarray) -> pl.DataFrame:
+    """The table with its missing measurements from `filled`, and the other cells as they were."""
+    columns = []
+    for name, values, known in zip(table.columns, filled.T, table.values.T, strict=True):
+        guesses, original = pl.Series(name, values).cast(pl.String), table.frame[name]
+        columns.append(guesses.zip_with(pl.Series(np.isnan(known)), original.cast(pl.String)))
+    return table.frame.with_columns(columns)
+
+
+def _as_cells(column: pl.Series) -> pl.Series:
+    if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Date, pl.Datetime, pl.Time):
+        return column
+    if column.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Null):
+        spell = (lambda cell: json.dumps(cell, default=str)) if column.dtype.is_nested() else str
+        column = pl.Series(
+            [None if c is None else spell(c) for c in column.to_list()], dtype=pl.String
+        )
+    return _defuse(column.cast(pl.String)).replace("", None)
+
+
+def _defuse(text: pl.Series) -> pl.Series:
+    risky = (text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)).fill_null(False)
+    return ("'" + text).zip_with(risky, text)
