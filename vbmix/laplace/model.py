@@ -1,0 +1,116 @@
+"""`LaplaceMixture`: its settings, wired to the shared loop."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.data import Data
+from vbmix.core.frame import robust_frame
+from vbmix.core.model import Info, Model
+from vbmix.core.pytree import is_concrete, static
+from vbmix.core.ties import finest_scale
+from vbmix.laplace.descent import epoch, first_descent
+from vbmix.laplace.em import em_step
+from vbmix.laplace.medians import sort_columns
+from vbmix.laplace.result import LaplaceFit
+from vbmix.laplace.starts import random_start, robust_start
+from vbmix.laplace.state import LaplaceParameters, LaplaceState
+
+
+class LaplaceMixture(Model):
+    """A maximum-likelihood mixture whose components are products of Laplace densities.
+
+    Attributes:
+        n_components: K.
+        method: "em" is exact EM by weighted medians; "adam" follows minibatch gradients.
+        min_scale: the smallest scale allowed, in the units of x: one number or (d,). By default
+            it follows the rounding and the ties of each column.
+        starts: "robust" uses trimmed k-means; "random" draws from a standard normal.
+        batch_size: rows in a minibatch, for "adam".
+        learning_rate: Adam's step, in standard units.
+        optimizer: an optax optimiser to use in place of Adam; `learning_rate` is then unused.
+    """
+
+    n_components: int = static()
+    _: dataclasses.KW_ONLY
+    method: str = static(default="em")
+    min_scale: Any = None
+    starts: str = static(default="robust")
+    batch_size: int = static(default=64)
+    learning_rate: Any = 0.02
+    optimizer: Any = static(default=None)
+
+    fit_type: ClassVar = LaplaceFit
+    default_n_init: ClassVar[int] = 10
+
+    def __post_init__(self) -> None:
+        checks.check_count("n_components", self.n_components)
+        checks.check_count("batch_size", self.batch_size)
+        checks.check_choice("method", self.method, ("em", "adam"))
+        checks.check_choice("starts", self.starts, ("robust", "random"))
+        checks.check_positive("learning_rate", self.learning_rate)
+        if shape := np.shape(self.learning_rate):
+            raise ValueError(f"learning_rate must be one number, not shape {shape}.")
+        if is_concrete(self.learning_rate):
+            object.__setattr__(self, "learning_rate", float(self.learning_rate))
+        if self.min_scale is not None and is_concrete(self.min_scale):
+            checks.check_positive("min_scale", self.min_scale)
+            object.__setattr__(self, "min_scale", np.asarray(self.min_scale, float))
+        if self.optimizer is not None:
+            if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+                raise TypeError(
+                    "optimizer must be an optax optimiser such as optax.sgd(0.01), "
+                    f"not {self.optimizer!r}."
+                )
+            if self.method != "adam":
+                raise ValueError("EM uses no optimizer. Give it together with method='adam'.")
+
+    def prepare(self, x: Any, weights: Any = None, labels: Any = None) -> Data:
+        """`vbmix.prepare`, and for EM a sort of each column, which `step` otherwise repeats."""
+        data = super().prepare(x, weights, labels)
+        self.check(data)
+        return sort_columns(data) if self.method == "em" else data
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        if data.labels is not None:
+            raise ValueError("LaplaceMixture cannot use labels. Drop them, or use StudentMixture.")
+        if (shape := np.shape(self.min_scale)) not in ((), (data.n_columns,)):
+            raise ValueError(
+                f"min_scale must be one number or one for each of the {data.n_columns} columns, "
+                f"not shape {shape}."
+            )
+
+    def start(self, key: Array, data: Data, number: Array) -> LaplaceState:
+        block = data.as_one_block()
+        frame = robust_frame(block)
+        if self.min_scale is None:
+            min_scale = finest_scale(frame, block)
+        else:
+            min_scale = jnp.asarray(self.min_scale, data.dtype) / frame.spread
+        if self.starts == "robust":
+            parameters = robust_start(key, frame, block, self.n_components)
+        else:
+            parameters = random_start(key, frame, self.n_components)
+        state = LaplaceState(frame, min_scale, parameters.floored(min_scale), None)
+        if self.method == "em":
+            return state
+        descent = first_descent(self, jax.random.fold_in(key, 1), state.parameters)
+        return state.replace(descent=descent)
+
+    def advance(self, state: LaplaceState, data: Data) -> tuple[LaplaceState, Info]:
+        state, objective = em_step(state, data) if self.method == "em" else epoch(self, state, data)
+        return state, Info(objective)
+
+    def coordinates(self, state: LaplaceState) -> LaplaceParameters | None:
+        # An epoch is a random map, which there is no sense in extrapolating.
+        return state.parameters if self.method == "em" else None
+
+    def at_coordinates(self, state: LaplaceState, coordinates: LaplaceParameters) -> LaplaceState:
+        # A leap below the floor would score higher than any EM step could keep up.
+        return state.replace(parameters=coordinates.floored(state.min_scale))

@@ -1,0 +1,48 @@
+"""A fitted Laplace mixture, with its parameters in the units of x."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core.compiling import quick_jit
+from vbmix.core.result import Fit
+from vbmix.laplace.density import LaplaceDensity
+
+
+class LaplaceFit(Fit):
+    """The result of fitting a `LaplaceMixture`. Its objective is the log likelihood."""
+
+    @property
+    def weights(self) -> Array:
+        """(K,) shares of the clusters, which sum to 1."""
+        return self._summary("weights")
+
+    @property
+    def means(self) -> Array:
+        """(K, d) locations μ: each cluster's mean, median and mode."""
+        return self._summary("means")
+
+    @property
+    def scales(self) -> Array:
+        """(K, d) scales b, the mean absolute deviations. A standard deviation is √2 b."""
+        return self._summary("scales")
+
+    @property
+    def density(self) -> LaplaceDensity:
+        return LaplaceDensity(self.state.frame, self.state.parameters)
+
+    def _summary(self, name: str) -> Array:
+        if np.ndim(self.status):
+            return jax.vmap(lambda fit: fit._summary(name))(self)
+        return _summarise(self.density)[name]
+
+
+@quick_jit
+def _summarise(density: LaplaceDensity) -> dict[str, Array]:
+    frame, parameters = density.frame, density.parameters
+    return {
+        "weights": jnp.exp(parameters.log_weights),
+        "means": frame.to_original(parameters.locations),
+        "scales": jnp.exp(parameters.log_scales) * frame.spread[None],
+    }
