@@ -1,0 +1,95 @@
+"""Imputation by GTM, t-GTM and nearest neighbours as outliers and gaps grow; a real map."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from sklearn.datasets import load_wine
+from sklearn.impute import KNNImputer, SimpleImputer
+from sklearn.model_selection import LeaveOneOut, cross_val_score
+from sklearn.neighbors import KNeighborsClassifier
+
+import vbmix
+from experiments.harness import Row, read_command_line, report, say
+from vbmix.gtm.model import GTM
+from vbmix.plots.gtm import gtm_magnification, gtm_map
+
+
+def spoiled_manifold(
+    seed: int, n_rows: int, outliers: float, missing: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A noisy sheet in six columns: the spoiled table, the truth, and the gaps in sound rows."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.uniform(-1, 1, (2, n_rows))
+    sheet = [1.5 * a, b, np.sin(2 * a) / 2, 0.7 * a * b, np.cos(2 * b) / 2, (a**2 - b) / 2]
+    rotation = np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    truth = np.column_stack(sheet) @ rotation + 0.05 * rng.normal(size=(n_rows, 6))
+    wild = (np.arange(n_rows) < round(outliers * n_rows))[:, None]
+    gaps = rng.random(truth.shape) < missing
+    table = np.where(wild, rng.uniform(-5, 5, truth.shape), truth)
+    return np.where(gaps, np.nan, table), truth, gaps & ~wild
+
+
+def imputation_errors(config: dict[str, Any], outliers: float, missing: float) -> Row:
+    """Each method's RMSE on the gaps of sound rows, averaged over seeds."""
+    grid = tuple(config["grid"])
+    models = {
+        "GTM": GTM(grid, noise="gaussian"),
+        "t-GTM": GTM(grid),
+        "t-GTM, df learned": GTM(grid, learn_df="shared"),
+        "t-GTM, scaling learned": GTM(grid, scaling="learned"),
+    }
+    errors: dict[str, list[float]] = {}
+    for seed in range(config["seeds"]):
+        x, truth, scored = spoiled_manifold(seed, config["rows"], outliers, missing)
+        filled = {
+            "median": SimpleImputer(strategy="median").fit_transform(x),
+            "KNNImputer": KNNImputer().fit_transform(x),
+        }
+        for name, model in models.items():
+            filled[name] = np.asarray(vbmix.fit(model, jax.random.key(seed), x).impute(x))
+        for name, table in filled.items():
+            errors.setdefault(name, []).append(np.sqrt(np.mean((table - truth)[scored] ** 2)))
+    say(f"{outliers:.0%} outliers, {missing:.0%} missing: done")
+    means = {name: float(np.mean(values)) for name, values in errors.items()}
+    return {"outliers": f"{outliers:.0%}", "missing": f"{missing:.0%}", **means}
+
+
+def map_wine(path: Path) -> Row:
+    """Draw the map of the wine table, and score how well it keeps the unseen cultivars apart."""
+    wine = load_wine(as_frame=True)
+    x = wine.data
+    fit = vbmix.fit(GTM(), jax.random.key(0), x)
+    figure = Figure(figsize=(12, 3.7), layout="constrained")
+    axes = figure.subplots(1, 3)
+    gtm_map(fit, x, labels=[f"cultivar {1 + label}" for label in wine.target], ax=axes[0])
+    gtm_map(fit, x, feature="flavanoids", ax=axes[1])
+    gtm_magnification(fit, ax=axes[2])
+    figure.savefig(path, dpi=75)
+    say(f"Wrote {path}")
+
+    standardised = ((x - x.mean()) / x.std()).to_numpy()
+    views = {
+        "t-GTM": np.asarray(fit.project(x)),
+        "PCA": standardised @ np.linalg.svd(standardised, full_matrices=False)[2][:2].T,
+    }
+    return {
+        name: cross_val_score(KNeighborsClassifier(), view, wine.target, cv=LeaveOneOut()).mean()
+        for name, view in views.items()
+    }
+
+
+def main() -> None:
+    config, options = read_command_line(__doc__)
+    errors = [imputation_errors(config, *shares) for shares in config["outliers_and_missing"]]
+    wine = map_wine(options.out / "gtm-wine.png")
+    report(
+        {"Imputation RMSE": errors, "Wine: leave-one-out 5-NN accuracy in two dimensions": [wine]},
+        options.json,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+"""`GTM`: its settings, wired to the shared loop."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.data import Data
+from vbmix.core.model import Info, Model
+from vbmix.core.pytree import is_concrete, static
+from vbmix.gtm.em import e_step, m_step
+from vbmix.gtm.lattice import Lattice, make_lattice
+from vbmix.gtm.result import GTMFit
+from vbmix.gtm.starts import first_state
+from vbmix.gtm.state import GTMParameters, GTMState, Statistics
+
+_DEFAULT_BASIS = {1: (8,), 2: (4, 4)}
+
+
+class GTM(Model):
+    """A generative topographic mapping: a smooth curve or sheet through the rows, plus noise.
+
+    Attributes:
+        grid: the number of nodes along each of one or two latent axes, as (16, 16) or (50,).
+        noise: "student" for the t-GTM, which outliers do not bend, or "gaussian".
+        df: the degrees of freedom ν of Student noise, or where learning them starts.
+        learn_df: False, "shared" for one df, or "node" for one at each node.
+        basis: the number of Gaussian basis functions along each latent axis; more allow a more
+            folded map. Defaults to (4, 4), or (8,) for a curve.
+        basis_width: their standard deviation, as a multiple of their spacing.
+        weight_decay: α in the penalty α |W|² / 2 on the map's coefficients, in standard units.
+        scaling: the noise in each column is proportional to the robust spread of that "column";
+            or "common" to all, which suits one unit such as pixels; or "learned" for each.
+    """
+
+    grid: tuple[int, ...] = static(default=(16, 16))
+    _: dataclasses.KW_ONLY
+    noise: str = static(default="student")
+    df: Any = 3.0
+    learn_df: bool | str = static(default=False)
+    basis: tuple[int, ...] | None = static(default=None)
+    basis_width: float = static(default=1.0)
+    weight_decay: Any = 0.1
+    scaling: str = static(default="column")
+
+    fit_type: ClassVar = GTMFit
+    default_tol: ClassVar[float] = 1e-5
+
+    def __post_init__(self) -> None:
+        checks.check_choice("noise", self.noise, ("student", "gaussian"))
+        checks.check_choice("learn_df", self.learn_df, (False, "shared", "node"))
+        checks.check_choice("scaling", self.scaling, ("column", "common", "learned"))
+        if self.learn_df and self.noise == "gaussian":
+            raise ValueError("Gaussian noise has no df to learn. Use noise='student'.")
+        object.__setattr__(self, "grid", _as_shape("grid", self.grid))
+        if self.basis is not None:
+            object.__setattr__(self, "basis", _as_shape("basis", self.basis))
+            if len(self.basis) != len(self.grid):
+                raise ValueError(f"basis {self.basis} must have as many axes as grid {self.grid}.")
+        if not is_concrete(self.basis_width):
+            raise TypeError("basis_width fixes the model's structure, so it cannot be traced.")
+        for name in ("df", "basis_width", "weight_decay"):
+            value = getattr(self, name)
+            checks.check_positive(name, value, or_zero=name == "weight_decay")
+            if np.ndim(value):
+                raise ValueError(f"{name} must be one number, not shape {np.shape(value)}.")
+            object.__setattr__(self, name, float(value) if is_concrete(value) else value)
+
+    @property
+    def n_nodes(self) -> int:
+        """K, the number of nodes."""
+        return math.prod(self.grid)
+
+    def lattice(self, dtype: Any) -> Lattice:
+        """The nodes and the basis functions, in the working dtype."""
+        basis = self.basis or _DEFAULT_BASIS[len(self.grid)]
+        return make_lattice(self.grid, basis, self.basis_width, np.dtype(dtype))
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        if data.labels is not None:
+            raise ValueError("GTM cannot use labels. Drop them, or use StudentMixture.")
+
+    def start(self, key: Array, data: Data, number: Array) -> GTMState:
+        return first_state(self, key, data, number)
+
+    def statistics(self, state: GTMState, data: Data) -> Statistics:
+        return e_step(self, state, data)
+
+    def update(self, state: GTMState, statistics: Statistics) -> tuple[GTMState, Info]:
+        state, objective = m_step(self, state, statistics)
+        return state, Info(objective)
+
+    def coordinates(self, state: GTMState) -> GTMParameters:
+        return state.parameters
+
+    def at_coordinates(self, state: GTMState, coordinates: GTMParameters) -> GTMState:
+        # A leap out of bounds could score higher than any EM step could keep up.
+        return state.replace(parameters=coordinates.bounded(state.min_variance))
+
+
+def _as_shape(name: str, counts: Any) -> tuple[int, ...]:
+    if not isinstance(counts, tuple | list) or len(counts) not in (1, 2):
+        raise ValueError(
+            f"{name} must be one or two counts, such as (8,) for a curve or (8, 8) for a sheet, "
+            f"not {counts!r}."
+        )
+    for count in counts:
+        checks.check_count(f"Each count in {name}", count, minimum=2)
+    return tuple(map(int, counts))

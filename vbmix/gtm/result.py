@@ -1,0 +1,137 @@
+"""A fitted GTM: the way from rows to the map, and back."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.compiling import quick_jit
+from vbmix.core.data import Block
+from vbmix.core.density import Widths
+from vbmix.core.pytree import is_concrete
+from vbmix.core.result import Fit
+from vbmix.gtm.density import GTMDensity, density_of
+from vbmix.gtm.outliers import GTMOutliers, score_rows
+from vbmix.gtm.state import GTMState
+
+if TYPE_CHECKING:
+    from vbmix.gtm.model import GTM
+
+
+class GTMFit(Fit):
+    """The result of fitting a `GTM` with K nodes on L latent axes.
+
+    The nodes are its clusters: `predict` gives the most probable one. An array with a value for
+    each node reshapes to `model.grid`. The objective is the log likelihood less the weight decay.
+    """
+
+    @property
+    def nodes(self) -> Array:
+        """(K, L) latent positions of the nodes, in [-1, 1]."""
+        return self._summary("nodes")
+
+    @property
+    def means(self) -> Array:
+        """(K, d) images of the nodes, in the units of x."""
+        return self._summary("means")
+
+    @property
+    def weights(self) -> Array:
+        """(K,) shares of the nodes. The model fixes them at 1 / K."""
+        return self._summary("weights")
+
+    @property
+    def noise_scale(self) -> Array:
+        """(d,) scale of the noise in the units of x; for Gaussian noise, its standard deviation."""
+        return self._summary("noise_scale")
+
+    @property
+    def df(self) -> Array:
+        """(K,) degrees of freedom; infinite for Gaussian noise."""
+        return self._summary("df")
+
+    @property
+    def magnification(self) -> Array:
+        """(K,) how much the map stretches area (length, if L is 1) at each node.
+
+        It is √det(JᵀJ) for the Jacobian J in standard units, and is large between clusters.
+        """
+        return self._summary("magnification")
+
+    def project(self, x: Any, method: str = "mean") -> Array:
+        """(n, L) latent positions: each row's posterior "mean", or its "mode", which is a node."""
+        checks.check_choice("method", method, ("mean", "mode"))
+        return self._per_row(_mean_position if method == "mean" else _mode_position, x, self.nodes)
+
+    def inverse(self, latent: Any) -> Array:
+        """(n, d) images of (n, L) latent points, in the units of x."""
+        self._check_single()
+        latent = np.asarray(latent, float) if is_concrete(latent) else jnp.asarray(latent)
+        n_axes = len(self.model.grid)
+        if latent.ndim != 2 or latent.shape[1] != n_axes:
+            raise ValueError(f"latent must have shape (points, {n_axes}), not {latent.shape}.")
+        if is_concrete(latent) and not np.isfinite(latent).all():
+            point = np.argwhere(~np.isfinite(latent))[0, 0]
+            raise ValueError(f"latent must be finite, but point {point} is {latent[point]}.")
+        return _inverse(self.model, self.state, latent)
+
+    def outliers(self, x: Any, level: float = 0.005) -> GTMOutliers:
+        """Each row's latent scale, tail probability, and whether that is below `level`."""
+        if is_concrete(level) and not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+        return self._per_row(score_rows, x, level)
+
+    @property
+    def density(self) -> GTMDensity:
+        self._check_single()
+        return _summarise(self.model, self.state)[0]
+
+    def _summary(self, name: str) -> Array:
+        if np.ndim(self.status):
+            return jax.vmap(lambda fit: fit._summary(name))(self)
+        return _summarise(self.model, self.state)[1][name]
+
+    def _check_single(self) -> None:
+        if np.ndim(self.status):
+            raise ValueError("This is a batch of fits. Use fit.best(), or jax.vmap over the fits.")
+
+
+def _mean_position(density: GTMDensity, block: Block, widths: Widths, nodes: Array) -> Array:
+    return nodes.T @ density.proba(block, widths)
+
+
+def _mode_position(density: GTMDensity, block: Block, widths: Widths, nodes: Array) -> Array:
+    return nodes[density.label(block, widths)].T
+
+
+@quick_jit
+def _inverse(model: "GTM", state: GTMState, latent: Array) -> Array:
+    coefficients = state.parameters.coefficients
+    basis = model.lattice(coefficients.dtype).basis_at(latent.astype(coefficients.dtype))
+    return state.frame.to_original(basis @ coefficients)
+
+
+def _magnification(model: "GTM", coefficients: Array) -> Array:
+    lattice = model.lattice(coefficients.dtype)
+    slopes = jax.vmap(jax.jacfwd(lambda node: lattice.basis_at(node[None])[0]))(lattice.nodes)
+    jacobian = jnp.einsum("kml,md->kld", slopes, coefficients)
+    metric = jacobian @ jnp.swapaxes(jacobian, 1, 2)
+    return jnp.sqrt(jnp.maximum(jnp.linalg.det(metric), 0))
+
+
+@quick_jit
+def _summarise(model: "GTM", state: GTMState) -> tuple[GTMDensity, dict[str, Array]]:
+    """All the parameters in one program, since each eager operation would compile its own."""
+    density = density_of(model, state)
+    ones = jnp.ones_like(density.centres[:, 0])
+    return density, {
+        "nodes": jnp.asarray(model.lattice(ones.dtype).nodes),
+        "means": state.frame.to_original(density.centres),
+        "weights": ones / len(ones),
+        "noise_scale": jnp.sqrt(density.variance) * state.frame.spread,
+        "df": ones * (jnp.inf if density.df is None else density.df[:, 0]),
+        "magnification": _magnification(model, state.parameters.coefficients),
+    }

@@ -1,0 +1,113 @@
+"""The first map: a flat sheet along the principal axes of the rows that are not outlying."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vbmix.core.data import Data
+from vbmix.core.frame import Frame, robust_frame
+from vbmix.core.starts import weighted_mean
+from vbmix.core.ties import finest_scale
+from vbmix.gtm.state import GTMParameters, GTMState
+
+if TYPE_CHECKING:
+    from vbmix.gtm.model import GTM
+
+_MAD_TO_SD = 1.4826
+_SUBSPACE, _POWER_STEPS = 8, 16
+# Below this, distances formed from matrix products would be mostly rounding error in float32.
+_MIN_VARIANCE = 1e-5
+
+
+def first_state(model: "GTM", key: Array, data: Data, number: Array) -> GTMState:
+    """Start 0 lies along the leading axes. The others are turned at random among one more."""
+    block, lattice = data.as_one_block(), model.lattice(data.dtype)
+    frame = robust_frame(block)
+    finest = finest_scale(frame, block)
+    if model.scaling == "common":
+        finest *= frame.spread
+        frame = _with_common_spread(frame)
+        finest /= frame.spread
+    if model.scaling != "learned":
+        # A shared variance can collapse only if it does so in every column.
+        finest = finest.min(keepdims=True)
+    # A third of the square of half a step is the variance of rounding.
+    min_variance = jnp.maximum(finest**2 / 3, _MIN_VARIANCE)
+
+    values, missing = frame.standardise(block)
+    values = jnp.clip(values, -1e6, 1e6)
+    weights = block.weights * _is_central(values, missing, block.weights)
+    centre = weighted_mean(values, weights)
+    n_axes = len(model.grid)
+    loadings = _principal_loadings(values - centre[:, None], weights / weights.sum(), n_axes + 1)
+    turn = jnp.linalg.qr(jax.random.normal(key, (n_axes + 1, n_axes + 1), data.dtype))[0]
+    loadings = jnp.where(number == 0, loadings, turn @ loadings)
+
+    slopes = loadings[:-1] / lattice.nodes.std(axis=0)[:, None]
+    no_bumps = jnp.zeros((len(lattice.centres), len(centre)), data.dtype)
+    half_spacing = slopes / (np.array(model.grid, data.dtype) - 1)[:, None]
+    variance = jnp.maximum(jnp.sum(loadings[-1] ** 2), jnp.sum(half_spacing**2, axis=1).max())
+    n_df = model.n_nodes if model.learn_df == "node" else 1
+    parameters = GTMParameters(
+        coefficients=jnp.concatenate([no_bumps, slopes, centre[None]]),
+        log_variance=jnp.full_like(min_variance, jnp.log(variance)),
+        log_df=jnp.log(jnp.full(n_df, model.df, data.dtype)) if model.learn_df else None,
+    )
+    return GTMState(frame, min_variance, parameters.bounded(min_variance))
+
+
+def _with_common_spread(frame: Frame) -> Frame:
+    """The frame with the root mean square of the spreads for every column."""
+    widest = frame.spread.max()
+    spread = widest * jnp.sqrt(jnp.mean((frame.spread / widest) ** 2))
+    ratio = frame.spread / spread
+    return frame.replace(
+        spread=jnp.full_like(ratio, spread),
+        low=frame.low * ratio,
+        high=frame.high * ratio,
+        resolution=frame.resolution * ratio,
+    )
+
+
+def _is_central(values: Array, missing: Array, weights: Array) -> Array:
+    """Whether a row's root mean square is at most three robust deviations above the median."""
+    n_observed = jnp.maximum(jnp.sum(~missing, axis=0, dtype=values.dtype), 1)
+    size = jnp.sqrt(jnp.sum(values**2, axis=0) / n_observed)
+    excess = size - _weighted_median(size, weights)
+    deviation = _MAD_TO_SD * _weighted_median(jnp.abs(excess), weights)
+    # If most rows are alike, trimming would leave nothing to find axes in.
+    return (excess <= 3 * deviation) | (deviation < 1e-4)
+
+
+def _weighted_median(values: Array, weights: Array) -> Array:
+    values, weights = lax.sort((values, weights), num_keys=1)
+    cumulative = jnp.cumsum(weights)
+    # The nudge keeps rounding from deciding a tie between two neighbouring cells.
+    return values[jnp.sum(cumulative < (0.5 - 1e-6) * cumulative[-1])]
+
+
+def _principal_loadings(residual: Array, shares: Array, count: int) -> Array:
+    """(count, d) leading principal axes times their standard deviations; zero past the d-th.
+
+    Subspace iteration never forms the d × d covariance, which a wide table could not afford.
+    """
+    n_columns = len(residual)
+
+    def times_covariance(vectors: Array) -> Array:
+        return residual @ (shares[:, None] * (residual.T @ vectors))
+
+    guess = np.random.default_rng(0).normal(size=(n_columns, min(n_columns, _SUBSPACE)))
+    subspace = jnp.asarray(np.linalg.qr(guess)[0], residual.dtype)
+    if n_columns > _SUBSPACE:
+        subspace = lax.fori_loop(
+            0, _POWER_STEPS, lambda _, last: jnp.linalg.qr(times_covariance(last))[0], subspace
+        )
+    variances, rotation = jnp.linalg.eigh(subspace.T @ times_covariance(subspace))
+    axes = (subspace @ rotation).T
+    # An eigenvector's sign is arbitrary, and would mirror the map from one machine to the next.
+    signs = jnp.where(axes @ np.abs(guess[:, 0]).astype(axes.dtype) < 0, -1, 1)
+    loadings = (axes * (signs * jnp.sqrt(jnp.maximum(variances, 0)))[:, None])[::-1][:count]
+    return jnp.pad(loadings, ((0, count - len(loadings)), (0, 0)))
