@@ -1,4 +1,4 @@
-"""The state of a bin-marginal fit, which is also its density: Gaussians with diagonal covariance."""
+"""The state of a bin-marginal fit, which is also its density: a mixture of diagonal Gaussians."""
 
 import jax
 import jax.numpy as jnp

@@ -138,3 +138,19 @@ def em_step(mixture: Mixture, counts: Array) -> tuple[Mixture, Array]:
     """The next mixture, and (d,) the shortfall of the one passed in."""
     loss, moments, _ = e_step(mixture, counts)
     return m_step(mixture, moments, REACH * counts.shape[1]), loss
+
+
+def em_steps(
+    mixture: Mixture, counts: Array, n_steps: int, *, hold_weights: Array | bool
+) -> tuple[Mixture, Array]:
+    """Take several steps, and return the shortfalls from before the last of them.
+
+    With the weights held, the columns are separate problems.
+    """
+
+    def step(_: Array, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        following, loss = em_step(carry[0], counts)
+        log_weight = jnp.where(hold_weights, mixture.log_weight, following.log_weight)
+        return following._replace(log_weight=log_weight), loss
+
+    return lax.fori_loop(0, n_steps, step, (mixture, jnp.zeros(len(counts), counts.dtype)))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vbmix.binned.em import Mixture, em_step
+from vbmix.binned.em import Mixture, em_steps
 
 _EM_STEPS = 6
 # Of a pair's best column. Without this, a faint class would be erased from every column.
@@ -37,14 +37,8 @@ def _join(mixture: Mixture, guest: Array, host: Array, counts: Array) -> tuple[M
     """The mixture with two groups made one in every column, and each column's shortfall."""
     moving = mixture.group == mixture.group[guest][None]
     mean, sd, group = (jnp.where(moving, field[host][None], field) for field in mixture[1:])
-
-    def step(now: Mixture, _: None) -> tuple[Mixture, Array]:
-        # With the weights held, the columns are separate problems.
-        following, loss = em_step(now, counts)
-        return following._replace(log_weight=now.log_weight), loss
-
-    joined, losses = lax.scan(step, Mixture(mixture.log_weight, mean, sd, group), length=_EM_STEPS)
-    return joined, losses[-1]
+    joined = Mixture(mixture.log_weight, mean, sd, group)
+    return em_steps(joined, counts, _EM_STEPS, hold_weights=True)
 
 
 def is_ambiguous(mixture: Mixture, n_rows: Array) -> Array:

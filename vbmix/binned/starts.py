@@ -4,14 +4,23 @@ Random starts miss a class of one row in ten thousand. Here each of several tria
 along each column separately, and the share that the columns have in common matches them up.
 """
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbmix.binned.em import ABSENT, MIN_VARIANCE, Mixture, bin_integrals, e_step, em_step, shortfall
+from vbmix.binned.em import (
+    ABSENT,
+    MIN_VARIANCE,
+    Mixture,
+    bin_integrals,
+    e_step,
+    em_steps,
+    shortfall,
+)
 from vbmix.binned.lbfgs import polish
 from vbmix.binned.repair import share_indistinct
 from vbmix.core.pytree import select
@@ -19,51 +28,84 @@ from vbmix.core.pytree import select
 _SHARES = (0.3, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 _N_PLACES = 32
 _WIDTHS = (0.5, 1.0, 2.0)  # relative to the largest component
-_EM_STEPS = 10
+_EM_STEPS = 20
 # Demanding a real gain keeps rounding from choosing between two equally good optima.
 _MIN_GAIN, _MIN_RELATIVE_GAIN = 0.01, 1e-5
+_N_SWEEPS = 2
 
-_KEEP, _SCAN, _REMATCH, _REPAIR = range(4)
+_KEEP, _SCAN, _REMATCH, _SWAP, _REPAIR = range(5)
+
+
+class Round(NamedTuple):
+    """One proposal, which is then optimised and compared with the best so far."""
+
+    action: Any
+    component: Any = 0
+    partner: Any = 0  # of a swap
+    share: Any = 0.0  # of a scan
+    opens: Any = False  # whether it replaces the best, however well it fits
 
 
 def scan_start(n_components: int, counts: Array, key: Array, number: Array) -> Mixture:
-    """An optimum of the composite likelihood. Start 0 ignores `key`; others vary the scan."""
-    jitter = jnp.where(number > 0, jax.random.uniform(key, (2,), counts.dtype, -0.5, 0.5), 0)
+    """An optimum of the composite likelihood. Start 0 scans; the others begin at random."""
+    schedule = _schedule(n_components)
+    actions = sorted({plan.action for plan in schedule})
 
     # All rounds go through one loop body, so that the optimiser is compiled once.
-    def one_round(carry: tuple[Mixture, Mixture, Array], plan: Any) -> tuple[Any, None]:
+    def one_round(carry: tuple[Mixture, Mixture, Array], plan: Round) -> tuple[Any, ...]:
         smaller, best, least = carry
-        action, component, share, opens = plan
-        smaller = select(opens, best, smaller)
-        source = select(action == _SCAN, smaller, best)
-        _, moments, log_mass = e_step(source, counts)
-        share = share.astype(counts.dtype) * jnp.exp(jitter[0])
-        proposals = [
-            lambda: source,
-            lambda: _insert(source, log_mass, counts, component, share, jitter[1]),
-            lambda: _rematch(source, moments.count),
-            lambda: share_indistinct(source, counts),
-        ]
-        trial = lax.switch(action, proposals[: 4 if n_components > 1 else 1])
-        trial = lax.fori_loop(0, _EM_STEPS, lambda _, now: em_step(now, counts)[0], trial)
-        trial, loss = polish(trial, counts)
-        wins = loss < jnp.where(opens, jnp.inf, least * (1 - _MIN_RELATIVE_GAIN) - _MIN_GAIN)
-        return (smaller, select(wins, trial, best), jnp.where(wins, loss, least)), None
+        smaller = select(plan.opens, best, smaller)
+        source = select(plan.action == _SCAN, smaller, best)
+        before, moments, log_mass = e_step(source, counts)
+        share = plan.share.astype(counts.dtype)
+        proposals = {
+            _KEEP: lambda: source,
+            _SCAN: lambda: _insert(source, log_mass, counts, plan.component, share),
+            _REMATCH: lambda: _rematch(source, moments.count),
+            _SWAP: lambda: _swap(source, plan.component, plan.partner),
+            _REPAIR: lambda: share_indistinct(source, counts),
+        }
+        branch = jnp.sum(jnp.asarray(actions) < plan.action)
+        trial = lax.switch(branch, [proposals[action] for action in actions])
 
-    single = _one_gaussian(n_components, counts)
-    first = single, single, jnp.asarray(jnp.inf, counts.dtype)
-    return lax.scan(one_round, first, _schedule(n_components))[0][1]
+        # A swap is judged with the weights held, so each column can take it or leave it.
+        swapping = plan.action == _SWAP
+        trial, after = em_steps(trial, counts, _EM_STEPS, hold_weights=swapping)
+        leave = (swapping & (after > before - _MIN_GAIN))[None]
+        mean, sd = select(leave, (source.mean, source.sd), (trial.mean, trial.sd))
+
+        trial, loss = polish(trial._replace(mean=mean, sd=sd), counts)
+        wins = loss < jnp.where(plan.opens, jnp.inf, least * (1 - _MIN_RELATIVE_GAIN) - _MIN_GAIN)
+        return smaller, select(wins, trial, best), jnp.where(wins, loss, least)
+
+    mixture = _one_gaussian(n_components, counts)
+    mixture = select(number > 0, _scatter(mixture, counts, key), mixture)
+    plans = Round(*map(jnp.asarray, zip(*schedule, strict=True)))
+    # A random start has all its components, so it skips the rounds that add them.
+    return lax.fori_loop(
+        0,
+        len(schedule),
+        lambda n, carry: lax.cond(
+            (number == 0) | (plans.action[n] != _SCAN),
+            lambda: one_round(carry, Round(*(field[n] for field in plans))),
+            lambda: carry,
+        ),
+        (mixture, mixture, jnp.asarray(jnp.inf, counts.dtype)),
+    )[1]
 
 
-def _schedule(n_components: int) -> tuple[np.ndarray, ...]:
-    """Each round's action, new component and share, and whether it replaces the best regardless."""
-    rounds = [(_KEEP, 0, 0.0, True)]
-    for component in range(1, n_components):
-        rounds += [(_SCAN, component, share, share == _SHARES[0]) for share in _SHARES]
-        rounds.append((_REMATCH, component, 0.0, False))
+def _schedule(n_components: int) -> list[Round]:
+    rounds = [Round(_KEEP, opens=True)]
+    for new in range(1, n_components):
+        rounds += [Round(_SCAN, new, share=share, opens=share == _SHARES[0]) for share in _SHARES]
+        rounds += [Round(_SWAP, new, old) for old in range(new)]
+        rounds.append(Round(_REMATCH))
+    if n_components > 2:
+        sweep = [Round(_SWAP, *pair) for pair in itertools.combinations(range(n_components), 2)]
+        rounds += [*sweep, Round(_REMATCH)] * _N_SWEEPS
     if n_components > 1:
-        rounds.append((_REPAIR, 0, 0.0, True))
-    return tuple(np.array(field) for field in zip(*rounds, strict=True))
+        rounds.append(Round(_REPAIR, opens=True))
+    return rounds
 
 
 def _centres(counts: Array) -> Array:
@@ -85,8 +127,20 @@ def _one_gaussian(n_components: int, counts: Array) -> Mixture:
     )
 
 
+def _scatter(single: Mixture, counts: Array, key: Array) -> Mixture:
+    """Components of random weights, at random quantiles of each column."""
+    draws = jax.random.uniform(key, (len(single.mean), len(counts) + 1), counts.dtype, 0.01, 0.99)
+    cumulative = jnp.cumsum(counts, axis=1)
+    below = cumulative[None] < (draws[:, 1:] * cumulative[None, :, -1])[..., None]
+    return single._replace(
+        log_weight=jnp.log(draws[:, 0] / draws[:, 0].sum()),
+        mean=_centres(counts)[below.sum(axis=2)],
+        sd=jnp.maximum(single.sd / 2, MIN_VARIANCE**0.5),
+    )
+
+
 def _insert(
-    mixture: Mixture, log_mass: Array, counts: Array, component: Array, share: Array, offset: Array
+    mixture: Mixture, log_mass: Array, counts: Array, component: Array, share: Array
 ) -> Mixture:
     """Add `component` with weight `share`, at the best place and width in each column."""
     centres = _centres(counts)
@@ -97,7 +151,7 @@ def _insert(
         observed, log_rest, main_sd = column
         first = jnp.min(centres, where=observed > 0, initial=len(centres))
         last = jnp.max(centres, where=observed > 0, initial=-len(centres))
-        mean = first + (last - first) * (places + offset) / (_N_PLACES - 1)
+        mean = first + (last - first) * places / (_N_PLACES - 1)
         sd = jnp.maximum(main_sd * widths, MIN_VARIANCE**0.5)
         log_new = bin_integrals(mean, sd, len(centres))[0]
         mixed = jnp.logaddexp(jnp.log1p(-share) + log_rest[None], jnp.log(share) + log_new)
@@ -124,3 +178,10 @@ def _rematch(mixture: Mixture, held: Array) -> Mixture:
         mean=jnp.take_along_axis(mixture.mean, order, axis=0),
         sd=jnp.take_along_axis(mixture.sd, order, axis=0),
     )
+
+
+def _swap(mixture: Mixture, one: Array, other: Array) -> Mixture:
+    """Exchange two components' Gaussians in every column, and not their weights."""
+    numbers = jnp.arange(len(mixture.mean))
+    order = jnp.where(numbers == one, other, jnp.where(numbers == other, one, numbers))
+    return mixture._replace(mean=mixture.mean[order], sd=mixture.sd[order])
