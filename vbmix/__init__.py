@@ -1,7 +1,8 @@
 """Robust mixture models in JAX for tables with outliers and missing cells."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from vbmix.lazy import lazy_exports
 
 __version__ = "0.1.0"
 
@@ -31,45 +32,29 @@ if TYPE_CHECKING:
     from vbmix.student.prior import Prior as Prior
     from vbmix.student.result import StudentFit as StudentFit
 
-# Names load on first use, so that `vbmix --help` does not wait for JAX.
-_HOMES = {
-    "BinCounts": "binned.counts",
-    "BinMarginalFit": "binned.result",
-    "BinMarginalMixture": "binned.model",
-    "Data": "core.data",
-    "Fit": "core.result",
-    "GTM": "gtm.model",
-    "GTMFit": "gtm.result",
-    "Info": "core.model",
-    "LaplaceFit": "laplace.result",
-    "LaplaceMixture": "laplace.model",
-    "Model": "core.model",
-    "Prior": "student.prior",
-    "Status": "core.status",
-    "StudentFit": "student.result",
-    "StudentMixture": "student.model",
-    "Sweep": "core.sweep",
-    "fit": "core.fitting",
-    "fit_stream": "core.stream",
-    "load": "io.archive",
-    "pool": "core.pooling",
-    "prepare": "core.data",
-    "save": "io.archive",
-    "shard": "core.sharding",
-    "sweep_components": "core.sweep",
-}
-_SUBPACKAGES = ("estimators", "io", "plots", "radar")
-
-__all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name in _SUBPACKAGES:
-        return import_module(f"vbmix.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'vbmix' has no attribute {name!r}")
-    return getattr(import_module(f"vbmix.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, *_SUBPACKAGES, "__version__"]
+__getattr__, __dir__, __all__ = lazy_exports(
+    __name__,
+    {
+        "binned.counts": ["BinCounts"],
+        "binned.model": ["BinMarginalMixture"],
+        "binned.result": ["BinMarginalFit"],
+        "core.data": ["Data", "prepare"],
+        "core.fitting": ["fit"],
+        "core.model": ["Info", "Model"],
+        "core.pooling": ["pool"],
+        "core.result": ["Fit"],
+        "core.sharding": ["shard"],
+        "core.status": ["Status"],
+        "core.stream": ["fit_stream"],
+        "core.sweep": ["Sweep", "sweep_components"],
+        "gtm.model": ["GTM"],
+        "gtm.result": ["GTMFit"],
+        "io.archive": ["load", "save"],
+        "laplace.model": ["LaplaceMixture"],
+        "laplace.result": ["LaplaceFit"],
+        "student.model": ["StudentMixture"],
+        "student.prior": ["Prior"],
+        "student.result": ["StudentFit"],
+    },
+    subpackages=("estimators", "io", "plots", "radar"),
+)

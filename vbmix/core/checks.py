@@ -33,6 +33,17 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
         raise ValueError(f"{name} must be finite and {wanted}, not {value!r}.")
 
 
+def check_probability(name: str, value: Any) -> None:
+    """Require a number strictly between 0 and 1, unless it is traced."""
+    if is_concrete(value) and not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
+
+
+def is_missing_value(value: Any) -> bool:
+    """None, NaN or pandas' NA, which is recognised by name so as not to import pandas."""
+    return value is None or type(value).__name__ == "NAType" or value != value
+
+
 def column_names(x: Any) -> tuple[str, ...] | None:
     """The column names of a data frame, if they are all text."""
     names = list(getattr(x, "columns", None) if hasattr(x, "to_numpy") and x.shape[1:] else ())
@@ -131,7 +142,7 @@ def _label(column: int, names: Sequence[str] | None) -> str:
 def _parse_objects(cells: np.ndarray, names: Sequence[str] | None, first_row: int) -> np.ndarray:
     table = np.full(cells.shape, np.nan)
     for (row, column), cell in np.ndenumerate(cells):
-        if cell is None or type(cell).__name__ == "NAType":  # pandas' NA, without importing pandas
+        if is_missing_value(cell):
             continue
         try:
             table[row, column] = float(cell)

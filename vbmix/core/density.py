@@ -34,6 +34,10 @@ class Density(Record):
         """(d, rows) conditional means; only the missing cells are read."""
         raise NotImplementedError
 
+    def is_outlier(self, block: Block, widths: Widths, level: Array) -> Array:
+        """(rows,) whether fewer than `level` of its cluster's rows lie further out than a row."""
+        raise NotImplementedError
+
     def draw(self, key: Array, n: int) -> tuple[Array, Array]:
         """(n, d) draws and (n,) their clusters."""
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,14 @@ from vbmix.core.density import Density
 from vbmix.core.frame import Frame
 from vbmix.core.pytree import Record, is_concrete, static
 from vbmix.core.status import Status
+
+
+class Description(NamedTuple):
+    """The usual questions about rows, answered together."""
+
+    proba: Array  # (n, K)
+    imputed: Array  # (n, d)
+    outlier: Array  # (n,) booleans
 
 
 class Fit(Record):
@@ -80,6 +88,13 @@ class Fit(Record):
     def impute(self, x: Any) -> Array:
         """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
         return self._fill(x, self._per_row("impute", x))
+
+    def describe(self, x: Any, level: float = 0.01) -> Description:
+        """`predict_proba`, `impute`, and whether each row is an outlier at `level`."""
+        checks.check_probability("level", level)
+        return Description(
+            self.predict_proba(x), self.impute(x), self._per_row("is_outlier", x, level)
+        )
 
     def sample(self, key: Array, n: int) -> Array:
         """(n, d) new rows drawn from the fitted density."""

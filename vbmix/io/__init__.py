@@ -1,7 +1,8 @@
 """Tables in, and models in and out."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from vbmix.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from vbmix.io.dialect import Dialect as Dialect
@@ -9,18 +10,7 @@ if TYPE_CHECKING:
     from vbmix.io.tables import Table as Table
     from vbmix.io.tables import read_table as read_table
 
-# Names load on first use, so that saving a model does not import polars.
-_HOMES = {
-    "Dialect": "dialect",
-    "Table": "tables",
-    "file_chunks": "streaming",
-    "read_table": "tables",
-}
-
-__all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'vbmix.io' has no attribute {name!r}")
-    return getattr(import_module(f"vbmix.io.{_HOMES[name]}"), name)
+__getattr__, __dir__, __all__ = lazy_exports(
+    __name__,
+    {"dialect": ["Dialect"], "streaming": ["file_chunks"], "tables": ["Table", "read_table"]},
+)

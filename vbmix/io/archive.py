@@ -1,6 +1,7 @@
 """Save and load fits and bin counts. docs/file-format.md describes the file."""
 
 import dataclasses
+import io
 import json
 import os
 import zipfile
@@ -27,6 +28,13 @@ _SAVABLE = {
 
 def save(path: str | os.PathLike[str], fit: Any) -> None:
     """Write a fit or a `BinCounts` to exactly `path`, whole or not at all."""
+    content = to_bytes(fit)
+    with atomic_write(path) as file:
+        file.write(content)
+
+
+def to_bytes(fit: Any) -> bytes:
+    """The contents of the file that `save` writes."""
     if type(fit).__name__ not in _SAVABLE or not isinstance(fit, Record):
         advice = " For an estimator, save its fit_." if hasattr(fit, "get_params") else ""
         raise TypeError(
@@ -39,8 +47,9 @@ def save(path: str | os.PathLike[str], fit: Any) -> None:
         "written_by": vbmix.__version__,
         "content": _encode(fit, "fit" if isinstance(fit, Fit) else "counts", arrays),
     }
-    with atomic_write(path) as file:
-        np.savez_compressed(file, header=json.dumps(header), **arrays)
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, header=json.dumps(header), **arrays)
+    return buffer.getvalue()
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -21,12 +21,17 @@ def log_density(frame: Frame, values: Array, missing: Array) -> Array:
     # A gap holds zero, the median, which is always inside the box.
     beyond = jnp.maximum(jnp.maximum(values - frame.high[:, None], frame.low[:, None] - values), 0)
     decay = 2 * log1p(beyond * (1 / (_TAIL_SHARE * width))[:, None])
-    on_spike = (
-        jnp.abs(values - frame.code[:, None]) < jnp.where(frame.code == 0, 0, spike / 2)[:, None]
+    decay = jnp.where(
+        is_code(frame, values), jnp.log(spike / (_TAIL_SHARE * width))[:, None], decay
     )
-    decay = jnp.where(on_spike, jnp.log(spike / (_TAIL_SHARE * width))[:, None], decay)
     height = jnp.log(width * _total_mass(frame))
     return -jnp.sum(decay + jnp.where(missing, 0, height[:, None]), axis=0)
+
+
+def is_code(frame: Frame, values: Array) -> Array:
+    """(d, rows) whether a cell holds its column's repeated code."""
+    reach = jnp.where(frame.code == 0, 0, _spike_width(frame) / 2)
+    return jnp.abs(values - frame.code[:, None]) < reach[:, None]
 
 
 def box_sd(frame: Frame) -> Array:

@@ -48,7 +48,7 @@ def propose(
     state, merged = _merge(structure, state, related, jnp.where(spare, -1, merge))
     state = _delete(state, related, jnp.where(spare, -1, delete))
     state = _split(structure, key, state, related, merged, jnp.where(spare, attempt, split))
-    return select(flip > 0, _flip_background(state), state)
+    return select((flip > 0) & jnp.all(state.frame.code == 0), _flip_background(state), state)
 
 
 def _ranked(scores: Array, rank: Array) -> tuple[Array, Array]:

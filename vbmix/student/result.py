@@ -13,7 +13,7 @@ from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Block, lay_out_for_fitting
 from vbmix.core.density import Widths
 from vbmix.core.pytree import is_concrete
-from vbmix.core.result import Fit
+from vbmix.core.result import Description, Fit
 from vbmix.student import imputation
 from vbmix.student.online import stochastic_step
 from vbmix.student.outliers import Outliers, score_rows
@@ -70,7 +70,7 @@ class StudentFit(Fit):
 
     def impute_interval(self, x: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
-        _check_probability("level", level)
+        checks.check_probability("level", level)
         lower, upper = (
             self._fill(x, self._per_row(_cell_quantile, x, tail))
             for tail in ((1 - level) / 2, (1 + level) / 2)
@@ -92,14 +92,14 @@ class StudentFit(Fit):
 
     def outliers(self, x: Any, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag."""
-        _check_probability("level", level)
+        checks.check_probability("level", level)
         return self._per_row(_score_rows, x, level)
 
-    def describe(self, x: Any, level: float = 0.01) -> tuple[Array, Array, Outliers]:
-        """`predict_proba`, `impute` and `outliers` from one pass and one compile."""
-        _check_probability("level", level)
-        proba, cells, outliers = self._per_row(_describe_rows, x, level)
-        return proba, self._fill(x, cells), outliers
+    def describe(self, x: Any, level: float = 0.01) -> Description:
+        """`predict_proba`, `impute` and the flag of `outliers`, from one pass and one compile."""
+        checks.check_probability("level", level)
+        proba, cells, flag = self._per_row(_describe_rows, x, level)
+        return Description(proba, self._fill(x, cells), flag)
 
     def partial_fit(
         self, x: Any, *, weights: Any = None, labels: Any = None, forgetting: float = 0.6
@@ -166,14 +166,9 @@ _describe_rows = _on_blocks(
     lambda mixture, rows, level: (
         mixture.class_shares(rows),
         mixture.cell_mean(rows),
-        score_rows(mixture, rows, level),
+        score_rows(mixture, rows, level).flag,
     )
 )
-
-
-def _check_probability(name: str, value: Any) -> None:
-    if is_concrete(value) and not 0 < value < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
 
 
 @quick_jit

@@ -1,6 +1,6 @@
 """First states: varied robust ones, and the random one of the radar paper."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from vbmix.core.data import Block, Data
 from vbmix.core.frame import robust_frame
 from vbmix.core.starts import fill_and_trim, trimmed_kmeans, weighted_mean, whiten
+from vbmix.student import background
 from vbmix.student.mstep import conjugate_update
 from vbmix.student.prior import WorkingPrior, resolve_prior
 from vbmix.student.state import Posterior, Statistics, StudentState
@@ -36,7 +37,13 @@ def first_state(model: "StudentMixture", key: Array, data: Data, number: Array) 
         active = np.arange(model.n_components) < jnp.ceil(share * model.n_components - 1e-3).astype(
             int
         )
-    with_background = number % 2 == 0 if model.background == "auto" else model.background
+    with_background: Any = model.background
+    if model.background == "auto":
+        with_background = (number % 2 == 0) | jnp.any(frame.code != 0)
+    if model.background:
+        # Rows with a code such as 9999 are so alike that a cluster seeded there would stay.
+        coded = background.is_code(frame, values).any(axis=0)
+        block = block._replace(weights=jnp.where(coded, 1e-9, 1) * block.weights)
 
     if model.starts == "random":
         posterior = _random_posterior(model, key, prior, values, block.weights)

@@ -1,0 +1,5 @@
+"""`python -m vbmix`."""
+
+from vbmix.cli import main
+
+raise SystemExit(main())

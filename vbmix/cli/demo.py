@@ -1,0 +1,44 @@
+"""`vbmix demo`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vbmix.cli import outputs, report
+from vbmix.cli.commands import fit_table
+from vbmix.cli.options import Fitting
+from vbmix.cli.setting import command_setting
+from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
+from vbmix.io.tables import read_table
+
+
+@command_setting()
+def run_demo(out: Path, seed: int, json: bool) -> None:
+    outputs.check_destination(out, outputs.FIT_FILES, [])
+    table = read_table(penguins_path(), MEASUREMENTS)
+    fit, described = fit_table(table, Fitting(seed=seed))
+    outputs.write_files(out, outputs.fit_files(table, fit, described))
+
+    species = np.array([name.split()[0] for name in table.frame["Species"]])
+    clusters = np.asarray(described[0]).argmax(axis=1)
+    summary = report.summarise(fit, table.set_aside, [(table.values, described)])
+    summary["ari"] = adjusted_rand_index(species, clusters)
+    closing = ["", f"Agreement with species: adjusted Rand index (ARI) {summary['ari']:.3f}."]
+    for cluster in np.unique(clusters):
+        names, counts = np.unique(species[clusters == cluster], return_counts=True)
+        members = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
+        closing.append(f"  cluster {cluster}: {members}")
+    report.show(summary, json, [*closing, CREDIT])
+
+
+def adjusted_rand_index(first: Any, second: Any) -> float:
+    """Hubert and Arabie's index. Importing scikit-learn's would add a second to the demo."""
+
+    def pairs(*labels: Any) -> float:
+        codes = [np.unique(label, return_inverse=True)[1] for label in labels]
+        counts = np.unique(np.column_stack(codes), axis=0, return_counts=True)[1]
+        return float(np.sum(counts * (counts - 1) / 2))
+
+    chance = pairs(first) * pairs(second) / pairs(np.zeros(len(first)))
+    return (pairs(first, second) - chance) / ((pairs(first) + pairs(second)) / 2 - chance)

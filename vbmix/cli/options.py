@@ -1,0 +1,54 @@
+"""The flags that several commands share."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+
+@Parameter(name="*", group="Model")
+@dataclass(frozen=True, kw_only=True)
+class Fitting:
+    """How to fit.
+
+    Attributes:
+        k: Number of clusters; inferred if left out. For a GTM, the nodes along each side.
+        model: Which family to fit.
+        covariance: Shape of a Student mixture's clusters.
+        seed: Seed of the starts.
+        n_init: Number of starts.
+        max_iter: Most passes over the table.
+    """
+
+    k: Annotated[int | None, Parameter(name=["--clusters", "-k"])] = None
+    model: Literal["student", "laplace", "gtm", "binned"] = "student"
+    covariance: Literal["full", "tied", "diag", "spherical"] = "full"
+    seed: int = 0
+    n_init: int | None = None
+    max_iter: int | None = None
+
+
+@Parameter(name="*", group="Reading the file")
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read.
+
+    Attributes:
+        columns: The measurements, as a,b,c. By default every numeric column.
+        ignore: Columns that are not measurements, as a,b,c.
+        delimiter: Between fields: one character, or "tab".
+        decimal: The decimal mark, "." or ",".
+        encoding: Such as utf-8 or cp1250.
+        header: Whether the first row names the columns.
+        skip_rows: Number of lines above the table.
+        sheet: Name of the sheet in a workbook.
+    """
+
+    columns: str | None = None
+    ignore: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: Annotated[bool | None, Parameter(negative="--no-header")] = None
+    skip_rows: int | None = None
+    sheet: str | None = None

@@ -1,0 +1,86 @@
+"""The files of --out."""
+
+import io
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vbmix.cli.setting import say
+from vbmix.core.atomic import atomic_write
+from vbmix.io.archive import to_bytes
+from vbmix.io.tables import Table
+from vbmix.io.writing import csv_bytes, with_gaps_filled, with_new_columns
+
+FIT_FILES = ("rows.csv", "imputed.csv", "model.npz", "clusters.png")
+
+
+def check_destination(out: Path | None, names: Iterable[str], inputs: Sequence[Path]) -> None:
+    """Before any work, refuse an unusable folder, or a file that would replace an input."""
+    if out is None:
+        return
+    nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+    if not nearest.is_dir():
+        raise ValueError(f"--out must be a folder, but {nearest} is a file.")
+    for target in (out / name for name in names):
+        if target.is_dir():
+            raise ValueError(f"{target} is a folder. Choose another --out.")
+        if target.exists() and any(
+            source.exists() and target.samefile(source) for source in inputs
+        ):
+            raise ValueError(f"Writing {target} would replace the input. Choose another --out.")
+
+
+def write_files(out: Path, files: dict[str, bytes]) -> None:
+    """Write every file in full before any takes its final name."""
+    out.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        for name, content in files.items():
+            file = stack.enter_context(atomic_write(out / name))
+            file.write(content)
+            file.flush()
+    say(f"Wrote {', '.join(files)} in {out}.")
+
+
+def rows_csv(table: Table, fit: Any, described: Any) -> bytes:
+    """Every input row and column, with its cluster, that cluster's probability, and its flag."""
+    proba, _, flag = map(np.asarray, described)
+    labels = proba.argmax(axis=1)
+    new = {
+        "cluster": np.array(fit.classes)[labels] if fit.classes else labels,
+        "probability": proba.max(axis=1).round(6),
+        "outlier": flag,
+    }
+    if hasattr(fit, "project"):
+        positions = np.asarray(fit.project(table.values)).T
+        new |= {f"latent_{axis}": position for axis, position in enumerate(positions, start=1)}
+    return csv_bytes(with_new_columns(table.frame, new))
+
+
+def imputed_csv(table: Table, filled: Any) -> bytes:
+    """Every input row and column, with the gaps in the measurements filled."""
+    return csv_bytes(with_gaps_filled(table, np.asarray(filled)))
+
+
+def fit_files(table: Table, fit: Any, described: Any) -> dict[str, bytes]:
+    """The contents of `FIT_FILES`."""
+    contents = rows_csv(table, fit, described), imputed_csv(table, described[1]), to_bytes(fit)
+    return dict(zip(FIT_FILES, (*contents, _picture(table, fit)), strict=True))
+
+
+def _picture(table: Table, fit: Any) -> bytes:
+    from matplotlib.figure import Figure
+
+    from vbmix import plots
+
+    figure = Figure(figsize=(7, 5), layout="constrained")
+    draw = plots.gtm_map if hasattr(fit, "project") else plots.clusters
+    draw(fit, table.values, ax=figure.subplots())
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="png", dpi=130)
+    return buffer.getvalue()

@@ -1,0 +1,92 @@
+"""What a command found, as a JSON object and as text."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from vbmix.core.status import Status
+
+_MOST_LISTED = 40
+
+
+def summarise(
+    fit: Any, set_aside: dict[str, str], parts: Iterable[tuple[np.ndarray, Any]]
+) -> dict[str, Any]:
+    """Count over (rows, `fit.describe(rows)`) pairs, of which a streamed file has many."""
+    sizes: Any = 0
+    gaps: Any = 0
+    n_outliers = 0
+    for values, (proba, _, flag) in parts:
+        sizes = sizes + np.bincount(np.argmax(np.asarray(proba), axis=1), minlength=proba.shape[1])
+        gaps = gaps + np.isnan(values).sum(axis=0)
+        n_outliers += int(np.sum(np.asarray(flag)))
+    order = [int(k) for k in np.argsort(-sizes, kind="stable") if sizes[k]]
+    one_each = len(fit.weights) == len(sizes)
+    df = np.asarray(fit.df) if hasattr(fit, "df") and one_each else np.full(len(sizes), np.inf)
+    return {
+        "rows": int(sizes.sum()),
+        "columns": list(fit.columns),
+        "set_aside": set_aside,
+        "missing_cells": int(gaps.sum()),
+        "missing_by_column": {name: int(n) for name, n in zip(fit.columns, gaps, strict=True) if n},
+        "model": type(fit.model).__name__,
+        "n_clusters": len(order),
+        "cluster_sizes": [int(sizes[k]) for k in order],
+        "clusters": [
+            {
+                "cluster": fit.classes[k] if fit.classes else k,
+                "rows": int(sizes[k]),
+                "df": float(df[k]) if np.isfinite(df[k]) else None,
+                "mean": np.asarray(fit.means)[k].tolist() if one_each else None,
+            }
+            for k in order
+        ],
+        "outliers": n_outliers,
+        "status": Status(int(fit.status)).name,
+        "objective": float(fit.objective),
+        "n_iter": int(fit.n_iter),
+    }
+
+
+def show(summary: dict[str, Any], as_json: bool, closing: Iterable[str] = ()) -> None:
+    """Print the summary, and under the text form the `closing` lines."""
+    print(json.dumps(summary) if as_json else "\n".join([*as_text(summary), *closing]))
+
+
+def as_text(summary: dict[str, Any]) -> list[str]:
+    """A few lines, and a table with a column for each cluster."""
+    ending = "converged" if summary["status"] == "CONVERGED" else "stopped before converging"
+    gaps = ", ".join(f"{name} {n}" for name, n in list(summary["missing_by_column"].items())[:12])
+    more = ", ..." if len(summary["missing_by_column"]) > 12 else ""
+    return [
+        f"{summary['rows']} rows, {len(summary['columns'])} columns; {summary['model']} {ending}.",
+        f"{summary['n_clusters']} cluster{'s' * (summary['n_clusters'] != 1)}:",
+        "",
+        *_cluster_table(summary),
+        "",
+        f"Imputed {summary['missing_cells']} cells: {gaps}{more}."
+        if gaps
+        else "No cell is missing.",
+        f"Rows flagged as outliers: {summary['outliers']}.",
+    ]
+
+
+def _cluster_table(summary: dict[str, Any]) -> list[str]:
+    clusters = summary["clusters"][:10]
+    rows = [[name, *(str(c[name]) for c in clusters)] for name in ("cluster", "rows")]
+    if clusters[0]["df"] is not None:
+        rows.append(["df", *(f"{c['df']:.1f}" for c in clusters)])
+    if clusters[0]["mean"] is not None:
+        for position, name in enumerate(summary["columns"][:_MOST_LISTED]):
+            rows.append([name, *(f"{c['mean'][position]:.4g}" for c in clusters)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  "
+        + row[0].ljust(widths[0])
+        + "".join(c.rjust(w + 3) for c, w in zip(row[1:], widths[1:], strict=True))
+        for row in rows
+    ]
+    cut = len(summary["clusters"]) > len(clusters) or len(summary["columns"]) > _MOST_LISTED
+    return lines + ["  (the largest clusters and first columns; --json has them all)"] * cut

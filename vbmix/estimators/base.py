@@ -1,0 +1,175 @@
+"""What the estimators share: validation, 64-bit mode, and turning a status into a warning."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, Self, TypeVar
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from vbmix.core import checks, fitting
+from vbmix.core.model import Model
+from vbmix.core.status import Status
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def in_float64(method: F) -> F:
+    """Run a method in JAX's 64-bit mode, and hand back NumPy arrays."""
+
+    @functools.wraps(method)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        with jax.enable_x64(True):
+            return to_numpy(method(*arguments, **keywords))
+
+    return wrapped  # type: ignore[return-value]
+
+
+def to_numpy(tree: Any) -> Any:
+    """Writable NumPy copies of the JAX arrays in a pytree. Random keys stay as they are."""
+
+    def convert(leaf: Any) -> Any:
+        plain = isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(
+            leaf.dtype, jax.dtypes.prng_key
+        )
+        return np.array(leaf) if plain else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def to_key(random_state: Any) -> jax.Array:
+    """An integer seeds `jax.random.key` directly, so an estimator matches `vbmix.fit`."""
+    generator = check_random_state(random_state)
+    seed = random_state if isinstance(random_state, Integral) else generator.randint(2**31 - 1)
+    return jax.random.key(int(seed))
+
+
+class MixtureEstimator(BaseEstimator):
+    """Wraps a vbmix model. After fitting, `fit_` is the result of `vbmix.fit`."""
+
+    n_init: int | None
+    max_iter: int | None
+    tol: float | None
+    random_state: Any
+
+    @in_float64
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to (n, d) `X`, in which NaN is missing. `y` is ignored."""
+        X = self._validate(X, reset=True)
+        return self._adopt(self._solve(X, weights=self._weights(X, sample_weight)))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
+
+    def _model(self) -> Model:
+        raise NotImplementedError
+
+    def _publish(self, result: Any) -> None:
+        """Set the fitted attributes that are particular to this estimator."""
+
+    def _solve(self, X: np.ndarray, **options: Any) -> Any:
+        return fitting.fit(self._model(), to_key(self.random_state), X, **self._loop(), **options)
+
+    def _loop(self) -> dict[str, Any]:
+        return {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
+
+    def _model_settings(self, *own: str) -> dict[str, Any]:
+        """The parameters that are neither the loop's nor, being in `own`, this estimator's."""
+        others = {*self._loop(), "random_state", *own}
+        return {k: value for k, value in self.get_params(deep=False).items() if k not in others}
+
+    def _adopt(self, result: Any) -> Self:
+        status = Status(int(result.status))
+        if not status.is_usable:
+            raise ValueError(f"The fit failed. {status.message}")
+        if status != Status.CONVERGED:
+            warnings.warn(status.message, ConvergenceWarning, stacklevel=4)
+        self.fit_ = to_numpy(result.replace(columns=self._names()))
+        self.converged_ = status == Status.CONVERGED
+        self.n_iter_ = int(result.n_iter)
+        self.objective_ = float(result.objective)
+        self._publish(self.fit_)
+        return self
+
+    def _names(self) -> tuple[str, ...] | None:
+        names = getattr(self, "feature_names_in_", None)
+        return None if names is None else tuple(map(str, names))
+
+    def _validate(self, X: Any, *, reset: bool = False) -> np.ndarray:
+        if reset:
+            vars(self).pop("fit_", None)  # a refit that fails must not leave the old fit behind
+        else:
+            check_is_fitted(self)
+        try:
+            return validate_data(
+                self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
+            )
+        except ValueError as error:
+            if "infinity" in str(error) or "could not convert" in str(error):
+                checks.as_table(X)  # says which cell
+            raise
+
+    def _weights(self, X: np.ndarray, sample_weight: Any) -> np.ndarray | None:
+        """Check the weights, and the columns while their names are at hand."""
+        checks.check_columns_observed(~np.isnan(X).all(axis=0), self._names())
+        if sample_weight is None:
+            return None
+        return check_array(
+            sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+        )
+
+
+class DensityEstimator(DensityMixin, MixtureEstimator):
+    """An estimator with the methods of scikit-learn's `GaussianMixture`, and `impute`."""
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit, then `predict` the same rows."""
+        return self.fit(X, y, sample_weight).predict(X)
+
+    @in_float64
+    def predict(self, X: Any) -> np.ndarray:
+        """(n,) most probable cluster of each row."""
+        X = self._validate(X)
+        return self.fit_.predict(X)
+
+    @in_float64
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """(n, K) probability of each cluster."""
+        X = self._validate(X)
+        return np.array(self.fit_.predict_proba(X))[:, : len(self.weights_)]
+
+    @in_float64
+    def score_samples(self, X: Any) -> np.ndarray:
+        """(n,) log density of each row's observed cells."""
+        X = self._validate(X)
+        return self.fit_.log_prob(X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Mean log density of the rows."""
+        return float(np.average(self.score_samples(X), weights=sample_weight))
+
+    @in_float64
+    def impute(self, X: Any) -> np.ndarray:
+        """(n, d) `X` with its gaps at their conditional means."""
+        X = self._validate(X)
+        return self.fit_.impute(X)
+
+    @in_float64
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """(n_samples, d) new rows and (n_samples,) their clusters, -1 for a background."""
+        check_is_fitted(self)
+        return self.fit_.sample_with_labels(to_key(self.random_state), n_samples)
+
+    def _publish(self, result: Any) -> None:
+        self.weights_, self.means_ = np.array(result.weights), np.array(result.means)

@@ -1,0 +1,82 @@
+"""The bin-marginal mixture as a scikit-learn estimator."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+
+from vbmix.binned import model
+from vbmix.binned.counts import BinCounts
+from vbmix.binned.result import AmbiguousFitWarning
+from vbmix.core import checks
+from vbmix.estimators.base import DensityEstimator, in_float64
+
+
+class BinMarginalMixture(DensityEstimator):
+    """A diagonal Gaussian mixture fitted to each column's histogram, for huge imbalanced tables.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+    n_bins : int, default=100
+    refine : bool or "auto", default="auto"
+        Whether to finish with passes over the raw rows; "auto" does if the fit is ambiguous.
+    n_init, max_iter, tol : default=None
+        As for `vbmix.fit`.
+    random_state : int, RandomState or None, default=None
+
+    Attributes
+    ----------
+    weights_, means_, covariances_ : arrays of shape (K,), (K, d) and (K, d)
+    criterion_ : float
+        The penalised objective for choosing K; higher is better.
+    objective_, converged_, n_iter_, fit_
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        n_bins: int = 100,
+        refine: bool | str = "auto",
+        n_init: int | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.n_bins = n_bins
+        self.refine = refine
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    @in_float64
+    def fit_counts(self, counts: BinCounts) -> Self:
+        """Fit to counts made elsewhere, such as from a stream. There are no rows to refine on."""
+        self._adopt_shape(counts)
+        return self._adopt(super()._solve(counts))  # type: ignore[arg-type]
+
+    def _adopt_shape(self, counts: BinCounts) -> None:
+        self.n_features_in_ = counts.n_columns
+        vars(self).pop("feature_names_in_", None)
+        if counts.columns:
+            self.feature_names_in_ = np.array(counts.columns, object)
+
+    def _solve(self, X: np.ndarray, **options: Any) -> Any:
+        checks.check_choice("refine", self.refine, ("auto", True, False))
+        with warnings.catch_warnings():
+            if self.refine:
+                warnings.simplefilter("ignore", AmbiguousFitWarning)
+            result = super()._solve(X, **options)
+        if result.ambiguous if self.refine == "auto" else self.refine:
+            return result.refine(X, max_iter=100, **options)
+        return result
+
+    def _model(self) -> model.BinMarginalMixture:
+        return model.BinMarginalMixture(**self._model_settings("refine"))
+
+    def _publish(self, result: Any) -> None:
+        super()._publish(result)
+        self.covariances_, self.criterion_ = np.array(result.variances), float(result.criterion)

@@ -1,0 +1,91 @@
+"""The GTM as a scikit-learn estimator."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from vbmix.core import checks
+from vbmix.estimators.base import DensityEstimator, in_float64
+from vbmix.gtm import model
+from vbmix.gtm.outliers import GTMOutliers
+
+
+class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
+    """A robust map of a table onto a line or a square. Its clusters are the nodes of the grid.
+
+    Parameters
+    ----------
+    grid, noise, df, learn_df, basis, basis_width, weight_decay, scaling
+        As for `vbmix.GTM`.
+    projection : {"mean", "mode"}, default="mean"
+        What `transform` returns.
+    n_init, max_iter, tol : default=None
+        As for `vbmix.fit`.
+    random_state : int, RandomState or None, default=None
+
+    Attributes
+    ----------
+    nodes_, means_, magnification_, df_ : arrays of shape (K, L), (K, d), (K,) and (K,)
+    weights_, objective_, converged_, n_iter_, fit_
+    """
+
+    def __init__(
+        self,
+        grid: tuple[int, ...] = (16, 16),
+        *,
+        noise: str = "student",
+        df: float = 3.0,
+        learn_df: bool | str = False,
+        basis: tuple[int, ...] | None = None,
+        basis_width: float = 1.0,
+        weight_decay: float = 0.1,
+        scaling: str = "column",
+        projection: str = "mean",
+        n_init: int | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.grid = grid
+        self.noise = noise
+        self.df = df
+        self.learn_df = learn_df
+        self.basis = basis
+        self.basis_width = basis_width
+        self.weight_decay = weight_decay
+        self.scaling = scaling
+        self.projection = projection
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    @in_float64
+    def transform(self, X: Any) -> np.ndarray:
+        """(n, L) positions on the map, in [-1, 1]."""
+        X = self._validate(X)
+        return self.fit_.project(X, self.projection)
+
+    @in_float64
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """(n, d) images of (n, L) positions on the map."""
+        check_is_fitted(self)
+        return self.fit_.inverse(X)
+
+    @in_float64
+    def outliers(self, X: Any, level: float = 0.01) -> GTMOutliers:
+        """Each row's latent scale, tail probability and flag."""
+        X = self._validate(X)
+        return self.fit_.outliers(X, level)
+
+    def _model(self) -> model.GTM:
+        checks.check_choice("projection", self.projection, ("mean", "mode"))
+        return model.GTM(**self._model_settings("projection"))
+
+    def _publish(self, result: Any) -> None:
+        super()._publish(result)
+        self.nodes_, self.df_ = np.array(result.nodes), np.array(result.df)
+        self.magnification_ = np.array(result.magnification)
+        self._n_features_out = self.nodes_.shape[1]

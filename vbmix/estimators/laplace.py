@@ -1,0 +1,61 @@
+"""The Laplace mixture as a scikit-learn estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from vbmix.estimators.base import DensityEstimator
+from vbmix.laplace import model
+
+
+class LaplaceMixture(DensityEstimator):
+    """A mixture whose components are products of Laplace densities.
+
+    Parameters
+    ----------
+    n_components : int, default=1
+    method, min_scale, starts, batch_size, learning_rate, optimizer
+        As for `vbmix.LaplaceMixture`.
+    n_init, max_iter, tol : default=None
+        As for `vbmix.fit`.
+    random_state : int, RandomState or None, default=None
+
+    Attributes
+    ----------
+    weights_, means_, scales_ : arrays of shape (K,), (K, d) and (K, d)
+    objective_, converged_, n_iter_, fit_
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        method: str = "em",
+        min_scale: Any = None,
+        starts: str = "robust",
+        batch_size: int = 64,
+        learning_rate: float = 0.02,
+        optimizer: Any = None,
+        n_init: int | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.method = method
+        self.min_scale = min_scale
+        self.starts = starts
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.optimizer = optimizer
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def _model(self) -> model.LaplaceMixture:
+        return model.LaplaceMixture(**self._model_settings())
+
+    def _publish(self, result: Any) -> None:
+        super()._publish(result)
+        self.scales_ = np.array(result.scales)

@@ -1,0 +1,135 @@
+"""The clusters of a mixture in two of its columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
+
+from vbmix.plots.canvas import axes_or_new, column_label, plain
+
+_MOST_POINTS = 20_000
+_COVERAGE = 0.9
+
+
+def clusters(
+    fit: Any, x: Any, columns: Sequence[int | str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the rows by cluster, with an ellipse about 90% of each cluster.
+
+    Outliers are crosses, and rows imputed in a plotted column are hollow. Rows beyond the view
+    sit on its edge. Of a long table, 20,000 evenly spaced rows are drawn.
+
+    Args:
+        fit: the fit of a Student, Laplace or bin-marginal mixture.
+        x: (n, d) rows.
+        columns: one or two, by name or number. By default the two that separate the clusters best.
+    """
+    if not hasattr(fit, "means") or hasattr(fit, "nodes"):
+        raise TypeError("fit must be the fit of a mixture. For a GTM, use gtm_map.")
+    ax = axes_or_new(ax)
+    x = fit._table(x)
+    x = x[:: -(-len(x) // _MOST_POINTS)]
+    proba, filled, flagged = map(np.asarray, fit.describe(x))
+    weights, means, (scales, df) = np.asarray(fit.weights), np.asarray(fit.means), _shapes(fit)
+    chosen = _most_telling(weights, means, scales) if columns is None else _positions(fit, columns)
+    labels, imputed = proba.argmax(axis=1), np.isnan(x[:, chosen]).any(axis=1)
+    points = filled[:, chosen]
+    if len(chosen) == 1:
+        points = np.column_stack([points, np.arange(len(x))])
+    points = _into_view(points, ~flagged)
+
+    palette = colormaps["tab10" if proba.shape[1] <= 10 else "tab20"]
+    size = float(np.clip(6000 / len(x), 2, 20))
+    for label in np.unique(labels):
+        colour, own = palette(label % palette.N), (labels == label) & ~flagged
+        name = plain(fit.classes[label]) if fit.classes else f"cluster {label}"
+        ax.scatter(*points[own & ~imputed].T, s=size, color=colour, linewidths=0, label=name)
+        ax.scatter(*points[own & imputed].T, s=2 * size, facecolors="none", edgecolors=colour)
+    if (imputed & ~flagged).any():
+        ax.scatter([], [], s=40, facecolors="none", edgecolors="grey", label="imputed")
+    if flagged.any():
+        ax.scatter(
+            *points[flagged].T,
+            s=1.5 * size,
+            color="black",
+            marker="x",
+            linewidths=1,
+            label="outlier",
+        )
+    ax.autoscale_view()
+    ax.set_autoscale_on(False)
+    for k in np.flatnonzero(weights > 0) if len(chosen) == 2 else ():
+        colour = palette(k // (len(weights) // proba.shape[1]) % palette.N)
+        ax.add_patch(_ellipse(means[k, chosen], scales[k][np.ix_(chosen, chosen)], df[k], colour))
+    names = [*(column_label(fit.columns, column) for column in chosen), "row"]
+    ax.set(xlabel=names[0], ylabel=names[1])
+    # Given explicitly, so that a class whose name starts with an underscore is listed too.
+    shown = [dots for dots in ax.collections if not str(dots.get_label()).startswith("_child")]
+    ax.legend(
+        shown,
+        [str(dots.get_label()) for dots in shown],
+        fontsize="small",
+        ncols=1 + len(shown) // 12,
+    )
+    return ax
+
+
+def _shapes(fit: Any) -> tuple[np.ndarray, np.ndarray]:
+    """(K, d, d) scale matrices and (K,) df; a Laplace cluster is drawn as the normal like it."""
+    if hasattr(fit, "df"):
+        return np.asarray(fit.scales), np.asarray(fit.df)
+    variances = (
+        np.asarray(fit.variances) if hasattr(fit, "variances") else 2 * np.asarray(fit.scales) ** 2
+    )
+    return variances[:, :, None] * np.eye(variances.shape[1]), np.full(len(variances), np.inf)
+
+
+def _most_telling(weights: np.ndarray, means: np.ndarray, scales: np.ndarray) -> list[int]:
+    """The pair of columns in which the centres are most spread out, relative to the clusters."""
+    if means.shape[1] == 1:
+        return [0]
+    within = np.einsum("k,kij->ij", weights, scales)
+    centred = means - weights @ means
+    total = within + (weights * centred.T) @ centred
+    first, second = np.triu_indices(means.shape[1], 1)
+
+    def area(matrix: np.ndarray) -> np.ndarray:
+        return 1.001 * matrix[first, first] * matrix[second, second] - matrix[first, second] ** 2
+
+    best = np.argmax(area(total) / area(within))
+    return [int(first[best]), int(second[best])]
+
+
+def _positions(fit: Any, columns: Sequence[int | str]) -> list[int]:
+    names, n_columns = fit.columns or (), fit.means.shape[1]
+    positions: list[Any] = [
+        names.index(column) if column in names else column for column in columns
+    ]
+    if len(positions) not in (1, 2) or not all(
+        position in range(n_columns) for position in positions
+    ):
+        raise ValueError(
+            f"columns must be one or two of {names or range(n_columns)}, not {columns!r}."
+        )
+    return positions
+
+
+def _into_view(points: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
+    """Pull wild rows in, so that one 9999 does not squash the clusters into a dot."""
+    reference = points[ordinary] if ordinary.any() else points
+    low, high = reference.min(axis=0), reference.max(axis=0)
+    return np.clip(points, low - 0.4 * (high - low), high + 0.4 * (high - low))
+
+
+def _ellipse(centre: np.ndarray, scale: np.ndarray, df: float, colour: Any) -> Polygon:
+    tail = -2 * np.log(1 - _COVERAGE)
+    radius = np.sqrt(df * np.expm1(tail / df) if np.isfinite(df) else tail)
+    angle = np.linspace(0, 2 * np.pi, 100)
+    # Factoring the correlation keeps the shape right when the two units differ vastly.
+    sd = np.sqrt(np.diag(scale))
+    phase = np.arccos(np.clip(scale[0, 1] / sd.prod(), -1, 1))
+    outline = centre + radius * sd * np.column_stack([np.cos(angle), np.cos(angle + phase)])
+    return Polygon(outline, fill=False, edgecolor=colour, linewidth=1.2)
