@@ -64,7 +64,7 @@ class SpectrogramPCA(Record):
 
 
 def fit_features(
-    pulses: Any, n_components: int = 20, *, window: int = WINDOW, hop: int | None = None
+    pulses: Any, n_components: int = 12, *, window: int = WINDOW, hop: int | None = None
 ) -> SpectrogramPCA:
     """Find the leading principal components of the pulses' spectrograms, without whitening.
 

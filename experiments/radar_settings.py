@@ -1,0 +1,106 @@
+"""The radar experiments' config files, as checked records."""
+
+import dataclasses
+import sys
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from vbmix.core import checks
+
+T = TypeVar("T")
+
+PAPER_METHODS = {"smm": "point", "gsmm": "independent"}  # and their `tails`
+METHODS = (*PAPER_METHODS, "default", "supervised", "sklearn")
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """What is simulated. `printed_p1` uses the paper's misprinted P1 code."""
+
+    seed: int
+    per_class: int
+    carrier: float
+    printed_p1: bool = False
+
+    def __post_init__(self) -> None:
+        checks.check_count("seed", self.seed, minimum=0)
+        checks.check_count("per_class", self.per_class)
+
+
+@dataclass(frozen=True)
+class Features:
+    """The arguments of `radar.fit_features`."""
+
+    n_components: int
+    window: int
+    hop: int
+
+    def __post_init__(self) -> None:
+        for name in ("n_components", "window", "hop"):
+            checks.check_count(name, getattr(self, name))
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The paper's random starts: `starts` for Table 3, `clustering_starts` for Table 5."""
+
+    starts: int
+    clustering_starts: int
+    clustering_components: list[int]
+    batch_size: int
+    tol: float  # per row
+    max_iter: int
+
+    def __post_init__(self) -> None:
+        for name in ("starts", "clustering_starts", "batch_size", "max_iter"):
+            checks.check_count(name, getattr(self, name))
+        for count in self.clustering_components:
+            checks.check_count("Each of clustering_components", count, minimum=11)
+        checks.check_positive("tol", self.tol, or_zero=True)
+
+
+@dataclass(frozen=True)
+class Study:
+    """The config of `experiments.radar`."""
+
+    snr_db: list[float]
+    methods: list[str]
+    repeats: int  # of `default` and `sklearn`, each with a key of its own
+    held_out_per_class: int
+    also_on_paper_features: bool
+    pulses: Pulses
+    paper_features: Features
+    default_features: Features
+    sweep: Sweep
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.snr_db, list) or not self.snr_db or not self.methods:
+            raise ValueError("snr_db and methods must be lists of at least one entry.")
+        for method in self.methods:
+            checks.check_choice("Each of methods", method, METHODS)
+        checks.check_count("repeats", self.repeats)
+        checks.check_count("held_out_per_class", self.held_out_per_class)
+
+
+def read_settings(kind: type[T], config: dict[str, Any]) -> T:
+    """Build `kind` from a config, or exit with one line that says what is wrong with it."""
+    try:
+        return _build(kind, config, "the top level")
+    except (TypeError, ValueError) as error:
+        sys.exit(f"Bad config: {error}")
+
+
+def _build(kind: Any, table: Any, place: str) -> Any:
+    if not isinstance(table, dict):
+        raise ValueError(f"{place} must be a table, not {table!r}.")
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    required = {name for name, field in fields.items() if field.default is dataclasses.MISSING}
+    if unknown := table.keys() - fields.keys():
+        raise ValueError(f"{place} has no setting {min(unknown)!r}; it takes {', '.join(fields)}.")
+    if absent := required - table.keys():
+        raise ValueError(f"{place} lacks {', '.join(sorted(absent))}.")
+    values = dict(table)
+    for name, value in table.items():
+        if dataclasses.is_dataclass(fields[name].type):
+            values[name] = _build(fields[name].type, value, f"[{name}]")
+    return kind(**values)

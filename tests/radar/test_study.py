@@ -1,0 +1,81 @@
+"""The two experiments from end to end, on four pulses a class."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+
+from experiments import radar as study
+from experiments import radar_methods, radar_missing
+
+CONFIG = """
+snr_db = [-10]
+methods = ["gsmm", "sklearn"]
+repeats = 1
+held_out_per_class = 1
+also_on_paper_features = true
+pulses = {seed = 0, per_class = 4, carrier = 250e6}
+paper_features = {n_components = 4, window = 256, hop = 128}
+default_features = {n_components = 7, window = 256, hop = 128}
+
+[sweep]
+starts = 3
+clustering_starts = 1
+clustering_components = []
+batch_size = 2
+tol = 1e-4
+max_iter = 50
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(config, *options, out="out"):
+        (tmp_path / "study.toml").write_text(config)
+        arguments = [str(tmp_path / "study.toml"), "--out", str(tmp_path / out), *options]
+        monkeypatch.setattr(sys, "argv", ["radar", *arguments])
+        study.main()
+        return capsys.readouterr()
+
+    return run
+
+
+def test_an_interrupted_study_resumes_to_the_same_rows(run, tmp_path, monkeypatch):
+    rows = json.loads(run(CONFIG, "--json", out="straight").out)
+    assert [(row["method"], row["snr_db"], row["fits"]) for row in rows] == [
+        ("gsmm", -10, 3),
+        ("sklearn", -10, 1),
+    ]
+    assert all(row["accuracy"] > 0.2 and row["ari"] > 0 <= row["cross_entropy"] for row in rows)
+    assert (tmp_path / "straight" / "radar-spectrogram.png").read_bytes().startswith(b"\x89PNG")
+
+    batches, random_starts = [], radar_methods.random_starts
+
+    def interrupt_the_second_batch(*arguments):
+        batches.append(list(arguments[4]))
+        if len(batches) == 2:
+            raise KeyboardInterrupt
+        return random_starts(*arguments)
+
+    monkeypatch.setattr(radar_methods, "random_starts", interrupt_the_second_batch)
+    with pytest.raises(SystemExit, match="130"):
+        run(CONFIG, "--json")
+    assert json.loads(run(CONFIG, "--json").out) == rows
+    assert batches == [[0, 1], [2, 3], [2, 3]]
+
+    changed = run(CONFIG.replace("tol = 1e-4", "tol = 1e-2"))
+    assert batches[3:] == [[0, 1], [2, 3]]
+    assert "sklearn-1: resumed" in changed.err
+    assert "Table 4" in changed.out
+    assert "| -10 | 0.709 |" in changed.out  # the paper's accuracy, beside ours
+
+
+def test_the_missing_data_study_scores_only_the_sound_rows():
+    # Ten tight clusters on a line: any one cell gives the cluster, and with it the other cell.
+    labels = np.repeat(np.arange(10), 25)
+    x = labels[:, None] + np.random.default_rng(0).normal(0, 0.03, (250, 2))
+    found = radar_missing.compare({"x": x, "labels": labels}, 0.2, 0.1, seed=0, number=0)
+    assert found["accuracy joint"] > 0.95
+    assert found["accuracy mean"] < 0.9
+    assert found["rmse joint"] < 0.5 < 2 < found["rmse mean"]
