@@ -57,38 +57,50 @@ def imputation_errors(config: dict[str, Any], outliers: float, missing: float) -
     return {"outliers": f"{outliers:.0%}", "missing": f"{missing:.0%}", **means}
 
 
-def map_wine(path: Path) -> Row:
-    """Draw the map of the wine table, and score how well it keeps the unseen cultivars apart."""
-    wine = load_wine(as_frame=True)
+def map_wine(config: dict[str, Any], path: Path) -> list[Row]:
+    """Score maps of the wine table by weight decay, and draw the one that predicts best."""
+    wine, key = load_wine(as_frame=True), jax.random.key(0)
     x = wine.data
-    fit = vbmix.fit(GTM(), jax.random.key(0), x)
+    fold = np.arange(len(x)) % config["folds"]
+
+    def held_out(model: GTM) -> float:
+        masks = (fold == number for number in range(config["folds"]))
+        scores = [np.asarray(vbmix.fit(model, key, x, weights=~m).log_prob(x))[m] for m in masks]
+        return float(np.concatenate(scores).mean())
+
+    def accuracy(view: Any) -> float:
+        scores = cross_val_score(KNeighborsClassifier(), view, wine.target, cv=LeaveOneOut())
+        return float(scores.mean())
+
+    fits = [vbmix.fit(GTM(weight_decay=decay), key, x) for decay in config["weight_decays"]]
+    densities = [held_out(fit.model) for fit in fits]
+    best = fits[np.argmax(densities)]
     figure = Figure(figsize=(12, 3.7), layout="constrained")
     axes = figure.subplots(1, 3)
-    gtm_map(fit, x, labels=[f"cultivar {1 + label}" for label in wine.target], ax=axes[0])
-    gtm_map(fit, x, feature="flavanoids", ax=axes[1])
-    gtm_magnification(fit, ax=axes[2])
+    gtm_map(best, x, labels=[f"cultivar {1 + label}" for label in wine.target], ax=axes[0])
+    gtm_map(best, x, feature="flavanoids", ax=axes[1])
+    gtm_magnification(best, ax=axes[2])
     figure.savefig(path, dpi=75)
     say(f"Wrote {path}")
 
+    rows: list[Row] = [
+        {
+            "view": f"t-GTM, weight_decay={fit.model.weight_decay:g}",
+            "held-out log density": f"{density:.2f}",
+            "5-NN accuracy": accuracy(np.asarray(fit.project(x))),
+        }
+        for fit, density in zip(fits, densities, strict=True)
+    ]
     standardised = ((x - x.mean()) / x.std()).to_numpy()
-    views = {
-        "t-GTM": np.asarray(fit.project(x)),
-        "PCA": standardised @ np.linalg.svd(standardised, full_matrices=False)[2][:2].T,
-    }
-    return {
-        name: cross_val_score(KNeighborsClassifier(), view, wine.target, cv=LeaveOneOut()).mean()
-        for name, view in views.items()
-    }
+    principal = standardised @ np.linalg.svd(standardised, full_matrices=False)[2][:2].T
+    return [*rows, {"view": "PCA", "5-NN accuracy": accuracy(principal)}]
 
 
 def main() -> None:
     config, options = read_command_line(__doc__)
     errors = [imputation_errors(config, *shares) for shares in config["outliers_and_missing"]]
-    wine = map_wine(options.out / "gtm-wine.png")
-    report(
-        {"Imputation RMSE": errors, "Wine: leave-one-out 5-NN accuracy in two dimensions": [wine]},
-        options.json,
-    )
+    wine = map_wine(config["wine"], options.out / "gtm-wine.png")
+    report({"Imputation RMSE": errors, "Wine in two dimensions": wine}, options.json)
 
 
 if __name__ == "__main__":

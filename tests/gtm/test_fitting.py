@@ -105,6 +105,16 @@ def test_one_row_without_weight_decay_is_finite(student_fit, x):
     assert_allclose(fit.means, np.tile(x[row], (144, 1)), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_short_wide_table_warns_of_collapse_and_the_advice_cures_it():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 100)) + rng.normal(size=(40, 100))
+    model = GTM((8, 8), scaling="common")
+    with pytest.warns(RuntimeWarning, match="40 rows of 100 columns.*df well above 90"):
+        vbmix.fit(model, KEY, x)
+    assert_allclose(vbmix.fit(model.replace(df=300), KEY, x).noise_scale, 1, rtol=0.4)
+
+
 def test_a_wide_table_makes_no_array_of_rows_by_nodes_by_columns():
     x = np.random.default_rng(0).normal(size=(100, 2000))
     x[::3, ::7] = np.nan

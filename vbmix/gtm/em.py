@@ -39,17 +39,17 @@ def e_step(model: "GTM", state: GTMState, data: Data) -> Statistics:
         centres = density.centres
         squared_error = rows.values**2 @ pull.sum(axis=0)
         squared_error += jnp.sum(centres * (column_pull * centres - 2 * moment), axis=0)
-        count = scale_spread = None
+        occupancy = scale_spread = None
         if model.learn_df:
             spread = scale - 1 - log(scale) + jensen_gap[:, rows.n_observed.astype(jnp.int32)]
-            count, scale_spread = held.sum(axis=1), jnp.sum(held * spread, axis=1)
+            occupancy, scale_spread = held.sum(axis=1), jnp.sum(held * spread, axis=1)
         return Statistics(
             log_likelihood=rows.log_density @ block.weights,
             n_cells=rows.observed @ block.weights,
             pull=column_pull,
             moment=moment,
             squared_error=squared_error,
-            count=count,
+            occupancy=occupancy,
             scale_spread=scale_spread,
         )
 
@@ -108,9 +108,9 @@ def _map_change(
 
 def _best_log_df(log_df: Array, sums: Statistics) -> Array:
     """Solve log(ν / 2) - ψ(ν / 2) = the mean of E[u - 1 - log u], within the bounds on ν."""
-    count, spread = _pool(sums.count, log_df), _pool(sums.scale_spread, log_df)
+    occupancy, spread = _pool(sums.occupancy, log_df), _pool(sums.scale_spread, log_df)
     used = spread > jnp.finfo(spread.dtype).tiny ** 0.5
-    inverse_target = count / jnp.where(used, spread, 1)
+    inverse_target = occupancy / jnp.where(used, spread, 1)
 
     def refine(_: int, df: Array) -> Array:
         # The left side is nearly proportional to 1 / ν, so each round gains most of a digit.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -100,6 +101,31 @@ class GTM(Model):
     def at_coordinates(self, state: GTMState, coordinates: GTMParameters) -> GTMState:
         # A leap out of bounds could score higher than any EM step could keep up.
         return state.replace(parameters=coordinates.bounded(state.min_variance))
+
+    def conclude(self, fit: GTMFit, data: Data) -> GTMFit:
+        if self.noise == "student" and is_concrete((fit, data.total_weight)):
+            _warn_if_collapsed(fit, float(data.total_weight))
+        return fit
+
+
+def _warn_if_collapsed(fit: GTMFit, n_rows: float) -> None:
+    """A t likelihood is unbounded if the map can pass through a share ν / (ν + d) of the rows."""
+    parameters, min_variance = fit.state.parameters, np.asarray(fit.state.min_variance)
+    n_basis, n_columns = parameters.coefficients.shape
+    if n_rows <= n_basis or np.any(np.asarray(parameters.log_variance) > np.log(2 * min_variance)):
+        return
+    df = (
+        fit.model.df if parameters.log_df is None else np.exp(np.min(np.asarray(parameters.log_df)))
+    )
+    bounded_from = n_basis * n_columns / (n_rows - n_basis)
+    if df < bounded_from:
+        warnings.warn(
+            f"With {n_rows:.0f} rows of {n_columns} columns, the Student noise has shrunk to its "
+            "floor around single rows, so densities and outlier scores are unreliable. Use "
+            f"noise='gaussian', a smaller basis, or a fixed df well above {bounded_from:.0f}.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _as_shape(name: str, counts: Any) -> tuple[int, ...]:

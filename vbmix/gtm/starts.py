@@ -43,7 +43,9 @@ def first_state(model: "GTM", key: Array, data: Data, number: Array) -> GTMState
     centre = weighted_mean(values, weights)
     n_axes = len(model.grid)
     loadings = _principal_loadings(values - centre[:, None], weights / weights.sum(), n_axes + 1)
-    turn = jnp.linalg.qr(jax.random.normal(key, (n_axes + 1, n_axes + 1), data.dtype))[0]
+    # Drawn in float32 whatever the dtype, so that a key means the same start in both.
+    draws = jax.random.normal(key, (n_axes + 1, n_axes + 1), np.float32)
+    turn = jnp.linalg.qr(draws.astype(data.dtype))[0]
     loadings = jnp.where(number == 0, loadings, turn @ loadings)
 
     slopes = loadings[:-1] / lattice.nodes.std(axis=0)[:, None]
@@ -69,6 +71,7 @@ def _with_common_spread(frame: Frame) -> Frame:
         low=frame.low * ratio,
         high=frame.high * ratio,
         resolution=frame.resolution * ratio,
+        code=frame.code * ratio,
     )
 
 

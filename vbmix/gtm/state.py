@@ -45,5 +45,5 @@ class Statistics(NamedTuple):
     pull: Array  # (K, d) Σ g over the rows in which the column is observed
     moment: Array  # (K, d) Σ g x
     squared_error: Array  # (d,) Σ g (x - y)², y being the pass's own nodes
-    count: Array | None  # (K,) Σ r, if df is learned
+    occupancy: Array | None  # (K,) Σ r, if df is learned
     scale_spread: Array | None  # (K,) Σ r E[u - 1 - log u], if df is learned

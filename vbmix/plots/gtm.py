@@ -12,6 +12,14 @@ from vbmix.plots.canvas import axes_or_new, column_label, plain
 
 _MAX_LABELS = 20
 _DOT: dict[str, Any] = {"s": 22, "edgecolors": "white", "linewidths": 0.5}
+_ABOVE: dict[str, Any] = {
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1),
+    "frameon": False,
+    "fontsize": "small",
+    "handletextpad": 0,
+    "columnspacing": 0.8,
+}
 
 
 def gtm_map(
@@ -64,7 +72,8 @@ def gtm_map(
             ax.scatter(across[rows], up[rows], color=palette(number), **_DOT)
             for number, rows in enumerate(groups.values())
         ]
-        ax.legend(dots, list(groups), fontsize="small", ncols=1 + len(groups) // 11)
+        # A GTM spreads the rows over the whole square, which leaves no room inside for a legend.
+        ax.legend(dots, list(groups), ncols=3 if len(groups) <= 10 else 5, **_ABOVE)
     return _label_axes(ax, fit)
 
 
