@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from vbmix.core import checks
 from vbmix.estimators.base import DensityEstimator, in_float64
 from vbmix.gtm import model
-from vbmix.gtm.outliers import GTMOutliers
+from vbmix.gtm.density import GTMOutliers
 
 
 class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):

@@ -9,7 +9,7 @@ from jax import Array
 
 from vbmix.core.data import Block
 from vbmix.core.density import Density, Widths
-from vbmix.core.special import LOG_2PI, log1p, log_gamma_ratio, normalise
+from vbmix.core.special import LOG_2PI, log1p, log_gamma_ratio, normalise, t_tail_probability
 from vbmix.gtm.state import GTMState
 
 if TYPE_CHECKING:
@@ -25,6 +25,23 @@ class Rows(NamedTuple):
     distance: Array  # (K, rows) squared, on the observed cells, over the noise variance
     responsibility: Array  # (K, rows)
     log_density: Array  # (rows,) in the units of x
+
+
+class GTMOutliers(NamedTuple):
+    """Each field is (n,).
+
+    Attributes:
+        scale: the expected latent scale u, near 1 for a typical row and near 0 for a far one.
+            It is always 1 under Gaussian noise.
+        tail_probability: the chance that a draw from the row's most probable node lies further
+            from that node, on the same observed cells. It errs on the large side, since the most
+            probable node tends to be nearer than the one that drew the row.
+        flag: whether the tail probability is below the level.
+    """
+
+    scale: Array
+    tail_probability: Array
+    flag: Array
 
 
 class GTMDensity(Density):
@@ -76,6 +93,22 @@ class GTMDensity(Density):
 
     def impute(self, block: Block, widths: Widths) -> Array:
         return self.centres.T @ self.proba(block, widths)
+
+    def outliers(self, block: Block, widths: Widths, level: Array) -> GTMOutliers:
+        """Score a block; a row with nothing observed is as typical as can be."""
+        rows = self.evaluate(block, widths)
+        node = jnp.argmax(rows.responsibility, axis=0)
+        distance = jnp.take_along_axis(rows.distance, node[None], axis=0)[0]
+        if self.df is None:
+            df = jnp.full_like(distance, jnp.inf)
+        else:
+            df = jnp.broadcast_to(self.df[:, 0], len(self.centres))[node]
+        tail = t_tail_probability(distance, jnp.maximum(rows.n_observed, 1), df)
+        scale = jnp.sum(rows.responsibility * self.latent_scale(rows), axis=0)
+        return GTMOutliers(scale, tail, tail < level)
+
+    def is_outlier(self, block: Block, widths: Widths, level: Array) -> Array:
+        return self.outliers(block, widths, level).flag
 
     def draw(self, key: Array, n: int) -> tuple[Array, Array]:
         node_key, noise_key, scale_key = jax.random.split(key, 3)

@@ -13,8 +13,7 @@ from vbmix.core.data import Block
 from vbmix.core.density import Widths
 from vbmix.core.pytree import is_concrete
 from vbmix.core.result import Fit
-from vbmix.gtm.density import GTMDensity, density_of
-from vbmix.gtm.outliers import GTMOutliers, score_rows
+from vbmix.gtm.density import GTMDensity, GTMOutliers, density_of
 from vbmix.gtm.state import GTMState
 
 if TYPE_CHECKING:
@@ -78,11 +77,10 @@ class GTMFit(Fit):
             raise ValueError(f"latent must be finite, but point {point} is {latent[point]}.")
         return _inverse(self.model, self.state, latent)
 
-    def outliers(self, x: Any, level: float = 0.005) -> GTMOutliers:
+    def outliers(self, x: Any, level: float = 0.01) -> GTMOutliers:
         """Each row's latent scale, tail probability, and whether that is below `level`."""
-        if is_concrete(level) and not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
-        return self._per_row(score_rows, x, level)
+        checks.check_probability("level", level)
+        return self._per_row("outliers", x, level)
 
     @property
     def density(self) -> GTMDensity:
