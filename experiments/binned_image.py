@@ -1,6 +1,5 @@
 """Segment a Hubble deep field (NASA, shipped with scikit-image) by its pixels' colours."""
 
-import time
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +28,13 @@ def draw(image: np.ndarray, segmentations: dict[str, np.ndarray], path: Path) ->
         ax.imshow(panel, cmap="inferno", interpolation="nearest")
         ax.set_title(name, fontsize="medium")
         ax.set_axis_off()
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=80)
 
 
 def main() -> None:
     config, options = read_command_line(__doc__)
     image = data.hubble_deep_field()
-    pixels = image.reshape(-1, 3)
+    pixels = image.reshape(-1, 3).astype(float)  # scikit-learn's squares would overflow uint8
     model, key = BinMarginalMixture(config["components"]), jax.random.key(config["seed"])
 
     def count_and_fit() -> Any:
@@ -44,9 +43,7 @@ def main() -> None:
     binned = count_and_fit()
     refined = binned.refine(pixels)
     peer = GaussianMixture(model.n_components, covariance_type="diag", random_state=config["seed"])
-    start = time.perf_counter()
-    peer.fit(pixels)
-    peer_seconds = time.perf_counter() - start
+    peer_seconds = seconds(lambda: peer.fit(pixels))
 
     fits = {"bin-marginal": binned, "refined": refined, "scikit-learn": peer}
     labels = {name: np.asarray(fitted.predict(pixels)) for name, fitted in fits.items()}

@@ -57,7 +57,7 @@ def full_em(x: np.ndarray, **settings: Any) -> GaussianMixture:
 def methods(
     cuts: list[int], offset: np.ndarray, share: float, seed: int
 ) -> dict[str, Callable[[np.ndarray], Any]]:
-    truth = {
+    truth: dict[str, Any] = {
         "weights_init": [1 - share, share],
         "means_init": [0 * offset, offset],
         "precisions_init": np.ones((2, len(offset))),
@@ -93,6 +93,8 @@ def main() -> None:
             log_odds = x @ offset - offset @ offset / 2 + np.log(share / (1 - share))
             indices["truth"].append(adjusted_rand(rare, log_odds > 0))
             for name, method in methods(config["cuts"], offset, share, seed).items():
+                if name == "EM" and seed not in config["default_em_seeds"]:
+                    continue
                 start = time.perf_counter()
                 fitted = method(x)
                 timings[name].append(time.perf_counter() - start)

@@ -207,7 +207,7 @@ def _count_partitions(source: Any, n_bins: int, bounds: Any, chunk_rows: int) ->
             source, lambda part: _extremes(Reader(part, chunk_rows=chunk_rows)), Extremes.merged
         )
         bounds = _bounds(extremes, n_bins, columns)
-    counts = partitions.reduce(
+    counts: np.ndarray = partitions.reduce(
         source, lambda part: _count(Reader(part, chunk_rows=chunk_rows), bounds, n_bins)[0], np.add
     )
     return BinCounts(counts, bounds[0], bounds[1], columns)

@@ -40,7 +40,7 @@ class Mixture(NamedTuple):
 class Moments(NamedTuple):
     """(K, d) sums over a component's cells of 1, z and z², with z = (x - mean) / sd."""
 
-    count: Array
+    mass: Array
     first: Array
     second: Array
 
@@ -126,7 +126,7 @@ def m_step(mixture: Mixture, moments: Moments, reach: float) -> Mixture:
     mean = jnp.clip(mixture.mean + mixture.sd * first, -reach, reach)
     shift = (mean - mixture.mean) / mixture.sd
     variance = mixture.sd**2 * (second - shift * (2 * first - shift))
-    share = moments.count.sum(axis=1) / moments.count.sum()
+    share = moments.mass.sum(axis=1) / moments.mass.sum()
     return mixture._replace(
         log_weight=jnp.maximum(jnp.log(share), ABSENT),
         mean=mean,

@@ -57,10 +57,10 @@ def polish(mixture: Mixture, counts: Array) -> tuple[Mixture, Array]:
         moved = at(position)
         loss, excess, _ = e_step(moved, counts, excess=True)
         by_mean = jnp.where(jnp.abs(moved.mean) < reach, excess.first / moved.sd, 0)
-        by_stretch = (excess.second - excess.count) * (1 - MIN_VARIANCE / moved.sd**2)
+        by_stretch = (excess.second - excess.mass) * (1 - MIN_VARIANCE / moved.sd**2)
         by_stretch = jnp.where(moved.sd < reach, by_stretch, 0)
         shared = (jnp.where(moved.leads, moved.pool(a), 0) for a in (by_mean, by_stretch))
-        ascent = ravel_pytree((excess.count.sum(axis=1), *shared))[0]
+        ascent = ravel_pytree((excess.mass.sum(axis=1), *shared))[0]
         return Point(position, loss.sum(), -ascent * errors)
 
     best = minimise(evaluate, jnp.zeros_like(errors))

@@ -61,7 +61,7 @@ def scan_start(n_components: int, counts: Array, key: Array, number: Array) -> M
         proposals = {
             _KEEP: lambda: source,
             _SCAN: lambda: _insert(source, log_mass, counts, plan.component, share),
-            _REMATCH: lambda: _rematch(source, moments.count),
+            _REMATCH: lambda: _rematch(source, moments.mass),
             _SWAP: lambda: _swap(source, plan.component, plan.partner),
             _REPAIR: lambda: share_indistinct(source, counts),
         }
