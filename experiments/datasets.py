@@ -78,7 +78,7 @@ def spoil(
 def t_mixture(
     seed: int, n_rows: int, n_columns: int, n_clusters: int, df: float = 5.0, apart: float = 8.0
 ) -> tuple[np.ndarray, Any]:
-    """Equally likely t clusters of random shape, the closest two centres `apart` from each other."""
+    """Equally likely t clusters of random shape; the closest two centres are `apart`."""
     rng = np.random.default_rng(seed)
     centres = rng.normal(size=(n_clusters, n_columns))
     distances = np.linalg.norm(centres[:, None] - centres, axis=-1)

@@ -7,7 +7,7 @@ import platform
 import sys
 import time
 import tomllib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -72,7 +72,7 @@ def markdown(rows: Sequence[Row]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def report(tables: dict[str, Sequence[Row]], as_json: bool) -> None:
+def report(tables: Mapping[str, Sequence[Row]], as_json: bool) -> None:
     """Print titled tables, or all their rows as one JSON list."""
     if as_json:
         print(

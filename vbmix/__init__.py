@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from vbmix.binned.counts import BinCounts as BinCounts
     from vbmix.binned.model import BinMarginalMixture as BinMarginalMixture
+    from vbmix.binned.result import AmbiguousFitWarning as AmbiguousFitWarning
     from vbmix.binned.result import BinMarginalFit as BinMarginalFit
     from vbmix.core.data import Data as Data
     from vbmix.core.data import prepare as prepare
@@ -37,7 +38,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
     {
         "binned.counts": ["BinCounts"],
         "binned.model": ["BinMarginalMixture"],
-        "binned.result": ["BinMarginalFit"],
+        "binned.result": ["AmbiguousFitWarning", "BinMarginalFit"],
         "core.data": ["Data", "prepare"],
         "core.fitting": ["fit"],
         "core.model": ["Info", "Model"],

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaincc
 
 from vbmix.binned.em import Mixture
 from vbmix.core.data import Block
@@ -54,6 +55,12 @@ class BinMarginalState(Density):
 
     def impute(self, block: Block, widths: Widths) -> Array:
         return self.mean.T @ self.posterior(block)[0]
+
+    def is_outlier(self, block: Block, widths: Widths, level: Array) -> Array:
+        z, _, missing = self.cells(block)
+        cells = jnp.maximum(jnp.sum(~missing, axis=0, keepdims=True, dtype=z.dtype), 1)
+        further = gammaincc(cells / 2, jnp.sum(z**2, axis=1) / 2)
+        return jnp.sum(self.proba(block, widths) * further, axis=0) < level
 
     def draw(self, key: Array, n: int) -> tuple[Array, Array]:
         choosing, scattering = jax.random.split(key)

@@ -1,5 +1,6 @@
 """The `vbmix` command. This module only parses, so that `--help` imports no numerical library."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -123,6 +124,8 @@ def impute(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0, 1 if the fit failed, 2 for bad input, or 130 if interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     try:
         app(arguments, exit_on_error=False, result_action="return_value")
     except CycloptsError:

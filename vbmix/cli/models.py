@@ -97,11 +97,9 @@ def _loop(fitting: Fitting) -> dict[str, Any]:
 
 
 def _fit_binned(key: jax.Array, x: Any, k: int | None, loop: dict[str, Any]) -> Any:
-    from vbmix.binned.result import AmbiguousFitWarning
-
     counts = vbmix.BinCounts.from_rows(x, max(100, 4 * (k or 1)))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AmbiguousFitWarning)
+        warnings.simplefilter("ignore", vbmix.AmbiguousFitWarning)
         result = _best_size(
             lambda k: vbmix.fit(vbmix.BinMarginalMixture(k), key, counts, **loop),
             k,

@@ -28,7 +28,7 @@ def write_checkpoint(path: Path, identity: str, snapshot: Any) -> None:
 
 def read_checkpoint(path: Path, identity: str, like: Any) -> Any:
     """The snapshot at `path`, rebuilt in the structure of `like`."""
-    structure = jax.tree.structure(like)
+    structure: Any = jax.tree.structure(like)
     try:
         with np.load(path, allow_pickle=False) as saved:
             if str(saved["identity"]) == identity:

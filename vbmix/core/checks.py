@@ -46,7 +46,7 @@ def is_missing_value(value: Any) -> bool:
 
 def column_names(x: Any) -> tuple[str, ...] | None:
     """The column names of a data frame, if they are all text."""
-    names = list(getattr(x, "columns", None) if hasattr(x, "to_numpy") and x.shape[1:] else ())
+    names = list(getattr(x, "columns", ())) if hasattr(x, "to_numpy") else []
     return tuple(names) if names and all(isinstance(name, str) for name in names) else None
 
 
@@ -57,7 +57,7 @@ def as_table(x: Any, n_columns: int | None = None, *, first_row: int = 0) -> Any
     """
     names = column_names(x)
     if isinstance(x, np.ma.MaskedArray):
-        x = x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
+        x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
     if hasattr(x, "toarray"):
         raise ValueError("x is sparse; pass x.toarray(), with NaN for the missing cells.")
     table = np.asarray(x) if is_concrete(x) else jax.numpy.asarray(x)
@@ -84,7 +84,7 @@ def as_table(x: Any, n_columns: int | None = None, *, first_row: int = 0) -> Any
     return table
 
 
-def check_columns_observed(observed: np.ndarray, names: Sequence[str] | None = None) -> None:
+def check_columns_observed(observed: Any, names: Sequence[str] | None = None) -> None:
     """Require that each column was seen at least once; `observed` is (columns,) booleans."""
     if not observed.all():
         empty = ", ".join(_label(column, names) for column in np.flatnonzero(~observed))
@@ -135,7 +135,7 @@ def _per_row(name: str, values: Any, n_rows: int) -> Any:
     return values
 
 
-def _label(column: int, names: Sequence[str] | None) -> str:
+def _label(column: Any, names: Sequence[str] | None) -> str:
     return repr(names[column]) if names else str(column)
 
 

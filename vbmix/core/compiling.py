@@ -11,7 +11,7 @@ from vbmix.core.pytree import is_concrete
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Together these about halve the time XLA takes to compile a fit for the CPU.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     "xla_cpu_use_fusion_emitters": False,
 }

@@ -166,7 +166,7 @@ def lay_out(
         known = (most_missing, one_pattern) if on_host else None
         widths = plan_widths(known, n_blocks, block_rows, n_columns)
     return Data(
-        values=np.ascontiguousarray(values) if on_host else values,
+        values=xp.ascontiguousarray(values) if on_host else values,
         weights=arrange(weights.astype(dtype), 0),
         labels=None if labels is None else arrange(labels, -1),
         most_missing=most_missing,

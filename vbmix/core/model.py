@@ -93,7 +93,7 @@ class Model(Record):
 
 
 @quick_jit
-def numbered_start(model: Model, key: Array, sample: Any, number: Array) -> Any:
+def numbered_start(model: Model, key: Array, sample: Any, number: Any) -> Any:
     """`model.start`, compiled, with a key for each number."""
     return model.start(jax.random.fold_in(key, number), sample, number)
 

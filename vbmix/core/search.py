@@ -122,7 +122,7 @@ def _converge(
 
 @quick_jit
 def _numbered_move(
-    model: Model, key: Array, state: Any, data: Any, number: Array, attempt: Array
+    model: Model, key: Array, state: Any, data: Any, number: Any, attempt: Any
 ) -> Any:
     return model.move(jax.random.fold_in(key, number), state, data, attempt)
 

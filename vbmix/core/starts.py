@@ -35,7 +35,7 @@ def fill_and_trim(values: Array, missing: Array, weights: Array) -> tuple[Array,
         return 1 / (1 + jnp.minimum(distance / cutoff, 1e3) ** 8)
 
     def refine(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        filled, trust, _ = carry
+        filled, trust = carry[:2]
         trusted = weights * trust
         residual = filled - weighted_mean(filled, trusted)[:, None]
         covariance = (residual * trusted[None]) @ residual.T / trusted.sum()

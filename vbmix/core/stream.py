@@ -99,7 +99,7 @@ def _statistics(model: Model, state: Any, data: Data) -> Any:
 
 @partial(quick_jit, static_argnums=5)
 def _absorb(
-    model: Model, position: Progress, state: Any, total: Any, threshold: Array, accelerate: bool
+    model: Model, position: Progress, state: Any, total: Any, threshold: Any, accelerate: bool
 ) -> Progress:
     limit = len(position.run.trace)
     return absorb(model, position, model.update(state, total), threshold, limit, accelerate)

@@ -108,7 +108,7 @@ class MixtureEstimator(BaseEstimator):
 
     def _validate(self, X: Any, *, reset: bool = False) -> np.ndarray:
         if reset:
-            vars(self).pop("fit_", None)  # a refit that fails must not leave the old fit behind
+            self.__dict__.pop("fit_", None)  # a refit that fails must not leave the old fit behind
         else:
             check_is_fitted(self)
         try:

@@ -60,7 +60,7 @@ class BinMarginalMixture(DensityEstimator):
 
     def _adopt_shape(self, counts: BinCounts) -> None:
         self.n_features_in_ = counts.n_columns
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if counts.columns:
             self.feature_names_in_ = np.array(counts.columns, object)
 

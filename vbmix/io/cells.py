@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -33,7 +34,7 @@ class Cells:
     lines: np.ndarray
     dialect: Dialect
 
-    def keep(self, rows: np.ndarray) -> "Cells":
+    def keep(self, rows: Any) -> "Cells":
         return replace(self, frame=self.frame.filter(rows), lines=self.lines[rows])
 
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice, pairwise
@@ -64,7 +65,15 @@ def detect_encoding(path: Path, notes: list[str]) -> str:
             block += file.readline()
             try:
                 block.decode("utf-8")
-            except UnicodeDecodeError:
+            except UnicodeDecodeError as error:
+                if len(
+                    re.findall("[^\0-\x7f\ufffd]", text := block.decode("utf-8", "replace"))
+                ) > text.count("\ufffd"):
+                    excerpt = block[max(0, error.start - 20) : error.end + 20]
+                    raise ValueError(
+                        f"{path} is UTF-8 but for a stray byte, near {excerpt!r}. Mend it, or "
+                        "name the encoding with --encoding."
+                    ) from None
                 encoding = _code_page(block)
                 notes.append(
                     f"The file is not UTF-8; read as {encoding}. --encoding overrides this."

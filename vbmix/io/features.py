@@ -47,11 +47,12 @@ class Columns:
             return "text"
         whole = column if reading is None else reading.text
         values = whole.cast(pl.Float64, strict=False).to_numpy()
-        if not np.all(np.isfinite(values) & (values == np.round(values))):
+        values = values[~np.isnan(values)]
+        if len(values) < max(whole.count(), 1) or np.any(values != np.round(values)):
             return None
         if re.search(r"(?i)(^|[ _])(date|datum|timestamp)($|[ _])", name):
             return "dates"
-        counting = len(values) > 2 and np.all(np.diff(values) == 1)
+        counting = len(values) > max(2, 0.9 * len(column)) and np.all(np.diff(values) == 1)
         return "row numbers" if counting or _IDENTIFIER.search(name) else None
 
     def decimal_marks(self, names: Sequence[str]) -> dict[str, str]:

@@ -43,16 +43,20 @@ def clusters(
 
     palette = colormaps["tab10" if proba.shape[1] <= 10 else "tab20"]
     size = float(np.clip(6000 / len(x), 2, 20))
+
+    def scatter(rows: np.ndarray, **style: Any) -> None:
+        ax.scatter(points[rows, 0], points[rows, 1], **style)
+
     for label in np.unique(labels):
         colour, own = palette(label % palette.N), (labels == label) & ~flagged
         name = plain(fit.classes[label]) if fit.classes else f"cluster {label}"
-        ax.scatter(*points[own & ~imputed].T, s=size, color=colour, linewidths=0, label=name)
-        ax.scatter(*points[own & imputed].T, s=2 * size, facecolors="none", edgecolors=colour)
+        scatter(own & ~imputed, s=size, color=colour, linewidths=0, label=name)
+        scatter(own & imputed, s=2 * size, facecolors="none", edgecolors=colour)
     if (imputed & ~flagged).any():
         ax.scatter([], [], s=40, facecolors="none", edgecolors="grey", label="imputed")
     if flagged.any():
-        ax.scatter(
-            *points[flagged].T,
+        scatter(
+            flagged,
             s=1.5 * size,
             color="black",
             marker="x",

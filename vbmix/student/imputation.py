@@ -51,7 +51,7 @@ def cell_quantile(mixture: Predictive, rows: Rows, probability: Array) -> Array:
 def t_cdf(t: Array, df: Array) -> Array:
     """Student's distribution function, from Hill, "Algorithm 395: Student's t-distribution".
 
-    Within 1e-3 from 1 degree of freedom and 1e-5 from 4, at a small part of the exact one's cost.
+    Within 0.015 at 1 degree of freedom and 1e-5 from 4, at a small part of the exact one's cost.
     """
     df = jnp.clip(df, 0.75, 1e8)
     y, b = (df - 0.5) * log1p(jnp.minimum(jnp.abs(t), 1e12) ** 2 / df), 48 * (df - 0.5) ** 2
@@ -89,7 +89,7 @@ def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Pre
 
     weights = jax.random.gamma(keys[0], jnp.exp(posterior.log_concentration), dtype=dtype)
     held = jnp.where(mixture.weights > 0, weights[:-1], 0)
-    stray = jnp.where(state.active[-1], weights[-1], 0)
+    stray = jnp.where(mixture.background_weight > 0, weights[-1], 0)
 
     # Bartlett: Λ = L⁻ᵀ A Aᵀ L⁻¹, so L A⁻ᵀ is a square root of the drawn matrix.
     shapes = structure.gamma_shapes(jnp.exp(posterior.log_dof), n_columns)

@@ -27,9 +27,11 @@ def schedule(model: "StudentMixture") -> list[tuple[int, int, int, int]]:
     flip = _FLIP if model.background == "auto" else []
     if model.n_components == 1:
         return flip
+    if model.n_components == 2 and not model.prune:
+        return [*_REMOVALS[:1], *_RELOCATIONS[1:2], *flip]
     if model.prune:
         return _REMOVALS[:2] + _SPLITS + flip + _REMOVALS[2:] + _RELOCATIONS[:2]
-    return _RELOCATIONS[:2] + flip + _RELOCATIONS[2:] + _REMOVALS[:2]
+    return _REMOVALS[:2] + _RELOCATIONS[:2] + flip + _RELOCATIONS[2:] + _REMOVALS[2:]
 
 
 def propose(
@@ -42,7 +44,7 @@ def propose(
     related = (classes[:, None] == classes[None]) | (not labelled)
     structure = model.structure
 
-    state = state.replace(active=state.active.at[:-1].set(state.occupied))
+    state = state.replace(active=state.active.at[:-1].set(state.occupied[:-1]))
     # An emptied slot can take a split as it is, with no need to free another.
     spare = (split >= 0) & ~state.active[:-1].all() & (not model.prune)
     state, merged = _merge(structure, state, related, jnp.where(spare, -1, merge))

@@ -30,7 +30,7 @@ def stochastic_step(
     model: "StudentMixture",
     state: StudentState,
     data: Data,
-    forgetting: Array,
+    forgetting: Array | float,
     trace: Array,
     status: Array,
 ) -> Run:

@@ -148,9 +148,8 @@ def _log_weight(weight: Array) -> Array:
 def predictive(model: "StudentMixture", state: StudentState, tail: TailMoments) -> Predictive:
     """The t mixture with df = 2 E α and scale (E β / E α) S / γ, less emptied components."""
     posterior = state.posterior
-    concentration = jnp.exp(posterior.log_concentration)
-    held = jnp.where(state.occupied, concentration[:-1], 0)
-    stray = jnp.where(state.active[-1], concentration[-1], 0)
+    concentration = jnp.where(state.occupied, jnp.exp(posterior.log_concentration), 0)
+    held, stray = concentration[:-1], concentration[-1]
     return Predictive(
         frame=state.frame,
         weights=held / held.sum(),

@@ -135,8 +135,8 @@ class StudentFit(Fit):
         """The fitted density of complete rows as a numpyro distribution."""
         from vbmix.student.export import to_distribution  # numpyro is slow to import
 
-        active = self.state.active[-1]
-        with_background = bool(active) if is_concrete(active) else bool(self.model.background)
+        share = self.background_weight
+        with_background = bool(share > 0) if is_concrete(share) else bool(self.model.background)
         return to_distribution(self.density, self.model.tails == "gaussian", with_background)
 
     @property

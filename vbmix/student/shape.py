@@ -2,7 +2,7 @@
 
 Both tail priors, before and after seeing data, give α a density of one family:
 
-    log q(α) = -slope α - excess (α log α - α) + count (½ log α - ε(α))  [+ ½ log α + ε(s α)]
+    log q(α) = -slope α - excess (α log α - α) + power (½ log α - ε(α))  [+ ½ log α + ε(s α)]
 
 up to a constant, where ε is the remainder of Stirling's formula and the bracket is present under
 the joint prior. The terms of size N α log α in the papers' form have been cancelled, which is
@@ -33,7 +33,7 @@ class ShapeDensity(NamedTuple):
 
     slope: Array
     excess: Array
-    count: Array
+    power: Array
     joint_count: Array | None  # s; None under the independent prior
 
     def log_ratio(self, mode: Array, offset: Array) -> tuple[Array, Array]:
@@ -48,8 +48,8 @@ class ShapeDensity(NamedTuple):
         ratio = (
             -(self.slope + self.excess * mode)[None] * peak * growth
             - self.excess[None] * peak * (offset * growth + (offset - growth))
-            + (self.count[None] / 2 + 1) * offset
-            - self.count[None] * relative[0]
+            + (self.power[None] / 2 + 1) * offset
+            - self.power[None] * relative[0]
         )
         bracket = 0 if self.joint_count is None else offset / 2 + relative[1]
         return ratio + bracket, remainders[:, 1:]
@@ -57,7 +57,7 @@ class ShapeDensity(NamedTuple):
     @property
     def multiples(self) -> Array:
         """1, and s under the joint prior; stacked so that special functions compile once."""
-        one = jnp.ones_like(self.count)
+        one = jnp.ones_like(self.power)
         return one[None] if self.joint_count is None else jnp.stack([one, self.joint_count])
 
     def peak(self, tilt: float = 0.0) -> tuple[Array, Array]:
@@ -69,7 +69,7 @@ class ShapeDensity(NamedTuple):
             scaled = multiples * alpha[None]
             gap, decline = scaled * digamma_gap(scaled), _gap_decline(scaled)
             # The gradient is push - α (slope + excess log α), and push hardly varies.
-            push, bend = self.count * gap[0] + 1 + tilt, self.count * decline[0]
+            push, bend = self.power * gap[0] + 1 + tilt, self.power * decline[0]
             if self.joint_count is not None:
                 push, bend = push + 1 - gap[1], bend - decline[1]
             curvature = push + bend + self.excess * alpha
@@ -80,9 +80,9 @@ class ShapeDensity(NamedTuple):
         return lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, jnp.ones_like(guess)))
 
     def _rough_mode(self) -> Array:
-        """Solve α (slope + excess log α) = count / 2 + 1 with an approximate Lambert W."""
+        """Solve α (slope + excess log α) = power / 2 + 1 with an approximate Lambert W."""
         excess = jnp.maximum(self.excess, 1e-12)
-        level = jnp.log((self.count / 2 + 1) / excess)
+        level = jnp.log((self.power / 2 + 1) / excess)
         exponent = jnp.maximum(level + self.slope / excess, -60)
         soft = jax.nn.softplus(exponent)
         return level - jnp.log(soft * (1 - jnp.log1p(soft) / (2 + soft)))
@@ -112,7 +112,7 @@ def integration_nodes(method: str, key: Any, dtype: np.dtype) -> Nodes:
 
     if method == "importance":
         # One randomly shifted lattice: unbiased, and far more even than independent draws.
-        shift = jax.random.uniform(key, (), dtype, 1e-3, 1 - 1e-3)
+        shift = jax.random.uniform(key, (), np.float32, 1e-3, 1 - 1e-3).astype(dtype)
         proposal = distributions.Logistic(jnp.zeros((), dtype), jnp.asarray(1.5, dtype))
         offsets = proposal.icdf((jnp.arange(_N_DRAWS, dtype=dtype) + shift) / _N_DRAWS)
         return Nodes(offsets, -proposal.log_prob(offsets) - float(np.log(_N_DRAWS)))
@@ -193,7 +193,7 @@ def expected_log_density(density: ShapeDensity, moments: ShapeMoments) -> Array:
     return (
         -density.slope * moments.mean
         - density.excess * (alpha_log_alpha - moments.mean)
-        + density.count * (moments.mean_log / 2 - moments.remainder)
+        + density.power * (moments.mean_log / 2 - moments.remainder)
     )
 
 

@@ -31,7 +31,7 @@ def first_state(model: "StudentMixture", key: Array, data: Data, number: Array) 
     prior = resolve_prior(model, frame, data.total_weight, key)
     values, missing = frame.standardise(block)
 
-    active = jnp.ones(model.n_components, bool)
+    active: Any = jnp.ones(model.n_components, bool)
     if model.prune and block.labels is None:
         share = jnp.asarray(_SHARE_OF_LIMIT)[number % len(_SHARE_OF_LIMIT)]
         active = np.arange(model.n_components) < jnp.ceil(share * model.n_components - 1e-3).astype(

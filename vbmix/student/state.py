@@ -35,9 +35,9 @@ class StudentState(Record):
 
     @property
     def occupied(self) -> Array:
-        """(K,) the components that have not emptied themselves."""
-        counts = self.counts[:-1]
-        return self.active[:-1] & (counts >= jnp.minimum(0.5, 0.01 * counts.max()))
+        """(K + 1,) the components that have not emptied themselves."""
+        counts = self.counts
+        return self.active & (counts >= jnp.minimum(0.5, 0.01 * counts[:-1].max()))
 
 
 class Statistics(Record):

@@ -48,7 +48,7 @@ class TailMoments(NamedTuple):
 class ScaleStatistics(NamedTuple):
     """Sums over rows of the responsibility times 1, E u and E log u; the papers' N, W and L."""
 
-    count: Array
+    size: Array
     scale: Array
     log_scale: Array
 
@@ -70,7 +70,7 @@ class Tails:
         return _point_moments(jnp.broadcast_to(prior.fixed_alpha, len(posterior)))
 
     def update(self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics) -> Array:
-        return self.start(prior, sums.count)
+        return self.start(prior, sums.size)
 
     def log_scale_sum(
         self, posterior: Array, prior: TailPrior, count: Array, scale: Array
@@ -82,7 +82,7 @@ class Tails:
         self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics
     ) -> tuple[Array, Array, Array]:
         """Scaling u by c adds -(a / c + b log c + e c) to the bound; return (a, b, e)."""
-        return jnp.zeros_like(old.alpha), -sums.count * old.alpha, old.beta * sums.scale
+        return jnp.zeros_like(old.alpha), -sums.size * old.alpha, old.beta * sums.scale
 
 
 class PointTails(Tails):
@@ -95,8 +95,8 @@ class PointTails(Tails):
         return _point_moments(jnp.clip(jnp.exp(posterior[:, 0]), *_POINT_ALPHA_RANGE))
 
     def update(self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics) -> Array:
-        occupied = sums.count > 1e-20
-        gap = (sums.scale - sums.log_scale) / jnp.where(occupied, sums.count, 1) - 1
+        occupied = sums.size > 1e-20
+        gap = (sums.scale - sums.log_scale) / jnp.where(occupied, sums.size, 1) - 1
         # The root of log α - ψ(α) = gap is the mode of a shape density with countless rows.
         many = jnp.full_like(gap, 1e15)
         slope = many * jnp.maximum(gap, 1e-6)
@@ -154,7 +154,7 @@ class JointTails(Tails):
         )
 
     def update(self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics) -> Array:
-        s = prior.s + sums.count
+        s = prior.s + sums.size
         log_rate = jnp.log((prior.q + sums.scale) / s)
         slope = s * log_rate - (prior.log_p + sums.log_scale)
         return jnp.stack([jnp.log(s), log_rate, jnp.arcsinh(slope)], axis=1)
@@ -208,9 +208,9 @@ class IndependentTails(Tails):
         )
 
     def update(self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics) -> Array:
-        s, r = prior.s + sums.count * old.alpha, prior.r + sums.count
+        s, r = prior.s + sums.size * old.alpha, prior.r + sums.size
         log_rate = jnp.log((prior.q + sums.scale) / s)
-        log_p = prior.log_p + sums.log_scale - sums.count * (log_rate + digamma_gap(s))
+        log_p = prior.log_p + sums.log_scale - sums.size * (log_rate + digamma_gap(s))
         return jnp.stack([jnp.log(r), log_p / r, jnp.log(s), log_rate], axis=1)
 
     def log_scale_sum(

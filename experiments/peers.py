@@ -1,0 +1,55 @@
+"""The impute-then-fit pipelines that vbmix is compared with."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer, KNNImputer
+from sklearn.mixture import BayesianGaussianMixture
+
+CLUSTERERS = ("BayesianGaussianMixture", "studenttmixture")
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Peers warn and print about convergence, which would bury the results."""
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def robust_units(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's median and interquartile range, or its sd where that range is zero."""
+    lower, median, upper = np.nanpercentile(x, [25, 50, 75], axis=0)
+    return median, np.where(upper > lower, upper - lower, np.nanstd(x, axis=0))
+
+
+def imputer(name: str, seed: int) -> Any:
+    """ "KNNImputer", "IterativeImputer", or "ExtraTrees" for IterativeImputer with 30 of those."""
+    if name == "KNNImputer":
+        return KNNImputer()
+    trees = ExtraTreesRegressor(30, random_state=seed) if name == "ExtraTrees" else None
+    return IterativeImputer(trees, random_state=seed)
+
+
+def cluster(name: str, x: np.ndarray, n_clusters: int, n_init: int, seed: int) -> np.ndarray | None:
+    """Labels from one of `CLUSTERERS` on a complete table, or None if it found no solution."""
+    with quietly():
+        if name == "BayesianGaussianMixture":
+            peer = BayesianGaussianMixture(
+                n_components=n_clusters, n_init=n_init, max_iter=1000, random_state=seed
+            )
+            return peer.fit_predict(x)
+        from studenttmixture import EMStudentMixture
+
+        peer = EMStudentMixture(n_clusters, n_init=n_init, fixed_df=False, random_state=seed)
+        try:
+            peer.fit(np.ascontiguousarray(x))
+            return peer.predict(np.ascontiguousarray(x))
+        except (ValueError, np.linalg.LinAlgError):
+            return None

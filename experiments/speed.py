@@ -1,0 +1,26 @@
+"""Every speed and memory figure of the Student mixture, beside its peers in one run."""
+
+from experiments import harness, speed_jobs, speed_passes
+
+BENCHMARKS = {
+    "passes": speed_passes.passes,
+    "scaling": speed_passes.scaling,
+    "seed_sweep": speed_jobs.seed_sweep,
+    "command_line": speed_jobs.command_line,
+    "streamed": speed_jobs.streamed,
+    "whole_job": speed_jobs.whole_job,
+}
+
+
+def main() -> None:
+    config, options = harness.read_command_line(__doc__)
+    harness.say(harness.machine(["numpy", "scikit-learn", "studenttmixture", "gmmx"]))
+    tables = {}
+    for name in filter(config.__contains__, BENCHMARKS):
+        harness.say(name)
+        tables[name] = BENCHMARKS[name](config[name])
+    harness.report(tables, options.json)
+
+
+if __name__ == "__main__":
+    main()

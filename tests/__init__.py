@@ -1,0 +1,1 @@
+"""The tests mirror the package; contract/ holds what every model family must pass."""

@@ -1,0 +1,128 @@
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import vbmix
+from tests.tables import agreement, two_blobs
+from vbmix.cli import main
+
+pytestmark = pytest.mark.xdist_group("command line")
+
+X, LABELS = two_blobs(sizes=(280, 120))
+
+
+@pytest.fixture
+def run(capsys):
+    def invoke(*arguments, code=0):
+        assert main(list(map(str, arguments))) == code
+        return capsys.readouterr()
+
+    return invoke
+
+
+@pytest.fixture
+def file(tmp_path):
+    kind = [["=left", "right"][label] if row % 5 == 0 else None for row, label in enumerate(LABELS)]
+    frame = pl.DataFrame({"id": range(400), "cost $^{": X[:, 0], "$b$": X[:, 1], "kind": kind})
+    frame.fill_nan(None).write_csv(tmp_path / "table.csv")
+    return tmp_path / "table.csv"
+
+
+def test_the_demo_finds_the_three_species(run, tmp_path):
+    summary = json.loads(run("demo", "--json", "--out", tmp_path).out)
+    assert (summary["rows"], summary["missing_cells"], summary["n_clusters"]) == (344, 35, 3)
+    rows = pl.read_csv(tmp_path / "rows.csv")
+    assert summary["ari"] == pytest.approx(adjusted_rand_score(rows["Species"], rows["cluster"]))
+    assert summary["ari"] >= 0.95
+    assert (tmp_path / "clusters.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_fit_then_predict_by_name(run, file, tmp_path):
+    out = tmp_path / "out"
+    printed = run("fit", file, "--json", "--out", out)
+    summary = json.loads(printed.out)
+    assert (summary["columns"], summary["status"]) == (["cost $^{", "$b$"], "CONVERGED")
+    assert (summary["cluster_sizes"], summary["missing_cells"]) == ([280, 120], 20)
+    assert "id (row numbers), kind (text)" in printed.err
+
+    rows, filled = pl.read_csv(out / "rows.csv"), pl.read_csv(out / "imputed.csv")
+    assert rows["id"].to_list() == list(range(400)) and rows["kind"][0] == "'=left"
+    np.testing.assert_array_equal(rows["cluster"], LABELS)
+    np.testing.assert_array_equal(filled[:, 1:3], vbmix.load(out / "model.npz").impute(X))
+
+    pl.read_csv(file).select("$b$", "kind", "cost $^{").write_parquet(tmp_path / "new.parquet")
+    predicted = pl.read_csv(
+        io.StringIO(run("predict", out / "model.npz", tmp_path / "new.parquet").out)
+    )
+    assert predicted["cluster", "probability"].equals(rows["cluster", "probability"])
+
+    pl.read_csv(file).drop("$b$").write_csv(tmp_path / "narrow.csv")
+    assert (
+        "no column '$b$'" in run("predict", out / "model.npz", tmp_path / "narrow.csv", code=2).err
+    )
+    assert "would replace the input" in run("fit", out / "rows.csv", "--out", out, code=2).err
+
+
+def test_labels_with_blanks_classify_every_row(run, file, tmp_path):
+    assert "=left" in run("fit", file, "--label", "kind", "--out", tmp_path).out
+    predicted = pl.read_csv(io.StringIO(run("predict", tmp_path / "model.npz", file).out))
+    assert predicted["cluster"].to_list() == [["'=left", "right"][label] for label in LABELS]
+
+
+def test_several_imputations_differ_only_in_the_gaps(run, file, tmp_path):
+    run("impute", file, "-k", 2, "-m", 2, "--out", tmp_path)
+    first, second = (pl.read_csv(tmp_path / f"imputed_{n}.csv")[:, 1:3].to_numpy() for n in (1, 2))
+    np.testing.assert_array_equal(first != second, np.isnan(X))
+
+
+@pytest.mark.parametrize("model", ["laplace", "binned", "gtm"])
+def test_the_other_families(run, file, tmp_path, model):
+    size = ["-k", 4] if model == "gtm" else []
+    run("fit", file, "--model", model, *size, "--out", tmp_path)
+    rows = pl.read_csv(tmp_path / "rows.csv")
+    found = rows["latent_1"] > 0 if model == "gtm" else rows["cluster"]
+    assert agreement(found, LABELS) > 0.95
+
+
+def test_streaming_gives_the_same_summary(run, file):
+    streamed, whole = (
+        json.loads(run("fit", file, "-k", 2, "--json", *f).out) for f in (["--stream"], [])
+    )
+    assert streamed == whole
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-k", 0], "-k must be between"),
+        (["-k", 100_000], "-k must be between"),
+        (["--columns", "height"], "no column 'height'"),
+        (["--columns", "kind"], "'=left' in row 2, column 'kind'"),
+        (["--label", "kind", "--model", "gtm"], "--label needs"),
+        (["--encoding", "klingon"], "not a known encoding"),
+        (["--checkpoint", "here"], "needs --stream"),
+        (["--colour"], "Unknown option"),
+    ],
+)
+def test_mistakes_exit_with_2_and_a_cause(run, file, arguments, message):
+    printed = run("fit", file, *arguments, code=2)
+    assert message in printed.err and not printed.out
+
+
+def test_a_wide_table_is_pointed_to_a_diagonal_model(run, tmp_path):
+    np.save(tmp_path / "wide.npy", np.random.default_rng(0).normal(size=(5, 300)))
+    assert "--covariance diag" in run("fit", tmp_path / "wide.npy", code=2).err
+    assert "not there" in run("fit", tmp_path / "absent.csv", code=2).err
+
+
+def test_help_imports_no_jax():
+    program = (
+        "import sys, vbmix.cli; vbmix.cli.main(['fit', '--help']); assert 'jax' not in sys.modules"
+    )
+    assert b"--columns" in subprocess.check_output([sys.executable, "-c", program])

@@ -1,0 +1,30 @@
+import pytest
+
+import vbmix
+from tests.tables import KEY, two_blobs
+
+MODELS = {
+    "student": vbmix.StudentMixture(2),
+    "laplace": vbmix.LaplaceMixture(2),
+    "gtm": vbmix.GTM((8,)),
+    "binned": vbmix.BinMarginalMixture(2),
+}
+
+
+@pytest.fixture(
+    scope="session",
+    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS],
+)
+def model(request):
+    return MODELS[request.param]
+
+
+@pytest.fixture(scope="session")
+def x():
+    """Unequal sizes, which histograms alone need to pair the columns."""
+    return two_blobs(sizes=(280, 120))[0]
+
+
+@pytest.fixture(scope="session")
+def fit(model, x):
+    return vbmix.fit(model, KEY, x)

@@ -1,0 +1,63 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vbmix
+from tests.tables import blank
+from vbmix.core.chunks import equal_chunks
+from vbmix.core.frame import robust_frame
+
+
+@given(n=st.integers(20, 6000), d=st.integers(1, 12), share=st.floats(0, 0.5))
+def test_the_layout_holds_every_row_once_within_its_widths(n, d, share):
+    x = blank(np.random.default_rng(n).normal(size=(n, d)), share)
+    x[np.isnan(x).all(axis=1), 0] = 1.0
+    data = vbmix.prepare(x, np.arange(1, n + 1))
+    order = np.argsort(np.asarray(data.rows).ravel())
+    np.testing.assert_array_equal(
+        np.swapaxes(np.asarray(data.values), 1, 2).reshape(-1, d)[order][:n], x
+    )
+    weights = np.asarray(data.weights).ravel()[order]
+    np.testing.assert_array_equal(weights, np.pad(np.arange(1, n + 1), (0, len(weights) - n)))
+    assert np.isnan(x).sum(axis=1).max() <= data.widths[-1]
+
+
+def test_complete_rows_are_kept_apart_from_incomplete_ones():
+    x = np.random.default_rng(0).normal(size=(20_000, 8))
+    x[::50, :3] = np.nan
+    data = vbmix.prepare(x)
+    assert data.widths[0] == 0
+    assert np.count_nonzero(np.asarray(data.most_missing)) == 1
+
+
+def test_one_wild_cell_does_not_set_the_frame():
+    x = np.random.default_rng(0).normal(size=(401, 2))
+    x[0, 0], x[:20, 1] = 1e12, 9999
+    frame = robust_frame(vbmix.prepare(x).as_one_block())
+    np.testing.assert_allclose(frame.origin + frame.centre, np.median(x, axis=0))
+    assert frame.high[0] < 4 and frame.code[0] == 0
+    assert frame.to_original(frame.code)[1] == pytest.approx(9999)
+
+
+@given(sizes=st.lists(st.integers(0, 40), min_size=1, max_size=8), chunk_rows=st.integers(1, 30))
+def test_regrouped_chunks_keep_every_row_in_order(sizes, chunk_rows):
+    x = np.arange(2.0 * (sum(sizes) + 1)).reshape(-1, 2)
+    chunks = list(equal_chunks(np.split(x, np.cumsum(sizes)), chunk_rows))
+    np.testing.assert_array_equal(np.concatenate(chunks), x)
+    assert all(len(chunk) == chunk_rows for chunk in chunks[:-1])
+
+
+def test_importing_changes_no_setting_and_loads_no_shell():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+import vbmix
+[getattr(vbmix, name) for name in vbmix.__all__]
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"sklearn", "polars", "matplotlib"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,0 +1,42 @@
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import vbmix
+from tests.tables import KEY, t_table
+
+pytestmark = pytest.mark.xdist_group("long table")
+
+
+@pytest.mark.parametrize(("n_processes", "n_devices"), [(1, 4), (2, 1)])
+def test_uneven_shards_match_one_device(n_processes, n_devices):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "tests.core.sharded_worker"]
+    workers = [
+        subprocess.Popen(
+            [*command, *map(str, (rank, n_processes, n_devices, port))],
+            stdout=subprocess.PIPE,
+            cwd=Path(__file__).parents[2],
+        )
+        for rank in range(n_processes)
+    ]
+    try:
+        results = [json.loads(w.communicate(timeout=300)[0].splitlines()[-1]) for w in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+    alone = vbmix.fit(
+        vbmix.StudentMixture(3), KEY, t_table(n=6001, missing=0.1)[0], n_init=1, tol=1e-9
+    )
+    for result in results:
+        assert (result["devices"], result["collectives"]) == (n_processes * n_devices, 1)
+        np.testing.assert_allclose(result["trace"], alone.trace[: alone.n_iter], rtol=1e-10)
+        np.testing.assert_allclose(result["means"], alone.means, atol=1e-7)

@@ -1,0 +1,72 @@
+import numpy as np
+import polars as pl
+import pytest
+
+import vbmix
+from tests.tables import KEY, t_table
+from vbmix.io import file_chunks
+
+pytestmark = pytest.mark.xdist_group("long table")
+
+MODEL = vbmix.StudentMixture(3)
+X = t_table(n=6001, missing=0.1)[0]
+WEIGHTS = np.random.default_rng(0).integers(3, size=len(X)) + 1
+
+
+@pytest.fixture(scope="module")
+def in_memory():
+    return vbmix.fit(MODEL, KEY, X, weights=WEIGHTS, tol=1e-9)
+
+
+def stream(source, **options):
+    return vbmix.fit_stream(
+        MODEL, KEY, source, weights=WEIGHTS, tol=1e-9, chunk_rows=2048, **options
+    )
+
+
+@pytest.mark.parametrize("kind", ["list", "function", "memory map", "npy", "csv", "parquet"])
+def test_every_source_gives_the_fit_in_memory(kind, in_memory, tmp_path):
+    np.save(tmp_path / "npy.npy", X)
+    frame = pl.DataFrame(X, list("abcd")).fill_nan(None)
+    frame.write_csv(tmp_path / "csv")
+    frame.write_parquet(tmp_path / "parquet")
+    sources = {
+        "list": lambda: np.array_split(X, 7),
+        "function": lambda: lambda: iter(np.array_split(X, 2)),
+        "memory map": lambda: np.load(tmp_path / "npy.npy", mmap_mode="r"),
+        "npy": lambda: file_chunks(tmp_path / "npy.npy"),
+    }
+    fit = stream(sources.get(kind, lambda: file_chunks(tmp_path / kind))())
+    assert fit.n_iter == in_memory.n_iter
+    np.testing.assert_allclose(fit.trace, in_memory.trace, rtol=1e-11)
+    np.testing.assert_allclose(fit.means, in_memory.means, atol=1e-8)
+
+
+def test_an_interrupted_fit_resumes_to_the_same_bits(tmp_path):
+    def interrupt(number, objective):
+        if number == 4:
+            raise KeyboardInterrupt
+
+    path, passes = tmp_path / "checkpoint", []
+    with pytest.raises(KeyboardInterrupt):
+        stream(X, checkpoint=path, progress=interrupt)
+    resumed = stream(X, checkpoint=path, progress=lambda number, _: passes.append(number))
+    assert passes[0] == 5
+    np.testing.assert_array_equal(resumed.trace, stream(X).trace)
+    with pytest.raises(ValueError, match="belongs to another"):
+        stream(X + 1, checkpoint=path)
+
+
+def test_sources_that_cannot_be_read_again_are_refused():
+    with pytest.raises(TypeError, match="only once"):
+        stream(iter([X]))
+    lengths = iter([6001, 6000])
+    with pytest.raises(ValueError, match="changed between passes"):
+        stream(lambda: [X[: next(lengths)]])
+
+
+def test_a_checkpoint_never_replaces_another_file(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(ValueError, match="not a vbmix checkpoint"):
+        stream(X, checkpoint=tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "mine"

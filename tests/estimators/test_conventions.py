@@ -1,0 +1,29 @@
+"""scikit-learn's own checks. The settings are small, since each new shape compiles."""
+
+import jax
+import pytest
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from vbmix import estimators
+
+QUICK = {"n_init": 1, "covariance_type": "diag"}
+ESTIMATORS = [
+    estimators.StudentMixture(2, **QUICK),
+    estimators.MixtureImputer(2, **QUICK),
+    estimators.MixtureOutlierDetector(2, level=0.05, **QUICK),
+    estimators.MixtureClassifier(**QUICK),
+    estimators.LaplaceMixture(2, n_init=1),
+    estimators.GTM((4, 4)),
+    estimators.BinMarginalMixture(2),
+]
+
+
+def exemptions(estimator):
+    return {}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks(ESTIMATORS, expected_failed_checks=exemptions)
+def test_scikit_learn_checks(estimator, check):
+    with jax.enable_x64(False):  # the estimators must not rely on the caller's mode
+        check(estimator)

@@ -1,0 +1,147 @@
+import datetime
+
+import numpy as np
+import polars as pl
+import pytest
+import xlsxwriter
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vbmix.io import Dialect, read_table
+from vbmix.io.writing import csv_bytes, with_gaps_filled, with_new_columns
+
+CLEAN = "name,größe,mass\nAnn,1.5,1200.25\nBo,,-3\nCy,2.25,4e-3\nDee,0.5,1000000\n"
+VALUES = [[1.5, 1200.25], [np.nan, -3], [2.25, 0.004], [0.5, 1e6]]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "table"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(path, **options)
+
+
+SPELLINGS = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", " , "),
+    "decimal commas": EUROPEAN,
+    "sep line": "sep=;\n" + EUROPEAN,
+    "thousands": CLEAN.replace("1200.25", '"1,200.25"').replace("1000000", '"1,000,000"'),
+    "european thousands": EUROPEAN.replace("1200,25", "1.200,25").replace(
+        "1000000", "1\u00a0000\u00a0000"
+    ),
+    "title": "Survey of 2024\n\n" + CLEAN,
+    "padded title": "Survey,,\n,,\n" + CLEAN,
+    "blank rows": CLEAN.replace("\nCy", "\n\n,,\nCy") + ",,\n\n",
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "minus sign": CLEAN.replace(",-3", ",−3"),
+    **{mark: CLEAN.replace("Bo,,", f"Bo,{mark},") for mark in ("NA", "NaN", "?", "#N/A", "null")},
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_reads_as_the_clean_table(tmp_path, spelling):
+    table = read(tmp_path, SPELLINGS[spelling])
+    assert (table.columns, table.set_aside) == (("größe", "mass"), {"name": "text"})
+    np.testing.assert_array_equal(table.values, VALUES)
+
+
+@pytest.mark.parametrize("text", [CLEAN, EUROPEAN])
+def test_a_table_without_a_header_keeps_its_first_row(tmp_path, text):
+    np.testing.assert_array_equal(read(tmp_path, text.partition("\n")[2]).values, VALUES)
+
+
+def test_numbers_can_be_names(tmp_path):
+    assert read(tmp_path, "0,1\n0.5,2.5\n1.5,3.5\n").columns == ("0", "1")
+
+
+def test_cyrillic_names_survive_a_code_page(tmp_path):
+    text = "длина крыла,масса тела\n1.5,2.5\n3.5,1.5\n"
+    assert read(tmp_path, text.encode("cp1251")).columns == ("длина крыла", "масса тела")
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=20))
+def test_every_float_is_read_exactly(tmp_path_factory, values):
+    text = "a,b\n" + "".join(f"{value!r},0.5\n" for value in values)
+    table = read(tmp_path_factory.mktemp("floats"), text, columns=["a"])
+    np.testing.assert_array_equal(table.values[:, 0], values)
+
+
+def test_binary_formats(tmp_path):
+    values = np.array([[1.234567890123e-12, 2], [np.nan, 5], [1 / 3, 4]])
+    np.save(tmp_path / "table.npy", values)
+    frame = pl.DataFrame(values, ["a", "b"]).with_columns(day=datetime.date(2024, 5, 1))
+    frame.write_parquet(tmp_path / "table.parquet")
+    with xlsxwriter.Workbook(tmp_path / "table.xlsx") as book:
+        frame.fill_nan(None).write_excel(book, "data", position="B3")
+        book.get_worksheet_by_name("data").write("B1", "A title")
+    for suffix in ("npy", "parquet", "xlsx"):
+        table = read_table(tmp_path / f"table.{suffix}")
+        np.testing.assert_allclose(table.values, values, rtol=1e-15)
+        assert table.set_aside == ({} if suffix == "npy" else {"day": "dates"})
+
+
+def test_text_dates_and_row_numbers_are_set_aside_and_kept(tmp_path):
+    text = ",day,patient_id,code,x\n0,2024-01-05,907,007a,1.5\n"
+    text += "1,2024-01-06,,b,2\n2,2024-02-01,55,c,0\n"
+    table = read(tmp_path, text)
+    reasons = {
+        "column_1": "row numbers",
+        "day": "dates",
+        "patient_id": "row numbers",
+        "code": "text",
+    }
+    assert (table.columns, table.set_aside) == (("x",), reasons)
+    assert table.frame["code"].to_list() == ["007a", "b", "c"]
+
+
+def test_an_empty_row_is_kept_where_gaps_are_the_rule(tmp_path):
+    assert len(read(tmp_path, "a,b\n1.5,\n,\n,2.5\n4,5\n").values) == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("2.25", "tall"), "'tall' in row 4, column 'größe', is not a number"),
+        (CLEAN.replace("2.25", "1e999"), "row 4, column 'größe', is infinite"),
+        (CLEAN.replace("2.25", "22%"), "'22%' in row 4"),
+        ("a;b\n1,234;5\n2,500;7\n", "'1,234' in row 2, column 'a', is ambiguous.*--decimal"),
+        ("2019,2020,2021\n5,3,8\n4,9,1\n", "--header or --no-header"),
+        (CLEAN + "Eve,1,2,3\n", "Line 6 .* 4 fields"),
+        (CLEAN + "Eve,1\n", "Line 6 .* 2 fields"),
+        (CLEAN + "Total,4.25,5\n", "row of totals"),
+        (CLEAN.encode().replace(b"Ann", b"A\xffn"), "stray byte"),
+        ("a,b\n", "no rows"),
+        ("", "is empty"),
+        ("a,b\nx,y\nz,w\n", "No column holds measurements"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text table"),
+        (b"PAR1 and no more", "damaged Parquet"),
+        (b"PK\x03\x04 and no more", "not a readable Excel"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def test_a_flag_settles_the_decimal_mark(tmp_path):
+    text = "a;b\n1,234;5\n2,500;7\n"
+    assert read(tmp_path, text, dialect=Dialect(decimal=",")).values[0, 0] == 1.234
+    assert read(tmp_path, text, dialect=Dialect(decimal=".")).values[0, 0] == 1234
+
+
+def test_written_text_stays_text_and_observed_cells_keep_their_digits(tmp_path):
+    table = read(tmp_path, "=name,cluster,x\n=1+1,a,-1.50\n@cmd,-b,\n+x,c,3\n")
+    frame = with_new_columns(
+        with_gaps_filled(table, np.full((3, 1), -0.25)), {"cluster": [0, 1, 0]}
+    )
+    assert csv_bytes(frame).decode().splitlines() == [
+        "'=name,cluster,x,vbmix_cluster",
+        "'=1+1,a,-1.50,0",
+        "'@cmd,'-b,-0.25,1",
+        "'+x,c,3,0",
+    ]
