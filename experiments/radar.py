@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from experiments import harness, radar_methods, radar_plots, radar_tables
-from experiments.radar_checkpoints import Arrays, checkpoint, whole_file
+from experiments.radar_checkpoints import Arrays, checkpoint
 from experiments.radar_data import feature_table
 from experiments.radar_methods import N_CLASSES
 from experiments.radar_scores import stack
 from experiments.radar_settings import PAPER_METHODS, Features, Study, read_settings
 from experiments.radar_tables import Outcome
+from vbmix.core.atomic import atomic_write
 
 
 class FeatureSet:
@@ -100,7 +101,7 @@ def main() -> None:
         sys.exit(130)
     rows = [outcome.row() for outcome in outcomes]
     as_json = json.dumps(rows, allow_nan=False)
-    with whole_file(options.out / "rows.json") as file:
+    with atomic_write(options.out / "rows.json") as file:
         file.write(as_json.encode())
     radar_plots.save_spectrogram(study.pulses, options.out / "radar-spectrogram.png")
     radar_plots.save_accuracy(rows, options.out / "radar-accuracy.png")

@@ -3,34 +3,18 @@
 import dataclasses
 import hashlib
 import json
-import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 import vbmix
 from experiments.harness import say
+from vbmix.core.atomic import atomic_write
 
 Arrays = dict[str, Any]
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[BinaryIO]:
-    """Open a file that takes the name `path` only once it is complete."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def checkpoint(folder: Path, name: str, settings: Any, compute: Callable[[], Arrays]) -> Arrays:
@@ -48,7 +32,8 @@ def checkpoint(folder: Path, name: str, settings: Any, compute: Callable[[], Arr
             say(f"{name}: the settings changed, so the saved result is not used")
         start = time.process_time()
         arrays = compute()
-        with whole_file(path) as file:
+        folder.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path) as file:
             np.savez(file, **arrays)
         say(f"{name}: {time.process_time() - start:.1f} CPU-seconds")
     with np.load(path) as saved:

@@ -6,11 +6,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from experiments.harness import Row
-from experiments.radar_checkpoints import whole_file
 from experiments.radar_data import TRAINING, stream
 from experiments.radar_settings import Pulses
 from experiments.radar_tables import PAPER_MEANS, PAPER_SNR_DB
 from vbmix import radar
+from vbmix.core.atomic import atomic_write
 
 _STYLES = {
     "supervised": ("supervised, held-out pulses", "#555555", "s"),
@@ -60,5 +60,5 @@ def save_accuracy(rows: Sequence[Row], path: Path) -> None:
 
 
 def _save(figure: Figure, path: Path) -> None:
-    with whole_file(path) as file:
+    with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=90)

@@ -48,7 +48,7 @@ def test_random_phase_turns_each_pulse_as_a_whole():
 
 def test_batch_size_changes_nothing(monkeypatch):
     whole, _ = radar.simulate(KEY, 4, 0.0)
-    monkeypatch.setattr("vbmix.radar.pulses._BATCH_CELLS", 30 * 5000)
+    monkeypatch.setattr("vbmix.radar.pulses._BATCH_CELLS", 20 * 5000)
     np.testing.assert_allclose(radar.simulate(KEY, 4, 0.0)[0], whole, atol=1e-5)
 
 

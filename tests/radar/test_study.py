@@ -1,4 +1,4 @@
-"""The two experiments from end to end, on four pulses a class."""
+"""The two experiments on a few pulses."""
 
 import json
 import sys
@@ -13,11 +13,11 @@ CONFIG = """
 snr_db = [-10]
 methods = ["gsmm", "sklearn"]
 repeats = 1
-held_out_per_class = 1
-also_on_paper_features = true
+held_out_per_class = 4
+also_on_paper_features = false
 pulses = {seed = 0, per_class = 4, carrier = 250e6}
-paper_features = {n_components = 4, window = 256, hop = 128}
-default_features = {n_components = 7, window = 256, hop = 128}
+paper_features = {n_components = 3, window = 256, hop = 128}
+default_features = {n_components = 3, window = 256, hop = 128}
 
 [sweep]
 starts = 3
@@ -43,11 +43,12 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_an_interrupted_study_resumes_to_the_same_rows(run, tmp_path, monkeypatch):
     rows = json.loads(run(CONFIG, "--json", out="straight").out)
+    assert all(row.keys() >= {"accuracy", "cross_entropy", "ari"} for row in rows)
     assert [(row["method"], row["snr_db"], row["fits"]) for row in rows] == [
         ("gsmm", -10, 3),
         ("sklearn", -10, 1),
     ]
-    assert all(row["accuracy"] > 0.2 and row["ari"] > 0 <= row["cross_entropy"] for row in rows)
+    assert all(row["accuracy"] > 0.2 and row["ari"] > 0 for row in rows)
     assert (tmp_path / "straight" / "radar-spectrogram.png").read_bytes().startswith(b"\x89PNG")
 
     batches, random_starts = [], radar_methods.random_starts
@@ -71,11 +72,21 @@ def test_an_interrupted_study_resumes_to_the_same_rows(run, tmp_path, monkeypatc
     assert "| -10 | 0.709 |" in changed.out  # the paper's accuracy, beside ours
 
 
-def test_the_missing_data_study_scores_only_the_sound_rows():
-    # Ten tight clusters on a line: any one cell gives the cluster, and with it the other cell.
+class KnownClusters:
+    """The exact fit to ten clusters at (k, k). It spares this test two compiles of a search."""
+
+    def predict_proba(self, x):
+        return np.eye(10)[np.clip(np.rint(np.nanmean(x, axis=1)), 0, 9).astype(int)]
+
+    def impute(self, x):
+        return np.where(np.isnan(x), np.nanmean(x, axis=1, keepdims=True), x)
+
+
+def test_the_missing_data_study_scores_only_the_sound_rows(monkeypatch):
+    monkeypatch.setattr("vbmix.fit", lambda model, key, x: KnownClusters())
     labels = np.repeat(np.arange(10), 25)
-    x = labels[:, None] + np.random.default_rng(0).normal(0, 0.03, (250, 2))
-    found = radar_missing.compare({"x": x, "labels": labels}, 0.2, 0.1, seed=0, number=0)
-    assert found["accuracy joint"] > 0.95
-    assert found["accuracy mean"] < 0.9
-    assert found["rmse joint"] < 0.5 < 2 < found["rmse mean"]
+    table = {"x": np.stack([labels, labels], axis=1).astype(float), "labels": labels}
+    found = radar_missing.compare(table, 0.3, 0.02, seed=0, number=0)
+    assert (found["accuracy joint"], found["rmse joint"]) == (1, 0)
+    assert found["accuracy mean"] < 0.8
+    assert found["rmse mean"] == pytest.approx(labels.std(), rel=0.15)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from sklearn.metrics import log_loss
 
-from experiments.radar_checkpoints import checkpoint, whole_file
+from experiments.radar_checkpoints import checkpoint
 from experiments.radar_data import waveforms
 from experiments.radar_missing import MissingStudy
 from experiments.radar_scores import paired_difference, score
@@ -68,14 +68,14 @@ def test_a_checkpoint_is_reused_only_under_the_same_settings(tmp_path, capsys):
     assert capsys.readouterr().err.count("settings changed") == 1
 
 
-def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
-    path = tmp_path / "rows.json"
-    path.write_text("old")
-    with pytest.raises(KeyboardInterrupt), whole_file(path) as file:
-        file.write(b"half")
-        raise KeyboardInterrupt
-    assert list(tmp_path.iterdir()) == [path]
-    assert path.read_text() == "old"
+def test_an_interrupted_write_leaves_no_file(tmp_path):
+    class Interrupting:
+        def __array__(self, dtype=None, copy=None):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        checkpoint(tmp_path, "piece", 0, lambda: {"first": np.ones(9), "second": Interrupting()})
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("radar*.toml")), ids=lambda path: path.stem)
