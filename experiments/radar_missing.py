@@ -11,8 +11,6 @@ from pathlib import Path
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 
 import vbmix
 from experiments import harness, radar_methods
@@ -23,6 +21,10 @@ from experiments.radar_data import STARTS, feature_table, stream
 from experiments.radar_scores import score, stack
 from experiments.radar_settings import Features, Pulses, read_settings
 from vbmix.core import checks
+
+with warnings.catch_warnings(action="ignore"):  # scikit-learn 1.10 no longer needs the opt-in
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 
 IMPUTERS = {"mean": SimpleImputer, "iterative": IterativeImputer, "knn": KNNImputer}
 
