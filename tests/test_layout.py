@@ -15,7 +15,7 @@ ALLOWED = {
 }
 
 
-@pytest.mark.parametrize("folder", ALLOWED)
+@pytest.mark.parametrize("folder", sorted(ALLOWED))
 def test_imports_point_down(folder):
     source = "\n".join(path.read_text(encoding="utf-8") for path in (PACKAGE / folder).glob("*.py"))
     imported = set(re.findall(r"^\s*(?:from|import) vbmix(?:\.| import )(\w+)", source, re.M))

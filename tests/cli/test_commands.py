@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, homogeneity_score
 
 import vbmix
-from tests.tables import agreement, two_blobs
+from tests.tables import two_blobs
 from vbmix.cli import main
 
 pytestmark = pytest.mark.xdist_group("command line")
@@ -86,8 +86,8 @@ def test_the_other_families(run, file, tmp_path, model):
     size = ["-k", 4] if model == "gtm" else []
     run("fit", file, "--model", model, *size, "--out", tmp_path)
     rows = pl.read_csv(tmp_path / "rows.csv")
-    found = rows["latent_1"] > 0 if model == "gtm" else rows["cluster"]
-    assert agreement(found, LABELS) > 0.95
+    assert homogeneity_score(LABELS, rows["cluster"]) > 0.95
+    assert model == "gtm" or rows["cluster"].n_unique() == 2
 
 
 def test_streaming_gives_the_same_summary(run, file):

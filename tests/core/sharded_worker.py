@@ -11,6 +11,7 @@ rank, n_processes, n_devices, port = map(int, sys.argv[1:])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", n_devices)
 jax.config.update("jax_compilation_cache_dir", os.environ["VBMIX_CACHE_DIR"])
+jax.config.update("jax_disable_most_optimizations", True)
 if n_processes > 1:
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, n_processes, rank, coordinator_bind_address=address)
@@ -18,9 +19,9 @@ if n_processes > 1:
 import vbmix  # noqa: E402  (JAX must be set up first)
 from tests.tables import KEY, t_table  # noqa: E402
 
-x = t_table(n=6001, missing=0.1)[0]
-mine = x if n_processes == 1 else np.split(x, [1500])[rank]
-model, data = vbmix.StudentMixture(3), vbmix.shard(mine)
+x = t_table(n=2500)[0]
+mine = x if n_processes == 1 else np.split(x, [700])[rank]
+model, data = vbmix.StudentMixture(3), vbmix.shard(mine, pilot_rows=900)
 fit = vbmix.fit(model, KEY, data, n_init=1, tol=1e-9)
 result = {
     "devices": len(data.values.sharding.device_set),

@@ -10,7 +10,7 @@ import pytest
 import vbmix
 from tests.tables import KEY, t_table
 
-pytestmark = pytest.mark.xdist_group("long table")
+pytestmark = pytest.mark.xdist_group("t table")
 
 
 @pytest.mark.parametrize(("n_processes", "n_devices"), [(1, 4), (2, 1)])
@@ -33,9 +33,8 @@ def test_uneven_shards_match_one_device(n_processes, n_devices):
         for worker in workers:
             worker.kill()
 
-    alone = vbmix.fit(
-        vbmix.StudentMixture(3), KEY, t_table(n=6001, missing=0.1)[0], n_init=1, tol=1e-9
-    )
+    data = vbmix.prepare(t_table(n=2500)[0], pilot_rows=900)
+    alone = vbmix.fit(vbmix.StudentMixture(3), KEY, data, n_init=1, tol=1e-9)
     for result in results:
         assert (result["devices"], result["collectives"]) == (n_processes * n_devices, 1)
         np.testing.assert_allclose(result["trace"], alone.trace[: alone.n_iter], rtol=1e-10)

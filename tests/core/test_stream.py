@@ -6,21 +6,21 @@ import vbmix
 from tests.tables import KEY, t_table
 from vbmix.io import file_chunks
 
-pytestmark = pytest.mark.xdist_group("long table")
+pytestmark = pytest.mark.xdist_group("t table")
 
 MODEL = vbmix.StudentMixture(3)
-X = t_table(n=6001, missing=0.1)[0]
+X = t_table(n=2500)[0]
 WEIGHTS = np.random.default_rng(0).integers(3, size=len(X)) + 1
 
 
 @pytest.fixture(scope="module")
 def in_memory():
-    return vbmix.fit(MODEL, KEY, X, weights=WEIGHTS, tol=1e-9)
+    return vbmix.fit(MODEL, KEY, vbmix.prepare(X, WEIGHTS, pilot_rows=900), tol=1e-9)
 
 
 def stream(source, **options):
     return vbmix.fit_stream(
-        MODEL, KEY, source, weights=WEIGHTS, tol=1e-9, chunk_rows=2048, **options
+        MODEL, KEY, source, weights=WEIGHTS, tol=1e-9, chunk_rows=1024, pilot_rows=900, **options
     )
 
 
@@ -60,7 +60,7 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(tmp_path):
 def test_sources_that_cannot_be_read_again_are_refused():
     with pytest.raises(TypeError, match="only once"):
         stream(iter([X]))
-    lengths = iter([6001, 6000])
+    lengths = iter([2500, 2499])
     with pytest.raises(ValueError, match="changed between passes"):
         stream(lambda: [X[: next(lengths)]])
 

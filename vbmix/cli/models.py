@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -59,9 +60,13 @@ def fit_clusters(
     if fitting.model == "laplace":
         if solve is not vbmix.fit:
             raise ValueError("--model laplace needs all rows in memory, so it cannot --stream.")
-        return _usable(
-            _best_size(lambda k: solve(vbmix.LaplaceMixture(k), key, x, **loop), k, _bic(x))
-        )
+        if not k:
+            # A Laplace likelihood keeps rising with K unless the clusters really are Laplace.
+            counter = replace(
+                fitting, model="student", covariance="full" if x.shape[1] <= 32 else "diag"
+            )
+            k = int(fit_clusters(counter, x).n_clusters)
+        return _usable(solve(vbmix.LaplaceMixture(k), key, x, **loop))
     model = vbmix.StudentMixture(k or 1, covariance=fitting.covariance)
     if k or imputing:
         result = solve(model if k else for_imputing(fitting.covariance), key, x, **loop)
@@ -100,32 +105,17 @@ def _fit_binned(key: jax.Array, x: Any, k: int | None, loop: dict[str, Any]) -> 
     counts = vbmix.BinCounts.from_rows(x, max(100, 4 * (k or 1)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", vbmix.AmbiguousFitWarning)
-        result = _best_size(
-            lambda k: vbmix.fit(vbmix.BinMarginalMixture(k), key, counts, **loop),
-            k,
-            lambda result: float(result.criterion),
-        )
+        result = vbmix.fit(vbmix.BinMarginalMixture(k or 1), key, counts, **loop)
+        for count in range(2, 0 if k else LIMITS[1] + 1):
+            say(f"Trying {count} clusters ...")
+            larger = vbmix.fit(vbmix.BinMarginalMixture(count), key, counts, **loop)
+            if not larger.criterion > result.criterion:
+                break
+            result = larger
     if result.ambiguous:
         say("Clusters of similar size cannot be paired from histograms; refining on the rows.")
         return result.refine(x, max_iter=100)
     return result
-
-
-def _best_size(fit_size: Callable[[int], Any], k: int | None, score: Callable[[Any], float]) -> Any:
-    """The fit of size `k`, or else add components for as long as the score rises."""
-    best = fit_size(k or 1)
-    for count in range(2, 0 if k else LIMITS[1] + 1):
-        say(f"Trying {count} clusters ...")
-        larger = fit_size(count)
-        if not score(larger) > score(best):
-            break
-        best = larger
-    return best
-
-
-def _bic(x: np.ndarray) -> Callable[[Any], float]:
-    per_component = (2 * x.shape[1] + 1) / 2 * np.log(len(x))
-    return lambda result: float(result.objective) - per_component * result.model.n_components
 
 
 def _usable(result: Any) -> Any:

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import jax
 
+from vbmix.core import programs
+
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
@@ -17,8 +19,7 @@ def say(message: str) -> None:
 @contextmanager
 def command_setting() -> Iterator[None]:
     """64-bit mode, the persistent compilation cache, and warnings as plain lines."""
-    _keep_compiled_programs()
-    with jax.enable_x64(True), warnings.catch_warnings():
+    with jax.enable_x64(True), programs.kept_in(_cache_folder()), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         yield
 
@@ -39,14 +40,13 @@ def working(task: str) -> Iterator[None]:
         yield
 
 
-def _keep_compiled_programs() -> None:
+def _cache_folder() -> Path | None:
+    if jax.config.jax_compilation_cache_dir:
+        return None  # the user has chosen JAX's own cache
     default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "vbmix"
     folder = os.environ.get("VBMIX_CACHE_DIR", str(default))
-    if not folder:
-        return
     try:
-        Path(folder).mkdir(parents=True, exist_ok=True)
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
-        return  # a read-only home only makes runs slower
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        return None  # a read-only home only makes runs slower
+    return Path(folder) if folder else None

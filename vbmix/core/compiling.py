@@ -6,15 +6,16 @@ from typing import Any, TypeVar
 
 import jax
 
+from vbmix.core import programs
 from vbmix.core.pytree import is_concrete
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Together these about halve the time XLA takes to compile a fit for the CPU.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
-    "xla_cpu_use_fusion_emitters": False,
-}
+# This pass takes a quarter of the time to compile a fit, and gains nothing here.
+_ALWAYS = (("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),)
+# The older code generator takes half as long but vectorises less, which suits small arrays.
+_WHEN_SMALL = (("xla_cpu_use_fusion_emitters", False),)
+_SMALL_SIZE = 8192
 
 
 def is_eager(arguments: Any) -> bool:
@@ -22,24 +23,43 @@ def is_eager(arguments: Any) -> bool:
     return is_concrete(arguments) and is_concrete(jax.device_put(0))
 
 
-def quick_jit(function: F, **settings: Any) -> F:
-    """Like `jax.jit`. Only an outermost call can pass options; others compile with their caller."""
-    nested = jax.jit(function, **settings)
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **settings))
+def quick_jit(function: F, static_argnums: int | tuple[int, ...] = ()) -> F:
+    """Like `jax.jit`, for positional arguments.
+
+    Only an outermost call can pass options to XLA; the others compile with their caller.
+    """
+    static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
+    jit = functools.partial(jax.jit, function, static_argnums=static)
+    nested, tuned = jit(), functools.cache(lambda wanted: jit(compiler_options=_known(wanted)))
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        chosen = outermost() if is_eager((arguments, keywords)) else nested
-        return chosen(*arguments, **keywords)
+    def call(*arguments: Any) -> Any:
+        if not is_eager(arguments):
+            return nested(*arguments)
+        largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
+        outermost = functools.partial(tuned, _ALWAYS + _WHEN_SMALL * (largest <= _SMALL_SIZE))
+        if (folder := programs.FOLDER.get()) is None:
+            return outermost()(*arguments)
+        identity = [_name(value) for value in (function, *(arguments[i] for i in static))]
+        traced = [value for position, value in enumerate(arguments) if position not in static]
+        program = programs.fetch(
+            folder, identity, traced, lambda: outermost().lower(*arguments).compile()
+        )
+        return program(*traced)
 
     return call  # type: ignore[return-value]
 
 
+def _name(value: Any) -> str:
+    """A static argument, named in the same way in every process."""
+    return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
+
+
 @functools.cache
-def _options() -> dict[str, Any]:
+def _known(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     """The options that this version of XLA knows."""
     known = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+    for name, value in wanted if jax.default_backend() == "cpu" else ():
         try:
             jax.jit(lambda: None).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:

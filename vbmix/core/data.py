@@ -8,7 +8,15 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.planning import PILOT_ROWS, block_shape, pilot_positions, plan_widths
+from vbmix.core.planning import (
+    PILOT_ROWS,
+    align_patterns,
+    bucket,
+    block_shape,
+    needs_pilot,
+    pilot_positions,
+    plan_widths,
+)
 from vbmix.core.pytree import Record, is_concrete, static
 
 
@@ -72,7 +80,7 @@ def prepare(
             float64 if JAX's 64-bit mode is on, and float32 if not.
         weights: (n,) weights; a row of weight 2 counts as two rows.
         labels: (n,) class numbers from 0, with -1 where unknown.
-        pilot_rows: a longer table gets its starts from an evenly spread sample of this size.
+        pilot_rows: a table over twice this long is searched on an even sample of this size.
     """
     checks.check_count("pilot_rows", pilot_rows)
     names = checks.column_names(x)
@@ -89,8 +97,8 @@ def prepare(
 
     dtype = working_dtype(x.dtype)
     origin = choose_origin(x, dtype)
-    data = lay_out_for_fitting(x, weights, labels, origin)
-    if len(x) > pilot_rows:
+    data = lay_out_for_fitting(x, weights, labels, origin, align=needs_pilot(len(x), PILOT_ROWS))
+    if needs_pilot(len(x), pilot_rows):
         chosen = pilot_positions(len(x), pilot_rows, weights)
         chosen_labels = None if labels is None else xp.asarray(labels)[chosen]
         pilot = lay_out_for_fitting(
@@ -137,28 +145,35 @@ def lay_out(
     *,
     shape: tuple[int, int] | None = None,
     widths: tuple[int, ...] | None = None,
+    align: bool = False,
 ) -> Data:
     """Sort, pad and cut a checked table into blocks, in the dtype of `origin`.
 
     `shape` (blocks, rows in each) and `widths` are planned from the table unless given.
+    `align` gives each common pattern of gaps whole blocks to itself, if the table is concrete.
     """
     on_host = is_concrete((x, weights, labels))
     xp: Any = np if on_host else jnp
     (n_rows, n_columns), dtype = x.shape, origin.dtype
     missing = xp.isnan(x)
     n_blocks, block_rows = shape or block_shape(n_rows, n_columns, on_host and not missing.any())
-    n_padding = n_blocks * block_rows - n_rows
+    source, real = _pattern_order(missing), np.ones(n_rows, bool)
+    if align and on_host and missing.any():
+        source, real = align_patterns(source, missing, block_rows)
+        n_blocks = bucket(-(-len(source) // block_rows), 16)
 
-    # Padding goes first, among the complete rows, where it costs least.
-    rows = xp.concatenate([n_rows + xp.arange(n_padding), _pattern_order(missing)])
-    rows = rows.reshape(n_blocks, block_rows).astype(np.int32)
+    # What padding is left goes first, among the complete rows, where it costs least.
+    n_padding = n_blocks * block_rows - len(source)
+    source = xp.pad(source, (n_padding, 0), constant_values=n_rows).reshape(n_blocks, block_rows)
+    real = np.pad(real, (n_padding, 0)).reshape(n_blocks, block_rows)
+    spare = n_rows - 1 + np.cumsum(~real, dtype=np.int32).reshape(real.shape)
+    rows = xp.where(real, source, spare).astype(np.int32)
 
     def arrange(array: Any, padding: int) -> Any:
-        return xp.pad(array, [(0, 1)] + [(0, 0)] * (array.ndim - 1), constant_values=padding)[
-            xp.minimum(rows, n_rows)
-        ]
+        after = [(0, 1)] + [(0, 0)] * (array.ndim - 1)
+        return xp.pad(array, after, constant_values=padding)[source]
 
-    values = xp.swapaxes(arrange((x - origin[None]).astype(dtype), 0), 1, 2)
+    values = xp.swapaxes(arrange((x - origin).astype(dtype), 0), 1, 2)
     gaps = xp.isnan(values)
     most_missing = gaps.sum(axis=1, dtype=np.int32).max(axis=1)
     one_pattern = (gaps == gaps[:, :, :1]).all(axis=(1, 2))
@@ -167,7 +182,7 @@ def lay_out(
         widths = plan_widths(known, n_blocks, block_rows, n_columns)
     return Data(
         values=xp.ascontiguousarray(values) if on_host else values,
-        weights=arrange(weights.astype(dtype), 0),
+        weights=arrange(weights.astype(dtype), 0) * real,
         labels=None if labels is None else arrange(labels, -1),
         most_missing=most_missing,
         one_pattern=one_pattern,

@@ -114,7 +114,7 @@ def absorb(
     )
 
 
-@partial(quick_jit, static_argnames="accelerate")
+@partial(quick_jit, static_argnums=7)
 def converge(
     model: Model,
     state: Any,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-PILOT_ROWS = 4096
+PILOT_ROWS = 8192
 
 # Work a pass that one more kernel must save, in multiplications a component, to earn its compile.
 _KERNEL_PRICE = 400_000
@@ -25,6 +25,30 @@ def block_shape(n_rows: int, n_columns: int, complete: bool) -> tuple[int, int]:
     return bucket(-(-n_rows // block_rows), 4 if n_rows <= PILOT_ROWS else 16), block_rows
 
 
+def align_patterns(
+    order: np.ndarray, missing: np.ndarray, block_rows: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reorder and pad rows so that each common pattern fills whole blocks, after all the others.
+
+    A block of one pattern costs about a quarter of a mixed one. Returns the row that each place
+    copies, and whether it is that row itself rather than padding.
+    """
+    patterns = np.packbits(missing, axis=1)[order]
+    edges = np.flatnonzero(np.r_[True, (patterns[1:] != patterns[:-1]).any(axis=1), True])
+    least = block_rows // 4
+    mixed, aligned, real = np.ones(len(order), bool), [], []
+    for run in np.flatnonzero(np.diff(edges) >= least):
+        start, length = edges[run], edges[run + 1] - edges[run]
+        places = np.arange((length + block_rows - least) // block_rows * block_rows)
+        aligned.append(order[start + np.minimum(places, length - 1)])
+        real.append(places < length)
+        mixed[start : start + min(length, len(places))] = False
+    source = np.concatenate([order[mixed], *aligned])
+    if len(source) > 1.5 * len(order):
+        return order, np.ones(len(order), bool)
+    return source, np.concatenate([np.ones(mixed.sum(), bool), *real])
+
+
 def plan_widths(
     known: tuple[np.ndarray, np.ndarray] | None, n_blocks: int, block_rows: int, n_columns: int
 ) -> tuple[int, ...]:
@@ -32,32 +56,41 @@ def plan_widths(
 
     `known` is each block's `most_missing` and `one_pattern`, or None if the table is traced.
     """
+    common = n_blocks * block_rows * n_columns * min(n_columns, 16)  # work that gaps do not change
     if known is None:
         # Cover every case, assuming that blocks with few gaps are the common ones.
         needs = np.ceil(n_columns * np.linspace(0, 1, n_blocks + 1)[1:] ** 2).astype(int)
-        return (0, *_cheapest_widths(needs, n_columns, block_rows))
+        return (0, *_cheapest_widths(needs, n_columns, block_rows, common))
     most_missing, one_pattern = known
     if not most_missing.any():
         return (0,)
     # Rounding the top up lets the folds of a cross-validation share their kernels.
-    top = min(n_columns, bucket(max(4, int(most_missing.max())), 1 if n_blocks < 8 else 2))
-    widths = _cheapest_widths(most_missing[~one_pattern], top, block_rows)
+    top = min(
+        n_columns,
+        bucket(max(4, int(most_missing.max())), 1 if n_blocks < 8 else 2 if n_blocks < 48 else 16),
+    )
+    widths = _cheapest_widths(most_missing[~one_pattern], top, block_rows, common)
     return (0, *widths) if n_blocks > 2 and not most_missing.all() else widths
 
 
-def _cheapest_widths(needs: np.ndarray, top: int, block_rows: int) -> tuple[int, ...]:
+def _cheapest_widths(needs: np.ndarray, top: int, block_rows: int, common: int) -> tuple[int, ...]:
     def work(widths: set[int]) -> int:
         ladder = np.array(sorted(widths))
         used = ladder[np.searchsorted(ladder, needs)]
-        return int(block_rows * np.sum(used**2 * (used + 8)))
+        return common + int(block_rows * np.sum(used**2 * (used + 8)))
 
     widths = {top}
     while candidates := [widths | {width} for width in range(1, top) if width not in widths]:
         best = min(candidates, key=work)
-        if work(widths) - work(best) < max(_KERNEL_PRICE, 0.12 * work(widths)):
+        if work(widths) - work(best) < max(_KERNEL_PRICE, 0.06 * work(widths)):
             break
         widths = best
     return tuple(sorted(widths))
+
+
+def needs_pilot(n_rows: int, size: int) -> bool:
+    """A sample costs evidence and a second compile, so it must at least halve the work."""
+    return n_rows > 2 * size
 
 
 def pilot_positions(n_rows: int, size: int, weights: Any = None) -> np.ndarray:
@@ -68,7 +101,7 @@ def pilot_positions(n_rows: int, size: int, weights: Any = None) -> np.ndarray:
     if isinstance(weights, np.ndarray) and not weights.all():
         usable = np.flatnonzero(weights)
         return usable[pilot_positions(len(usable), size)]
-    if n_rows <= size:
+    if not needs_pilot(n_rows, size):
         return np.arange(n_rows)
     edges = np.arange(size + 1) * n_rows // size
     return np.random.default_rng(0).integers(edges[:-1], edges[1:])

@@ -117,7 +117,7 @@ def _converge(
         return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
 
     scalars = cast(n_iter, np.int32), cast(tol, trace.dtype), cast(limit, np.int32)
-    return converge(model, state, data, trace, *scalars, accelerate=budget.accelerate)
+    return converge(model, state, data, trace, *scalars, budget.accelerate)
 
 
 @quick_jit

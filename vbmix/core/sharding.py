@@ -12,12 +12,20 @@ from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, working_dt
 from vbmix.core.planning import PILOT_ROWS, block_shape, pilot_positions, plan_widths
 
 
-def shard(x: Any, weights: Any = None, labels: Any = None, *, mesh: Mesh | None = None) -> Data:
+def shard(
+    x: Any,
+    weights: Any = None,
+    labels: Any = None,
+    *,
+    mesh: Mesh | None = None,
+    pilot_rows: int = PILOT_ROWS,
+) -> Data:
     """`vbmix.prepare`, with the rows spread over all devices of `mesh` (default: every device).
 
     Under `jax.distributed`, every process calls this with its own rows, however many, and then
     calls `vbmix.fit` with the same key. Only the pilot sample and the statistics are exchanged.
     """
+    checks.check_count("pilot_rows", pilot_rows)
     devices = np.array(jax.devices()) if mesh is None else mesh.devices
     mesh = Mesh(devices.reshape(-1), ("rows",))
     names, x = checks.column_names(x), checks.as_table(x)
@@ -57,17 +65,17 @@ def shard(x: Any, weights: Any = None, labels: Any = None, *, mesh: Mesh | None 
     return local.replace(
         **jax.tree.map(place, {name: getattr(local, name) for name in stacked}),
         total_weight=_gather(np.atleast_1d(local.total_weight)).sum(),
-        pilot=_shared_pilot(x, weights, labels, origin),
+        pilot=_shared_pilot(x, weights, labels, origin, pilot_rows),
         widths=widths,
         mesh=mesh,
     )
 
 
-def _shared_pilot(x: np.ndarray, weights: Any, labels: Any, origin: np.ndarray) -> Data:
+def _shared_pilot(x: np.ndarray, weights: Any, labels: Any, origin: np.ndarray, size: int) -> Data:
     """The sample that one process would draw from all the rows, taken in process order."""
     usable = np.flatnonzero(weights)
     counts = _gather(np.array([len(usable)]))[:, 0]
-    chosen = pilot_positions(int(counts.sum()), PILOT_ROWS)
+    chosen = pilot_positions(int(counts.sum()), size)
     owner = np.searchsorted(np.cumsum(counts), chosen, side="right")
     me = jax.process_index()
     mine = usable[chosen[owner == me] - counts[:me].sum()]

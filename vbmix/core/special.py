@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betainc, gammaincc
+from jax.scipy.special import betainc
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -39,8 +39,8 @@ def stirling_remainder(z: Array) -> Array:
     shifted = jnp.where(small, z + _SHIFT, z)
     terms = [b / (2 * j * (2 * j - 1)) for j, b in enumerate(_BERNOULLI, start=1)]
     series = _polynomial(terms, shifted**-2) / shifted
-    step_down = (low - 0.5) * log1p(_SHIFT / low) - _SHIFT
-    step_down += log((low + _SHIFT) ** _SHIFT / _rising(low)[0])
+    step_down = (low - 0.5) * jnp.log(1 + _SHIFT / low) - _SHIFT
+    step_down += jnp.log((low + _SHIFT) ** _SHIFT / _rising(low)[0])
     return series + jnp.where(small, step_down, 0)
 
 
@@ -53,7 +53,7 @@ def digamma_gap(z: Array) -> Array:
     terms = [b / (2 * j) for j, b in enumerate(_BERNOULLI, start=1)]
     series = (0.5 + _polynomial(terms, shifted**-2) / shifted) / shifted
     product, slope = _rising(low)
-    return series + jnp.where(small, slope / product - log1p(_SHIFT / low), 0)
+    return series + jnp.where(small, slope / product - jnp.log(1 + _SHIFT / low), 0)
 
 
 @jax.jit
@@ -61,7 +61,7 @@ def log_gamma_ratio(a: Array, h: Array) -> Array:
     """lnΓ(a + h) - lnΓ(a) - h log a, which tends smoothly to 0 as a grows."""
     a, h = jnp.broadcast_arrays(a, h)
     above, below = stirling_remainder(jnp.stack([a + h, a]))
-    return (a + h - 0.5) * log1p(h / a) - h + above - below
+    return (a + h - 0.5) * jnp.log1p(h / a) - h + above - below
 
 
 @jax.jit
@@ -127,11 +127,6 @@ def t_tail_probability(distance: Array, n_cells: Array, df: Array) -> Array:
 
     distance / n_cells follows an F(n_cells, df) distribution. `df` may be infinite.
     """
-    # The incomplete beta function loses its digits at huge df, where χ² is as good.
-    limit = float(jnp.finfo(distance.dtype).eps) ** -0.5
-    capped = jnp.minimum(df, limit)
-    return jnp.where(
-        df < limit,
-        betainc(capped / 2, n_cells / 2, capped / (capped + distance)),
-        gammaincc(n_cells / 2, distance / 2),
-    )
+    # Beyond this the incomplete beta function loses its digits, and the t is as good as normal.
+    df = jnp.minimum(df, float(jnp.finfo(distance.dtype).eps) ** -0.5)
+    return betainc(df / 2, n_cells / 2, df / (df + distance))

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbmix.core.special import log
-
 _FILL_STEPS = 30
 _LLOYD_STEPS = 8
 _SEED_CANDIDATES = 4
@@ -118,4 +116,4 @@ def trimmed_kmeans(
 
 def _typical(distance: Array, weights: Array) -> Array:
     """A robust middle of squared distances that needs no sort: their geometric mean."""
-    return jnp.exp(weighted_mean(log(jnp.clip(distance, 0, 1e12) + 1e-3), weights))
+    return jnp.exp(weighted_mean(jnp.log(jnp.clip(distance, 0, 1e12) + 1e-3), weights))

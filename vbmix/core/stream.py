@@ -19,7 +19,7 @@ from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, to_device,
 from vbmix.core.fitting import as_fit, fit, opening, resolve_settings
 from vbmix.core.loop import Progress, absorb, begin, from_point
 from vbmix.core.model import Model, numbered_start
-from vbmix.core.planning import PILOT_ROWS, pilot_positions
+from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
 from vbmix.core.pytree import add
 from vbmix.core.status import Status
 
@@ -36,6 +36,7 @@ def fit_stream(
     tol: float | None = None,
     accelerate: bool = True,
     chunk_rows: int = CHUNK_ROWS,
+    pilot_rows: int = PILOT_ROWS,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, float], Any] | None = None,
 ) -> Any:
@@ -45,6 +46,7 @@ def fit_stream(
         source: an array or memory map, `vbmix.io.file_chunks(path)`, a list of tables, or a
             function that returns a fresh iterator of tables.
         chunk_rows: how many rows are in memory at once.
+        pilot_rows: as for `vbmix.prepare`.
         checkpoint: a file that is rewritten after each pass. If it exists, the fit resumes there.
         progress: called after each pass with its number and the objective.
 
@@ -53,9 +55,9 @@ def fit_stream(
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
     if type(model).statistics is Model.statistics:
         raise TypeError(f"{type(model).__name__} cannot be fitted from a stream of rows.")
-    stream = _Stream(source, weights, labels, chunk_rows)
+    stream = _Stream(source, weights, labels, chunk_rows, pilot_rows)
     model.check(stream.pilot)
-    if stream.n_rows <= PILOT_ROWS:
+    if not needs_pilot(stream.n_rows, pilot_rows):
         result = fit(model, key, stream.pilot, tol=tol, **budget._asdict())
         return result.replace(columns=stream.columns)
 
@@ -108,7 +110,10 @@ def _absorb(
 class _Stream:
     """A source that has been read twice: to count and check it, and to draw its pilot."""
 
-    def __init__(self, source: Any, weights: Any, labels: Any, chunk_rows: int) -> None:
+    def __init__(
+        self, source: Any, weights: Any, labels: Any, chunk_rows: int, pilot_rows: int
+    ) -> None:
+        checks.check_count("pilot_rows", pilot_rows)
         if isinstance(source, Iterator):
             raise TypeError(
                 "An iterator can be read only once. Pass a function that makes a new one, or use "
@@ -134,7 +139,7 @@ class _Stream:
         self.most_missing = most_missing
         self.layout: dict[str, Any] = {}
 
-        chosen = pilot_positions(self.n_rows, PILOT_ROWS, self.weights)
+        chosen = pilot_positions(self.n_rows, pilot_rows, self.weights)
         sample = np.concatenate(
             [
                 chunk[chosen[(rows.start <= chosen) & (chosen < rows.stop)] - rows.start]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbmix.core.frame import Frame
-from vbmix.core.special import log1p
+from vbmix.core.special import log
 
 _TAIL_SHARE = 0.125  # the mass on each side of the box, and in a spike, relative to the box's
 
@@ -20,12 +20,12 @@ def log_density(frame: Frame, values: Array, missing: Array) -> Array:
     width, spike = frame.high - frame.low, _spike_width(frame)
     # A gap holds zero, the median, which is always inside the box.
     beyond = jnp.maximum(jnp.maximum(values - frame.high[:, None], frame.low[:, None] - values), 0)
-    decay = 2 * log1p(beyond * (1 / (_TAIL_SHARE * width))[:, None])
-    decay = jnp.where(
-        is_code(frame, values), jnp.log(spike / (_TAIL_SHARE * width))[:, None], decay
-    )
+    stretch = 1 + beyond * (1 / (_TAIL_SHARE * width))[:, None]
+    on_spike = jnp.sqrt(spike / (_TAIL_SHARE * width))[:, None]
+    decay = log(jnp.where(is_code(frame, values), on_spike, stretch))
     height = jnp.log(width * _total_mass(frame))
-    return -jnp.sum(decay + jnp.where(missing, 0, height[:, None]), axis=0)
+    # Products rather than sums, which XLA would fuse into a loop that it cannot vectorise.
+    return jnp.full_like(height, -2) @ decay - height @ (~missing).astype(values.dtype)
 
 
 def is_code(frame: Frame, values: Array) -> Array:

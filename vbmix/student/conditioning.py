@@ -6,6 +6,7 @@ small block Λ_mm is inverted, by a sweep that runs across all rows and componen
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -38,31 +39,29 @@ def dispatch(
     widths: tuple[int, ...],
     *,
     diagonal: bool,
-    share_patterns: bool = False,
-    shortcut: tuple[Array, Callable[[], T]] | None = None,
+    shortcut: tuple[Array, Callable[[Conditioner], T]] | None = None,
 ) -> T:
     """Call `use` with the cheapest conditioner that can handle `block`.
 
     A conditioner takes (K, d, rows) residuals that are zero in the gaps, the (d, rows) mask of
-    the gaps and the K precisions. `shortcut` is an (allowed, function) pair for complete blocks.
+    the gaps and the K precisions. `shortcut` is (whether it is allowed, a function to call in
+    place of `use` when all rows lack the same cells).
     """
     if diagonal:
         return use(_independent_columns)
     most_missing = batch_max(block.most_missing)
-    conditioners = [_own_patterns(width) if width else _complete for width in widths]
+    branches = [partial(use, _own_patterns(width) if width else complete_rows) for width in widths]
     choice = jnp.sum(most_missing > np.array(widths[:-1], np.int32))
-    if share_patterns and widths[-1] > 0:
-        mixed = batch_max(~block.one_pattern)
-        choice = jnp.where(mixed | ((most_missing == 0) & (0 in widths)), choice, len(widths))
-        conditioners.append(_one_pattern)
-    branches = [lambda conditioner=conditioner: use(conditioner) for conditioner in conditioners]
     if shortcut is not None:
-        choice = jnp.where(shortcut[0] & (most_missing == 0), len(branches), choice)
-        branches.append(shortcut[1])  # type: ignore[arg-type]
+        allowed, function = shortcut
+        allowed &= ~batch_max(~block.one_pattern)
+        shared = [complete_rows, _one_pattern] if widths[-1] else [complete_rows]
+        choice = jnp.where(allowed, len(widths) + (most_missing > 0), choice)
+        branches += [partial(function, conditioner) for conditioner in shared]
     return lax.switch(choice, branches)
 
 
-def _complete(residual: Array, missing: Array, precision: Array) -> Conditional:
+def complete_rows(residual: Array, missing: Array, precision: Array) -> Conditional:
     return Conditional(
         distance=jnp.sum(residual * (precision @ residual), axis=1),
         log_det=jnp.zeros((len(precision), 1), precision.dtype),
@@ -87,7 +86,7 @@ def _one_pattern(residual: Array, missing: Array, precision: Array) -> Condition
     """All rows lack the same cells: sweep once, and one product gives both distances and fills."""
     gaps = missing[:, 0].astype(precision.dtype)
     unit, root = _unit_diagonal(precision)
-    swept, _, log_det = _sweep(jnp.moveaxis(unit, 0, -1), jnp.zeros_like(root.T), gaps)
+    swept, _, log_det = _sweep(jnp.moveaxis(unit, 0, -1), jnp.zeros_like(root.T), missing[:, 0])
     swept = jnp.moveaxis(swept, -1, 0)
     unscale = jnp.where(missing[None, :, 0], 1 / root, root)
     swept = swept * unscale[:, :, None] * unscale[:, None, :]
@@ -163,7 +162,7 @@ def _take_rows(values: Array, index: Array) -> Array:
 
 
 def _unit_diagonal(precision: Array) -> tuple[Array, Array]:
-    root = jnp.sqrt(jnp.diagonal(precision, axis1=1, axis2=2))
+    root = jnp.sqrt(jnp.einsum("kii->ki", precision))
     return precision / (root[:, :, None] * root[:, None, :]), root
 
 
@@ -176,20 +175,28 @@ def _sweep(matrices: Array, targets: Array, chosen: Array | None = None) -> tupl
     """
     size = len(matrices)
     identity = jnp.eye(size, dtype=matrices.dtype)
-    chosen = jnp.ones(size, matrices.dtype) if chosen is None else chosen
+    # Pivots lie in (0, 1], and the product of this many cannot underflow.
+    by_product = size <= 2 * matrices.dtype.itemsize - 5
 
-    def pivot(matrices: Array, targets: Array, position: Array | int) -> tuple[Array, ...]:
-        row = matrices[position] - identity[position][:, None]
-        value = jnp.where(chosen[position] > 0, matrices[position, position], 1)
-        return value, row, row * (chosen[position] / value)[None], targets[position]
+    def pivot(matrices: Array, targets: Array, turn: Array | int) -> tuple[Array, ...]:
+        position = turn if chosen is None else jnp.argmax(jnp.cumsum(chosen) > turn)
+        row = lax.dynamic_index_in_dim(matrices, position, keepdims=False)
+        value, target, unit = (
+            lax.dynamic_index_in_dim(array, position, keepdims=False)
+            for array in (row, targets, identity)
+        )
+        row -= unit[:, None]
+        return value, row, row / value[None], target
 
-    def eliminate(position: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        matrices, targets, log_det, value, row, ratio, target = carry
+    def eliminate(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrices, targets, volume, value, row, ratio, target = carry
         matrices = matrices - row[:, None] * ratio[None]
         targets = targets - ratio * target[None]
-        following = pivot(matrices, targets, jnp.minimum(position + 1, size - 1))
-        return matrices, targets, log_det + log(value), *following
+        volume = volume * value if by_product else volume + log(value)
+        return matrices, targets, volume, *pivot(matrices, targets, turn + 1)
 
-    start = (matrices, targets, jnp.zeros_like(targets[0]), *pivot(matrices, targets, 0))
-    matrices, targets, log_det, *_ = lax.fori_loop(0, size, eliminate, start)
-    return matrices - 2 * (identity * chosen[None])[:, :, None], targets, log_det
+    start = (matrices, targets, jnp.full_like(targets[0], by_product), *pivot(matrices, targets, 0))
+    turns = size if chosen is None else chosen.sum()
+    matrices, targets, volume, *_ = lax.fori_loop(0, turns, eliminate, start)
+    swept = identity if chosen is None else jnp.where(chosen[None], identity, 0)
+    return matrices - 2 * swept[:, :, None], targets, log(volume) if by_product else volume

@@ -46,7 +46,7 @@ class Structure(NamedTuple):
         return diagonal[..., None] * jnp.broadcast_to(identity, diagonal.shape + identity.shape[1:])
 
     def diagonal_of(self, matrix: Array) -> Array:
-        return matrix if self.diagonal else jnp.diagonal(matrix, axis1=-2, axis2=-1)
+        return matrix if self.diagonal else jnp.einsum("...ii->...i", matrix)
 
     def dense(self, matrix: Array) -> Array:
         return Structure().from_diagonal(matrix) if self.diagonal else matrix

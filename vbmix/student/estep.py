@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.blocks import batch_max, sum_blocks
+from vbmix.core.blocks import sum_blocks
 from vbmix.core.data import Block, Data
 from vbmix.core.special import LOG_2PI, digamma_gap, log1p, log_gamma_ratio, normalise_with_extra
-from vbmix.student import background
-from vbmix.student.conditioning import Conditioner, dispatch
+from vbmix.student import background, products
+from vbmix.student.conditioning import Conditioner, complete_rows, dispatch
 from vbmix.student.expectations import Expectations
 from vbmix.student.state import Statistics, StudentState
 
@@ -35,15 +35,15 @@ def e_step(
     """Sum the statistics of all rows."""
     structure, mean, precision = model.structure, state.posterior.mean, expected.precision
     tables = _tables(model, expected, data.n_columns)
-    long_table = len(data.values) >= _MANY_BLOCKS
-    products = None
-    if long_table and 0 in data.widths and not structure.diagonal:
-        products = _Products(mean, precision)
+    use_products = len(data.values) >= _MANY_BLOCKS and not structure.diagonal
+    if use_products:
+        accurate, centring = products.are_accurate(mean, precision), products.centring(mean)
+        complete = products.coefficients(centring, precision)
 
     def block_statistics(block: Block) -> Statistics:
         values, missing = state.frame.standardise(block)
 
-        def weigh(distance: Array, log_det: Array | float, gaps: Array) -> _Weights:
+        def weigh(distance: Array, log_det: Array, gaps: Array) -> _Weights:
             return _weigh(model, state, expected, tables, block, values, gaps, distance, log_det)
 
         def from_residuals(condition: Conditioner) -> Statistics:
@@ -55,19 +55,21 @@ def e_step(
             second += given.covariance_sum(weights.responsibility)
             return Statistics(*weights.sums, weighted.sum(axis=-1), second)
 
-        def from_products() -> Statistics:
-            assert products is not None
+        def from_products(condition: Conditioner) -> Statistics:
+            # With one pattern, centring and filling a row is one affine map for each component.
+            gaps = missing[:, :1]
+            given = condition(jnp.where(gaps[None], 0, centring), gaps, precision)
             features = products.features(values)
-            weights = weigh(products.coefficients @ features, 0.0, missing[:, :1])
-            return Statistics(*weights.sums, *products.centre(weights.scaled @ features.T))
+            own = condition is not complete_rows
+            coefficients = products.coefficients(given.residual, precision) if own else complete
+            weights = weigh(coefficients @ features, given.log_det, gaps)
+            first, second = products.moments(given.residual, weights.scaled @ features.T)
+            second += given.covariance_sum(weights.sums[1][:-1, None])
+            return Statistics(*weights.sums, first, second)
 
+        shortcut = (accurate, from_products) if use_products else None
         return dispatch(
-            from_residuals,
-            block,
-            data.widths,
-            diagonal=structure.diagonal,
-            share_patterns=long_table,
-            shortcut=None if products is None else (products.accurate, from_products),
+            from_residuals, block, data.widths, diagonal=structure.diagonal, shortcut=shortcut
         )
 
     return sum_blocks(block_statistics, data)
@@ -94,7 +96,7 @@ def _weigh(
     values: Array,
     missing: Array,
     distance: Array,
-    log_det: Array | float,
+    log_det: Array,
 ) -> _Weights:
     n_observed = jnp.sum(~missing, axis=0, dtype=jnp.int32)
     constant, log_scale = (
@@ -130,31 +132,3 @@ def _weigh(
         jnp.sum(responsibility * log_scale, axis=1),
     )
     return _Weights(responsibility, scaled, sums)
-
-
-class _Products:
-    """Complete rows as features x_i x_j, so that distances and moments are one product each."""
-
-    def __init__(self, mean: Array, precision: Array) -> None:
-        n_columns = mean.shape[1]
-        self.left, self.right = np.triu_indices(n_columns + 1)
-        # r = centring @ (x, 1)
-        identity = jnp.broadcast_to(jnp.eye(n_columns, dtype=mean.dtype), precision.shape)
-        self.centring = jnp.concatenate([identity, -mean[:, :, None]], axis=2)
-        form = jnp.swapaxes(self.centring, 1, 2) @ precision @ self.centring
-        twice = np.where(self.left == self.right, 1, 2).astype(mean.dtype)
-        self.coefficients = form[:, self.left, self.right] * twice[None]
-        # The expansion cancels badly for a tight cluster far from the centre.
-        cancelled = jnp.einsum("ki,kij,kj->k", abs(mean), abs(precision), abs(mean)).max()
-        self.accurate = ~batch_max(~(cancelled < float(jnp.finfo(mean.dtype).eps) ** -0.42))
-
-    def features(self, values: Array) -> Array:
-        extended = jnp.concatenate([values, jnp.ones_like(values[:1])])
-        return extended[self.left] * extended[self.right]
-
-    def centre(self, sums: Array) -> tuple[Array, Array]:
-        """First and second moments about each mean, from (K, features) weighted sums."""
-        position = np.zeros((self.centring.shape[2],) * 2, np.int32)
-        position[self.left, self.right] = position[self.right, self.left] = range(len(self.left))
-        half_centred = self.centring @ sums[:, position]
-        return half_centred[:, :, -1], half_centred @ jnp.swapaxes(self.centring, 1, 2)

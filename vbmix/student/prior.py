@@ -125,12 +125,6 @@ def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Arr
         scale = scale if scale.ndim == 2 else jnp.diag(per_column(scale))
         scale = scale / frame.spread[:, None] / frame.spread[None]
 
-    tails = TAILS[model.tails]
-    log_p, q, s, r = value(given.tail, tails.default_prior)
-    nodes_key = jax.random.fold_in(key, 1)
-    nodes = integration_nodes(model.shape_method, nodes_key, dtype) if tails.has_free_rate else None
-    tail = TailPrior(log_p, q, s, r, jnp.zeros_like(q), value(model.df, 2) / 2, nodes)
-
     # A pooled covariance and a box taken from the data both come almost free. The sparse prior
     # charges an optional component log 10 a column, so that it takes real evidence to keep one.
     sparse = np.full(model.n_components + 1, 10.0 ** -min(n_columns, 20))
@@ -143,9 +137,18 @@ def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Arr
         mean_precision=None if learn_mean_precision else value(given.mean_precision, 0.01),
         scale=None if learn_scale else structure.from_dense(scale),
         dof=value(given.dof, (4 if learn_scale else 1) * structure.order(n_columns) + 2),
-        tail=tail.replace(log_normaliser=tails.prior_log_normaliser(tail)),
+        tail=_tail_prior(model, jax.random.fold_in(key, 1), dtype),
         blur=_blur(frame, n_rows) if learn_scale else jnp.zeros_like(frame.spread),
     )
+
+
+def _tail_prior(model: "StudentMixture", key: Array, dtype: np.dtype) -> TailPrior:
+    tails, given = TAILS[model.tails], model.prior.tail
+    log_p, q, s, r = np.array(tails.default_prior) if given is None else jnp.asarray(given, dtype)
+    nodes = integration_nodes(model.shape_method, key, dtype) if tails.has_free_rate else None
+    prior = TailPrior(log_p, q, s, r, q, 1.0 if model.df is None else model.df / 2, nodes)  # type: ignore[arg-type]
+    prior = prior.replace(log_normaliser=tails.prior_log_normaliser(prior))
+    return jax.tree.map(lambda field: jnp.asarray(field, dtype), prior)
 
 
 def _blur(frame: Frame, n_rows: Array) -> Array:

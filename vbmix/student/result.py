@@ -1,5 +1,6 @@
 """A fitted Student mixture: its parameters in the units of x, and everything it can predict."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from vbmix.core.result import Description, Fit
 from vbmix.student import imputation
 from vbmix.student.online import stochastic_step
 from vbmix.student.outliers import Outliers, score_rows
-from vbmix.student.predictive import Predictive, predictive
+from vbmix.student.predictive import Predictive, Rows, predictive
 from vbmix.student.state import StudentState
 from vbmix.student.tails import TAILS
 
@@ -152,6 +153,7 @@ class StudentFit(Fit):
 def _on_blocks(use: Callable[..., Any]) -> Callable[..., Any]:
     """Turn a function of conditioned rows into one that `Fit._per_row` can run."""
 
+    @functools.wraps(use)  # kept programs are found by name
     def method(mixture: Predictive, block: Block, widths: Widths, *arguments: Any) -> Any:
         return mixture.evaluate(lambda rows: use(mixture, rows, *arguments), block, widths)
 
@@ -162,13 +164,12 @@ _cell_sd = _on_blocks(imputation.cell_sd)
 _cell_quantile = _on_blocks(imputation.cell_quantile)
 _draw_cells = _on_blocks(imputation.draw_cells)
 _score_rows = _on_blocks(score_rows)
-_describe_rows = _on_blocks(
-    lambda mixture, rows, level: (
-        mixture.class_shares(rows),
-        mixture.cell_mean(rows),
-        score_rows(mixture, rows, level).flag,
-    )
-)
+
+
+@_on_blocks
+def _describe_rows(mixture: Predictive, rows: Rows, level: Array) -> tuple[Array, Array, Array]:
+    flag = score_rows(mixture, rows, level).flag
+    return mixture.class_shares(rows), mixture.cell_mean(rows), flag
 
 
 @quick_jit

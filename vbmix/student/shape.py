@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, gammaln, logsumexp
 
 from vbmix.core.pytree import Record
-from vbmix.core.special import digamma_gap, log, normalise, stirling_remainder
+from vbmix.core.special import LOG_2PI, digamma_gap, stirling_remainder
 
 SHAPE_METHODS = ("importance", "laplace", "quadrature")
 
@@ -144,7 +144,9 @@ def shape_moments(density: ShapeDensity, nodes: Nodes, method: str) -> ShapeMome
     mode, sd = density.peak()
     offset = jnp.clip(nodes.offsets[:, None] * sd[None], -50, 20)
     log_ratio, remainders = density.log_ratio(mode, offset)
-    weights, log_mass = normalise(log_ratio + nodes.log_weights[:, None])
+    # The ratio is 1 at the mode and less elsewhere, so the exponential is safe.
+    masses = jnp.exp(log_ratio + nodes.log_weights[:, None])
+    weights = masses / masses.sum(axis=0, keepdims=True)
     growth = jnp.expm1(offset)
     joint_gap = jnp.zeros_like(offset)
     if density.joint_count is not None:
@@ -175,7 +177,7 @@ def shape_moments(density: ShapeDensity, nodes: Nodes, method: str) -> ShapeMome
         remainder=remainder,
         joint_remainder=expected[-1],
         joint_gap=joint_gap,
-        entropy=log_mass + log(sd) - log_ratio + mean_log,
+        entropy=jnp.log(masses.sum(axis=0) * sd) - log_ratio + mean_log,
         effective_draws=1 / concentration,
     )
 
@@ -199,7 +201,24 @@ def expected_log_density(density: ShapeDensity, moments: ShapeMoments) -> Array:
 
 def log_normaliser(density: ShapeDensity) -> Array:
     """The log integral of a prior's density as written above, by quadrature."""
+    if isinstance(density.slope, np.ndarray):
+        return _default_log_normaliser(density)
     nodes = integration_nodes("quadrature", None, density.slope.dtype)
     moments = shape_moments(density, nodes, "quadrature")
     bracket = 0 if density.joint_count is None else moments.mean_log / 2 + moments.joint_remainder
     return moments.entropy + expected_log_density(density, moments) + bracket
+
+
+def _default_log_normaliser(density: Any) -> Any:
+    """The same on the host, for the broad default priors, which spares each fit a compile."""
+
+    def remainder(z: np.ndarray) -> np.ndarray:
+        return gammaln(z) - (z - 0.5) * np.log(z) + z - LOG_2PI / 2
+
+    log_alpha, spacing = np.linspace(-40, 10, 2001, retstep=True)
+    alpha = np.exp(log_alpha)
+    log_density = log_alpha - alpha * (density.slope + density.excess * (log_alpha - 1))
+    log_density += density.power * (log_alpha / 2 - remainder(alpha))
+    if density.joint_count is not None:
+        log_density += log_alpha / 2 + remainder(density.joint_count * alpha)
+    return logsumexp(log_density, b=spacing, keepdims=True)

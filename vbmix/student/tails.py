@@ -3,9 +3,10 @@
 Each keeps its posterior as a (K, width) array of unconstrained numbers, which SQUAREM can move.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vbmix.core.pytree import Record
@@ -171,7 +172,8 @@ class JointTails(Tails):
         return prior.q * old.beta, prior.s * old.alpha + 1, jnp.zeros_like(old.alpha)
 
     def _prior_density(self, prior: TailPrior) -> ShapeDensity:
-        slope = prior.s * jnp.log(prior.q / prior.s) - prior.log_p
+        xp: Any = np if isinstance(prior.q, np.generic) else jnp
+        slope = prior.s * xp.log(prior.q / prior.s) - prior.log_p
         return ShapeDensity(slope[None], (prior.r - prior.s)[None], prior.r[None], prior.s[None])
 
 
