@@ -1,5 +1,6 @@
 """The `vbmix` command. This module only parses, so that `--help` imports no numerical library."""
 
+import gc
 import io
 import os
 import sys
@@ -124,6 +125,7 @@ def impute(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0, 1 if the fit failed, 2 for bad input, or 130 if interrupted."""
+    gc.set_threshold(100_000)  # imports make millions of objects, and nearly no garbage
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     try:

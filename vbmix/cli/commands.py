@@ -27,6 +27,8 @@ def run_fit(
 ) -> None:
     outputs.check_destination(out, outputs.FIT_FILES, [file])
     table = load_table(file, reading, label=label)
+    if out:
+        outputs.prepare_to_draw()
     fit, described = fit_table(table, fitting, label)
     if out:
         outputs.write_files(out, outputs.fit_files(table, fit, described))

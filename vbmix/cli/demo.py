@@ -17,6 +17,7 @@ from vbmix.io.tables import read_table
 def run_demo(out: Path, seed: int, json: bool) -> None:
     outputs.check_destination(out, outputs.FIT_FILES, [])
     table = read_table(penguins_path(), MEASUREMENTS)
+    outputs.prepare_to_draw()
     fit, described = fit_table(table, Fitting(seed=seed))
     outputs.write_files(out, outputs.fit_files(table, fit, described))
 

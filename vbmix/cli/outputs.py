@@ -4,7 +4,9 @@ import io
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,11 @@ def check_destination(out: Path | None, names: Iterable[str], inputs: Sequence[P
             source.exists() and target.samefile(source) for source in inputs
         ):
             raise ValueError(f"Writing {target} would replace the input. Choose another --out.")
+
+
+def prepare_to_draw() -> None:
+    """Import matplotlib while the fit runs, which leaves the interpreter idle."""
+    Thread(target=import_module, args=["matplotlib.figure"]).start()
 
 
 def write_files(out: Path, files: dict[str, bytes]) -> None:

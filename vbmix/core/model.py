@@ -95,6 +95,8 @@ class Model(Record):
 @quick_jit
 def numbered_start(model: Model, key: Array, sample: Any, number: Any) -> Any:
     """`model.start`, compiled, with a key for each number."""
+    # If the table is a constant of an enclosing jit, XLA would sort it while compiling, slowly.
+    sample = jax.lax.optimization_barrier(sample)
     return model.start(jax.random.fold_in(key, number), sample, number)
 
 

@@ -17,8 +17,9 @@ from vbmix.student.state import Statistics, StudentState
 if TYPE_CHECKING:
     from vbmix.student.model import StudentMixture
 
-# Below this many blocks the specialised kernels take longer to compile than they save.
-_MANY_BLOCKS = 48
+# Below this many rows the product kernels take longer to compile than they save. A complete table
+# needs only one of them.
+_MANY_ROWS, _MANY_COMPLETE_ROWS = 24_000, 1000
 
 
 class _Weights(NamedTuple):
@@ -35,7 +36,8 @@ def e_step(
     """Sum the statistics of all rows."""
     structure, mean, precision = model.structure, state.posterior.mean, expected.precision
     tables = _tables(model, expected, data.n_columns)
-    use_products = len(data.values) >= _MANY_BLOCKS and not structure.diagonal
+    many = _MANY_COMPLETE_ROWS if data.widths == (0,) else _MANY_ROWS
+    use_products = data.weights.size >= many and not structure.diagonal
     if use_products:
         accurate, centring = products.are_accurate(mean, precision), products.centring(mean)
         complete = products.coefficients(centring, precision)
@@ -49,7 +51,11 @@ def e_step(
         def from_residuals(condition: Conditioner) -> Statistics:
             residual = jnp.where(missing[None], 0, values[None] - mean[:, :, None])
             given = condition(residual, missing, precision)
-            weights = weigh(given.distance, given.log_det, missing)
+            weights = weigh(
+                given.distance,
+                given.log_det,
+                missing[:, :1] if condition is complete_rows else missing,
+            )
             weighted = weights.scaled[:, None] * given.residual
             second = structure.scatter(weighted, given.residual)
             second += given.covariance_sum(weights.responsibility)
@@ -79,7 +85,7 @@ def _tables(model: "StudentMixture", expected: Expectations, n_columns: int) -> 
     """(K, d + 1) constants of log ρ and of E log u, for each number of observed cells."""
     alpha, beta = expected.tail.alpha[:, None], expected.tail.beta[:, None]
     half = jnp.arange(n_columns + 1, dtype=alpha.dtype)[None] / 2
-    constant = (expected.log_weight[:-1] + expected.log_det / 2)[:, None] - half * LOG_2PI
+    constant = expected.log_det[:, None] / 2 - half * LOG_2PI
     if model.tails == "gaussian":
         return constant, jnp.zeros_like(constant)
     constant += expected.tail.jensen[:, None] + log_gamma_ratio(alpha, half)
@@ -98,15 +104,18 @@ def _weigh(
     distance: Array,
     log_det: Array,
 ) -> _Weights:
-    n_observed = jnp.sum(~missing, axis=0, dtype=jnp.int32)
-    constant, log_scale = (
-        table.at[:, n_observed].get(mode="promise_in_bounds") for table in tables
+    n_observed = jnp.sum(~missing, axis=0, dtype=values.dtype)
+    # A product picks from the tables; a gather would stop XLA vectorising all that it fuses with.
+    picks = (jnp.arange(len(values) + 1, dtype=values.dtype)[:, None] == n_observed[None]).astype(
+        values.dtype
     )
+    constant, log_scale = (table @ picks for table in tables)
+    constant += expected.log_weight[:-1, None]
     distance = jnp.maximum(distance, 0) + expected.distance_offset[:, None]
     if model.tails == "gaussian":
         log_rho, scale = constant - (log_det + distance) / 2, jnp.ones_like(distance)
     else:
-        shape = expected.tail.alpha[:, None] + n_observed.astype(distance.dtype)[None] / 2
+        shape = expected.tail.alpha[:, None] + n_observed[None] / 2
         inverse_rate = (1 / expected.tail.beta)[:, None]
         excess = distance * (inverse_rate / 2)
         log_excess = log1p(excess)
