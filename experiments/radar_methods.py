@@ -31,13 +31,13 @@ def random_starts(
         starts="random",
     )
     keys = jnp.stack([stream(seed, STARTS, number) for number in numbers])
-    fits = _fit_batch(model, keys, vbmix.prepare(table["x"]), sweep.tol, max_iter=sweep.max_iter)
+    fits = _fit_batch(model, keys, vbmix.prepare(table["x"]), sweep.tol, sweep.max_iter)
     fits = jax.device_get(fits)
     singles = [jax.tree.map(lambda leaf, at=at: leaf[at], fits) for at in range(len(numbers))]
     return stack([_score_fit(fit, table["x"], table["labels"]) for fit in singles])
 
 
-@partial(quick_jit, static_argnames="max_iter")
+@partial(quick_jit, static_argnums=4)
 def _fit_batch(model: Any, keys: jax.Array, data: Any, tol: float, max_iter: int) -> Any:
     fit_one = partial(vbmix.fit, model, x=data, n_init=1, tol=tol, max_iter=max_iter)
     return jax.vmap(fit_one)(keys)

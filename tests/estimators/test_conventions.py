@@ -18,12 +18,8 @@ ESTIMATORS = [
 ]
 
 
-def exemptions(estimator):
-    return {}
-
-
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks(ESTIMATORS, expected_failed_checks=exemptions)
+@parametrize_with_checks(ESTIMATORS)
 def test_scikit_learn_checks(estimator, check):
     with jax.enable_x64(False):  # the estimators must not rely on the caller's mode
         check(estimator)

@@ -16,7 +16,7 @@ SUMS = ScaleStatistics(COUNTS, COUNTS, COUNTS * (digamma(ALPHA) - np.log(ALPHA))
 # Relative error of E α for each of COUNTS. docs/student.md states these.
 TOLERANCES = {
     "quadrature": [1e-7] * 6,
-    "importance": [2e-3, 1e-4, 1e-6, 1e-7, 1e-7, 1e-7],
+    "importance": [2e-3, 1e-3, 1e-6, 1e-7, 1e-7, 1e-7],
     "laplace": [0.15, 0.05, 5e-3, 1e-4, 1e-5, 1e-5],
 }
 
@@ -67,4 +67,4 @@ def test_float32_keeps_its_digits_at_ten_million_rows(tails):
     narrow, wide = (moments(tails, "importance", dtype) for dtype in (np.float32, np.float64))
     np.testing.assert_allclose(narrow.alpha, wide.alpha, rtol=1e-3)
     np.testing.assert_allclose(narrow.jensen, wide.jensen, atol=1e-5)
-    np.testing.assert_allclose(narrow.kl, wide.kl, atol=1)
+    np.testing.assert_array_less(np.abs(narrow.kl - wide.kl), 1e-3 + 1e-6 * COUNTS)

@@ -83,6 +83,10 @@ class Model(Record):
         """The fit that `vbmix.fit` returns: a family's chance to add diagnostics or to warn."""
         return fit
 
+    def credit(self, state: Any) -> Any:
+        """What the search adds to a state's objective. Its leaves may be NumPy's or traced."""
+        return 0
+
     def move_budget(self) -> tuple[int, int]:
         """The most moves to try after the starts, and the failures in a row that end them."""
         return 0, 0

@@ -58,7 +58,7 @@ def _search_now(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -
         else:
             break
         run = _converge(model, state, data, *trial)
-        wins = _beats(*jax.device_get((_score(run), _score(best), data.total_weight)))
+        wins = _beats(model, *jax.device_get((run, best, data.total_weight)))
         best = run if wins else best
         failures = 0 if wins or number < budget.n_init else failures + 1
     # The pass that evaluates the winner again takes the place of its last one.
@@ -87,7 +87,7 @@ def _search_traced(model: Model, key: Array, data: Any, tol: Any, budget: Budget
             jnp.where(last, budget.max_iter, min(budget.max_iter, model.trial_iter)),
             budget,
         )
-        wins = _beats(_score(run), _score(best), data.total_weight)
+        wins = _beats(model, run, best, data.total_weight)
         wins &= starting | (failures < patience)
         failures = jnp.where(starting | wins, 0, failures + 1)
         # Fits under one vmap leave the moves together, which keeps `number` unbatched.
@@ -127,11 +127,8 @@ def _numbered_move(
     return model.move(jax.random.fold_in(key, number), state, data, attempt)
 
 
-def _score(run: Run) -> tuple[Array, Array]:
-    return run.objective, run.status
-
-
-def _beats(challenger: tuple[Any, Any], holder: tuple[Any, Any], total_weight: Any) -> Any:
+def _beats(model: Model, challenger: Run, holder: Run, total_weight: Any) -> Any:
     """A failed run never wins, and loses to any other."""
-    sound, holder_sound = (score[1] <= Status.MAX_ITER.value for score in (challenger, holder))
-    return sound & (~holder_sound | (challenger[0] > holder[0] + _MIN_GAIN * total_weight))
+    sound, holder_sound = (run.status <= Status.MAX_ITER.value for run in (challenger, holder))
+    score, to_beat = (run.objective + model.credit(run.state) for run in (challenger, holder))
+    return sound & (~holder_sound | (score > to_beat + _MIN_GAIN * total_weight))

@@ -1,6 +1,7 @@
 """`StudentMixture`: its settings, wired to the shared loop."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -16,7 +17,7 @@ from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.estep import e_step
 from vbmix.student.expectations import Expectations, expectations
 from vbmix.student.mstep import m_step
-from vbmix.student.prior import Prior
+from vbmix.student.prior import Prior, component_price
 from vbmix.student.result import StudentFit
 from vbmix.student.shape import SHAPE_METHODS
 from vbmix.student.starts import first_state
@@ -141,6 +142,14 @@ class StudentMixture(Model):
 
     def at_coordinates(self, state: StudentState, coordinates: Posterior) -> StudentState:
         return state.replace(posterior=coordinates)
+
+    def credit(self, state: StudentState) -> Any:
+        """Someone who names K expects K clusters, so each one kept earns what pruning charges."""
+        if self.prune or not self.learn_prior or self.prior.concentration is not None:
+            return 0
+        n_columns = len(state.prior.mean)
+        sizeable = state.posterior.log_concentration[:-1] > math.log(2 * n_columns + 3)
+        return component_price(n_columns) * (sizeable & state.active[:-1]).sum()
 
     def move_budget(self) -> tuple[int, int]:
         patience = len(moves.schedule(self)) if self.starts == "robust" else 0

@@ -1,5 +1,6 @@
 """The prior as users give it, and as the fit uses it."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -103,6 +104,15 @@ class WorkingPrior(Record):
     blur: Array  # (d,) variance of the rounding error assumed in each cell
 
 
+def component_price(n_columns: int) -> float:
+    """What the sparse prior charges an optional component, in nats: log 10 a column.
+
+    A pooled covariance and a box taken from the data both come almost free, so without it a
+    component would be kept on little evidence.
+    """
+    return min(n_columns, 20) * math.log(10)
+
+
 def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Array) -> WorkingPrior:
     """Fill in the defaults of `model.prior` for the table that `frame` describes."""
     given, structure, dtype = model.prior, model.structure, frame.spread.dtype
@@ -125,9 +135,7 @@ def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Arr
         scale = scale if scale.ndim == 2 else jnp.diag(per_column(scale))
         scale = scale / frame.spread[:, None] / frame.spread[None]
 
-    # A pooled covariance and a box taken from the data both come almost free. The sparse prior
-    # charges an optional component log 10 a column, so that it takes real evidence to keep one.
-    sparse = np.full(model.n_components + 1, 10.0 ** -min(n_columns, 20))
+    sparse = np.full(model.n_components + 1, np.exp(-component_price(n_columns)))
     sparse[:-1] = sparse[:-1] if model.prune else 1
 
     learn_mean_precision = model.learn_prior and given.mean_precision is None
