@@ -81,3 +81,15 @@ def report(tables: Mapping[str, Sequence[Row]], as_json: bool) -> None:
         return
     for title, rows in tables.items():
         print(f"\n{title}\n\n{markdown(rows)}")
+
+
+def run_sections(
+    studies: Mapping[str, Callable[[dict[str, Any]], Sequence[Row]]], description: str | None
+) -> None:
+    """Run each study that has a section in the config, and report them all."""
+    config, options = read_command_line(description)
+    tables = {}
+    for name in filter(config.__contains__, studies):
+        say(name)
+        tables[name] = studies[name](config[name])
+    report(tables, options.json)

@@ -70,13 +70,9 @@ def coverage(config: dict[str, Any]) -> list[Row]:
 
 
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
-    studies = {"outliers": outlier_kinds, "counts": cluster_counts, "coverage": coverage}
-    tables = {}
-    for name in filter(config.__contains__, studies):
-        harness.say(name)
-        tables[name] = studies[name](config[name])
-    harness.report(tables, options.json)
+    harness.run_sections(
+        {"outliers": outlier_kinds, "counts": cluster_counts, "coverage": coverage}, __doc__
+    )
 
 
 if __name__ == "__main__":

@@ -13,13 +13,8 @@ BENCHMARKS = {
 
 
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
     harness.say(harness.machine(["numpy", "scikit-learn", "studenttmixture", "gmmx"]))
-    tables = {}
-    for name in filter(config.__contains__, BENCHMARKS):
-        harness.say(name)
-        tables[name] = BENCHMARKS[name](config[name])
-    harness.report(tables, options.json)
+    harness.run_sections(BENCHMARKS, __doc__)
 
 
 if __name__ == "__main__":

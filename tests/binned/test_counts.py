@@ -127,7 +127,7 @@ def test_data_frames_are_matched_by_name():
     counts = BinCounts.from_rows([frame[:1000], frame[1000:].select("c", "a", "b")], 40)
     assert_same(counts, WHOLE)
     assert counts.columns == ("a", "b", "c")
-    with pytest.raises(ValueError, match="lack the column 'b'"):
+    with pytest.raises(ValueError, match="lacks the column 'b'"):
         counts.add_rows(frame.drop("b"))
     with pytest.raises(ValueError, match="columns differ"):
         counts + counts.replace(columns=("c", "b", "a"))

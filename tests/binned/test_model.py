@@ -14,6 +14,7 @@ import vbmix
 from vbmix.binned.counts import BinCounts
 from vbmix.binned.model import BinMarginalMixture
 from vbmix.binned.result import AmbiguousFitWarning
+from vbmix.binned.starts import _scatter
 from vbmix.core.model import numbered_start
 
 KEY = jax.random.key(0)
@@ -120,7 +121,8 @@ def test_later_starts_are_random_and_reach_the_same_optimum():
     scanned = vbmix.fit(TWO, KEY, X)
     data = TWO.prepare(X, None, None)
     state = numbered_start(TWO, KEY, data, np.int32(1))
-    assert not np.array_equal(state.mean, TWO.init(KEY, data).mean)
+    first, second = (_scatter(state.mixture, data.counts, key) for key in jax.random.split(KEY))
+    assert np.abs(first.mean - second.mean).max() > 1
     np.testing.assert_allclose(state.mean, scanned.state.mean, atol=0.01)
 
 

@@ -1,8 +1,10 @@
 import io
 import json
+import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -126,3 +128,15 @@ def test_help_imports_no_jax():
         "import sys, vbmix.cli; vbmix.cli.main(['fit', '--help']); assert 'jax' not in sys.modules"
     )
     assert b"--columns" in subprocess.check_output([sys.executable, "-c", program])
+
+
+def test_a_second_run_loads_its_programs_and_survives_a_damaged_one(file, tmp_path):
+    vbmix.save(tmp_path / "model", vbmix.fit(vbmix.StudentMixture(2), jax.random.key(0), X))
+    command = [sys.executable, "-m", "vbmix", "predict", tmp_path / "model", file]
+    environment = os.environ | {"VBMIX_CACHE_DIR": str(tmp_path / "cache")}
+    first = subprocess.check_output(command, env=environment)
+    damaged, kept = sorted((tmp_path / "cache").iterdir())
+    damaged.write_bytes(b"half")
+    written = kept.stat().st_mtime_ns
+    assert subprocess.check_output(command, env=environment) == first
+    assert kept.stat().st_mtime_ns == written and damaged.stat().st_size > 1000

@@ -78,7 +78,7 @@ def test_data_frames_are_matched_by_name(model, x, fit):
     assert named.columns == ("a", "b")
     assert agreement(named.predict(frame[["b", "a"]]), fit.predict(x)) == 1
     np.testing.assert_allclose(named.impute(frame[["b", "a"]]), fit.impute(x))
-    with pytest.raises(ValueError, match="lacks the fitted column 'a'"):
+    with pytest.raises(ValueError, match="lacks the column 'a'"):
         named.predict(frame.rename(columns={"a": "c"}))
 
 

@@ -36,6 +36,7 @@ def test_airquality(tails, bound, df, cells):
     fit = fit_air(AIR, tails)
     assert fit.objective == pytest.approx(bound, abs=1e-4)
     assert fit.df[0] == pytest.approx(df, rel=1e-4)
+    assert (fit.effective_sample_size[0] > 50) == (tails != "gaussian")
     np.testing.assert_allclose(fit.impute(AIR)[4, :2], cells, atol=1e-4)
 
 

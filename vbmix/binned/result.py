@@ -103,8 +103,7 @@ class BinMarginalFit(Fit):
     def _reader(self, source: Any, weights: Any, chunk_rows: int) -> Reader:
         if not is_eager(self):
             raise ValueError("Chunks are read on the host; call this outside jax.jit and jax.vmap.")
-        if np.ndim(self.status):
-            raise ValueError("This is a batch of fits. Use fit.best() to choose one.")
+        self._check_single()
         return Reader(source, weights, self.columns, self.state.mean.shape[1], chunk_rows)
 
 

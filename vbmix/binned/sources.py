@@ -63,13 +63,8 @@ class Reader:
         return source  # for `iterate_chunks` to refuse
 
     def _aligned(self, table: Any) -> Any:
-        names = checks.column_names(table)
-        self.columns = self.columns or names
-        if not names or not self.columns or names == self.columns:
-            return table
-        if absent := [name for name in self.columns if name not in names]:
-            raise ValueError(f"The rows lack the column {', '.join(map(repr, absent))}.")
-        return table[list(self.columns)]
+        self.columns = self.columns or checks.column_names(table)
+        return checks.match_columns(table, self.columns)
 
 
 def _can_be_sliced(table: Any) -> bool:

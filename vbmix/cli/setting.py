@@ -41,7 +41,7 @@ def working(task: str) -> Iterator[None]:
 
 
 def _cache_folder() -> Path | None:
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return None  # the user has chosen JAX's own cache
     default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "vbmix"
     folder = os.environ.get("VBMIX_CACHE_DIR", str(default))

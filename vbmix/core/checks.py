@@ -50,6 +50,16 @@ def column_names(x: Any) -> tuple[str, ...] | None:
     return tuple(names) if names and all(isinstance(name, str) for name in names) else None
 
 
+def match_columns(x: Any, wanted: tuple[str, ...] | None) -> Any:
+    """A data frame's `wanted` columns in that order; anything without names is left as it is."""
+    names = column_names(x)
+    if not names or not wanted or names == wanted:
+        return x
+    if absent := [name for name in wanted if name not in names]:
+        raise ValueError(f"The table lacks the column {', '.join(map(repr, absent))}.")
+    return x[list(wanted)]
+
+
 def as_table(x: Any, n_columns: int | None = None, *, first_row: int = 0) -> Any:
     """Return `x` as a numeric (rows, columns) array: NumPy if it is concrete, else as traced.
 

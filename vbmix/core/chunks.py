@@ -31,8 +31,10 @@ def iterate_chunks(source: Any, chunk_rows: int = CHUNK_ROWS) -> Iterator[np.nda
             f"Expected an array or an iterable of arrays, not {source!r}. "
             "To read a file in chunks, use vbmix.io.file_chunks."
         )
-    n_rows, n_columns = 0, None
+    n_rows, n_columns, names = 0, None, None
     for table in [source] if is_table(source) else source:
+        names = names or checks.column_names(table)
+        table = checks.match_columns(table, names)
         for start in range(0, len(table), chunk_rows):
             chunk = checks.as_table(table[start : start + chunk_rows], n_columns, first_row=n_rows)
             n_rows, n_columns = n_rows + len(chunk), chunk.shape[1]

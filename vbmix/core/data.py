@@ -11,8 +11,8 @@ from vbmix.core import checks
 from vbmix.core.planning import (
     PILOT_ROWS,
     align_patterns,
-    bucket,
     block_shape,
+    bucket,
     needs_pilot,
     pilot_positions,
     plan_widths,

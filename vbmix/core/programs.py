@@ -41,7 +41,7 @@ def fetch(folder: Path, identity: Any, arguments: Any, compile_anew: Callable[[]
     """The program for `identity` and the types of `arguments`, compiled only if it is not kept."""
     leaves, structure = jax.tree.flatten(arguments)
     types = [(str(t), t.weak_type) for t in map(jax.typeof, leaves)]
-    key = repr((_build(), jax.config.jax_enable_x64, identity, structure, types))
+    key = repr((_build(), jax.enable_x64.value, identity, structure, types))
     path = folder / hashlib.sha256(key.encode()).hexdigest()
     if path not in _LOADED:
         _LOADED[path] = _read(path) or _write(path, compile_anew())
@@ -50,10 +50,10 @@ def fetch(folder: Path, identity: Any, arguments: Any, compile_anew: Callable[[]
 
 def _read(path: Path) -> Any:
     try:
-        serialised = pickle.loads(path.read_bytes())
+        payload, inputs, outputs = pickle.loads(path.read_bytes())
         _load_lapack()
         return serialize_executable.deserialize_and_load(
-            *serialised, execution_devices=jax.devices()[:1]
+            payload, inputs, outputs, execution_devices=jax.devices()[:1]
         )
     except Exception:  # absent, damaged or for another processor: all are cured by compiling
         return None

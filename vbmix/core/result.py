@@ -116,14 +116,22 @@ class Fit(Record):
 
     def _table(self, x: Any) -> Any:
         """`x` checked against this fit, a data frame's columns matched by name."""
+        self._check_single()
+        return checks.as_table(checks.match_columns(x, self.columns), self.frame.origin.shape[-1])
+
+    def _check_single(self) -> None:
         if np.ndim(self.status):
             raise ValueError("This is a batch of fits. Use fit.best(), or jax.vmap over the fits.")
-        names = checks.column_names(x)
-        if names and self.columns and names != self.columns:
-            if absent := [name for name in self.columns if name not in names]:
-                raise ValueError(f"x lacks the fitted column {', '.join(map(repr, absent))}.")
-            x = x[list(self.columns)]
-        return checks.as_table(x, self.frame.origin.shape[-1])
+
+    def _parameters(self) -> dict[str, Array]:
+        """The parameters of one fit, in the units of x, by name."""
+        raise NotImplementedError
+
+    def _summary(self, name: str) -> Array:
+        """One of `_parameters`, for a fit or a batch."""
+        if np.ndim(self.status):
+            return jax.vmap(lambda fit: fit._summary(name))(self)
+        return self._parameters()[name]
 
     def _origin_for(self, x: Any) -> np.ndarray:
         """What to subtract from `x` on the host: the fit's origin, if a cast would lose digits."""

@@ -87,14 +87,8 @@ class GTMFit(Fit):
         self._check_single()
         return _summarise(self.model, self.state)[0]
 
-    def _summary(self, name: str) -> Array:
-        if np.ndim(self.status):
-            return jax.vmap(lambda fit: fit._summary(name))(self)
-        return _summarise(self.model, self.state)[1][name]
-
-    def _check_single(self) -> None:
-        if np.ndim(self.status):
-            raise ValueError("This is a batch of fits. Use fit.best(), or jax.vmap over the fits.")
+    def _parameters(self) -> dict[str, Array]:
+        return _summarise(self.model, self.state)[1]
 
 
 def _mean_position(density: GTMDensity, block: Block, widths: Widths, nodes: Array) -> Array:

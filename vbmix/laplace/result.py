@@ -1,8 +1,6 @@
 """A fitted Laplace mixture, with its parameters in the units of x."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from vbmix.core.compiling import quick_jit
@@ -32,10 +30,8 @@ class LaplaceFit(Fit):
     def density(self) -> LaplaceDensity:
         return LaplaceDensity(self.state.frame, self.state.parameters)
 
-    def _summary(self, name: str) -> Array:
-        if np.ndim(self.status):
-            return jax.vmap(lambda fit: fit._summary(name))(self)
-        return _summarise(self.density)[name]
+    def _parameters(self) -> dict[str, Array]:
+        return _summarise(self.density)
 
 
 @quick_jit

@@ -142,12 +142,11 @@ class StudentFit(Fit):
 
     @property
     def density(self) -> Predictive:
+        self._check_single()
         return _summarise(self.model, self.state)[0]
 
-    def _summary(self, name: str) -> Array:
-        if np.ndim(self.status):
-            return jax.vmap(lambda fit: fit._summary(name))(self)
-        return _summarise(self.model, self.state)[1][name]
+    def _parameters(self) -> dict[str, Array]:
+        return _summarise(self.model, self.state)[1]
 
 
 def _on_blocks(use: Callable[..., Any]) -> Callable[..., Any]:
