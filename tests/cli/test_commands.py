@@ -64,6 +64,9 @@ def test_fit_then_predict_by_name(run, file, tmp_path):
     )
     assert predicted["cluster", "probability"].equals(rows["cluster", "probability"])
 
+    swapped = run("predict", out / "model.npz", file, "--columns", "$b$,cost $^{").out
+    assert pl.read_csv(io.StringIO(swapped))["probability"].equals(rows["probability"])
+
     pl.read_csv(file).drop("$b$").write_csv(tmp_path / "narrow.csv")
     assert (
         "no column '$b$'" in run("predict", out / "model.npz", tmp_path / "narrow.csv", code=2).err

@@ -1,7 +1,9 @@
 import subprocess
 import sys
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -61,3 +63,16 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {"sklearn", "polars", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["eager", "traced"])
+def test_the_pilot_holds_the_few_labelled_rows_once(transform):
+    x, labels = np.arange(5000.0)[:, None], np.full(5000, -1)
+    labels[[3, 1700, 1701, 4999]] = [0, 1, 1, 2]
+    pilot = transform(lambda labels: vbmix.prepare(x, labels=labels, pilot_rows=64))(labels).pilot
+    counted = np.asarray(pilot.labels)[np.asarray(pilot.weights) > 0]
+    assert sorted(counted[counted >= 0]) == [0, 1, 1, 2]
+
+
+def test_prepared_data_keep_their_column_names():
+    assert vbmix.prepare(pd.DataFrame({"a": [1.0, 2.0]})).columns == ("a",)

@@ -85,3 +85,8 @@ def test_the_best_sound_start_wins_with_its_own_trace(transform, heights):
 def test_bad_arguments_are_named(arguments, error, message):
     with pytest.raises(error, match=message):
         vbmix.fit(**{"model": Creep(np.zeros(3)), "key": KEY, "x": X, **arguments})
+
+
+def test_the_best_of_a_nested_batch():
+    objective, status = np.array([[0.0, 9, 12], [1, 2, 3]]), np.array([[0, 1, 2], [0, 0, 0]])
+    assert vbmix.Fit(None, None, objective, objective, status, status).best().objective == 9

@@ -57,6 +57,14 @@ def test_an_interrupted_fit_resumes_to_the_same_bits(tmp_path):
         stream(X + 1, checkpoint=path)
 
 
+def test_a_checkpoint_goes_on_under_a_higher_limit(tmp_path):
+    path = tmp_path / "new folder" / "checkpoint"
+    assert stream(X, checkpoint=path, max_iter=3, n_init=1).status == vbmix.Status.MAX_ITER
+    np.testing.assert_array_equal(
+        stream(X, checkpoint=path, n_init=1).trace, stream(X, n_init=1).trace
+    )
+
+
 def test_sources_that_cannot_be_read_again_are_refused():
     with pytest.raises(TypeError, match="only once"):
         stream(iter([X]))

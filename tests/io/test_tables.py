@@ -7,7 +7,7 @@ import xlsxwriter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vbmix.io import Dialect, read_table
+from vbmix.io import Dialect, file_chunks, read_table
 from vbmix.io.writing import csv_bytes, with_gaps_filled, with_new_columns
 
 CLEAN = "name,größe,mass\nAnn,1.5,1200.25\nBo,,-3\nCy,2.25,4e-3\nDee,0.5,1000000\n"
@@ -99,6 +99,28 @@ def test_text_dates_and_row_numbers_are_set_aside_and_kept(tmp_path):
     assert table.frame["code"].to_list() == ["007a", "b", "c"]
 
 
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        (",a,b\n7,1.5,2\n2,0.5,9\n4,1,1\n", ("a", "b")),
+        (",value\n0,1.5\n1,0.5\n2,1\n", ("value",)),
+        ("NO,NO2\n7,1\n2,5\n7,9\n", ("NO", "NO2")),
+        ('a,note\n1.5,"two\nlines"\n2.5,x\n', ("a",)),
+    ],
+)
+def test_the_measurements_are_told_from_an_index(tmp_path, text, columns):
+    assert read(tmp_path, text).columns == columns
+
+
+def test_a_file_read_in_batches_is_read_as_a_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr("vbmix.io.cells._BATCH_CELLS", 6)
+    whole = read(tmp_path, "a;b\n5;7\n1;3\n9;4\n12,5;1\n2,250;8\n0;6\n;\n")
+    np.testing.assert_array_equal(
+        np.concatenate(list(file_chunks(tmp_path / "table"))), whole.values
+    )
+    assert whole.values[:, 0].tolist() == [5, 1, 9, 12.5, 2.25, 0]
+
+
 def test_an_empty_row_is_kept_where_gaps_are_the_rule(tmp_path):
     assert len(read(tmp_path, "a,b\n1.5,\n,\n,2.5\n4,5\n").values) == 4
 
@@ -115,6 +137,11 @@ def test_an_empty_row_is_kept_where_gaps_are_the_rule(tmp_path):
         (CLEAN + "Eve,1\n", "Line 6 .* 2 fields"),
         (CLEAN + "Total,4.25,5\n", "row of totals"),
         (CLEAN.encode().replace(b"Ann", b"A\xffn"), "stray byte"),
+        (CLEAN + "Total,4.25,5\nMean,1,1\n,,\n", "row of totals"),
+        ('a,b,note\n1.5,2,"big\n3.5,1,x\n4,7,y\n', "Line 2 .* a quote opens"),
+        ("temp\n20,5\n31,2\n18,7\n", "one column with decimal commas"),
+        ("land,1990,2000,2010\nx,1.5,2.5,3.5\ny,2.5,1.5,0.5\n", "--header or --no-header"),
+        ("x,y,\nu,v,1.5\nw,z,2.5\n", "--header or --no-header"),
         ("a,b\n", "no rows"),
         ("", "is empty"),
         ("a,b\nx,y\nz,w\n", "No column holds measurements"),

@@ -88,6 +88,11 @@ def run_predict(model: Path, file: Path, reading: Reading, out: Path | None, jso
     # A model fitted without names takes the measurements in order, as --columns does.
     named = fit.columns != tuple(numbered_names(len(fit.frame.spread))) and not reading.columns
     table = load_table(file, reading, columns=fit.columns if named else None)
+    if fit.columns and fit.columns != table.columns:
+        if set(fit.columns) == set(table.columns):
+            table = load_table(file, reading, columns=fit.columns)
+        else:
+            say(f"Taking {', '.join(table.columns)} for the model's {', '.join(fit.columns)}.")
     described = fit.describe(table.values)
     fit = fit.replace(columns=table.columns)
     rows = outputs.rows_csv(table, fit, described)

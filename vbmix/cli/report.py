@@ -80,7 +80,7 @@ def _cluster_table(summary: dict[str, Any]) -> list[str]:
         rows.append(["df", *(f"{c['df']:.1f}" for c in clusters)])
     if clusters[0]["mean"] is not None:
         for position, name in enumerate(summary["columns"][:_MOST_LISTED]):
-            rows.append([name, *(f"{c['mean'][position]:.4g}" for c in clusters)])
+            rows.append([name, *(f"{c['mean'][position]:.6g}" for c in clusters)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  "

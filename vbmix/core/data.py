@@ -49,6 +49,7 @@ class Data(Record):
     pilot: "Data | None"  # a sample of a long table, on which starts are tried
     widths: tuple[int, ...] = static()  # numbers of missing cells to compile kernels for
     mesh: jax.sharding.Mesh | None = static(default=None)
+    columns: tuple[str, ...] | None = static(default=None)
 
     @property
     def n_columns(self) -> int:
@@ -99,13 +100,23 @@ def prepare(
     origin = choose_origin(x, dtype)
     data = lay_out_for_fitting(x, weights, labels, origin, align=needs_pilot(len(x), PILOT_ROWS))
     if needs_pilot(len(x), pilot_rows):
-        chosen = pilot_positions(len(x), pilot_rows, weights)
-        chosen_labels = None if labels is None else xp.asarray(labels)[chosen]
-        pilot = lay_out_for_fitting(
-            xp.asarray(x)[chosen], xp.asarray(weights)[chosen], chosen_labels, origin
+        data = data.replace(pilot=_pilot(x, weights, labels, origin, pilot_rows))
+    return to_device(data.replace(valid=valid, columns=names))
+
+
+def _pilot(x: Any, weights: Any, labels: Any, origin: np.ndarray, size: int) -> Data:
+    xp: Any = np if is_concrete((x, weights, labels)) else jnp
+    chosen: Any = pilot_positions(len(x), size, weights, labels)
+    counted: Any = 1
+    if not is_concrete(labels):
+        # Traced classes cannot be listed, so take the first labelled rows that are not in yet.
+        labelled = jnp.flatnonzero(
+            (labels >= 0).at[chosen].set(False), size=size // 8, fill_value=-1
         )
-        data = data.replace(pilot=pilot)
-    return to_device(data.replace(valid=valid))
+        chosen = jnp.concatenate([chosen, labelled])
+        counted = chosen >= 0
+    x, weights, labels = (a if a is None else xp.asarray(a)[chosen] for a in (x, weights, labels))
+    return lay_out_for_fitting(x, weights * counted, labels, origin)
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -173,7 +184,7 @@ def lay_out(
         after = [(0, 1)] + [(0, 0)] * (array.ndim - 1)
         return xp.pad(array, after, constant_values=padding)[source]
 
-    values = xp.swapaxes(arrange((x - origin).astype(dtype), 0), 1, 2)
+    values = xp.swapaxes(arrange((x - origin[None]).astype(dtype), 0), 1, 2)
     gaps = xp.isnan(values)
     most_missing = gaps.sum(axis=1, dtype=np.int32).max(axis=1)
     one_pattern = (gaps == gaps[:, :, :1]).all(axis=(1, 2))

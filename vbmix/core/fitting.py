@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
+from vbmix.core.data import Data
 from vbmix.core.loop import Run
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import is_concrete
@@ -49,6 +50,9 @@ def fit(
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
     data = model.prepare(x, weights, labels)
     model.check(data)
+    columns = data.columns
+    if isinstance(data, Data):
+        data = data.replace(columns=None)  # so that other names do not compile anew
     if budget.n_init > 1 and data.pilot is None:
         run = search(model, key, data, tol, budget)
     else:
@@ -56,7 +60,7 @@ def fit(
         run = run_from(model, opening(model, key, sample, budget), data, tol, budget)
     if getattr(data, "mesh", None) is not None and is_concrete(run):
         run = jax.device_get(run)  # so that each process can predict for its own rows
-    return model.conclude(as_fit(model, run, checks.column_names(x)), data)
+    return model.conclude(as_fit(model, run, columns), data)
 
 
 def resolve_settings(

@@ -43,7 +43,7 @@ class Model(Record):
         return _step(self, state, data)
 
     def prepare(self, x: Any, weights: Any, labels: Any) -> Any:
-        """Turn the arguments of `vbmix.fit` into data with `total_weight`, `valid` and `pilot`."""
+        """Make the data of a fit, which have `total_weight`, `valid`, `pilot` and `columns`."""
         if not isinstance(x, Data):
             return prepare(x, weights, labels)
         if weights is not None or labels is not None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 PILOT_ROWS = 8192
+_PILOT_ROWS_PER_CLASS = 50
 
 # Work a pass that one more kernel must save, in multiplications a component, to earn its compile.
 _KERNEL_PRICE = 400_000
@@ -93,11 +94,23 @@ def needs_pilot(n_rows: int, size: int) -> bool:
     return n_rows > 2 * size
 
 
-def pilot_positions(n_rows: int, size: int, weights: Any = None) -> np.ndarray:
+def first_of_each_class(labels: np.ndarray) -> np.ndarray:
+    """Positions of the first few rows with each label."""
+    labelled = np.flatnonzero(labels >= 0)
+    labelled = labelled[np.argsort(labels[labelled], kind="stable")]
+    rank = np.arange(len(labelled)) - np.searchsorted(labels[labelled], labels[labelled])
+    return np.sort(labelled[rank < _PILOT_ROWS_PER_CLASS])
+
+
+def pilot_positions(n_rows: int, size: int, weights: Any = None, labels: Any = None) -> np.ndarray:
     """One row from each of `size` equal stretches, jittered so that periodic order cannot bias it.
 
-    Rows known to have no weight are passed over.
+    Rows known to have no weight are passed over. Some rows of each class are added, or the search
+    could not tell which cluster is which.
     """
+    if isinstance(labels, np.ndarray):
+        usable = np.where(weights > 0, labels, -1) if isinstance(weights, np.ndarray) else labels
+        return np.union1d(pilot_positions(n_rows, size, weights), first_of_each_class(usable))
     if isinstance(weights, np.ndarray) and not weights.all():
         usable = np.flatnonzero(weights)
         return usable[pilot_positions(len(usable), size)]

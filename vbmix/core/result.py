@@ -70,7 +70,9 @@ class Fit(Record):
     def best(self) -> Self:
         """The fit of highest objective in a batch from `jax.vmap`. A failed one never wins."""
         sound = self.converged | (self.status == Status.MAX_ITER.value)
-        winner = jnp.argmax(jnp.where(sound, self.objective, -jnp.inf))
+        winner = jnp.unravel_index(
+            jnp.argmax(jnp.where(sound, self.objective, -jnp.inf)), sound.shape
+        )
         return jax.tree.map(lambda leaf: leaf[winner], self)
 
     def predict_proba(self, x: Any) -> Array:

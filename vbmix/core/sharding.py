@@ -9,7 +9,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vbmix.core import checks
 from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, working_dtype
-from vbmix.core.planning import PILOT_ROWS, block_shape, pilot_positions, plan_widths
+from vbmix.core.planning import (
+    PILOT_ROWS,
+    block_shape,
+    first_of_each_class,
+    pilot_positions,
+    plan_widths,
+)
 
 
 def shard(
@@ -68,6 +74,7 @@ def shard(
         pilot=_shared_pilot(x, weights, labels, origin, pilot_rows),
         widths=widths,
         mesh=mesh,
+        columns=names,
     )
 
 
@@ -76,8 +83,13 @@ def _shared_pilot(x: np.ndarray, weights: Any, labels: Any, origin: np.ndarray, 
     usable = np.flatnonzero(weights)
     counts = _gather(np.array([len(usable)]))[:, 0]
     chosen = pilot_positions(int(counts.sum()), size)
-    owner = np.searchsorted(np.cumsum(counts), chosen, side="right")
     me = jax.process_index()
+    if labels is not None:
+        first = first_of_each_class(labels[usable])
+        offers = np.column_stack([first + counts[:me].sum(), labels[usable][first] + 1])
+        offers = _gather(_padded(offers, _gather(np.array([len(first)])).max())).reshape(-1, 2)
+        chosen = np.union1d(chosen, offers[first_of_each_class(offers[:, 1] - 1), 0])
+    owner = np.searchsorted(np.cumsum(counts), chosen, side="right")
     mine = usable[chosen[owner == me] - counts[:me].sum()]
 
     def collect(values: np.ndarray) -> np.ndarray:

@@ -55,6 +55,9 @@ def fit_stream(
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
     if type(model).statistics is Model.statistics:
         raise TypeError(f"{type(model).__name__} cannot be fitted from a stream of rows.")
+    path = None if checkpoint is None else Path(checkpoint)
+    if path is not None:
+        path.parent.mkdir(parents=True, exist_ok=True)
     stream = _Stream(source, weights, labels, chunk_rows, pilot_rows)
     model.check(stream.pilot)
     if not needs_pilot(stream.n_rows, pilot_rows):
@@ -62,18 +65,20 @@ def fit_stream(
         return result.replace(columns=stream.columns)
 
     key_bits = key if key.shape else jax.random.key_data(key)
-    identity = fingerprint(model, key_bits, tol, budget, stream.checksum, stream.pilot)
+    identity = fingerprint(
+        model, key_bits, tol, budget._replace(max_iter=0), stream.checksum, stream.pilot
+    )
     trace = np.zeros(budget.max_iter, stream.pilot.dtype)
 
     def started(state: Any) -> tuple[Any, Progress]:
         return state, begin(model, state, trace, np.int32(0))
 
-    path = None if checkpoint is None else Path(checkpoint)
     if path is not None and path.exists():
         like = jax.eval_shape(
             lambda: started(numbered_start(model, key, stream.pilot, np.int32(0)))
         )
         template, position = read_checkpoint(path, identity, like)
+        position = _with_limit(position, budget.max_iter)
     else:
         template, position = started(opening(model, key, stream.pilot, budget))
 
@@ -92,6 +97,18 @@ def fit_stream(
         if progress is not None:
             progress(int(position.run.n_iter), float(position.run.objective))
     return as_fit(model, position.run.replace(state=to_state(position.run.state)), stream.columns)
+
+
+def _with_limit(position: Progress, max_iter: int) -> Progress:
+    """A checkpoint made under a lower limit goes on to the new one."""
+    run, extra = position.run, max_iter - len(position.run.trace)
+    if extra <= 0:
+        return position
+    status = np.where(run.status == Status.MAX_ITER, Status.RUNNING.value, run.status).astype(
+        np.int32
+    )
+    trace = np.pad(run.trace, (0, extra), constant_values=np.nan)
+    return position.replace(run=run.replace(trace=trace, status=status))
 
 
 @quick_jit
@@ -139,7 +156,7 @@ class _Stream:
         self.most_missing = most_missing
         self.layout: dict[str, Any] = {}
 
-        chosen = pilot_positions(self.n_rows, pilot_rows, self.weights)
+        chosen = pilot_positions(self.n_rows, pilot_rows, self.weights, self.labels)
         sample = np.concatenate(
             [
                 chunk[chosen[(rows.start <= chosen) & (chosen < rows.stop)] - rows.start]

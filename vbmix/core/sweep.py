@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from vbmix.core import checks
 from vbmix.core.fitting import fit
 from vbmix.core.model import Model
 from vbmix.core.status import Status
@@ -72,7 +71,6 @@ def sweep_components(
         except ValueError as error:
             rows.append(SweepRow(count, np.nan, np.nan, Status.INVALID_DATA, str(error), None))
             continue
-        result = result.replace(columns=result.columns or checks.column_names(x))
         status = Status(int(result.status))
         score = getattr(result, "criterion", result.objective) if status.is_usable else np.nan
         rows.append(

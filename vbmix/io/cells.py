@@ -1,6 +1,7 @@
 """From a file to named columns. Text formats give text; nothing is interpreted yet."""
 
 import csv
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -95,8 +96,10 @@ def numbered_names(n_columns: int) -> list[str]:
 
 def _npy_frames(path: Path) -> Iterator[pl.DataFrame]:
     array = open_npy(path)
-    if array.size:
-        yield pl.DataFrame(np.array(array, float), numbered_names(array.shape[1]), orient="row")
+    step = max(1, 8 * _BATCH_CELLS // max(array.shape[1], 1))
+    for start in range(0, len(array) if array.size else 0, step):
+        rows = np.array(array[start : start + step], float)
+        yield pl.DataFrame(rows, numbered_names(array.shape[1]), orient="row")
 
 
 def _sheet_lines(path: Path, sheet: str | None, notes: list[str]) -> Iterator[Line]:
@@ -137,14 +140,37 @@ def _text_batches(path: Path, dialect: Dialect, notes: list[str]) -> Iterator[Ce
             text = (line.lstrip("\ufeff").rstrip("\x1a") for line in file)
             if dialect.delimiter == " ":
                 text = (line.strip() for line in text)
-            reader = csv.reader(text, delimiter=dialect.delimiter or ",", skipinitialspace=True)
-            yield from _tabulate(path, ((reader.line_num, row) for row in reader), dialect, notes)
+            yield from _tabulate(
+                path, _records(path, text, dialect.delimiter or ","), dialect, notes
+            )
     except UnicodeError as error:
         raise ValueError(
             f"{path} is not {encoding} text. Name its encoding with --encoding."
         ) from error
+
+
+def _records(path: Path, text: Iterable[str], delimiter: str) -> Iterator[Line]:
+    """Split lines into fields. An unbalanced quote would swallow the rows after it unnoticed."""
+    reader, start = csv.reader(text, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            inner = (
+                [line for cell in row for line in cell.splitlines()[1:]]
+                if reader.line_num > start
+                else []
+            )
+            if any(
+                line.count(delimiter) >= len(row) - 1 > 0
+                and any(map(looks_numeric, line.split(delimiter)))
+                for line in inner
+            ):
+                raise csv.Error(
+                    "a quote opens there and takes in the rows below. Close or remove it"
+                )
+            yield start, row
+            start = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"{path} cannot be read as CSV: {error}") from error
+        raise ValueError(f"Line {start} of {path} cannot be read: {error}.") from error
 
 
 def _tabulate(
@@ -158,27 +184,46 @@ def _tabulate(
         if line[0] > skipped and (len(line[1]) > 1 or "".join(line[1]).strip())
     )
     head = list(islice(lines, HEAD_ROWS))
+    skipped_titles: list[str] = []
     if dialect.skip_rows is None and head:
         preamble = count_preamble([row for _, row in head])
-        if titles := [str(number) for number, row in head[:preamble] if any(row)]:
-            notes.append(f"Took line {', '.join(titles)} for a title; --skip-rows overrides this.")
+        if skipped_titles := [str(number) for number, row in head[:preamble] if any(row)]:
+            notes.append(
+                f"Took line {', '.join(skipped_titles)} for a title; --skip-rows overrides this."
+            )
         head = head[preamble:]
     if not head:
         return
     named = has_header([row for _, row in head]) if dialect.header is None else dialect.header
     names = _unique_names(head[0][1] if named else [""] * len(head[0][1]), notes)
+    if dialect.header is None and dialect.delimiter == "," and _is_one_column(skipped_titles, head):
+        raise ValueError(
+            f"{path} may be one column with decimal commas, or two under a title. "
+            "Say which with --delimiter ';' or --no-header."
+        )
     if not named and dialect.header is None:
         notes.append("Found no header; --header overrides this.")
     rows = (
         (number, _fit_width(path, number, row, len(names)))
         for number, row in chain(head[named:], lines)
     )
+    last: list[Line] = []
     while batch := list(islice(rows, max(1, _BATCH_CELLS // len(names)))):
         numbers, cells = zip(*batch, strict=True)
-        if cells[-1][0].strip(" :").lower() in _TOTALS:
-            raise ValueError(f"Line {numbers[-1]} of {path} is a row of totals. Remove it.")
+        last = [*last, *(line for line in batch[-20:] if any(line[1]))][-3:]
         frame = pl.DataFrame(cells, dict.fromkeys(names, pl.String), orient="row")
         yield Cells(frame, np.array(numbers), dialect)
+    for number, row in last:
+        if row[0].strip(" :").lower() in _TOTALS:
+            raise ValueError(f"Line {number} of {path} is a row of totals. Remove it.")
+
+
+def _is_one_column(titles: list[str], head: list[Line]) -> bool:
+    return (
+        bool(titles)
+        and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for _, row in head)
+        and len(head[0][1]) > 1
+    )
 
 
 def _fit_width(path: Path, number: int, row: list[str], width: int) -> list[str]:
@@ -196,6 +241,8 @@ def _unique_names(header: list[str], notes: list[str]) -> list[str]:
     names: dict[str, None] = {}
     for given, numbered in zip(header, numbered_names(len(header)), strict=True):
         name = stem = given.strip() or numbered
+        if name.startswith("^") and name.endswith("$"):
+            name = stem = f"{name} "  # polars would take the name for a pattern
         copy = 1
         while name in names:
             copy += 1

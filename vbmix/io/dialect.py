@@ -128,9 +128,13 @@ def count_preamble(rows: list[list[str]]) -> int:
         numeric = [looks_numeric(cell) or is_missing(cell) for cell in row if cell.strip()]
         comment = bool(row) and row[0].startswith("#") and len(row) != len(rows[-1])
         following = rows[position + 1] if position + 1 < len(rows) else []
-        names_follow = bool(following) and not any(map(looks_numeric, following))
+        names_follow = not any(map(looks_numeric, following)) and not all(
+            map(is_missing, following)
+        )
         sparse = count < typical and (count <= max(1, typical // 2) or names_follow)
-        is_data = len(row) == len(rows[-1]) and any(numeric) and not names_follow
+        full_width = len(row) == len(rows[-1]) and not names_follow
+        # A header may leave its index columns blank, but a title does not reach the last column.
+        is_data = full_width and (any(numeric) or (len(row) > 1 and bool(row[-1].strip())))
         if count and not comment and (not sparse or is_data):
             return position
     return 0
@@ -138,26 +142,29 @@ def count_preamble(rows: list[list[str]]) -> int:
 
 def has_header(rows: list[list[str]]) -> bool:
     """Whether the first row names the columns, judged by the columns that hold numbers."""
-    above, whole = [], True
+    above, whole, numeric_columns = [], True, 0
     for column, first in enumerate(rows[0]):
         cells = [
             row[column] for row in rows[1:] if column < len(row) and not is_missing(row[column])
         ]
-        if cells and sum(map(looks_numeric, cells)) > len(cells) / 2 and first.strip():
-            above.append(first.strip())
-            whole &= all(cell.strip().isdigit() for cell in cells)
+        if cells and sum(map(looks_numeric, cells)) > len(cells) / 2:
+            numeric_columns += 1
+            if first.strip():
+                above.append(first.strip())
+                whole &= all(cell.strip().lstrip("-").isdigit() for cell in cells)
     numbers = [cell for cell in above if looks_numeric(cell)]
     words = [cell for cell in above if not looks_numeric(cell) and not is_missing(cell)]
-    if not numbers:
+    if not numbers and (above or not numeric_columns):
         return bool(words) or not above
-    # Names such as 0, 1, 2 or 2019, 2020 are numbers too.
-    counting = len(numbers) > 1 and all(
-        a.isdigit() and b.isdigit() and int(b) == int(a) + 1 for a, b in pairwise(numbers)
+    # Names such as 0, 1, 2 or 1990, 2000, 2010 are numbers too.
+    steps = (
+        [int(b) - int(a) for a, b in pairwise(numbers)] if all(map(str.isdigit, numbers)) else [0]
     )
-    named = counting and (numbers[0] in ("0", "1") or len(numbers[0]) == 4)
-    if len(words) > len(numbers) or (named and not whole):
+    rising = len(steps) > 0 and min(steps) > 0
+    named = set(steps) == {1} and (numbers[0] in ("0", "1") or len(numbers[0]) == 4)
+    if len(words) > len(numbers) or (named and not whole) or rows[0] == ["", "0"]:
         return True
-    if not words and not (named and len(numbers) > 2):
+    if numbers and not words and not (rising and len(numbers) > 2 and (named or not whole)):
         return False
     raise ValueError(
         f"The first row ({', '.join(rows[0][:6])}) could be names or data. "

@@ -11,7 +11,7 @@ from vbmix.io.numbers import Reading, read_numbers
 
 _DATE = r"^\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|^\d{1,2}:\d{2}"
 _IDENTIFIER = re.compile(
-    r"(?i:(^|[ _.])id|^(index|idx|row|rownames|#|no\.?|nr\.?|unnamed: 0|__index_level_0__))$"
+    r"(?i:(^|[ _.])id|^(idx|row|rownames|#|unnamed: 0|__index_level_0__))$"
     r"|[a-z](Id|ID)$|(?i:^(sample|row|case|record|subject|serial)[ _.]?(no\.?|nr|num|number))$"
 )
 
@@ -53,10 +53,19 @@ class Columns:
         if re.search(r"(?i)(^|[ _])(date|datum|timestamp)($|[ _])", name):
             return "dates"
         counting = len(values) > max(2, 0.9 * len(column)) and np.all(np.diff(values) == 1)
-        return "row numbers" if counting or _IDENTIFIER.search(name) else None
+        # These names can be measurements too, but then their values repeat.
+        nameless = name == "column_1" and not all(
+            n.startswith("column_") for n in self.frame.columns
+        )
+        index_like = nameless or name.lower().rstrip(".") in ("index", "no", "nr")
+        indexing = index_like and len(np.unique(values)) == len(column)
+        return "row numbers" if counting or indexing or _IDENTIFIER.search(name) else None
 
     def decimal_marks(self, names: Sequence[str]) -> dict[str, str]:
-        """Each text column's decimal mark: as given, as it shows, or as the other columns show."""
+        """Each text column's decimal mark: as given, as it shows, or as the other columns show.
+
+        A column of whole numbers may have none.
+        """
         readings = {name: self.readings[name] for name in names if name in self.readings}
         if self.cells.dialect.decimal:
             return dict.fromkeys(readings, self.cells.dialect.decimal)
@@ -78,7 +87,8 @@ class Columns:
                     f"{self._place(name, row)} is ambiguous: the mark may separate decimals or "
                     "thousands. Say which marks decimals with --decimal . or --decimal ,"
                 )
-            shown[name] = next(iter(agreed)) if len(agreed) == 1 else "."
+            if row is not None or len(agreed) == 1:
+                shown[name] = next(iter(agreed)) if len(agreed) == 1 else "."
         return shown
 
     def numbers(
@@ -99,7 +109,7 @@ class Columns:
         if reading is None:
             if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null)):
                 raise ValueError(f"Column {name!r} holds {column.dtype}, not numbers.")
-            return column
+            return column.cast(pl.Int8) if column.dtype == pl.Boolean else column
         if (row := reading.first_stray(mark)) is not None:
             raise ValueError(
                 f"{self._place(name, row)} is not a number. Mend it, blank it if it is missing, or "

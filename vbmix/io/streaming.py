@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from vbmix.core.chunks import iterate_chunks
-from vbmix.io.cells import file_kind, numbered_names, open_npy, read_batches
+from vbmix.io.cells import file_kind, open_npy, read_batches
 from vbmix.io.dialect import Dialect
 from vbmix.io.features import Columns
 from vbmix.io.tables import choose_columns, without_blanks
@@ -27,11 +27,7 @@ class FileChunks:
     ) -> None:
         self.notes: list[str] = []
         self.set_aside: dict[str, str] = {}
-        if file_kind(path) == "npy" and not columns and not ignore:
-            self._values = open_npy(path)
-            self.columns = tuple(numbered_names(self._values.shape[1]))
-        else:
-            self._values = self._convert(path, columns, ignore, dialect)
+        self._values = self._convert(path, columns, ignore, dialect)
         self.n_rows = len(self._values)
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -41,15 +37,19 @@ class FileChunks:
         self, path: Path, columns: Sequence[str] | None, ignore: Sequence[str], dialect: Dialect
     ) -> np.ndarray:
         """Parse the file once, into a temporary binary file that later passes map."""
-        marks: dict[str, str] | None = None
+        marks: dict[str, str] = {}
+        known: list[str] = []
         with tempfile.TemporaryFile() as spool:
             for cells in read_batches(path, dialect, self.notes):
-                source = Columns(without_blanks(cells, self.notes))
-                if marks is None:
+                source = Columns(without_blanks(cells, self.notes, known))
+                if not known:
+                    known = source.frame.columns
                     self.columns, self.set_aside = choose_columns(source, columns, ignore)
-                    marks = source.decimal_marks(self.columns)
+                    if file_kind(path) == "npy" and self.columns == tuple(known):
+                        return open_npy(path)
+                marks |= source.decimal_marks([name for name in self.columns if name not in marks])
                 spool.write(source.numbers(self.columns, marks)[0].tobytes())
-            if marks is None:
+            if not known:
                 raise ValueError(f"{path} has no rows of data.")
             spool.flush()
             return np.memmap(spool, np.float64, "r").reshape(-1, len(self.columns))

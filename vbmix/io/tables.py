@@ -82,23 +82,31 @@ def choose_columns(
     return chosen, set_aside
 
 
-def without_blanks(cells: Cells, notes: list[str]) -> Cells:
-    """Drop the empty rows and nameless empty columns with which spreadsheets pad a table."""
+def without_blanks(cells: Cells, notes: list[str], known: Sequence[str] = ()) -> Cells:
+    """Drop the empty rows and nameless empty columns with which spreadsheets pad a table.
+
+    `known` are the columns that an earlier batch of the same file was found to have.
+    """
     if cells.dialect.delimiter is None:
         return cells
     empty = cells.frame.select(pl.all().str.strip_chars() == "").to_numpy()
     nameless = np.array([bool(re.fullmatch(r"column_\d+", name)) for name in cells.frame.columns])
     padding = nameless & empty.all(axis=0)
-    # In a file without a header, an empty column between others is a column of missing cells.
-    used = np.flatnonzero(~padding)
-    if not used.size:
+    if empty.all() and not known:
         raise ValueError("The table has no rows of data.")
-    padding[used[0] : used[-1]] &= not nameless.all()
+    if known:
+        padding = ~np.isin(cells.frame.columns, known)
+        if not empty[:, padding].all():
+            raise ValueError(
+                f"A nameless column has values only after line {cells.lines[0]}. Name it."
+            )
+    elif nameless.all():
+        # Without a header, an empty column between others is a column of missing cells.
+        used = np.flatnonzero(~padding)
+        padding[used[0] : used[-1]] = False
     frame, empty = cells.frame[:, np.flatnonzero(~padding).tolist()], empty[:, ~padding]
 
     blank = empty.all(axis=1)
-    if blank.all():
-        raise ValueError("The table has no rows of data.")
     # Where every column has gaps of its own, an empty row is an observation that lacks them all.
     if blank.any() and empty[~blank].any(axis=0).all():
         return Cells(frame, cells.lines, cells.dialect)
