@@ -88,7 +88,7 @@ def test_multiple_imputations_vary_the_parameters(fit):
     keys = jax.random.split(KEY, 300)
     means = np.array([draw_parameters(fit.density, fit.state, key).mean for key in keys])
     variances = np.diagonal(fit.scales, axis1=1, axis2=2) / np.asarray(fit.frame.spread) ** 2
-    standard_error = np.sqrt(variances / (900 * np.asarray(fit.weights))[:, None])
+    standard_error = np.sqrt(variances / (0.8 * 900 * np.asarray(fit.weights))[:, None])
     np.testing.assert_allclose(means.std(axis=0), standard_error, rtol=0.2)
 
 

@@ -12,7 +12,7 @@ from vbmix.core.compiling import quick_jit
 from vbmix.core.special import log1p
 from vbmix.student import background
 from vbmix.student.predictive import Predictive, Rows, draw_t_scale
-from vbmix.student.state import StudentState
+from vbmix.student.state import Posterior, StudentState
 
 _BISECTION_STEPS = 40
 
@@ -83,7 +83,7 @@ def draw_cells(mixture: Predictive, rows: Rows, key: Array) -> Array:
 @quick_jit
 def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Predictive:
     """Draw the weights, means and scale matrices from the posterior; df stays as it is."""
-    structure, posterior = mixture.structure, state.posterior
+    structure, posterior = mixture.structure, _widened(state)
     (n_components, n_columns), dtype = mixture.mean.shape, mixture.mean.dtype
     keys = jax.random.split(key, 4)
 
@@ -112,6 +112,19 @@ def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Pre
         background_weight=stray / (stray + held.sum()),
         mean=mixture.mean + shift * jnp.exp(-posterior.log_mean_precision / 2)[:, None],
         factor=perturb(mixture.factor),
+    )
+
+
+def _widened(state: StudentState) -> Posterior:
+    """The variational posterior counts missing cells as seen, which makes it too narrow.
+
+    Count only the share of rows in which a pair of columns can be expected to be observed.
+    """
+    posterior, seen = state.posterior, (1 - state.missing_share) ** 2
+    rows = jnp.exp(posterior.log_dof) - state.prior.dof
+    return posterior.replace(
+        log_mean_precision=posterior.log_mean_precision + jnp.log(seen) / 2,
+        log_dof=jnp.log(state.prior.dof + seen * rows),
     )
 
 

@@ -52,7 +52,9 @@ def first_state(model: "StudentMixture", key: Array, data: Data, number: Array) 
         power = jnp.asarray(_WHITENING, values.dtype)[number % len(_WHITENING)]
         membership = _partition(model, key, block, whiten(filled, covariance, power), active)
         posterior = _from_partition(model, prior, filled, membership, block.weights)
-    return StudentState(frame, prior, posterior, jnp.append(active, with_background))
+    gaps = weighted_mean(missing.astype(values.dtype), block.weights)
+    active = jnp.append(active, with_background)
+    return StudentState(frame, prior, posterior, active, weighted_mean(gaps, gaps))
 
 
 def _partition(

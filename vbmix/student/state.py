@@ -26,6 +26,7 @@ class StudentState(Record):
     prior: WorkingPrior
     posterior: Posterior
     active: Array  # (K + 1,) components that may take rows; the background is last
+    missing_share: Array  # of a typical gap's column, in the table that the fit started on
 
     @property
     def counts(self) -> Array:
