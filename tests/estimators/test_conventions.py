@@ -19,6 +19,7 @@ ESTIMATORS = [
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*noise has shrunk:RuntimeWarning")  # a GTM on 20 rows
 @parametrize_with_checks(ESTIMATORS)
 def test_scikit_learn_checks(estimator, check):
     with jax.enable_x64(False):  # the estimators must not rely on the caller's mode

@@ -1,7 +1,11 @@
 """`jax.jit`, tuned for programs of many small operations, where compiling is most of the wait."""
 
+import contextlib
 import functools
+import gc
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +20,7 @@ _ALWAYS = (("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),)
 # The older code generator takes half as long but vectorises less, which suits small arrays.
 _WHEN_SMALL = (("xla_cpu_use_fusion_emitters", False),)
 _SMALL_SIZE = 8192
+_NEXT_LOOK = [0.0]  # when `_make_room` next counts
 
 
 def is_eager(arguments: Any) -> bool:
@@ -23,10 +28,11 @@ def is_eager(arguments: Any) -> bool:
     return is_concrete(arguments) and is_concrete(jax.device_put(0))
 
 
-def quick_jit(function: F, static_argnums: int | tuple[int, ...] = ()) -> F:
+def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), *, brief: bool = False) -> F:
     """Like `jax.jit`, for positional arguments.
 
     Only an outermost call can pass options to XLA; the others compile with their caller.
+    `brief` marks a function that runs for less time than it takes to compile, whatever its input.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     jit = functools.partial(jax.jit, function, static_argnums=static)
@@ -37,8 +43,11 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = ()) -> F:
         if not is_eager(arguments):
             return nested(*arguments)
         largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-        outermost = functools.partial(tuned, _ALWAYS + _WHEN_SMALL * (largest <= _SMALL_SIZE))
+        outermost = functools.partial(
+            tuned, _ALWAYS + _WHEN_SMALL * (brief or largest <= _SMALL_SIZE)
+        )
         if (folder := programs.FOLDER.get()) is None:
+            _make_room()
             return outermost()(*arguments)
         identity = [_name(value) for value in (function, *(arguments[i] for i in static))]
         traced = [value for position, value in enumerate(arguments) if position not in static]
@@ -48,6 +57,21 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = ()) -> F:
         return program(*traced)
 
     return call  # type: ignore[return-value]
+
+
+def _make_room() -> None:
+    """Drop JAX's compiled programs before they use up Linux's allowance of memory mappings.
+
+    Each takes hundreds, and a process that runs out, after fitting some dozens of shapes, crashes.
+    """
+    if time.monotonic() < _NEXT_LOOK[0]:
+        return
+    _NEXT_LOOK[0] = time.monotonic() + 5
+    with contextlib.suppress(OSError):
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > 0.7 * allowed:
+            jax.clear_caches()
+            gc.collect()
 
 
 def _name(value: Any) -> str:

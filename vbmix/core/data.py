@@ -9,6 +9,7 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.planning import (
+    PASSES_OF_A_FIT,
     PILOT_ROWS,
     align_patterns,
     block_shape,
@@ -157,10 +158,12 @@ def lay_out(
     shape: tuple[int, int] | None = None,
     widths: tuple[int, ...] | None = None,
     align: bool = False,
+    passes: int = PASSES_OF_A_FIT,
 ) -> Data:
     """Sort, pad and cut a checked table into blocks, in the dtype of `origin`.
 
-    `shape` (blocks, rows in each) and `widths` are planned from the table unless given.
+    `shape` (blocks, rows in each) and `widths` are planned from the table unless given, for
+    that many `passes`.
     `align` gives each common pattern of gaps whole blocks to itself, if the table is concrete.
     """
     on_host = is_concrete((x, weights, labels))
@@ -190,7 +193,7 @@ def lay_out(
     one_pattern = (gaps == gaps[:, :, :1]).all(axis=(1, 2))
     if widths is None:
         known = (most_missing, one_pattern) if on_host else None
-        widths = plan_widths(known, n_blocks, block_rows, n_columns)
+        widths = plan_widths(known, n_blocks, block_rows, n_columns, passes)
     return Data(
         values=xp.ascontiguousarray(values) if on_host else values,
         weights=arrange(weights.astype(dtype), 0) * real,

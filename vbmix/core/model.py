@@ -1,5 +1,6 @@
 """The protocol between a model family and the loop."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -96,7 +97,7 @@ class Model(Record):
         raise NotImplementedError
 
 
-@quick_jit
+@partial(quick_jit, brief=True)
 def numbered_start(model: Model, key: Array, sample: Any, number: Any) -> Any:
     """`model.start`, compiled, with a key for each number."""
     # If the table is a constant of an enclosing jit, XLA would sort it while compiling, slowly.

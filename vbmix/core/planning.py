@@ -7,8 +7,9 @@ import numpy as np
 PILOT_ROWS = 8192
 _PILOT_ROWS_PER_CLASS = 50
 
-# Work a pass that one more kernel must save, in multiplications a component, to earn its compile.
-_KERNEL_PRICE = 400_000
+# Work that one more kernel must save to earn its compile, in multiplications a component.
+_KERNEL_PRICE = 60_000_000
+PASSES_OF_A_FIT = 150
 
 
 def bucket(count: int, steps_per_doubling: int) -> int:
@@ -51,7 +52,11 @@ def align_patterns(
 
 
 def plan_widths(
-    known: tuple[np.ndarray, np.ndarray] | None, n_blocks: int, block_rows: int, n_columns: int
+    known: tuple[np.ndarray, np.ndarray] | None,
+    n_blocks: int,
+    block_rows: int,
+    n_columns: int,
+    passes: int = PASSES_OF_A_FIT,
 ) -> tuple[int, ...]:
     """Choose the numbers of missing cells to compile for; a block uses the first that holds it.
 
@@ -61,7 +66,7 @@ def plan_widths(
     if known is None:
         # Cover every case, assuming that blocks with few gaps are the common ones.
         needs = np.ceil(n_columns * np.linspace(0, 1, n_blocks + 1)[1:] ** 2).astype(int)
-        return (0, *_cheapest_widths(needs, n_columns, block_rows, common))
+        return (0, *_cheapest_widths(needs, n_columns, block_rows, common, passes))
     most_missing, one_pattern = known
     if not most_missing.any():
         return (0,)
@@ -70,11 +75,13 @@ def plan_widths(
         n_columns,
         bucket(max(4, int(most_missing.max())), 1 if n_blocks < 8 else 2 if n_blocks < 48 else 16),
     )
-    widths = _cheapest_widths(most_missing[~one_pattern], top, block_rows, common)
+    widths = _cheapest_widths(most_missing[~one_pattern], top, block_rows, common, passes)
     return (0, *widths) if n_blocks > 2 and not most_missing.all() else widths
 
 
-def _cheapest_widths(needs: np.ndarray, top: int, block_rows: int, common: int) -> tuple[int, ...]:
+def _cheapest_widths(
+    needs: np.ndarray, top: int, block_rows: int, common: int, passes: int
+) -> tuple[int, ...]:
     def work(widths: set[int]) -> int:
         ladder = np.array(sorted(widths))
         used = ladder[np.searchsorted(ladder, needs)]
@@ -83,7 +90,7 @@ def _cheapest_widths(needs: np.ndarray, top: int, block_rows: int, common: int) 
     widths = {top}
     while candidates := [widths | {width} for width in range(1, top) if width not in widths]:
         best = min(candidates, key=work)
-        if work(widths) - work(best) < max(_KERNEL_PRICE, 0.06 * work(widths)):
+        if work(widths) - work(best) < max(_KERNEL_PRICE / passes, 0.06 * work(widths)):
             break
         widths = best
     return tuple(sorted(widths))

@@ -156,7 +156,7 @@ class Fit(Record):
         `method` is a module-level function or the name of a method of the density.
         """
         x = self._table(x)
-        data = lay_out(x, np.ones(len(x)), None, self._origin_for(x))
+        data = lay_out(x, np.ones(len(x)), None, self._origin_for(x), passes=1)
         density = self.density if density is None else density
         method = getattr(type(density), method) if isinstance(method, str) else method
         outputs = _apply(method, density, data, arguments, key)

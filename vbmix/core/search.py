@@ -120,7 +120,7 @@ def _converge(
     return converge(model, state, data, trace, *scalars, budget.accelerate)
 
 
-@quick_jit
+@partial(quick_jit, brief=True)
 def _numbered_move(
     model: Model, key: Array, state: Any, data: Any, number: Any, attempt: Any
 ) -> Any:

@@ -24,8 +24,7 @@ def log_density(frame: Frame, values: Array, missing: Array) -> Array:
     on_spike = jnp.sqrt(spike / (_TAIL_SHARE * width))[:, None]
     decay = log(jnp.where(is_code(frame, values), on_spike, stretch))
     height = jnp.log(width * _total_mass(frame))
-    # Products rather than sums, which XLA would fuse into a loop that it cannot vectorise.
-    return jnp.full_like(height, -2) @ decay - height @ (~missing).astype(values.dtype)
+    return -2 * decay.sum(axis=0) - height @ (~missing).astype(values.dtype)
 
 
 def is_code(frame: Frame, values: Array) -> Array:

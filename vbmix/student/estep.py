@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vbmix.core.blocks import sum_blocks
 from vbmix.core.data import Block, Data
@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 # Below this many rows the product kernels take longer to compile than they save. A complete table
 # needs only one of them.
 _MANY_ROWS, _MANY_COMPLETE_ROWS = 24_000, 1000
+
+
+# Statistics, and the weighted sums of the product features of complete rows.
+_Sums = tuple[Statistics, Array | None]
 
 
 class _Weights(NamedTuple):
@@ -38,17 +42,19 @@ def e_step(
     tables = _tables(model, expected, data.n_columns)
     many = _MANY_COMPLETE_ROWS if data.widths == (0,) else _MANY_ROWS
     use_products = data.weights.size >= many and not structure.diagonal
+    no_products = None
     if use_products:
         accurate, centring = products.are_accurate(mean, precision), products.centring(mean)
         complete = products.coefficients(centring, precision)
+        no_products = jnp.zeros_like(complete)
 
-    def block_statistics(block: Block) -> Statistics:
+    def block_statistics(block: Block) -> _Sums:
         values, missing = state.frame.standardise(block)
 
         def weigh(distance: Array, log_det: Array, gaps: Array) -> _Weights:
             return _weigh(model, state, expected, tables, block, values, gaps, distance, log_det)
 
-        def from_residuals(condition: Conditioner) -> Statistics:
+        def from_residuals(condition: Conditioner) -> _Sums:
             residual = jnp.where(missing[None], 0, values[None] - mean[:, :, None])
             given = condition(residual, missing, precision)
             weights = weigh(
@@ -59,26 +65,37 @@ def e_step(
             weighted = weights.scaled[:, None] * given.residual
             second = structure.scatter(weighted, given.residual)
             second += given.covariance_sum(weights.responsibility)
-            return Statistics(*weights.sums, weighted.sum(axis=-1), second)
+            return Statistics(*weights.sums, weighted.sum(axis=-1), second), no_products
 
-        def from_products(condition: Conditioner) -> Statistics:
+        def from_products(condition: Conditioner) -> _Sums:
+            gaps, features = missing[:, :1], products.features(values)
+            if condition is complete_rows:
+                # These rows share one map, so their sums are centred once, after the pass.
+                weights = weigh(complete @ features, jnp.zeros_like(mean[:, :1]), gaps)
+                nothing = jnp.zeros_like(mean), jnp.zeros_like(precision)
+                return Statistics(*weights.sums, *nothing), products.weighted_sums(
+                    features, weights.scaled
+                )
             # With one pattern, centring and filling a row is one affine map for each component.
-            gaps = missing[:, :1]
             given = condition(jnp.where(gaps[None], 0, centring), gaps, precision)
-            features = products.features(values)
-            own = condition is not complete_rows
-            coefficients = products.coefficients(given.residual, precision) if own else complete
-            weights = weigh(coefficients @ features, given.log_det, gaps)
-            first, second = products.moments(given.residual, weights.scaled @ features.T)
+            distance = products.coefficients(given.residual, precision) @ features
+            weights = weigh(distance, given.log_det, gaps)
+            first, second = products.moments(
+                given.residual, products.weighted_sums(features, weights.scaled)
+            )
             second += given.covariance_sum(weights.sums[1][:-1, None])
-            return Statistics(*weights.sums, first, second)
+            return Statistics(*weights.sums, first, second), no_products
 
         shortcut = (accurate, from_products) if use_products else None
         return dispatch(
             from_residuals, block, data.widths, diagonal=structure.diagonal, shortcut=shortcut
         )
 
-    return sum_blocks(block_statistics, data)
+    sums, product_sums = sum_blocks(block_statistics, data)
+    if product_sums is None:
+        return sums
+    first, second = products.moments(centring, product_sums)
+    return sums.replace(first=sums.first + first, second=sums.second + second)
 
 
 def _tables(model: "StudentMixture", expected: Expectations, n_columns: int) -> tuple[Array, Array]:
@@ -105,11 +122,7 @@ def _weigh(
     log_det: Array,
 ) -> _Weights:
     n_observed = jnp.sum(~missing, axis=0, dtype=values.dtype)
-    # A product picks from the tables; a gather would stop XLA vectorising all that it fuses with.
-    picks = (jnp.arange(len(values) + 1, dtype=values.dtype)[:, None] == n_observed[None]).astype(
-        values.dtype
-    )
-    constant, log_scale = (table @ picks for table in tables)
+    constant, log_scale = (_look_up(table, n_observed) for table in tables)
     constant += expected.log_weight[:-1, None]
     distance = jnp.maximum(distance, 0) + expected.distance_offset[:, None]
     if model.tails == "gaussian":
@@ -141,3 +154,11 @@ def _weigh(
         jnp.sum(responsibility * log_scale, axis=1),
     )
     return _Weights(responsibility, scaled, sums)
+
+
+def _look_up(table: Array, n_observed: Array) -> Array:
+    """table[:, n_observed], without a gather, which stops XLA vectorising all it fuses with."""
+    if len(n_observed) == 1:
+        return lax.dynamic_index_in_dim(table, n_observed[0].astype(int), axis=1)
+    counts = jnp.arange(table.shape[1], dtype=table.dtype)
+    return table @ (counts[:, None] == n_observed[None]).astype(table.dtype)

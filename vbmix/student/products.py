@@ -37,6 +37,13 @@ def coefficients(maps: Array, precision: Array) -> Array:
     return form[:, left, right] * np.where(left == right, 1, 2).astype(maps.dtype)[None]
 
 
+def weighted_sums(features: Array, weights: Array) -> Array:
+    """(K, pairs) sums over rows, for (K, rows) weights."""
+    # Padding to whole vectors makes XLA transpose the weights, not the far larger features.
+    padded = jnp.pad(weights.T, ((0, 0), (0, -len(weights) % 4)))
+    return (features @ padded)[:, : len(weights)].T
+
+
 def moments(maps: Array, sums: Array) -> tuple[Array, Array]:
     """First and second moments of the residuals, from (K, pairs) weighted sums of the features."""
     left, right = np.triu_indices(maps.shape[2])
