@@ -139,7 +139,8 @@ class _Stream:
         self.source, self.chunk_rows = source, chunk_rows
         names = getattr(source, "columns", None)
         self.columns = tuple(names) if names is not None and isinstance(names[0], str) else None
-        self.n_rows, self.checksum, most_missing, observed = 0, 0, 0, np.False_
+        self.n_rows, self.checksum, most_missing = 0, 0, 0
+        observed: Any = False
         for chunk in equal_chunks(source, chunk_rows):
             present = ~np.isnan(chunk)
             gaps = chunk.shape[1] - present.sum(axis=1)

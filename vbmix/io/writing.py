@@ -2,7 +2,8 @@
 
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -23,7 +24,7 @@ def csv_bytes(frame: pl.DataFrame) -> bytes:
     return buffer.getvalue()
 
 
-def with_new_columns(frame: pl.DataFrame, new: dict[str, Sequence | np.ndarray]) -> pl.DataFrame:
+def with_new_columns(frame: pl.DataFrame, new: Mapping[str, Any]) -> pl.DataFrame:
     """Append columns. One whose name the table already uses gets `vbmix_` in front."""
     for name, values in new.items():
         while name in frame.columns:
