@@ -122,7 +122,8 @@ def test_a_file_read_in_batches_is_read_as_a_whole(tmp_path, monkeypatch):
 
 
 def test_an_empty_row_is_kept_where_gaps_are_the_rule(tmp_path):
-    assert len(read(tmp_path, "a,b\n1.5,\n,\n,2.5\n4,5\n").values) == 4
+    table = read(tmp_path, "a,b\n1.5,\n,\n,2.5\n4,5\n")
+    assert len(table.values) == 4 and "1, the first in row 3" in table.notes[0]
 
 
 @pytest.mark.parametrize(

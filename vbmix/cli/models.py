@@ -20,6 +20,7 @@ MAX_FULL_COLUMNS = 256
 MAX_COLUMNS = 20_000
 MAX_COMPONENTS = 200
 MAX_GTM_SIDE = 64
+_REFINED_ROWS = 100_000
 
 # vbmix.fit, or vbmix.fit_stream with its own options filled in.
 Solver = Callable[..., Any]
@@ -112,8 +113,9 @@ def _fit_binned(key: jax.Array, x: Any, k: int | None, loop: dict[str, Any]) -> 
             if not larger.criterion > result.criterion:
                 break
             result = larger
-    if result.ambiguous:
-        say("Clusters of similar size cannot be paired from histograms; refining on the rows.")
+    # Histograms can pair the columns wrongly unnoticed, and a short table is cheap to check.
+    if result.ambiguous or counts.n_observed.max() <= _REFINED_ROWS:
+        say("Refining on the rows ...")
         return result.refine(x, max_iter=100)
     return result
 

@@ -58,6 +58,10 @@ def read_table(
     source = Columns(without_blanks(cells, notes))
     chosen, set_aside = choose_columns(source, columns, ignore)
     values, frame = source.numbers(chosen, source.decimal_marks(chosen))
+    if (hollow := source.cells.lines[np.isnan(values).all(axis=1)]).size:
+        notes.append(
+            f"Rows with no measurement at all: {hollow.size}, the first in row {hollow[0]}."
+        )
     return Table(frame, chosen, values, set_aside, tuple(notes))
 
 
