@@ -18,11 +18,12 @@ Row = dict[str, Any]
 
 
 def read_command_line(description: str | None) -> tuple[dict[str, Any], argparse.Namespace]:
-    """The config file's contents, and the options `json` and `out`. Turns on 64-bit mode."""
+    """The config file's contents, and the options. Turns on 64-bit mode."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("config", type=Path, help="a TOML file, such as one in configs/")
     parser.add_argument("--json", action="store_true", help="print the rows as one JSON list")
     parser.add_argument("--out", type=Path, help="folder for files (default: results/CONFIG)")
+    parser.add_argument("--tables", type=Path, help="folder of public tables: see docs/quality.md")
     options = parser.parse_args()
     try:
         config = tomllib.loads(options.config.read_text(encoding="utf-8"))

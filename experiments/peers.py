@@ -53,3 +53,13 @@ def cluster(name: str, x: np.ndarray, n_clusters: int, n_init: int, seed: int) -
             return peer.predict(np.ascontiguousarray(x))
         except (ValueError, np.linalg.LinAlgError):
             return None
+
+
+def one_hot(numbers: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Centred numbers beside one column for each level, with each column's mean in its gaps."""
+    blocks = [np.nan_to_num(numbers)]
+    for column in codes.T:
+        block = (column[:, None] == np.arange(np.nanmax(column) + 1)).astype(float)
+        block[np.isnan(column)] = block[~np.isnan(column)].mean(axis=0)
+        blocks.append(block)
+    return np.column_stack(blocks)

@@ -34,3 +34,41 @@ def blank(x, share, seed=0):
 
 def agreement(first, second):
     return adjusted_rand_score(np.asarray(first), np.asarray(second))
+
+
+MIXED_LEVELS = (3, 0, 2, 0, 4)
+
+
+def mixed_codes(seed=0, missing=0.1):
+    """Two clusters of 240 and 160 rows, as numbers and codes in the order of `MIXED_LEVELS`."""
+    rng = np.random.default_rng(seed)
+    labels = np.repeat([0, 1], [240, 160])
+
+    def category(chances):
+        return (rng.random((400, 1)) > np.cumsum(chances, axis=1)[labels]).sum(axis=1)
+
+    numbers = rng.normal(size=(400, 2)) + 3 * labels[:, None]
+    columns = [
+        category([[0.8, 0.15, 0.05], [0.05, 0.15, 0.8]]),
+        numbers[:, 0],
+        category([[0.9, 0.1], [0.1, 0.9]]),
+        numbers[:, 1],
+        category([[0.7, 0.1, 0.1, 0.1], [0.05, 0.05, 0.1, 0.8]]),
+    ]
+    return blank(np.column_stack(columns), missing, seed), labels
+
+
+def mixed_frame(seed=0):
+    """`mixed_codes` as a pandas frame with text, boolean and categorical columns."""
+    import pandas as pd
+
+    x, labels = mixed_codes(seed)
+    codes = np.nan_to_num(x, nan=-1).astype(int)
+    columns = {
+        "colour": np.array(["=blue", "green", "red", None], object)[codes[:, 0]],
+        "height": x[:, 1],
+        "smoker": pd.array(np.array([False, True, None], object)[codes[:, 2]], "boolean"),
+        "weight": x[:, 3],
+        "size": pd.Categorical.from_codes(codes[:, 4], ["S", "M", "L", "XL"], ordered=True),
+    }
+    return pd.DataFrame(columns, index=np.arange(400) + 1000), labels

@@ -11,7 +11,11 @@ ALLOWED = {
     "core": set(),
     **{family: {"core"} for family in FAMILIES},
     "io": {"core", *FAMILIES},
-    **{shell: {"core", "io", "plots", *FAMILIES} for shell in ("cli", "estimators", "plots")},
+    "jobs": {"core", "io", *FAMILIES},
+    **{
+        shell: {"core", "io", "jobs", "plots", *FAMILIES}
+        for shell in ("cli", "estimators", "plots")
+    },
 }
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from vbmix.lazy import lazy_exports
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from vbmix.binned.counts import BinCounts as BinCounts
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from vbmix.core.model import Model as Model
     from vbmix.core.pooling import pool as pool
     from vbmix.core.result import Fit as Fit
+    from vbmix.core.schema import Column as Column
+    from vbmix.core.schema import Schema as Schema
+    from vbmix.core.schema import UnseenLevelWarning as UnseenLevelWarning
     from vbmix.core.sharding import shard as shard
     from vbmix.core.status import Status as Status
     from vbmix.core.stream import fit_stream as fit_stream
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
     from vbmix.io.archive import save as save
     from vbmix.laplace.model import LaplaceMixture as LaplaceMixture
     from vbmix.laplace.result import LaplaceFit as LaplaceFit
+    from vbmix.student.committee import ClassifierFit as ClassifierFit
     from vbmix.student.model import StudentMixture as StudentMixture
     from vbmix.student.prior import Prior as Prior
     from vbmix.student.result import StudentFit as StudentFit
@@ -44,6 +48,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "core.model": ["Info", "Model"],
         "core.pooling": ["pool"],
         "core.result": ["Fit"],
+        "core.schema": ["Column", "Schema", "UnseenLevelWarning"],
         "core.sharding": ["shard"],
         "core.status": ["Status"],
         "core.stream": ["fit_stream"],
@@ -53,6 +58,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "io.archive": ["load", "save"],
         "laplace.model": ["LaplaceMixture"],
         "laplace.result": ["LaplaceFit"],
+        "student.committee": ["ClassifierFit"],
         "student.model": ["StudentMixture"],
         "student.prior": ["Prior"],
         "student.result": ["StudentFit"],

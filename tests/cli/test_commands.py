@@ -12,20 +12,10 @@ from sklearn.metrics import adjusted_rand_score, homogeneity_score
 
 import vbmix
 from tests.tables import two_blobs
-from vbmix.cli import main
 
 pytestmark = pytest.mark.xdist_group("command line")
 
 X, LABELS = two_blobs(sizes=(280, 120))
-
-
-@pytest.fixture
-def run(capsys):
-    def invoke(*arguments, code=0):
-        assert main(list(map(str, arguments))) == code
-        return capsys.readouterr()
-
-    return invoke
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from vbmix import estimators
 QUICK = {"n_init": 1, "covariance_type": "diag"}
 ESTIMATORS = [
     estimators.StudentMixture(2, **QUICK),
+    estimators.MixtureClusterer(2, **QUICK),
     estimators.MixtureImputer(2, **QUICK),
     estimators.MixtureOutlierDetector(2, level=0.05, **QUICK),
     estimators.MixtureClassifier(**QUICK),

@@ -65,6 +65,8 @@ class BinMarginalMixture(Model):
                 "BinMarginalMixture takes no labels, since its counts do not keep rows. "
                 "Use StudentMixture."
             )
+        if isinstance(x, Data):
+            self.check_levels(x.levels, x.columns)
         if isinstance(x, Histogram) and weights is None:
             return x
         return as_histogram(x, weights, self.n_bins)

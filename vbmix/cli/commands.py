@@ -10,12 +10,11 @@ import numpy as np
 
 import vbmix
 from vbmix.cli import models, outputs, report
-from vbmix.cli.loading import load_table, open_stream, read_labels
+from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labels
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say, working
 from vbmix.core.result import Fit
 from vbmix.io.archive import to_bytes
-from vbmix.io.cells import numbered_names
 from vbmix.io.tables import Table
 
 MAX_IMPUTATIONS = 1000
@@ -40,15 +39,16 @@ def fit_table(
 ) -> tuple[Any, Any]:
     """The fit, and its description of the table's own rows."""
     n_rows, n_columns = table.values.shape
-    models.check_limits(fitting, n_rows, n_columns)
+    models.check_limits(fitting, n_rows, table.schema)
+    request = models.request_for(fitting, table.values, table.schema)
     for name, column in zip(table.columns, table.values.T, strict=True):
         if np.isnan(column).all():
             raise ValueError(f"Nothing is observed in column {name!r}. Leave it out with --ignore.")
     with working(f"Fitting {n_rows} rows and {n_columns} columns (a new size compiles first)"):
         if label:
-            fit = models.fit_classes(fitting, table.values, *read_labels(table, label))
+            fit = models.fit_classes(fitting, request, *read_labels(table, label))
         else:
-            fit = models.fit_clusters(fitting, table.values, imputing=imputing)
+            fit = models.fit_clusters(fitting, request, imputing=imputing)
         return fit.replace(columns=table.columns), fit.describe(table.values)
 
 
@@ -66,13 +66,14 @@ def run_streamed_fit(
         raise ValueError("--checkpoint needs a Student mixture with -k, or a GTM.")
     with working(f"Reading {file}"):
         chunks = open_stream(file, reading)
-    models.check_limits(fitting, chunks.n_rows, len(chunks.columns))
+    models.check_limits(fitting, chunks.n_rows, chunks.schema)
 
     def progress(number: int, objective: float) -> None:
         say(f"Pass {number}: objective {objective:.8g}")
 
     solve = partial(vbmix.fit_stream, checkpoint=checkpoint, progress=progress)
-    fit = models.fit_clusters(fitting, chunks, solve).replace(columns=chunks.columns)
+    fit = models.fit_clusters(fitting, models.request_for(fitting, chunks, chunks.schema, solve))
+    fit = fit.replace(columns=chunks.columns)
     if out:
         outputs.write_files(out, {"model.npz": to_bytes(fit)})
     parts = ((chunk, fit.describe(chunk)) for chunk in chunks)
@@ -85,14 +86,9 @@ def run_predict(model: Path, file: Path, reading: Reading, out: Path | None, jso
     fit: Any = vbmix.load(model)
     if not isinstance(fit, Fit) or np.ndim(fit.status):
         raise ValueError(f"{model} holds counts or a batch of fits, not one fitted model.")
-    # A model fitted without names takes the measurements in order, as --columns does.
-    named = fit.columns != tuple(numbered_names(len(fit.frame.spread))) and not reading.columns
-    table = load_table(file, reading, columns=fit.columns if named else None)
-    if fit.columns and fit.columns != table.columns:
-        if set(fit.columns) == set(table.columns):
-            table = load_table(file, reading, columns=fit.columns)
-        else:
-            say(f"Taking {', '.join(table.columns)} for the model's {', '.join(fit.columns)}.")
+    if reading.categories:
+        raise ValueError("The model knows its categories, so predict takes no --categories.")
+    table = load_for_model(file, reading, fit)
     described = fit.describe(table.values)
     fit = fit.replace(columns=table.columns)
     rows = outputs.rows_csv(table, fit, described)

@@ -10,49 +10,84 @@ import polars as pl
 
 from vbmix.cli.options import Reading
 from vbmix.cli.setting import say
+from vbmix.core.result import Fit
+from vbmix.io.categories import level_cells
+from vbmix.io.cells import numbered_names
 from vbmix.io.dialect import Dialect
-from vbmix.io.numbers import is_missing
+from vbmix.io.selection import Categories
 from vbmix.io.streaming import FileChunks, file_chunks
 from vbmix.io.tables import Table, read_table
 
 MAX_FILE_BYTES = 2 * 2**30
 
 
-def load_table(
-    path: Path, reading: Reading, *, columns: Sequence[str] | None = None, label: str | None = None
-) -> Table:
-    """The whole file. `columns` stands in for --columns, and `label` is never a measurement."""
-    if path.is_file() and path.stat().st_size > MAX_FILE_BYTES:
-        raise ValueError(
-            f"{path} is over {MAX_FILE_BYTES // 2**30} GiB, too large to hold in memory. "
-            "Use `vbmix fit --stream`, or split the file."
-        )
+def load_table(path: Path, reading: Reading, *, label: str | None = None) -> Table:
+    """The whole file. `label` is never a measurement."""
     ignore = _names(reading.ignore) + ([label] if label else [])
-    table = read_table(
-        path, columns or _names(reading.columns), ignore=ignore, dialect=_dialect(reading)
-    )
-    _tell(table, label)
+    table = _read(path, reading, _names(reading.columns), ignore, _categories(reading))
+    _tell(table, label, suggest=True)
+    return table
+
+
+def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
+    """The columns of `fit`, coded as it codes them.
+
+    They are found by name. Other names in --columns, or the measurements of the file if the model
+    has no names, stand in for them in order.
+    """
+    own = list(fit.columns or ())
+    if own == numbered_names(len(own)):
+        own = []
+    chosen = _names(reading.columns)
+    columns = own if not chosen or set(chosen) == set(own) else chosen
+    if not chosen and not own and fit.levels:
+        columns = list(fit.columns or ())
+    schema = fit.schema if fit.schema and fit.levels else ()
+    table = _read(path, reading, columns, _names(reading.ignore), schema)
+    _tell(table, None, suggest=False)
+    if fit.columns and fit.columns != table.columns:
+        if set(fit.columns) == set(table.columns):
+            return _read(path, reading, fit.columns, (), schema)
+        say(f"Taking {', '.join(table.columns)} for the model's {', '.join(fit.columns)}.")
     return table
 
 
 def open_stream(path: Path, reading: Reading) -> FileChunks:
     """The file as chunks."""
     chunks = file_chunks(
-        path, _names(reading.columns), ignore=_names(reading.ignore), dialect=_dialect(reading)
+        path,
+        _names(reading.columns),
+        ignore=_names(reading.ignore),
+        categories=_categories(reading),
+        dialect=_dialect(reading),
     )
-    _tell(chunks, None)
+    _tell(chunks, None, suggest=True)
     return chunks
 
 
 def read_labels(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """Class numbers, -1 where the cell is blank or a mark such as NA, and the classes' names."""
-    cells = [(cell or "").strip() for cell in table.frame[name].cast(pl.String)]
-    # "None" and "-" mark a missing number, but can well be the name of a class.
-    classes = sorted({c for c in set(cells) if c.lower() in ("none", "-") or not is_missing(c)})
+    cells = level_cells(table.frame[name].cast(pl.String)).to_list()
+    classes = sorted(set(cells) - {None})
     if not classes:
         raise ValueError(f"Column {name!r} has no labels.")
     number = {label: position for position, label in enumerate(classes)}
     return np.array([number.get(cell, -1) for cell in cells]), tuple(classes)
+
+
+def _read(
+    path: Path, reading: Reading, columns: Sequence[str], ignore: Sequence[str], kinds: Categories
+) -> Table:
+    if path.is_file() and path.stat().st_size > MAX_FILE_BYTES:
+        raise ValueError(
+            f"{path} is over {MAX_FILE_BYTES // 2**30} GiB, too large to hold in memory. "
+            "Use `vbmix fit --stream`, or split the file."
+        )
+    return read_table(path, columns, ignore=ignore, categories=kinds, dialect=_dialect(reading))
+
+
+def _categories(reading: Reading) -> Categories:
+    return "all" if reading.categories == "all" else _names(reading.categories)
 
 
 def _names(listed: str | None) -> list[str]:
@@ -68,8 +103,13 @@ def _dialect(reading: Reading) -> Dialect:
     return Dialect(**{name: getattr(reading, name) for name in Dialect.__dataclass_fields__})
 
 
-def _tell(source: Any, label: str | None) -> None:
+def _tell(source: Any, label: str | None, *, suggest: bool) -> None:
     for note in source.notes:
         say(note)
     if others := [f"{name} ({why})" for name, why in source.set_aside.items() if name != label]:
         say(f"Set aside: {', '.join(others)}.")
+    if suggest and source.candidates:
+        say(
+            f"Could be categories: {', '.join(source.candidates)}. To take them in, add "
+            "--categories all, or name some."
+        )

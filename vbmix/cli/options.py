@@ -36,6 +36,8 @@ class Reading:
     Attributes:
         columns: The measurements, as a,b,c. By default every numeric column.
         ignore: Columns that are not measurements, as a,b,c.
+        categories: Columns to take in as categories, as a,b,c; or "all" for every column of text
+            whose values repeat.
         delimiter: Between fields: one character, or "tab".
         decimal: The decimal mark, "." or ",".
         encoding: Such as utf-8 or cp1250.
@@ -46,6 +48,7 @@ class Reading:
 
     columns: str | None = None
     ignore: str | None = None
+    categories: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None

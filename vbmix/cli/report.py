@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import Iterable
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from vbmix.core.schema import Column
 from vbmix.core.status import Status
 
 _MOST_LISTED = 40
+_LONGEST_LEVEL = 18
 
 
 def summarise(
@@ -25,9 +28,13 @@ def summarise(
     order = [int(k) for k in np.argsort(-sizes, kind="stable") if sizes[k]]
     one_each = len(fit.weights) == len(sizes)
     df = np.asarray(fit.df) if hasattr(fit, "df") and one_each else np.full(len(sizes), np.inf)
+    columns = fit.schema or [Column()] * len(fit.columns)
+    schema = [replace(c, name=name) for c, name in zip(columns, fit.columns, strict=True)]
+    gaps = np.where([column.kind == "ignored" for column in schema], 0, gaps)
     return {
         "rows": int(sizes.sum()),
         "columns": list(fit.columns),
+        "schema": [asdict(column) for column in schema],
         "set_aside": set_aside,
         "missing_cells": int(gaps.sum()),
         "missing_by_column": {name: int(n) for name, n in zip(fit.columns, gaps, strict=True) if n},
@@ -39,7 +46,8 @@ def summarise(
                 "cluster": fit.classes[k] if fit.classes else k,
                 "rows": int(sizes[k]),
                 "df": float(df[k]) if np.isfinite(df[k]) else None,
-                "mean": np.asarray(fit.means)[k].tolist() if one_each else None,
+                "mean": _means(fit, schema, k) if one_each else None,
+                "levels": _levels(fit, schema, k) if one_each else None,
             }
             for k in order
         ],
@@ -47,6 +55,25 @@ def summarise(
         "status": Status(int(fit.status)).name,
         "objective": float(fit.objective),
         "n_iter": int(fit.n_iter),
+    }
+
+
+def _means(fit: Any, schema: list[Column], cluster: int) -> list[float | None]:
+    """One for each column; a category has none."""
+    means = iter(np.asarray(fit.means)[cluster].tolist())
+    return [next(means) if column.is_numeric else None for column in schema]
+
+
+def _levels(fit: Any, schema: list[Column], cluster: int) -> dict[Any, dict[str, float]]:
+    """The probability of each level of each category."""
+    categories = [column for column in schema if not column.is_numeric]
+    tables = fit.level_probabilities if categories else ()
+    return {
+        column.name: dict(
+            zip(map(str, column.levels), np.asarray(p)[cluster].tolist(), strict=True)
+        )
+        for column, p in zip(categories, tables, strict=True)
+        if column.kind == "category"
     }
 
 
@@ -79,14 +106,33 @@ def _cluster_table(summary: dict[str, Any]) -> list[str]:
     if clusters[0]["df"] is not None:
         rows.append(["df", *(f"{c['df']:.1f}" for c in clusters)])
     if clusters[0]["mean"] is not None:
-        for position, name in enumerate(summary["columns"][:_MOST_LISTED]):
-            rows.append([name, *(f"{c['mean'][position]:.6g}" for c in clusters)])
+        for position, column in enumerate(summary["schema"][:_MOST_LISTED]):
+            if column["kind"] != "ignored":
+                cells = (_typical(cluster, position, column["name"]) for cluster in clusters)
+                rows.append([column["name"], *cells, _kind(column)])
+    kinds = [row.pop() if len(row) > 1 + len(clusters) else "" for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  "
         + row[0].ljust(widths[0])
         + "".join(c.rjust(w + 3) for c, w in zip(row[1:], widths[1:], strict=True))
-        for row in rows
+        + f"   ({kind})" * bool(kind)
+        for row, kind in zip(rows, kinds, strict=True)
     ]
     cut = len(summary["clusters"]) > len(clusters) or len(summary["columns"]) > _MOST_LISTED
     return lines + ["  (the largest clusters and first columns; --json has them all)"] * cut
+
+
+def _typical(cluster: dict[str, Any], position: int, name: str) -> str:
+    """A cluster's centre in a column, or its commonest level and that level's share."""
+    if name not in cluster["levels"]:
+        return f"{cluster['mean'][position]:.6g}"
+    level, share = max(cluster["levels"][name].items(), key=lambda pair: pair[1])
+    level = " ".join(level.split())
+    short = level if len(level) <= _LONGEST_LEVEL else level[: _LONGEST_LEVEL - 3] + "..."
+    return f"{short} {share:4.0%}"
+
+
+def _kind(column: dict[str, Any]) -> str:
+    count = len(column["levels"])
+    return f"{count} level{'s' * (count != 1)}" if count else str(Column(**column))

@@ -20,7 +20,7 @@ def sum_blocks(statistics: Callable[[Block], T], data: Data) -> T:
 
     @jax.jit  # traced once, for both its shapes and the loop
     def of_block(fields: tuple[Any, ...]) -> T:
-        return statistics(Block(*fields, origin=data.origin))  # type: ignore[misc]
+        return statistics(_block(fields, data))
 
     def total(stacked: tuple[Any, ...]) -> T:
         first = jax.tree.map(lambda field: field[0], stacked)
@@ -49,10 +49,11 @@ def map_blocks(per_row: Callable[[Block, Array], T], data: Data) -> T:
 
     def of_block(numbered: tuple[Array, tuple[Any, ...]]) -> T:
         number, fields = numbered
-        return per_row(Block(*fields, origin=data.origin), number)  # type: ignore[misc]
+        return per_row(_block(fields, data), number)
 
+    n_rows = data.weights.size
     outputs = lax.map(of_block, (jnp.arange(len(data.values)), _stacked(data)))
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 1).reshape(-1, *a.shape[1:-1]), outputs)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 1).reshape(n_rows, *a.shape[1:-1]), outputs)
 
 
 def restore_order(outputs: T, data: Data) -> T:
@@ -77,7 +78,11 @@ def _batch_max_rule(axis_size: int, batched: list[bool], value: Array) -> tuple[
 
 
 def _stacked(data: Data) -> tuple[Any, ...]:
-    return data.values, data.weights, data.labels, data.most_missing, data.one_pattern
+    return data.values, data.weights, data.labels, data.most_missing, data.one_pattern, data.codes
+
+
+def _block(fields: tuple[Any, ...], data: Data) -> Block:
+    return Block._make((*fields[:-1], data.origin, fields[-1]))
 
 
 def _psum_once(sums: T, axes: tuple[str, ...]) -> T:

@@ -1,5 +1,6 @@
 """Snapshots of a streamed fit between passes."""
 
+import dataclasses
 import hashlib
 import zipfile
 from pathlib import Path
@@ -9,15 +10,38 @@ import jax
 import numpy as np
 
 from vbmix.core.atomic import atomic_write
+from vbmix.core.pytree import Record
 
 
 def fingerprint(*parts: Any) -> str:
     """A digest of pytrees, structure included, that says whether two fits are the same fit."""
-    leaves, structure = jax.tree.flatten(parts)
-    digest = hashlib.sha256(str(structure).encode())
-    for leaf in leaves:
+    digest = hashlib.sha256(f"PyTreeDef({_outline(parts)})".encode())
+    for leaf in jax.tree.leaves(parts):
         digest.update(np.asarray(leaf).tobytes())
     return digest.hexdigest()
+
+
+def _outline(tree: Any) -> str:
+    """A structure, spelled as format version 1 spelled it.
+
+    Fields added since then appear only when they are in use, so older checkpoints still match.
+    """
+    if isinstance(tree, Record):
+        fixed: list[Any] = []
+        traced: list[Any] = []
+        for field in dataclasses.fields(tree):  # type: ignore[arg-type]
+            value, is_static = getattr(tree, field.name), field.metadata.get("static")
+            unused = value == field.default if is_static else value is None
+            if not ("added" in field.metadata and unused):
+                (fixed if is_static else traced).append(value)
+        node, children = f"{type(tree).__name__}[{tuple(fixed)!r}]", traced
+    elif isinstance(tree, tuple) and hasattr(tree, "_fields"):
+        node, children = f"namedtuple[{type(tree).__name__}]", list(tree)
+    elif isinstance(tree, tuple):
+        return f"({', '.join(map(_outline, tree))}{',' * (len(tree) == 1)})"
+    else:
+        return str(jax.tree.structure(tree)).removeprefix("PyTreeDef(")[:-1]
+    return f"CustomNode({node}, [{', '.join(map(_outline, children))}])"
 
 
 def write_checkpoint(path: Path, identity: str, snapshot: Any) -> None:

@@ -40,7 +40,7 @@ def check_probability(name: str, value: Any) -> None:
 
 
 def is_missing_value(value: Any) -> bool:
-    """None, NaN or pandas' NA, which is recognised by name so as not to import pandas."""
+    """None, NaN, NaT or pandas' NA, which is recognised by name so as not to import pandas."""
     return value is None or type(value).__name__ == "NAType" or value != value
 
 
@@ -70,17 +70,10 @@ def as_table(x: Any, n_columns: int | None = None, *, first_row: int = 0) -> Any
         x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
     if hasattr(x, "toarray"):
         raise ValueError("x is sparse; pass x.toarray(), with NaN for the missing cells.")
+    check_no_dates(x)
     table = np.asarray(x) if is_concrete(x) else jax.numpy.asarray(x)
-    if table.ndim != 2:
-        advice = " For a single column pass x.reshape(-1, 1)." if table.ndim == 1 else ""
-        raise ValueError(f"x must have shape (rows, columns), not {table.shape}.{advice}")
-    if table.size == 0:
-        raise ValueError(f"x is empty: its shape is {table.shape}.")
-    if n_columns is not None and table.shape[1] != n_columns:
-        raise ValueError(
-            f"x has {table.shape[1]} columns (shape {table.shape}), but {n_columns} are expected."
-        )
-    if table.dtype.kind in "cmM":
+    check_shape(table.shape, n_columns)
+    if table.dtype.kind == "c":
         raise ValueError(f"x must hold real numbers, not {table.dtype}.")
     if isinstance(table, np.ndarray):
         if table.dtype.kind in "OUS":
@@ -88,16 +81,43 @@ def as_table(x: Any, n_columns: int | None = None, *, first_row: int = 0) -> Any
         if np.isinf(table).any():
             row, column = np.argwhere(np.isinf(table))[0]
             raise ValueError(
-                f"x is infinite in row {first_row + row}, column {_label(column, names)}. "
+                f"x is infinite in row {first_row + row}, column {label(column, names)}. "
                 "Use NaN for a missing cell."
             )
     return table
 
 
+def check_shape(shape: tuple[int, ...], n_columns: int | None = None) -> None:
+    """Require the shape of a table that is not empty, and has `n_columns` if that is given."""
+    if len(shape) != 2:
+        advice = " For a single column pass x.reshape(-1, 1)." if len(shape) == 1 else ""
+        raise ValueError(f"x must have shape (rows, columns), not {shape}.{advice}")
+    if 0 in shape:
+        raise ValueError(f"x is empty: its shape is {shape}.")
+    if n_columns is not None and shape[1] != n_columns:
+        raise ValueError(f"x has {shape[1]} columns (shape {shape}), but {n_columns} are expected.")
+
+
+def check_no_dates(x: Any) -> None:
+    """Refuse dates and durations, in which NumPy would turn a gap into the number -9.2e18."""
+    dtypes: Any = getattr(x, "dtypes", ()) if hasattr(x, "columns") else [getattr(x, "dtype", None)]
+    for position, dtype in enumerate(dtypes):
+        temporal = dtype.is_temporal() if hasattr(dtype, "is_temporal") else False
+        if temporal or getattr(dtype, "kind", None) in ("m", "M"):
+            raise dates_error(label(position, column_names(x)))
+
+
+def dates_error(column: str) -> ValueError:
+    return ValueError(
+        f"Column {column} holds dates or durations. Turn them into real numbers, such as days, "
+        "with NaN for a missing one, or leave the column out."
+    )
+
+
 def check_columns_observed(observed: Any, names: Sequence[str] | None = None) -> None:
     """Require that each column was seen at least once; `observed` is (columns,) booleans."""
     if not observed.all():
-        empty = ", ".join(_label(column, names) for column in np.flatnonzero(~observed))
+        empty = ", ".join(label(column, names) for column in np.flatnonzero(~observed))
         raise ValueError(f"Nothing is observed in column {empty}. Remove it before fitting.")
 
 
@@ -145,8 +165,22 @@ def _per_row(name: str, values: Any, n_rows: int) -> Any:
     return values
 
 
-def _label(column: Any, names: Sequence[str] | None) -> str:
+def label(column: Any, names: Sequence[str] | None) -> str:
+    """A column as messages name it."""
     return repr(names[column]) if names else str(column)
+
+
+def position_of(column: Any, names: Sequence[str] | None, n_columns: int) -> int:
+    """The position of a column that is given by name or by position."""
+    if isinstance(column, str) and names and column in names:
+        return names.index(column)
+    whole = isinstance(column, Integral) and not isinstance(column, bool)
+    if whole and -n_columns <= int(column) < n_columns:
+        return int(column) % n_columns
+    known = f"the names {', '.join(map(repr, names[:30]))} and " if names else ""
+    raise ValueError(
+        f"The table has no column {column!r}. It has {known}the positions 0 to {n_columns - 1}."
+    )
 
 
 def _parse_objects(cells: np.ndarray, names: Sequence[str] | None, first_row: int) -> np.ndarray:
@@ -158,7 +192,8 @@ def _parse_objects(cells: np.ndarray, names: Sequence[str] | None, first_row: in
             table[row, column] = float(cell)
         except (TypeError, ValueError):
             raise ValueError(
-                f"x holds {cell!r} in row {first_row + row}, column {_label(column, names)}; "
-                "cells must be numbers, with NaN for a missing one."
+                f"x holds {cell!r} in row {first_row + row}, column {label(column, names)}; "
+                "cells must be numbers, with NaN for a missing one. Only a Student mixture takes "
+                "categories, and it needs a schema."
             ) from None
     return table

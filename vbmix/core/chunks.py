@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vbmix.core import checks
+from vbmix.core.schema import Schema, coded
 
 CHUNK_ROWS = 2**17
 
@@ -18,7 +19,9 @@ def is_table(source: Any) -> bool:
     return hasattr(source, "shape")
 
 
-def iterate_chunks(source: Any, chunk_rows: int = CHUNK_ROWS) -> Iterator[np.ndarray]:
+def iterate_chunks(
+    source: Any, chunk_rows: int = CHUNK_ROWS, schema: Schema | None = None
+) -> Iterator[np.ndarray]:
     """Yield checked tables of at most `chunk_rows` rows, all of one width.
 
     `source` is an array, a memory map, an iterable of tables, or a function that returns one.
@@ -36,7 +39,8 @@ def iterate_chunks(source: Any, chunk_rows: int = CHUNK_ROWS) -> Iterator[np.nda
         names = names or checks.column_names(table)
         table = checks.match_columns(table, names)
         for start in range(0, len(table), chunk_rows):
-            chunk = checks.as_table(table[start : start + chunk_rows], n_columns, first_row=n_rows)
+            chunk = coded(table[start : start + chunk_rows], schema, first_row=n_rows)
+            checks.check_shape(chunk.shape, n_columns)
             n_rows, n_columns = n_rows + len(chunk), chunk.shape[1]
             yield chunk
             _release_pages(table)
@@ -44,10 +48,12 @@ def iterate_chunks(source: Any, chunk_rows: int = CHUNK_ROWS) -> Iterator[np.nda
         raise ValueError("The source has no rows. An iterator can be read only once.")
 
 
-def equal_chunks(source: Any, chunk_rows: int) -> Iterator[np.ndarray]:
+def equal_chunks(
+    source: Any, chunk_rows: int, schema: Schema | None = None
+) -> Iterator[np.ndarray]:
     """`iterate_chunks`, regrouped so that all but the last have exactly `chunk_rows` rows."""
     held: list[np.ndarray] = []
-    for chunk in iterate_chunks(source, chunk_rows):
+    for chunk in iterate_chunks(source, chunk_rows, schema):
         room = chunk_rows - sum(map(len, held))
         # A copy, since a source may refill one buffer for every chunk.
         held.append(np.array(chunk[:room]))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
+from vbmix.core.levels import Levels, join, split
 from vbmix.core.planning import (
     PASSES_OF_A_FIT,
     PILOT_ROWS,
@@ -18,7 +19,8 @@ from vbmix.core.planning import (
     pilot_positions,
     plan_widths,
 )
-from vbmix.core.pytree import Record, is_concrete, static
+from vbmix.core.pytree import Record, added, is_concrete, static
+from vbmix.core.schema import Schema, coded, stray_codes, unused
 
 
 class Block(NamedTuple):
@@ -30,12 +32,14 @@ class Block(NamedTuple):
     most_missing: Array  # the largest number of cells that a row lacks
     one_pattern: Array  # whether all rows lack the same cells
     origin: Array  # (d,)
+    codes: Array | None = None  # (categories, rows); NaN is missing
 
 
 class Data(Record):
     """A table in blocks, rows sorted by how many cells they lack and then by which.
 
-    Make one with `vbmix.prepare`. The first five fields are those of `Block`, stacked.
+    Make one with `vbmix.prepare`. The first five fields and `codes` are those of `Block`, stacked.
+    The categories are kept apart in `codes`, and all else describes the columns of numbers.
     """
 
     values: Array
@@ -51,6 +55,9 @@ class Data(Record):
     widths: tuple[int, ...] = static()  # numbers of missing cells to compile kernels for
     mesh: jax.sharding.Mesh | None = static(default=None)
     columns: tuple[str, ...] | None = static(default=None)
+    codes: Array | None = added(2)
+    levels: Levels = added(2, default=(), static=True)
+    schema: Schema | None = added(2, static=True)
 
     @property
     def n_columns(self) -> int:
@@ -62,18 +69,28 @@ class Data(Record):
 
     def as_one_block(self) -> Block:
         """All rows side by side, padding included."""
+
+        def side_by_side(blocks: Array) -> Array:
+            return jnp.moveaxis(blocks, 1, 0).reshape(blocks.shape[1], self.weights.size)
+
         return Block(
-            values=jnp.moveaxis(self.values, 1, 0).reshape(self.n_columns, -1),
+            values=side_by_side(self.values),
             weights=self.weights.reshape(-1),
             labels=None if self.labels is None else self.labels.reshape(-1),
             most_missing=self.most_missing.max(),
             one_pattern=jnp.asarray(False),
             origin=self.origin,
+            codes=None if self.codes is None else side_by_side(self.codes),
         )
 
 
 def prepare(
-    x: Any, weights: Any = None, labels: Any = None, *, pilot_rows: int = PILOT_ROWS
+    x: Any,
+    weights: Any = None,
+    labels: Any = None,
+    *,
+    schema: Schema | None = None,
+    pilot_rows: int = PILOT_ROWS,
 ) -> Data:
     """Check a table and lay it out for fitting.
 
@@ -82,30 +99,36 @@ def prepare(
             float64 if JAX's 64-bit mode is on, and float32 if not.
         weights: (n,) weights; a row of weight 2 counts as two rows.
         labels: (n,) class numbers from 0, with -1 where unknown.
+        schema: says which columns are categories. A frame then holds their levels, and an array
+            of numbers their codes.
         pilot_rows: a table over twice this long is searched on an even sample of this size.
     """
     checks.check_count("pilot_rows", pilot_rows)
-    names = checks.column_names(x)
-    x = checks.as_table(x)
+    names, x = checks.column_names(x), coded(x, schema)
+    names, levels = (schema.names or names, schema.levels) if schema else (names, ())
     weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
     xp: Any = np if is_concrete((x, weights, labels)) else jnp
 
-    observed = ~xp.isnan(x) & (weights > 0)[:, None]
+    observed = (~xp.isnan(x) & (weights > 0)[:, None]).any(axis=0) | unused(schema, x.shape[1])
     if xp is np:
-        checks.check_columns_observed(observed.any(axis=0), names)
-    valid = observed.any(axis=0).all() & ~xp.isinf(x).any() & xp.all(weights >= 0)
+        checks.check_columns_observed(observed, names)
+    valid = observed.all() & ~xp.isinf(x).any() & xp.all(weights >= 0)
+    if levels:
+        valid &= ~stray_codes(x, levels).any()
     if labels is not None:
         valid &= xp.all(labels >= -1)
 
     dtype = working_dtype(x.dtype)
-    origin = choose_origin(x, dtype)
-    data = lay_out_for_fitting(x, weights, labels, origin, align=needs_pilot(len(x), PILOT_ROWS))
+    origin, align = choose_origin(x, dtype, levels), needs_pilot(len(x), PILOT_ROWS)
+    data = lay_out_for_fitting(x, weights, labels, origin, levels=levels, align=align)
     if needs_pilot(len(x), pilot_rows):
-        data = data.replace(pilot=_pilot(x, weights, labels, origin, pilot_rows))
-    return to_device(data.replace(valid=valid, columns=names))
+        data = data.replace(pilot=_pilot(x, weights, labels, origin, levels, pilot_rows))
+    return to_device(data.replace(valid=valid, columns=names, schema=schema))
 
 
-def _pilot(x: Any, weights: Any, labels: Any, origin: np.ndarray, size: int) -> Data:
+def _pilot(
+    x: Any, weights: Any, labels: Any, origin: np.ndarray, levels: Levels, size: int
+) -> Data:
     xp: Any = np if is_concrete((x, weights, labels)) else jnp
     chosen: Any = pilot_positions(len(x), size, weights, labels)
     counted: Any = 1
@@ -117,7 +140,7 @@ def _pilot(x: Any, weights: Any, labels: Any, origin: np.ndarray, size: int) -> 
         chosen = jnp.concatenate([chosen, labelled])
         counted = chosen >= 0
     x, weights, labels = (a if a is None else xp.asarray(a)[chosen] for a in (x, weights, labels))
-    return lay_out_for_fitting(x, weights * counted, labels, origin)
+    return lay_out_for_fitting(x, weights * counted, labels, origin, levels=levels)
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -126,11 +149,13 @@ def working_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
 
 
-def choose_origin(x: Any, dtype: np.dtype) -> np.ndarray:
+def choose_origin(x: Any, dtype: np.dtype, levels: Levels = ()) -> np.ndarray:
     """A point of the working dtype to subtract first, if the cast would otherwise lose digits."""
     if not isinstance(x, np.ndarray) or np.can_cast(x.dtype, dtype):
-        return np.zeros(x.shape[1], dtype)
-    sample = np.ma.masked_invalid(x[:: max(1, len(x) // PILOT_ROWS)])
+        return np.zeros(x.shape[1] - np.count_nonzero(levels), dtype)
+    sample = np.ma.masked_invalid(split(x[:: max(1, len(x) // PILOT_ROWS)], levels)[0])
+    if not sample.size:
+        return np.zeros(0, dtype)
     return np.ma.filled(np.ma.median(sample, axis=0), 0).astype(dtype)
 
 
@@ -140,13 +165,16 @@ def to_device(data: Data) -> Data:
         return jax.tree.map(lambda a: jax.device_put(a) if is_concrete(a) else a, data)
 
 
-def lay_out_for_fitting(x: Any, weights: Any, labels: Any, origin: Any, **layout: Any) -> Data:
+def lay_out_for_fitting(
+    x: Any, weights: Any, labels: Any, origin: Any, *, levels: Levels = (), **layout: Any
+) -> Data:
     """`lay_out`, with the rows that say nothing about the parameters turned into padding."""
     xp: Any = np if is_concrete((x, weights, labels)) else jnp
     informative = (weights != 0) & ~xp.isnan(x).all(axis=1)
     if xp is jnp or not informative.all():
-        x = xp.where(informative[:, None], x, origin)
-    return lay_out(x, weights * informative, labels, origin, **layout)
+        filler = join(origin, np.zeros(np.count_nonzero(levels)) if levels else None, levels)
+        x = xp.where(informative[:, None], x, filler)
+    return lay_out(x, weights * informative, labels, origin, levels=levels, **layout)
 
 
 def lay_out(
@@ -155,6 +183,7 @@ def lay_out(
     labels: Any,
     origin: Any,
     *,
+    levels: Levels = (),
     shape: tuple[int, int] | None = None,
     widths: tuple[int, ...] | None = None,
     align: bool = False,
@@ -168,6 +197,7 @@ def lay_out(
     """
     on_host = is_concrete((x, weights, labels))
     xp: Any = np if on_host else jnp
+    x, codes = split(x, levels)
     (n_rows, n_columns), dtype = x.shape, origin.dtype
     missing = xp.isnan(x)
     n_blocks, block_rows = shape or block_shape(n_rows, n_columns, on_host and not missing.any())
@@ -191,7 +221,9 @@ def lay_out(
     gaps = xp.isnan(values)
     most_missing = gaps.sum(axis=1, dtype=np.int32).max(axis=1)
     one_pattern = (gaps == gaps[:, :, :1]).all(axis=(1, 2))
-    if widths is None:
+    if not n_columns:
+        widths = (0,)
+    elif widths is None:
         known = (most_missing, one_pattern) if on_host else None
         widths = plan_widths(known, n_blocks, block_rows, n_columns, passes)
     return Data(
@@ -206,6 +238,8 @@ def lay_out(
         valid=np.True_,  # type: ignore[arg-type]
         pilot=None,
         widths=widths,
+        codes=None if codes is None else xp.swapaxes(arrange(codes.astype(dtype), 0), 1, 2),
+        levels=levels,
     )
 
 

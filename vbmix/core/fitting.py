@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.data import Data
+from vbmix.core.data import Data, prepare
 from vbmix.core.loop import Run
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import is_concrete
+from vbmix.core.schema import Schema
 from vbmix.core.search import Budget, run_from, search
 
 _PILOT_TOL = 1e-5
@@ -24,6 +25,7 @@ def fit(
     *,
     weights: Any = None,
     labels: Any = None,
+    schema: Schema | None = None,
     n_init: int | None = None,
     max_iter: int | None = None,
     tol: float | Array | None = None,
@@ -37,6 +39,8 @@ def fit(
         x: (n, d) numbers with NaN for missing cells, or the result of `vbmix.prepare`.
         weights: (n,) row weights; a row of weight 2 counts as two rows.
         labels: (n,) class numbers, -1 where unknown.
+        schema: a `Schema` that says which columns are categories. A frame then holds their
+            levels, and an array of numbers their codes.
         n_init: number of starts. Each gets a short run and the best is continued. With 1 there
             is no search at all. Defaults to `model.default_n_init`.
         max_iter: the most passes that the winner may take. Defaults to `model.default_max_iter`.
@@ -48,11 +52,12 @@ def fit(
         The model's kind of `Fit`. Check its `status`: a failure while running does not raise.
     """
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
-    data = model.prepare(x, weights, labels)
+    data = prepare_for(model, x, weights, labels, schema)
     model.check(data)
     columns = data.columns
     if isinstance(data, Data):
-        data = data.replace(columns=None)  # so that other names do not compile anew
+        schema = data.schema or schema
+        data = data.replace(columns=None, schema=None)  # so that other names do not compile anew
     if budget.n_init > 1 and data.pilot is None:
         run = search(model, key, data, tol, budget)
     else:
@@ -60,7 +65,19 @@ def fit(
         run = run_from(model, opening(model, key, sample, budget), data, tol, budget)
     if getattr(data, "mesh", None) is not None and is_concrete(run):
         run = jax.device_get(run)  # so that each process can predict for its own rows
-    return model.conclude(as_fit(model, run, columns), data)
+    return model.conclude(as_fit(model, run, columns, schema), data)
+
+
+def prepare_for(model: Model, x: Any, weights: Any, labels: Any, schema: Schema | None) -> Any:
+    """`model.prepare`, for a table that may have a schema."""
+    if schema is None:
+        return model.prepare(x, weights, labels)
+    if isinstance(x, Data):
+        raise ValueError("x is already prepared; give the schema to vbmix.prepare.")
+    if isinstance(schema, Schema) and not model.takes_categories:
+        model.check_levels(schema.levels, schema.names)
+        return model.prepare(checks.match_columns(x, schema.names), weights, labels)
+    return model.prepare(prepare(x, weights, labels, schema=schema), None, None)
 
 
 def resolve_settings(
@@ -85,9 +102,9 @@ def resolve_settings(
     return budget, float(tol) if is_concrete(tol) else tol
 
 
-def as_fit(model: Model, run: Run, columns: tuple[str, ...] | None) -> Any:
+def as_fit(model: Model, run: Run, columns: tuple[str, ...] | None, schema: Schema | None) -> Any:
     """Wrap a finished run in the model's kind of `Fit`."""
-    return model.fit_type(model=model, columns=columns, **vars(run))
+    return model.fit_type(model=model, columns=columns, schema=schema, **vars(run))
 
 
 def opening(model: Model, key: Array, sample: Any, budget: Budget) -> Any:

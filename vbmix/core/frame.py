@@ -6,8 +6,12 @@ from jax import Array, lax
 from vbmix.core.data import Block
 from vbmix.core.pytree import Record
 
-_IQR_OF_NORMAL = 1.349
-_BOX_LIMIT = 12
+IQR_OF_NORMAL = 1.349
+# A box no wider than the bulk would describe ratings or skewed amounts as well as clusters do.
+_BOX_LEAST, _BOX_LIMIT = 4, 12
+# A constant column shows no unit, and its value is only an origin. This is small enough that a
+# later departure stands out, and large enough that a cast to float32 is none.
+_SPREAD_OF_CONSTANT = 2.0**-10
 
 
 class Frame(Record):
@@ -63,9 +67,8 @@ def robust_frame(block: Block) -> Frame:
     low, lower, median, upper, high, least, most = jnp.where(total[None] > 0, quantiles, 0)
 
     # Mostly tied columns have no interquartile range, and constant ones no range at all.
-    spread = jnp.ones_like(median)
-    magnitude = jnp.abs(block.origin + median)
-    for fallback in (magnitude, most - least, (high - low) / 2, (upper - lower) / _IQR_OF_NORMAL):
+    spread = jnp.full_like(median, _SPREAD_OF_CONSTANT)
+    for fallback in (most - least, (high - low) / 2, (upper - lower) / IQR_OF_NORMAL):
         spread = jnp.where(fallback > 0, fallback, spread)
 
     extreme = jnp.where(most - median >= median - least, most, least)
@@ -81,8 +84,8 @@ def robust_frame(block: Block) -> Frame:
         centre=(block.origin - origin) + median,
         spread=spread,
         # A code such as 9999 can fill more than the trimmed share, so the box is capped too.
-        low=jnp.clip((low - median) / spread, -_BOX_LIMIT, -1),
-        high=jnp.clip((high - median) / spread, 1, _BOX_LIMIT),
+        low=jnp.clip((low - median) / spread, -_BOX_LIMIT, -_BOX_LEAST),
+        high=jnp.clip((high - median) / spread, _BOX_LEAST, _BOX_LIMIT),
         code=jnp.where(repeats & (jnp.abs(code) > 2 * _BOX_LIMIT), code, 0),
         resolution=jnp.minimum(smallest_gap / spread, 1.5),
     )

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from vbmix.core import checks
 from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Data, prepare
+from vbmix.core.levels import Levels
 from vbmix.core.pytree import Record
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ class Model(Record):
     default_n_init: ClassVar[int] = 1
     default_max_iter: ClassVar[int] = 1000
     default_tol: ClassVar[float] = 1e-6
+    takes_categories: ClassVar[bool] = False
     trial_iter: ClassVar[int] = 25  # passes given to each of several starts before one is chosen
 
     def init(self, key: Array, data: Any) -> Any:
@@ -55,6 +58,16 @@ class Model(Record):
         """Raise if this model cannot be fitted to `data`."""
         if not isinstance(data, Data):
             raise TypeError(f"data must come from vbmix.prepare, not be a {type(data).__name__}.")
+        self.check_levels(data.levels, data.columns)
+
+    def check_levels(self, levels: Levels, names: tuple[str, ...] | None) -> None:
+        """Raise if the table has categories and this family takes none."""
+        if levels and not self.takes_categories:
+            listed = ", ".join(checks.label(column, names) for column in np.flatnonzero(levels))
+            raise ValueError(
+                f"{type(self).__name__} takes only numbers, not the categories in column {listed}. "
+                "Leave them out, or use StudentMixture."
+            )
 
     def start(self, key: Array, data: Any, number: Array) -> Any:
         """The `number`-th of several starts. For a long table, `data` is its pilot."""

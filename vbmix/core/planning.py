@@ -22,7 +22,7 @@ def block_shape(n_rows: int, n_columns: int, complete: bool) -> tuple[int, int]:
     """Number of blocks and rows in each, sized so that a block's temporaries stay in cache."""
     # A long complete table is all matrix products, which gain more from size than from cache.
     cells = 4096 if not complete else 32_768 if needs_pilot(n_rows, PILOT_ROWS) else 8192
-    block_rows = int(np.clip(cells // bucket(n_columns, 1), 64, 1024))
+    block_rows = int(np.clip(cells // bucket(max(n_columns, 1), 1), 64, 1024))
     if n_rows <= block_rows:
         return 1, min(block_rows, bucket(max(n_rows, 64), 1))
     return bucket(-(-n_rows // block_rows), 4 if n_rows <= PILOT_ROWS else 16), block_rows

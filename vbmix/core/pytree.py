@@ -18,6 +18,15 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MIS
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
+def added(version: int, *, default: Any = None, static: bool = False, kw_only: bool = True) -> Any:
+    """Mark a field that is new in this format version.
+
+    Older files, checkpoints and pickles lack it, so `default` must mean what they meant.
+    """
+    metadata = {"static": static, "added": version}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Record:
     """Base class that makes each subclass a frozen dataclass and a pytree."""

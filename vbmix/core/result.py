@@ -15,7 +15,10 @@ from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Block, Data, lay_out, working_dtype
 from vbmix.core.density import Density
 from vbmix.core.frame import Frame
-from vbmix.core.pytree import Record, is_concrete, static
+from vbmix.core.levels import Levels, join, split
+from vbmix.core.pytree import Record, added, is_concrete, static
+from vbmix.core.raw import is_raw
+from vbmix.core.schema import Schema, stray_codes, warn_unseen
 from vbmix.core.status import Status
 
 
@@ -39,6 +42,7 @@ class Fit(Record):
         status: a `Status` code.
         columns: the column names, if x had any.
         classes: names for the label numbers, if the caller has set any.
+        schema: the description of the columns, if one was given.
 
     A family implements `density`.
     """
@@ -51,6 +55,7 @@ class Fit(Record):
     status: Array
     columns: tuple[str, ...] | None = static(default=None)
     classes: tuple[str, ...] | None = static(default=None)
+    schema: Schema | None = added(2, static=True)
 
     @property
     def converged(self) -> Array:
@@ -61,6 +66,11 @@ class Fit(Record):
     def frame(self) -> Frame:
         """The standard units in which `state` is expressed."""
         return self.state.frame
+
+    @property
+    def levels(self) -> Levels:
+        """Each column's number of levels, 0 for numbers; empty if there are no categories."""
+        return ()
 
     @property
     def density(self) -> Density:
@@ -88,7 +98,11 @@ class Fit(Record):
         return self._per_row("log_prob", x)
 
     def impute(self, x: Any) -> Array:
-        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
+        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit.
+
+        A category's gap gets the code of its likeliest level.
+        """
+        x = self._table(x)
         return self._fill(x, self._per_row("impute", x))
 
     def describe(self, x: Any, level: float = 0.01) -> Description:
@@ -119,7 +133,17 @@ class Fit(Record):
     def _table(self, x: Any) -> Any:
         """`x` checked against this fit, a data frame's columns matched by name."""
         self._check_single()
-        return checks.as_table(checks.match_columns(x, self.columns), self.frame.origin.shape[-1])
+        x = checks.match_columns(x, self.columns)
+        if self.schema is not None and self.levels and is_raw(x):
+            return self.schema.encode(x)
+        x = checks.as_table(x, len(self.levels) or self.frame.origin.shape[-1])
+        if self.levels and is_concrete(x):
+            for column, stray in zip(
+                np.flatnonzero(self.levels), stray_codes(x, self.levels).T, strict=True
+            ):
+                if stray.any():
+                    warn_unseen(checks.label(column, self.columns), x[stray, column].tolist())
+        return x
 
     def _check_single(self) -> None:
         if np.ndim(self.status):
@@ -156,7 +180,7 @@ class Fit(Record):
         `method` is a module-level function or the name of a method of the density.
         """
         x = self._table(x)
-        data = lay_out(x, np.ones(len(x)), None, self._origin_for(x), passes=1)
+        data = lay_out(x, np.ones(len(x)), None, self._origin_for(x), levels=self.levels, passes=1)
         density = self.density if density is None else density
         method = getattr(type(density), method) if isinstance(method, str) else method
         outputs = _apply(method, density, data, arguments, key)
@@ -167,15 +191,15 @@ class Fit(Record):
         )
 
     def _fill(self, x: Any, standardised: Array) -> Any:
-        """Put (..., n, d) values in standard units into the gaps of `x`."""
+        """Put (..., n, d) values in standard units, and codes, into the gaps of `x`."""
         x = self._table(x)
         if not is_concrete((x, standardised, self.frame)):
-            return jnp.where(jnp.isnan(x), self.frame.to_original(standardised), x)
+            return jnp.where(jnp.isnan(x), _to_original(self.frame, standardised, self.levels), x)
         frame = jax.tree.map(np.asarray, self.frame)
         dtype = x.dtype if x.dtype.kind == "f" else np.float64
-        guess = frame.origin.astype(dtype) + (
-            frame.centre + np.asarray(standardised) * frame.spread
-        )
+        numbers, codes = split(np.asarray(standardised), self.levels)
+        numbers = frame.origin.astype(dtype) + (frame.centre + numbers * frame.spread)
+        guess = join(numbers, codes, self.levels)
         filled = np.where(np.isnan(x), guess.astype(dtype), x)
         # Without 64-bit mode a JAX array would round the observed cells of a float64 table.
         return jax.device_put(filled) if working_dtype(dtype) == dtype else filled
@@ -195,4 +219,9 @@ def _apply(
 @partial(quick_jit, static_argnums=2)
 def _sample(density: Density, key: Array, n: int) -> tuple[Array, Array]:
     draws, labels = density.draw(key, n)
-    return density.frame.to_original(draws), labels
+    return _to_original(density.frame, draws, getattr(density, "levels", ())), labels
+
+
+def _to_original(frame: Frame, cells: Array, levels: Levels) -> Array:
+    numbers, codes = split(cells, levels)
+    return join(frame.to_original(numbers), codes, levels)

@@ -1,5 +1,6 @@
 """Spread the rows of a table over devices and processes."""
 
+import zlib
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vbmix.core import checks
 from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, working_dtype
+from vbmix.core.levels import Levels
 from vbmix.core.planning import (
     PILOT_ROWS,
     block_shape,
@@ -16,6 +18,7 @@ from vbmix.core.planning import (
     pilot_positions,
     plan_widths,
 )
+from vbmix.core.schema import Schema, coded, unused
 
 
 def shard(
@@ -23,6 +26,7 @@ def shard(
     weights: Any = None,
     labels: Any = None,
     *,
+    schema: Schema | None = None,
     mesh: Mesh | None = None,
     pilot_rows: int = PILOT_ROWS,
 ) -> Data:
@@ -30,34 +34,39 @@ def shard(
 
     Under `jax.distributed`, every process calls this with its own rows, however many, and then
     calls `vbmix.fit` with the same key. Only the pilot sample and the statistics are exchanged.
+    All must give the same `schema`, so infer it in one place.
     """
     checks.check_count("pilot_rows", pilot_rows)
     devices = np.array(jax.devices()) if mesh is None else mesh.devices
     mesh = Mesh(devices.reshape(-1), ("rows",))
-    names, x = checks.column_names(x), checks.as_table(x)
+    names, x = checks.column_names(x), coded(x, schema)
+    names, levels = (schema.names or names, schema.levels) if schema else (names, ())
     if not isinstance(x, np.ndarray):
         raise TypeError("shard places concrete rows on devices; call it outside jit and vmap.")
     weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
 
     local_devices = len(mesh.local_devices)
-    facts = _gather(np.array([len(x), local_devices, x.shape[1], x.dtype.num, labels is None]))
+    coding = zlib.crc32(repr([column.levels for column in schema or ()]).encode())
+    own = [len(x), local_devices, x.shape[1], x.dtype.num, labels is None, coding]
+    facts = _gather(np.array(own))
     if (facts[:, 2:] != facts[0, 2:]).any():
         raise ValueError(
-            "The processes disagree on the columns, the dtype, or whether to use labels."
+            "The processes disagree on the columns, their levels, the dtype, or whether to use "
+            "labels."
         )
-    observed = (~np.isnan(x) & (weights > 0)[:, None]).any(axis=0)
+    observed = (~np.isnan(x) & (weights > 0)[:, None]).any(axis=0) | unused(schema, x.shape[1])
     checks.check_columns_observed(_gather(observed).any(axis=0), names)
-    origin = _gather(choose_origin(x, working_dtype(x.dtype)))[0]
+    origin = _gather(choose_origin(x, working_dtype(x.dtype), levels))[0]
 
     per_device = int(np.ceil(facts[:, 0] / facts[:, 1]).max())
-    n_blocks, block_rows = block_shape(per_device, x.shape[1], complete=False)
+    n_blocks, block_rows = block_shape(per_device, len(origin), complete=False)
     shape = (n_blocks * local_devices, block_rows)
-    local = lay_out_for_fitting(x, weights, labels, origin, shape=shape, widths=())
+    local = lay_out_for_fitting(x, weights, labels, origin, levels=levels, shape=shape, widths=())
     needs = _gather(
         _padded(np.stack([local.most_missing, local.one_pattern], 1), n_blocks * facts[:, 1].max())
     )
     most_missing, one_pattern = needs.reshape(-1, 2).T
-    widths = plan_widths((most_missing, one_pattern > 0), n_blocks, block_rows, x.shape[1])
+    widths = plan_widths((most_missing, one_pattern > 0), n_blocks, block_rows, len(origin))
 
     def place(blocks: Any) -> Any:
         # Blocks are sorted by cost, so they are dealt out in turn.
@@ -67,18 +76,21 @@ def shard(
             sharding, dealt, (n_blocks * mesh.size, *dealt.shape[1:])
         )
 
-    stacked = ("values", "weights", "labels", "most_missing", "one_pattern", "rows")
+    stacked = ("values", "weights", "labels", "most_missing", "one_pattern", "rows", "codes")
     return local.replace(
         **jax.tree.map(place, {name: getattr(local, name) for name in stacked}),
         total_weight=_gather(np.atleast_1d(local.total_weight)).sum(),
-        pilot=_shared_pilot(x, weights, labels, origin, pilot_rows),
+        pilot=_shared_pilot(x, weights, labels, origin, levels, pilot_rows),
         widths=widths,
         mesh=mesh,
         columns=names,
+        schema=schema,
     )
 
 
-def _shared_pilot(x: np.ndarray, weights: Any, labels: Any, origin: np.ndarray, size: int) -> Data:
+def _shared_pilot(
+    x: np.ndarray, weights: Any, labels: Any, origin: np.ndarray, levels: Levels, size: int
+) -> Data:
     """The sample that one process would draw from all the rows, taken in process order."""
     usable = np.flatnonzero(weights)
     counts = _gather(np.array([len(usable)]))[:, 0]
@@ -98,7 +110,7 @@ def _shared_pilot(x: np.ndarray, weights: Any, labels: Any, origin: np.ndarray, 
 
     shared_labels = None if labels is None else collect(labels)
     return lay_out_for_fitting(
-        collect(x), collect(np.asarray(weights, float)), shared_labels, origin
+        collect(x), collect(np.asarray(weights, float)), shared_labels, origin, levels=levels
     )
 
 
@@ -108,7 +120,7 @@ def _padded(rows: np.ndarray, length: int) -> np.ndarray:
 
 def _gather(array: np.ndarray) -> np.ndarray:
     """Stack one array from each process. It travels as bytes, so that no dtype is narrowed."""
-    if jax.process_count() == 1:
+    if jax.process_count() == 1 or not array.size:
         return array[None]
     gathered = multihost_utils.process_allgather(np.frombuffer(array.tobytes(), np.uint8))
     return np.array(gathered).view(array.dtype).reshape(-1, *array.shape)

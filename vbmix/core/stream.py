@@ -13,14 +13,16 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.checkpoint import fingerprint, read_checkpoint, write_checkpoint
-from vbmix.core.chunks import CHUNK_ROWS, equal_chunks
+from vbmix.core.chunks import CHUNK_ROWS, equal_chunks, is_table
 from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, to_device, working_dtype
 from vbmix.core.fitting import as_fit, fit, opening, resolve_settings
+from vbmix.core.levels import split
 from vbmix.core.loop import Progress, absorb, begin, from_point
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
 from vbmix.core.pytree import add
+from vbmix.core.schema import Schema, unused
 from vbmix.core.status import Status
 
 
@@ -31,6 +33,7 @@ def fit_stream(
     *,
     weights: Any = None,
     labels: Any = None,
+    schema: Schema | None = None,
     n_init: int | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
@@ -58,11 +61,15 @@ def fit_stream(
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None:
         path.parent.mkdir(parents=True, exist_ok=True)
-    stream = _Stream(source, weights, labels, chunk_rows, pilot_rows)
+    # A file read with categories has coded them already, and says how.
+    schema = source.schema if schema is None and _is_coded(source) else schema
+    if isinstance(schema, Schema):
+        model.check_levels(schema.levels, schema.names)
+    stream = _Stream(source, weights, labels, schema, chunk_rows, pilot_rows)
     model.check(stream.pilot)
     if not needs_pilot(stream.n_rows, pilot_rows):
         result = fit(model, key, stream.pilot, tol=tol, **budget._asdict())
-        return result.replace(columns=stream.columns)
+        return result.replace(columns=stream.columns, schema=schema)
 
     key_bits = key if key.shape else jax.random.key_data(key)
     identity = fingerprint(
@@ -96,7 +103,12 @@ def fit_stream(
             write_checkpoint(path, identity, (template, position))
         if progress is not None:
             progress(int(position.run.n_iter), float(position.run.objective))
-    return as_fit(model, position.run.replace(state=to_state(position.run.state)), stream.columns)
+    run = position.run.replace(state=to_state(position.run.state))
+    return as_fit(model, run, stream.columns, schema)
+
+
+def _is_coded(source: Any) -> bool:
+    return not is_table(source) and isinstance(getattr(source, "schema", None), Schema)
 
 
 def _with_limit(position: Progress, max_iter: int) -> Progress:
@@ -128,7 +140,13 @@ class _Stream:
     """A source that has been read twice: to count and check it, and to draw its pilot."""
 
     def __init__(
-        self, source: Any, weights: Any, labels: Any, chunk_rows: int, pilot_rows: int
+        self,
+        source: Any,
+        weights: Any,
+        labels: Any,
+        schema: Schema | None,
+        chunk_rows: int,
+        pilot_rows: int,
     ) -> None:
         checks.check_count("pilot_rows", pilot_rows)
         if isinstance(source, Iterator):
@@ -136,16 +154,17 @@ class _Stream:
                 "An iterator can be read only once. Pass a function that makes a new one, or use "
                 "partial_fit for rows that are seen once."
             )
-        self.source, self.chunk_rows = source, chunk_rows
-        names = getattr(source, "columns", None)
+        self.source, self.chunk_rows, self.schema = source, chunk_rows, schema
+        names = getattr(schema, "names", None) or getattr(source, "columns", None)
         self.columns = tuple(names) if names is not None and isinstance(names[0], str) else None
         self.n_rows, self.checksum, most_missing = 0, 0, 0
         observed: Any = False
-        for chunk in equal_chunks(source, chunk_rows):
+        self.levels = getattr(schema, "levels", ())
+        for chunk in equal_chunks(source, chunk_rows, schema):
             present = ~np.isnan(chunk)
-            gaps = chunk.shape[1] - present.sum(axis=1)
-            most_missing = max(most_missing, int(gaps.max(where=gaps < chunk.shape[1], initial=0)))
-            observed = observed | present.any(axis=0)
+            gaps = split(~present, self.levels)[0].sum(axis=1)
+            most_missing = max(most_missing, int(gaps.max(where=present.any(axis=1), initial=0)))
+            observed = observed | present.any(axis=0) | unused(schema, chunk.shape[1])
             self.n_rows += len(chunk)
             self.checksum = zlib.crc32(np.ascontiguousarray(chunk).data, self.checksum)
         checks.check_columns_observed(np.asarray(observed), self.columns)
@@ -164,7 +183,7 @@ class _Stream:
                 for rows, chunk in self._numbered()
             ]
         )
-        self.origin = choose_origin(sample, working_dtype(sample.dtype))
+        self.origin = choose_origin(sample, working_dtype(sample.dtype), self.levels)
         self.pilot = to_device(self._lay_out(sample, chosen))
 
     def passes(self) -> Iterator[Data]:
@@ -178,11 +197,13 @@ class _Stream:
 
     def _lay_out(self, chunk: np.ndarray, rows: Any) -> Data:
         labels = None if self.labels is None else self.labels[rows]
-        return lay_out_for_fitting(chunk, self.weights[rows], labels, self.origin, **self.layout)
+        return lay_out_for_fitting(
+            chunk, self.weights[rows], labels, self.origin, levels=self.levels, **self.layout
+        )
 
     def _numbered(self) -> Iterator[tuple[slice, np.ndarray]]:
         stop = 0
-        for chunk in equal_chunks(self.source, self.chunk_rows):
+        for chunk in equal_chunks(self.source, self.chunk_rows, self.schema):
             stop += len(chunk)
             if stop > self.n_rows:
                 break

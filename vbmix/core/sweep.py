@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from vbmix.core.fitting import fit
+from vbmix.core.fitting import fit, prepare_for
 from vbmix.core.model import Model
+from vbmix.core.schema import Schema
 from vbmix.core.status import Status
 
 
@@ -54,6 +55,7 @@ def sweep_components(
     *,
     weights: Any = None,
     labels: Any = None,
+    schema: Schema | None = None,
     **options: Any,
 ) -> Sweep:
     """Fit `model` with each number of components. One that fails is reported and ranked last.
@@ -63,7 +65,7 @@ def sweep_components(
     counts = sorted(set(n_components))
     if not counts or not hasattr(model, "n_components"):
         raise ValueError("A sweep needs a model with n_components, and at least one number to try.")
-    data = model.prepare(x, weights, labels)
+    data = prepare_for(model, x, weights, labels, schema)
     rows = []
     for count in counts:
         try:

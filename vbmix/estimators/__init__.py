@@ -2,6 +2,7 @@
 
 from vbmix.estimators.binned import BinMarginalMixture
 from vbmix.estimators.classifier import MixtureClassifier
+from vbmix.estimators.clusterer import MixtureClusterer
 from vbmix.estimators.detector import MixtureOutlierDetector
 from vbmix.estimators.gtm import GTM
 from vbmix.estimators.imputer import MixtureImputer
@@ -13,6 +14,7 @@ __all__ = [
     "BinMarginalMixture",
     "LaplaceMixture",
     "MixtureClassifier",
+    "MixtureClusterer",
     "MixtureImputer",
     "MixtureOutlierDetector",
     "StudentMixture",

@@ -1,6 +1,7 @@
 """What the estimators share: validation, 64-bit mode, and turning a status into a warning."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable
 from numbers import Integral
@@ -13,9 +14,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from vbmix.core import checks, fitting
+from vbmix.core import checks
 from vbmix.core.model import Model
+from vbmix.core.schema import Schema, unused
 from vbmix.core.status import Status
+from vbmix.jobs.request import Request
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -50,6 +53,14 @@ def to_key(random_state: Any) -> jax.Array:
     return jax.random.key(int(seed))
 
 
+def count_or_auto(name: str, value: Any) -> int | None:
+    """A number of components, or None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    checks.check_count(f'{name}, unless it is "auto",', value)
+    return int(value)
+
+
 class MixtureEstimator(BaseEstimator):
     """Wraps a vbmix model. After fitting, `fit_` is the result of `vbmix.fit`."""
 
@@ -57,12 +68,13 @@ class MixtureEstimator(BaseEstimator):
     max_iter: int | None
     tol: float | None
     random_state: Any
+    _schema: Schema | None = None  # of the table that is being fitted
 
     @in_float64
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to (n, d) `X`, in which NaN is missing. `y` is ignored."""
         X = self._validate(X, reset=True)
-        return self._adopt(self._solve(X, weights=self._weights(X, sample_weight)))
+        return self._adopt(self._solve(self._request(X, sample_weight)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -72,14 +84,27 @@ class MixtureEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that is newer than a pickle takes its default."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
+
     def _model(self) -> Model:
         raise NotImplementedError
 
     def _publish(self, result: Any) -> None:
         """Set the fitted attributes that are particular to this estimator."""
 
-    def _solve(self, X: np.ndarray, **options: Any) -> Any:
-        return fitting.fit(self._model(), to_key(self.random_state), X, **self._loop(), **options)
+    def _solve(self, request: Request) -> Any:
+        return request.fit(self._model())
+
+    def _request(self, X: np.ndarray, sample_weight: Any) -> Request:
+        covariance = getattr(self, "covariance_type", "full")
+        weights = self._weights(X, sample_weight)
+        return Request(
+            to_key(self.random_state), X, self._schema, weights, covariance, **self._loop()
+        )
 
     def _loop(self) -> dict[str, Any]:
         return {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
@@ -111,6 +136,7 @@ class MixtureEstimator(BaseEstimator):
             self.__dict__.pop("fit_", None)  # a refit that fails must not leave the old fit behind
         else:
             check_is_fitted(self)
+        checks.check_no_dates(X)
         try:
             return validate_data(
                 self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
@@ -119,10 +145,16 @@ class MixtureEstimator(BaseEstimator):
             if "infinity" in str(error) or "could not convert" in str(error):
                 checks.as_table(X)  # says which cell
             raise
+        except TypeError as error:
+            if "NAType" not in str(error) and "NaTType" not in str(error):
+                raise
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return checks.as_table(X)
 
     def _weights(self, X: np.ndarray, sample_weight: Any) -> np.ndarray | None:
         """Check the weights, and the columns while their names are at hand."""
-        checks.check_columns_observed(~np.isnan(X).all(axis=0), self._names())
+        observed = ~np.isnan(X).all(axis=0) | unused(self._schema, X.shape[1])
+        checks.check_columns_observed(observed, self._names())
         if sample_weight is None:
             return None
         return check_array(

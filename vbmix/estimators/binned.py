@@ -1,15 +1,15 @@
 """The bin-marginal mixture as a scikit-learn estimator."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 
 from vbmix.binned import model
 from vbmix.binned.counts import BinCounts
-from vbmix.binned.result import AmbiguousFitWarning
 from vbmix.core import checks
-from vbmix.estimators.base import DensityEstimator, in_float64
+from vbmix.estimators.base import DensityEstimator, in_float64, to_key
+from vbmix.jobs.cluster import fit_binned
+from vbmix.jobs.request import Request
 
 
 class BinMarginalMixture(DensityEstimator):
@@ -20,7 +20,8 @@ class BinMarginalMixture(DensityEstimator):
     n_components : int, default=2
     n_bins : int, default=100
     refine : bool or "auto", default="auto"
-        Whether to finish with passes over the raw rows; "auto" does if the fit is ambiguous.
+        Whether to finish with passes over the raw rows; "auto" does if the fit is ambiguous or
+        there are at most 100,000.
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`.
     random_state : int, RandomState or None, default=None
@@ -56,7 +57,9 @@ class BinMarginalMixture(DensityEstimator):
     def fit_counts(self, counts: BinCounts) -> Self:
         """Fit to counts made elsewhere, such as from a stream. There are no rows to refine on."""
         self._adopt_shape(counts)
-        return self._adopt(super()._solve(counts))  # type: ignore[arg-type]
+        return self._adopt(
+            Request(to_key(self.random_state), counts, **self._loop()).fit(self._model())
+        )
 
     def _adopt_shape(self, counts: BinCounts) -> None:
         self.n_features_in_ = counts.n_columns
@@ -64,15 +67,10 @@ class BinMarginalMixture(DensityEstimator):
         if counts.columns:
             self.feature_names_in_ = np.array(counts.columns, object)
 
-    def _solve(self, X: np.ndarray, **options: Any) -> Any:
+    def _solve(self, request: Request) -> Any:
         checks.check_choice("refine", self.refine, ("auto", True, False))
-        with warnings.catch_warnings():
-            if self.refine:
-                warnings.simplefilter("ignore", AmbiguousFitWarning)
-            result = super()._solve(X, **options)
-        if result.ambiguous if self.refine == "auto" else self.refine:
-            return result.refine(X, max_iter=100, **options)
-        return result
+        settings = self._model()
+        return fit_binned(request, settings.n_components, settings.n_bins, self.refine)
 
     def _model(self) -> model.BinMarginalMixture:
         return model.BinMarginalMixture(**self._model_settings("refine"))

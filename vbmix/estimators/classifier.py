@@ -1,30 +1,42 @@
 """Supervised and semi-supervised classification with a Student mixture."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils import check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from vbmix.core import checks
-from vbmix.estimators.base import MixtureEstimator, in_float64
-from vbmix.student.model import StudentMixture
+from vbmix.estimators.base import count_or_auto, in_float64
+from vbmix.estimators.tables import TableEstimator
+from vbmix.jobs.classify import classify, with_shares
 
 
-class MixtureClassifier(ClassifierMixin, MixtureEstimator):
+class MixtureClassifier(ClassifierMixin, TableEstimator):
     """Discriminant analysis that withstands outliers and missing cells, and uses unlabelled rows.
-
-    A label of -1, None or NaN is unknown. If -1 and one other value are the only labels, they are
-    taken as two classes, unless `n_new_classes` is set.
 
     Parameters
     ----------
-    components_per_class : int, default=1
-        Components that a class does not need empty themselves.
+    components_per_class : int or "auto", default="auto"
+        "auto" lets mixtures of one and of several components to a class vote, with weights that
+        are learned by cross-validation. A number fits one mixture. Components that a class does not
+        need empty themselves.
     n_new_classes : int, default=0
         Classes that unlabelled rows are free to form. They follow the largest numeric label, or
-        are called "new 1", "new 2", ...
+        are called "new 1", "new 2", ... With any, "auto" means one mixture of one component each.
+    priors : array of shape (classes,) or dict, default=None
+        The shares of the classes among the rows to be predicted; by default, those in training.
+    class_weight : "balanced" or dict, default=None
+        Multiplies those shares. It leaves the densities alone, which `sample_weight` does not.
+    unlabeled : label or None, default=-1
+        The label that means unknown, as None and NaN always do. If -1 and one other number are the
+        only labels, they are taken as two classes, unless `n_new_classes` is set.
+    categorical, schema : default=None
+        As for `MixtureClusterer`.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`.
@@ -32,14 +44,19 @@ class MixtureClassifier(ClassifierMixin, MixtureEstimator):
 
     Attributes
     ----------
-    classes_, converged_, n_iter_, fit_
+    classes_, schema_, converged_, n_iter_, fit_
     """
 
     def __init__(
         self,
-        components_per_class: int = 1,
+        components_per_class: int | str = "auto",
         *,
         n_new_classes: int = 0,
+        priors: Any = None,
+        class_weight: Any = None,
+        unlabeled: Any = -1,
+        categorical: Any = None,
+        schema: Any = None,
         covariance_type: str = "full",
         n_init: int | None = None,
         max_iter: int | None = None,
@@ -48,6 +65,11 @@ class MixtureClassifier(ClassifierMixin, MixtureEstimator):
     ) -> None:
         self.components_per_class = components_per_class
         self.n_new_classes = n_new_classes
+        self.priors = priors
+        self.class_weight = class_weight
+        self.unlabeled = unlabeled
+        self.categorical = categorical
+        self.schema = schema
         self.covariance_type = covariance_type
         self.n_init = n_init
         self.max_iter = max_iter
@@ -57,24 +79,34 @@ class MixtureClassifier(ClassifierMixin, MixtureEstimator):
     @in_float64
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # type: ignore[override]
         """Fit to (n, d) `X`, in which NaN is missing, and (n,) labels `y`."""
-        checks.check_count("components_per_class", self.components_per_class)
+        count = count_or_auto("components_per_class", self.components_per_class)
         checks.check_count("n_new_classes", self.n_new_classes, minimum=0)
         if y is None:
             raise ValueError("MixtureClassifier requires y to be passed, but the target y is None.")
         X, y = self._validate(X, reset=True), _as_targets(y)
         check_consistent_length(X, y)
         known = self._known(y)
+        if y.dtype.kind in "if" and (n_marked := np.sum(~known & (y == -1))):
+            warnings.warn(
+                f"{n_marked} rows with the label -1 are taken as unlabelled. If -1 is a class, "
+                "pass unlabeled=None. To silence this, mark unlabelled rows with NaN.",
+                stacklevel=3,
+            )
         if not known.any():
-            raise ValueError("No row has a label. To cluster, use StudentMixture.")
-        named = np.array(y[known].tolist()) if not isinstance(y[known][0], str) else y[known]
+            raise ValueError("No row has a label. To cluster, use MixtureClusterer.")
+        named = _in_own_type(y[known])
         if named.dtype.kind == "f" and np.isinf(named).any():
             raise ValueError("Input y contains infinity.")
         check_classification_targets(named)
         labels = np.full(len(y), -1)
         classes, labels[known] = np.unique(named, return_inverse=True)
         self.classes_ = self._with_new_classes(classes)
-        result = self._solve(X, weights=self._weights(X, sample_weight), labels=labels)
-        return self._adopt(result.replace(classes=tuple(map(str, self.classes_))))
+        request = self._request(X, sample_weight)
+        priors, factors = self._priors(), self._class_factors()
+        if request.weights is not None:
+            _warn_unless_counts(checks.as_weights(request.weights, len(X)))
+        result = classify(request, labels, tuple(map(str, self.classes_)), count)
+        return self._adopt(with_shares(result, priors, factors))
 
     @in_float64
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -87,18 +119,65 @@ class MixtureClassifier(ClassifierMixin, MixtureEstimator):
         winners = self.predict_proba(X).argmax(axis=1)
         return self.classes_[winners]
 
-    def _model(self) -> StudentMixture:
-        return StudentMixture(
-            len(self.classes_) * self.components_per_class,
-            components_per_class=self.components_per_class,
-            covariance=self.covariance_type,
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy on the rows that have a label."""
+        predicted, y = self.predict(X), _as_targets(y)
+        check_consistent_length(predicted, y, sample_weight)
+        known = _present(y)
+        if self.unlabeled not in self.classes_.tolist():
+            known &= ~self._marked(y)
+        if not known.any():
+            raise ValueError("No row has a label, so there is nothing to score.")
+        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
+        return float(
+            accuracy_score(_in_own_type(y[known]), predicted[known], sample_weight=weights)
         )
 
     def _known(self, y: np.ndarray) -> np.ndarray:
-        present = np.array([not checks.is_missing_value(label) for label in y])
-        marked = np.array([ok and label == -1 for ok, label in zip(present, y, strict=True)], bool)
+        present, marked = _present(y), self._marked(y)
         binary = len(set(y[present & ~marked])) == 1 and not self.n_new_classes
-        return present if binary and y.dtype != object else present & ~marked
+        signed = binary and y.dtype != object and self.unlabeled == -1
+        return present if signed else present & ~marked
+
+    def _marked(self, y: np.ndarray) -> np.ndarray:
+        pairs = zip(_present(y), y.tolist(), strict=True)
+        return np.array([present and label == self.unlabeled for present, label in pairs], bool)
+
+    def _priors(self) -> np.ndarray | None:
+        if self.priors is None:
+            return np.ones(len(self.classes_)) if self._is_balanced() else None
+        priors = self._per_class("priors", self.priors, np.nan)
+        if not np.isclose(priors.sum(), 1, atol=1e-3):
+            raise ValueError(f"priors must sum to 1, not {priors.sum():g}.")
+        return priors
+
+    def _class_factors(self) -> np.ndarray | None:
+        if self._is_balanced() and self.priors is not None:
+            raise ValueError('class_weight="balanced" sets equal priors, so leave priors out.')
+        if self.class_weight is None or self._is_balanced():
+            return None
+        if not isinstance(self.class_weight, Mapping):
+            raise ValueError(
+                f'class_weight must be "balanced" or a dict, not {self.class_weight!r}.'
+            )
+        return self._per_class("class_weight", self.class_weight, 1)
+
+    def _is_balanced(self) -> bool:
+        return isinstance(self.class_weight, str) and self.class_weight == "balanced"
+
+    def _per_class(self, name: str, given: Any, default: float) -> np.ndarray:
+        classes = self.classes_.tolist()
+        if isinstance(given, Mapping):
+            # A fold may lack a class that the dict names; a misspelling leaves one without a value.
+            if set(given) - set(classes) and set(classes) - set(given):
+                raise ValueError(f"{name} names {list(given)}, but the classes are {classes}.")
+            given = [given.get(label, default) for label in classes]
+        values = np.asarray(given, float)
+        if values.shape != (len(classes),) or not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError(f"{name} needs a number from 0 up for each of the classes {classes}.")
+        if not values.any():
+            raise ValueError(f"{name} is zero for every class.")
+        return values
 
     def _with_new_classes(self, classes: np.ndarray) -> np.ndarray:
         numbers = np.arange(1, self.n_new_classes + 1)
@@ -107,6 +186,26 @@ class MixtureClassifier(ClassifierMixin, MixtureEstimator):
         if classes.dtype.kind in "biuf":
             return np.concatenate([classes, classes.max() + numbers])
         return np.concatenate([classes, [f"new {number}" for number in numbers]])
+
+
+def _present(y: np.ndarray) -> np.ndarray:
+    return np.array([not checks.is_missing_value(label) for label in y], bool)
+
+
+def _in_own_type(labels: np.ndarray) -> np.ndarray:
+    """Numbers that shared an object array with None, as an array of numbers."""
+    return labels if isinstance(labels[0], str) else np.array(labels.tolist())
+
+
+def _warn_unless_counts(weights: np.ndarray) -> None:
+    typical = weights @ weights / weights.sum()
+    if not np.allclose(weights, np.round(weights)) and not 0.5 <= typical <= 2:
+        warnings.warn(
+            "sample_weight counts copies of a row, and these weights do not look like counts: "
+            f"they go from {weights.min():.3g} to {weights.max():.3g}. A heavy row makes its class "
+            "narrow. To make a class matter more, use class_weight or priors.",
+            stacklevel=4,
+        )
 
 
 def _as_targets(y: Any) -> np.ndarray:

@@ -6,13 +6,14 @@ import numpy as np
 from sklearn.base import OutlierMixin
 
 from vbmix.core import checks
-from vbmix.estimators.base import in_float64
-from vbmix.estimators.student import StudentBased
-from vbmix.student.model import StudentMixture
+from vbmix.estimators.base import count_or_auto, in_float64
+from vbmix.estimators.tables import TableEstimator
+from vbmix.jobs.detect import fit_detector, score_rows
+from vbmix.jobs.request import Request
 from vbmix.student.outliers import Outliers
 
 
-class MixtureOutlierDetector(OutlierMixin, StudentBased):
+class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     """Flag rows that lie far from every cluster, judged on their observed cells.
 
     Parameters
@@ -20,6 +21,8 @@ class MixtureOutlierDetector(OutlierMixin, StudentBased):
     n_components : int or "auto", default="auto"
     level : float, default=0.01
         The share of ordinary rows that may be flagged for their tail probability.
+    categorical, schema : default=None
+        As for `MixtureClusterer`.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`.
@@ -29,7 +32,7 @@ class MixtureOutlierDetector(OutlierMixin, StudentBased):
     ----------
     offset_ : float
         log(level); `decision_function` is `score_samples` less this.
-    converged_, n_iter_, fit_
+    schema_, converged_, n_iter_, fit_
     """
 
     def __init__(
@@ -37,6 +40,8 @@ class MixtureOutlierDetector(OutlierMixin, StudentBased):
         n_components: int | str = "auto",
         *,
         level: float = 0.01,
+        categorical: Any = None,
+        schema: Any = None,
         covariance_type: str = "full",
         n_init: int | None = None,
         max_iter: int | None = None,
@@ -45,6 +50,8 @@ class MixtureOutlierDetector(OutlierMixin, StudentBased):
     ) -> None:
         self.n_components = n_components
         self.level = level
+        self.categorical = categorical
+        self.schema = schema
         self.covariance_type = covariance_type
         self.n_init = n_init
         self.max_iter = max_iter
@@ -57,16 +64,15 @@ class MixtureOutlierDetector(OutlierMixin, StudentBased):
         X = self._validate(X)
         return self.fit_.outliers(X, self.level)
 
+    @in_float64
     def score_samples(self, X: Any) -> np.ndarray:
         """(n,) the lower, the more abnormal.
 
         The log of the tail probability, or of `level` times the odds against the background if
         that is smaller.
         """
-        rows, tiny = self.outliers(X), np.finfo(float).tiny
-        odds = np.maximum(1 - rows.background_probability, 1e-16)
-        odds /= np.maximum(rows.background_probability, 1e-16)
-        return np.log(np.maximum(np.minimum(rows.tail_probability, self.level * odds), tiny))
+        X = self._validate(X)
+        return score_rows(self.fit_, X, self.level)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """(n,) negative for outliers."""
@@ -76,9 +82,9 @@ class MixtureOutlierDetector(OutlierMixin, StudentBased):
         """(n,) -1 for an outlier and 1 for any other row."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
-    def _model(self) -> StudentMixture:
+    def _solve(self, request: Request) -> Any:
         checks.check_probability("level", self.level)
-        return self._student("level")
+        return fit_detector(request, count_or_auto("n_components", self.n_components))
 
     def _publish(self, result: Any) -> None:
         self.offset_ = float(np.log(self.level))

@@ -3,20 +3,26 @@
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
-from vbmix.estimators.base import MixtureEstimator, in_float64, to_key
-from vbmix.student.counting import for_imputing
-from vbmix.student.model import StudentMixture
+from vbmix.core.raw import is_frame
+from vbmix.estimators.base import count_or_auto, in_float64, to_key
+from vbmix.estimators.filling import as_array, as_frame
+from vbmix.estimators.tables import TableEstimator
+from vbmix.jobs.impute import fit_imputer
+from vbmix.jobs.request import Request
 
 
-class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
+class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     """Fill missing cells with their conditional means under a robust mixture.
 
     Parameters
     ----------
     n_components : int or "auto", default="auto"
         "auto" prunes from 10, keeping every component that improves the bound.
+    categorical, schema : default=None
+        As for `MixtureClusterer`.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`.
@@ -24,13 +30,15 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
 
     Attributes
     ----------
-    n_components_, converged_, n_iter_, fit_
+    n_components_, schema_, converged_, n_iter_, fit_
     """
 
     def __init__(
         self,
         n_components: int | str = "auto",
         *,
+        categorical: Any = None,
+        schema: Any = None,
         covariance_type: str = "full",
         n_init: int | None = None,
         max_iter: int | None = None,
@@ -38,6 +46,8 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.categorical = categorical
+        self.schema = schema
         self.covariance_type = covariance_type
         self.n_init = n_init
         self.max_iter = max_iter
@@ -47,8 +57,11 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
     @in_float64
     def transform(self, X: Any) -> np.ndarray:
         """(n, d) `X` with its gaps filled and every other cell unchanged."""
-        X = self._validate(X)
-        return self.fit_.impute(X)
+        table = self._validate(X)
+        restore = (
+            as_frame if self.fit_.levels and is_frame(X) and self._wants_frames() else as_array
+        )
+        return restore(X, np.array(self.fit_.impute(table)), self.schema_)
 
     @in_float64
     def impute_sd(self, X: Any) -> np.ndarray:
@@ -63,15 +76,20 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
         return self.fit_.impute_interval(X, level)
 
     @in_float64
-    def impute_multiple(self, X: Any, n_imputations: int = 20) -> np.ndarray:
+    def impute_multiple(self, X: Any, n_imputations: int = 20) -> Any:
         """(n_imputations, n, d) completed tables. Combine their analyses with `vbmix.pool`."""
-        X = self._validate(X)
-        return self.fit_.impute_multiple(to_key(self.random_state), X, n_imputations)
+        table = self._validate(X)
+        draws = np.array(self.fit_.impute_multiple(to_key(self.random_state), table, n_imputations))
+        if self.fit_.levels and is_frame(X):
+            return [as_frame(X, draw, self.schema_) for draw in draws]
+        return np.stack([as_array(X, draw, self.schema_) for draw in draws])
 
-    def _model(self) -> StudentMixture:
-        if self.n_components == "auto":
-            return for_imputing(self.covariance_type)
-        return StudentMixture(self.n_components, covariance=self.covariance_type)  # type: ignore[arg-type]
+    def _solve(self, request: Request) -> Any:
+        return fit_imputer(request, count_or_auto("n_components", self.n_components))
+
+    def _wants_frames(self) -> bool:
+        chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
+        return chosen.get("transform", get_config()["transform_output"]) != "default"
 
     def _publish(self, result: Any) -> None:
         self.n_components_ = int(result.n_clusters)

@@ -4,39 +4,27 @@ from typing import Any, Self
 
 import numpy as np
 
-from vbmix.estimators.base import DensityEstimator, MixtureEstimator, in_float64, to_key
+from vbmix.core.schema import Schema
+from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
+from vbmix.estimators.filling import as_array
+from vbmix.estimators.tables import TableEstimator
+from vbmix.jobs.cluster import fit_student
+from vbmix.jobs.request import Request
 from vbmix.student import model
-from vbmix.student.counting import fit_unknown_count
 from vbmix.student.outliers import Outliers
 from vbmix.student.prior import Prior
 
 
-class StudentBased(MixtureEstimator):
-    """An estimator that fits a `vbmix.StudentMixture` of a given or inferred size."""
-
-    n_components: int | str
-    covariance_type: str
-
-    def _student(self, *own: str) -> model.StudentMixture:
-        count: Any = 1 if self.n_components == "auto" else self.n_components
-        settings = self._model_settings("n_components", "covariance_type", *own)
-        return model.StudentMixture(count, covariance=self.covariance_type, **settings)
-
-    def _solve(self, X: np.ndarray, **options: Any) -> Any:
-        if self.n_components != "auto":
-            return super()._solve(X, **options).largest_first()
-        key, settings = to_key(self.random_state), self._model()
-        assert isinstance(settings, model.StudentMixture)
-        return fit_unknown_count(settings, key, X, **self._loop(), **options).largest_first()
-
-
-class StudentMixture(StudentBased, DensityEstimator):
-    """Robust clustering of a table with outliers and missing cells.
+class StudentMixture(TableEstimator, DensityEstimator):
+    """One density for a table with outliers and missing cells. Its clusters are its components.
 
     Parameters
     ----------
     n_components : int or "auto", default="auto"
         The number of clusters; "auto" infers it, up to 40.
+    categorical, schema : default=None
+        As for `MixtureClusterer`, but given neither, every column must hold numbers. Pass
+        `categorical=[]` to take in just the text, categorical and boolean columns.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
     tails, df, shape_method, background, prior, prune, learn_prior, starts
         As for `vbmix.StudentMixture`.
@@ -48,6 +36,8 @@ class StudentMixture(StudentBased, DensityEstimator):
     ----------
     weights_, means_, scales_, df_ : arrays of shape (K,), (K, d), (K, d, d) and (K,)
         Largest cluster first. When the number is inferred or pruned, empty ones are left out.
+        Here d counts the columns of numbers.
+    level_probabilities_ : tuple of arrays of shape (K, levels), one for each category
     covariances_ : array of shape (K, d, d)
         df / (df - 2) times the scales; infinite where df is 2 or less.
     n_clusters_, background_weight_, lower_bound_, converged_, n_iter_, fit_
@@ -57,6 +47,8 @@ class StudentMixture(StudentBased, DensityEstimator):
         self,
         n_components: int | str = "auto",
         *,
+        categorical: Any = None,
+        schema: Any = None,
         covariance_type: str = "full",
         tails: str = "joint",
         df: float | None = None,
@@ -72,6 +64,8 @@ class StudentMixture(StudentBased, DensityEstimator):
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.categorical = categorical
+        self.schema = schema
         self.covariance_type = covariance_type
         self.tails = tails
         self.df = df
@@ -100,8 +94,30 @@ class StudentMixture(StudentBased, DensityEstimator):
         X = self._validate(X)
         return self.fit_.outliers(X, level)
 
-    def _model(self) -> model.StudentMixture:
-        return self._student()
+    @in_float64
+    def impute(self, X: Any) -> np.ndarray:
+        """(n, d) `X` with its gaps at their conditional means or likeliest levels."""
+        table = self._validate(X)
+        return as_array(X, np.array(self.fit_.impute(table)), self.schema_)
+
+    @in_float64
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """(n_samples, d) new rows and (n_samples,) their clusters, -1 for a background."""
+        rows, labels = super().sample(n_samples)
+        return self.schema_.decode(rows) if self.fit_.levels else rows, labels
+
+    def _validate(self, X: Any, *, reset: bool = False) -> np.ndarray:
+        if reset and self.categorical is None and self.schema is None:
+            X = DensityEstimator._validate(self, X, reset=True)
+            self._schema = self._named(Schema.infer(X))
+            return X
+        return super()._validate(X, reset=reset)
+
+    def _solve(self, request: Request) -> Any:
+        count = count_or_auto("n_components", self.n_components)
+        settings = self._model_settings("n_components", "covariance_type", "categorical", "schema")
+        mixture = model.StudentMixture(count or 1, covariance=self.covariance_type, **settings)
+        return fit_student(request, mixture, infer_count=count is None)
 
     def _publish(self, result: Any) -> None:
         weights = np.array(result.weights)
@@ -111,6 +127,7 @@ class StudentMixture(StudentBased, DensityEstimator):
         finite = (self.df_ > 2)[:, None, None]
         inflation = 1 - 2 / np.where(finite, self.df_[:, None, None], np.inf)
         self.covariances_ = np.where(finite, self.scales_ / inflation, np.inf)
+        self.level_probabilities_ = tuple(np.array(p)[kept] for p in result.level_probabilities)
         self.n_clusters_ = int(result.n_clusters)
         self.background_weight_ = float(result.background_weight)
         self.lower_bound_ = self.objective_

@@ -15,10 +15,12 @@ import vbmix
 from vbmix.core.atomic import atomic_write
 from vbmix.core.pytree import RECORD_TYPES, Record
 from vbmix.core.result import Fit
+from vbmix.core.schema import Column, Schema
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SAVABLE = {
     "StudentFit": ("StudentMixture", "StudentFit"),
+    "ClassifierFit": ("StudentMixture", "ClassifierFit"),
     "LaplaceFit": ("LaplaceMixture", "LaplaceFit"),
     "GTMFit": ("GTM", "GTMFit"),
     "BinMarginalFit": ("BinMarginalMixture", "BinMarginalFit"),
@@ -74,7 +76,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     try:
         for name in _SAVABLE[header["content"]["record"]]:
             getattr(vbmix, name)  # importing a family registers its records
-        return _decode(header["content"], arrays)
+        return _decode(header["content"], arrays, header["format_version"])
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: its header does not fit {error}.") from error
 
@@ -102,6 +104,8 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         fields.update({"optimizer": None} if "optimizer" in fields else {})
         encoded = {key: _encode(item, f"{name}.{key}", arrays) for key, item in fields.items()}
         return {"record": type(value).__name__, "fields": encoded}
+    if isinstance(value, Schema):
+        return {"schema": [dataclasses.asdict(column) for column in value]}
     if type(value) is tuple:
         return {"tuple": [_encode(item, f"{name}.{i}", arrays) for i, item in enumerate(value)]}
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -116,18 +120,22 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved.")
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _decode(node: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]]
     if "key" in node:
-        return jax.random.wrap_key_data(_decode(node["key"], arrays))
+        return jax.random.wrap_key_data(_decode(node["key"], arrays, version))
+    if "schema" in node:
+        return Schema(tuple(Column(**column) for column in node["schema"]))
     if "tuple" in node:
-        return tuple(_decode(item, arrays) for item in node["tuple"])
+        return tuple(_decode(item, arrays, version) for item in node["tuple"])
     kind = RECORD_TYPES[node["record"]]
     # As when JAX rebuilds a record, its checks are skipped: a batch of models would fail them.
     record = object.__new__(kind)
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
-        vars(record)[field.name] = _decode(node["fields"][field.name], arrays)
+        newer = field.metadata.get("added", 1) > version
+        value = field.default if newer else _decode(node["fields"][field.name], arrays, version)
+        vars(record)[field.name] = value
     return record

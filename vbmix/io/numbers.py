@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-_MISSING = [
+MISSING_MARKS = [
     "",
     "na",
     "n/a",
@@ -38,7 +38,7 @@ _ANY_NUMBER = re.compile("|".join(_PATTERNS.values()))
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+    return cell.strip().lower() in MISSING_MARKS
 
 
 def looks_numeric(cell: str) -> bool:
@@ -77,7 +77,7 @@ class Reading(NamedTuple):
 def read_numbers(cells: pl.Series) -> Reading:
     """Test a column of text."""
     text = cells.str.strip_chars().str.replace("−", "-", literal=True)
-    text = text.set(text.str.to_lowercase().is_in(_MISSING).fill_null(False), None)
+    text = text.set(text.str.to_lowercase().is_in(MISSING_MARKS).fill_null(False), None)
     # 12% beside 0.12 must not become 12 beside 0.12, so a sign on only some cells is left on.
     percent = text.str.ends_with("%")
     if percent.all() or not percent.any():

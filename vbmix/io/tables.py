@@ -3,15 +3,17 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
+from vbmix.core.schema import Schema
 from vbmix.io.cells import Cells, read_batches
 from vbmix.io.dialect import Dialect
 from vbmix.io.features import Columns
+from vbmix.io.selection import Categories, Selection, describe
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,12 @@ class Table:
 
     Attributes:
         frame: every row and column; measurements are spelled with a decimal point.
-        columns: the names of the measurements.
-        values: (rows, measurements) float64, NaN where missing.
+        columns: the names of the measurements, categories included.
+        values: (rows, measurements) float64, NaN where missing; a category holds codes.
         set_aside: the other columns, each with the reason.
         notes: what was guessed or passed over while reading.
+        schema: the description of `columns`.
+        candidates: the columns set aside that could be categories.
     """
 
     frame: pl.DataFrame
@@ -31,6 +35,8 @@ class Table:
     values: np.ndarray
     set_aside: dict[str, str]
     notes: tuple[str, ...]
+    schema: Schema = field(default_factory=lambda: Schema(()))
+    candidates: tuple[str, ...] = ()
 
 
 def read_table(
@@ -38,6 +44,7 @@ def read_table(
     columns: Sequence[str] | None = None,
     *,
     ignore: Sequence[str] = (),
+    categories: Categories = (),
     dialect: Dialect | None = None,
 ) -> Table:
     """Read CSV, TSV, Parquet, xlsx or .npy.
@@ -47,6 +54,8 @@ def read_table(
         columns: the measurements, in this order. By default, every numeric column that is not a
             date or a row number.
         ignore: columns that are not measurements, whatever they hold.
+        categories: names of columns to take in as categories; "all" for every column of text
+            whose levels rows share; or a fit's schema, to code `columns` as that fit does.
         dialect: settings for a file that is ambiguous.
     """
     notes: list[str] = []
@@ -56,34 +65,16 @@ def read_table(
     frame = pl.concat(batch.frame for batch in batches)
     cells = Cells(frame, np.concatenate([batch.lines for batch in batches]), batches[0].dialect)
     source = Columns(without_blanks(cells, notes))
-    chosen, set_aside = choose_columns(source, columns, ignore)
-    values, frame = source.numbers(chosen, source.decimal_marks(chosen))
+    chosen = Selection(source, columns, ignore, categories)
+    values, frame = chosen.values(source)
+    schema = describe(chosen.columns, chosen.categories(values), [values])
     if (hollow := source.cells.lines[np.isnan(values).all(axis=1)]).size:
         notes.append(
             f"Rows with no measurement at all: {hollow.size}, the first in row {hollow[0]}."
         )
-    return Table(frame, chosen, values, set_aside, tuple(notes))
-
-
-def choose_columns(
-    source: Columns, columns: Sequence[str] | None, ignore: Sequence[str]
-) -> tuple[tuple[str, ...], dict[str, str]]:
-    """The measurements, and the reason for leaving out each other column."""
-    source.require([*(columns or ()), *ignore])
-    reasons = {
-        name: "not chosen" if columns or name in ignore else source.reason_to_set_aside(name)
-        for name in source.frame.columns
-    }
-    wanted = dict.fromkeys(columns or (name for name, reason in reasons.items() if reason is None))
-    chosen = tuple(name for name in wanted if name not in ignore)
-    set_aside = {name: reason or "" for name, reason in reasons.items() if name not in chosen}
-    if not chosen:
-        found = ", ".join(f"{name!r} ({reason})" for name, reason in list(set_aside.items())[:20])
-        raise ValueError(
-            f"No column holds measurements: found {found}. Name some with --columns, or check "
-            "--delimiter."
-        )
-    return chosen, set_aside
+    return Table(
+        frame, chosen.columns, values, chosen.set_aside, tuple(notes), schema, chosen.candidates
+    )
 
 
 def without_blanks(cells: Cells, notes: list[str], known: Sequence[str] = ()) -> Cells:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from vbmix.core.schema import spell
+from vbmix.io.categories import level_cells
 from vbmix.io.tables import Table
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -36,9 +38,18 @@ def with_new_columns(frame: pl.DataFrame, new: Mapping[str, Any]) -> pl.DataFram
 def with_gaps_filled(table: Table, filled: np.ndarray) -> pl.DataFrame:
     """The table with its missing measurements from `filled`, and the other cells as they were."""
     columns = []
-    for name, values, known in zip(table.columns, filled.T, table.values.T, strict=True):
-        guesses, original = pl.Series(name, values).cast(pl.String), table.frame[name]
-        columns.append(guesses.zip_with(pl.Series(np.isnan(known)), original.cast(pl.String)))
+    for position, name in enumerate(table.columns):
+        values, original = filled[:, position], table.frame[name]
+        gaps = pl.Series(np.isnan(table.values[:, position]) & ~np.isnan(values))
+        guesses = pl.Series(name, values).cast(pl.String)
+        if table.schema and not (column := table.schema[position]).is_numeric:
+            if column.kind == "ignored":
+                continue
+            # A level that the model never saw counts as missing, but is not the user's gap.
+            gaps &= level_cells(original).is_null()
+            levels = [v if isinstance(v, str) else spell(v) for v in column.levels]
+            guesses = pl.Series(name, levels).gather(np.nan_to_num(values).astype(int))
+        columns.append(guesses.zip_with(gaps, original.cast(pl.String)))
     return table.frame.with_columns(columns)
 
 

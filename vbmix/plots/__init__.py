@@ -6,6 +6,7 @@ from vbmix.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from vbmix.plots.binned import binned_marginal as binned_marginal
+    from vbmix.plots.categories import levels as levels
     from vbmix.plots.gtm import gtm_magnification as gtm_magnification
     from vbmix.plots.gtm import gtm_map as gtm_map
     from vbmix.plots.mixture import clusters as clusters
@@ -16,6 +17,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
         "binned": ["binned_marginal"],
+        "categories": ["levels"],
         "gtm": ["gtm_magnification", "gtm_map"],
         "mixture": ["clusters"],
         "objective": ["sweep", "trace"],

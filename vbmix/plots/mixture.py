@@ -8,7 +8,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
+from vbmix.core.levels import split
 from vbmix.plots.canvas import axes_or_new, column_label, plain
+from vbmix.plots.categories import levels
 
 _MOST_POINTS = 20_000
 _COVERAGE = 0.9
@@ -20,7 +22,8 @@ def clusters(
     """Draw the rows by cluster, with an ellipse about 90% of each cluster.
 
     Outliers are crosses, and rows imputed in a plotted column are hollow. Rows beyond the view
-    sit on its edge. Of a long table, 20,000 evenly spaced rows are drawn.
+    sit on its edge. Of a long table, 20,000 evenly spaced rows are drawn. A fit to
+    categories alone has no such axes, and is drawn by `levels`.
 
     Args:
         fit: the fit of a Student, Laplace or bin-marginal mixture.
@@ -29,10 +32,13 @@ def clusters(
     """
     if not hasattr(fit, "means") or hasattr(fit, "nodes"):
         raise TypeError("fit must be the fit of a mixture. For a GTM, use gtm_map.")
+    if fit.levels and all(fit.levels):
+        return levels(fit, ax=ax)
     ax = axes_or_new(ax)
     x = fit._table(x)
     x = x[:: -(-len(x) // _MOST_POINTS)]
     proba, filled, flagged = map(np.asarray, fit.describe(x))
+    x, filled = split(np.asarray(x), fit.levels)[0], split(filled, fit.levels)[0]
     weights, means, (scales, df) = np.asarray(fit.weights), np.asarray(fit.means), _shapes(fit)
     chosen = _most_telling(weights, means, scales) if columns is None else _positions(fit, columns)
     labels, imputed = proba.argmax(axis=1), np.isnan(x[:, chosen]).any(axis=1)
@@ -68,7 +74,7 @@ def clusters(
     for k in np.flatnonzero(weights > 0) if len(chosen) == 2 else ():
         colour = palette(k // (len(weights) // proba.shape[1]) % palette.N)
         ax.add_patch(_ellipse(means[k, chosen], scales[k][np.ix_(chosen, chosen)], df[k], colour))
-    names = [*(column_label(fit.columns, column) for column in chosen), "row"]
+    names = [*(column_label(fit.columns, _numeric(fit)[column]) for column in chosen), "row"]
     ax.set(xlabel=names[0], ylabel=names[1])
     # Given explicitly, so that a class whose name starts with an underscore is listed too.
     shown = [dots for dots in ax.collections if not str(dots.get_label()).startswith("_child")]
@@ -107,18 +113,20 @@ def _most_telling(weights: np.ndarray, means: np.ndarray, scales: np.ndarray) ->
     return [int(first[best]), int(second[best])]
 
 
+def _numeric(fit: Any) -> list[int]:
+    """The positions in the table of the columns of numbers."""
+    return [j for j, count in enumerate(fit.levels or [0] * fit.means.shape[1]) if not count]
+
+
 def _positions(fit: Any, columns: Sequence[int | str]) -> list[int]:
-    names, n_columns = fit.columns or (), fit.means.shape[1]
+    names, numeric = fit.columns or (), _numeric(fit)
     positions: list[Any] = [
         names.index(column) if column in names else column for column in columns
     ]
-    if len(positions) not in (1, 2) or not all(
-        position in range(n_columns) for position in positions
-    ):
-        raise ValueError(
-            f"columns must be one or two of {names or range(n_columns)}, not {columns!r}."
-        )
-    return positions
+    if len(positions) not in (1, 2) or not all(position in numeric for position in positions):
+        allowed = tuple(names[j] if names else j for j in numeric)
+        raise ValueError(f"columns must be one or two of {allowed}, not {columns!r}.")
+    return [numeric.index(position) for position in positions]
 
 
 def _into_view(points: np.ndarray, ordinary: np.ndarray) -> np.ndarray:

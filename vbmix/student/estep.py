@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from vbmix.core.blocks import sum_blocks
 from vbmix.core.data import Block, Data
+from vbmix.core.levels import one_hot
 from vbmix.core.special import LOG_2PI, digamma_gap, log1p, log_gamma_ratio, normalise_with_extra
-from vbmix.student import background, products
+from vbmix.student import background, categories, products
 from vbmix.student.conditioning import Conditioner, complete_rows, dispatch
 from vbmix.student.expectations import Expectations
 from vbmix.student.state import Statistics, StudentState
@@ -32,6 +33,10 @@ class _Weights(NamedTuple):
     responsibility: Array  # (K, rows)
     scaled: Array  # (K, rows) times E u
     sums: tuple[Array, Array, Array, Array]  # the first four fields of Statistics
+    level_counts: Array | None
+
+    def statistics(self, first: Array, second: Array) -> Statistics:
+        return Statistics(*self.sums, first, second, level_counts=self.level_counts)
 
 
 def e_step(
@@ -65,7 +70,7 @@ def e_step(
             weighted = weights.scaled[:, None] * given.residual
             second = structure.scatter(weighted, given.residual)
             second += given.covariance_sum(weights.responsibility)
-            return Statistics(*weights.sums, weighted.sum(axis=-1), second), no_products
+            return weights.statistics(weighted.sum(axis=-1), second), no_products
 
         def from_products(condition: Conditioner) -> _Sums:
             gaps, features = missing[:, :1], products.features(values)
@@ -73,7 +78,7 @@ def e_step(
                 # These rows share one map, so their sums are centred once, after the pass.
                 weights = weigh(complete @ features, jnp.zeros_like(mean[:, :1]), gaps)
                 nothing = jnp.zeros_like(mean), jnp.zeros_like(precision)
-                return Statistics(*weights.sums, *nothing), products.weighted_sums(
+                return weights.statistics(*nothing), products.weighted_sums(
                     features, weights.scaled
                 )
             # With one pattern, centring and filling a row is one affine map for each component.
@@ -84,7 +89,7 @@ def e_step(
                 given.residual, products.weighted_sums(features, weights.scaled)
             )
             second += given.covariance_sum(weights.sums[1][:-1, None])
-            return Statistics(*weights.sums, first, second), no_products
+            return weights.statistics(first, second), no_products
 
         shortcut = (accurate, from_products) if use_products else None
         return dispatch(
@@ -139,6 +144,11 @@ def _weigh(
     if model.background:
         flat = background.log_density(state.frame, values, missing)
         log_background = expected.log_weight[-1] + flat
+    seen = None
+    if block.codes is not None and expected.log_levels is not None:
+        seen = one_hot(block.codes, state.levels)
+        log_rho += expected.log_levels @ seen
+        log_background += categories.log_uniform(state.levels, seen.dtype) @ seen
     if block.labels is not None:
         log_rho = jnp.where(model.admits(block.labels), log_rho, -jnp.inf)
         # The background draws its labels uniformly.
@@ -153,7 +163,8 @@ def _weigh(
         scaled.sum(axis=1),
         jnp.sum(responsibility * log_scale, axis=1),
     )
-    return _Weights(responsibility, scaled, sums)
+    level_counts = None if seen is None else responsibility @ seen.T
+    return _Weights(responsibility, scaled, sums, level_counts)
 
 
 def _look_up(table: Array, n_observed: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbmix.core.special import digamma_gap, gamma_kl
+from vbmix.student import categories
 from vbmix.student.state import StudentState
 from vbmix.student.tails import TAILS, TailMoments
 
@@ -28,6 +29,7 @@ class Expectations(NamedTuple):
     scale_misfit: Array  # (K,) tr(S0 E Λ)
     mean_misfit: Array  # (K,) E (μ - m0)' Λ (μ - m0)
     kl: Array
+    log_levels: Array | None  # (K, all levels) E log θ
 
 
 def expectations(model: "StudentMixture", state: StudentState) -> Expectations:
@@ -56,12 +58,18 @@ def expectations(model: "StudentMixture", state: StudentState) -> Expectations:
     mean_misfit += n_columns / mean_precision
     prior_mean_precision = prior.mean_precision
     if prior_mean_precision is None:
-        prior_mean_precision = jnp.clip(n_columns / (share @ mean_misfit), *_MEAN_PRECISION_RANGE)
+        prior_mean_precision = jnp.clip(
+            max(n_columns, 1) / (share @ mean_misfit), *_MEAN_PRECISION_RANGE
+        )
     mean_kl = prior_mean_precision * mean_misfit
     mean_kl = (mean_kl - n_columns * (1 + jnp.log(prior_mean_precision / mean_precision))) / 2
 
     tail = TAILS[model.tails].moments(posterior.tail, prior.tail, model.shape_method)
     log_weight, weight_kl = _dirichlet(model, state)
+    log_levels, own_kl = None, mean_kl + tail.kl
+    if posterior.log_levels is not None:
+        log_levels, level_kl = categories.expectations(posterior.log_levels, state.levels)
+        own_kl += level_kl
     return Expectations(
         log_weight=log_weight,
         precision=precision,
@@ -72,9 +80,8 @@ def expectations(model: "StudentMixture", state: StudentState) -> Expectations:
         prior_mean_precision=prior_mean_precision,
         scale_misfit=prior.dof * trace,
         mean_misfit=mean_misfit,
-        kl=weight_kl
-        + active @ (mean_kl + tail.kl)
-        + (share if structure.tied else active) @ scale_kl,
+        kl=weight_kl + active @ own_kl + (share if structure.tied else active) @ scale_kl,
+        log_levels=log_levels,
     )
 
 

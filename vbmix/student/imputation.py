@@ -9,16 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vbmix.core.compiling import quick_jit
+from vbmix.core.levels import membership
 from vbmix.core.special import log1p
-from vbmix.student import background
-from vbmix.student.predictive import Predictive, Rows, draw_t_scale
+from vbmix.student import background, categories
+from vbmix.student.predictive import Predictive, Rows, draw_levels, draw_t_scale
 from vbmix.student.state import Posterior, StudentState
 
 _BISECTION_STEPS = 40
 
 
 def cell_sd(mixture: Predictive, rows: Rows) -> Array:
-    """(d, rows) conditional standard deviations in the units of x; infinite if there is none."""
+    """(d, rows) conditional standard deviations in the units of x; infinite if there is none.
+
+    A category's gap has NaN, here and as its quantiles.
+    """
     mean, shares = mixture.cell_mean(rows), _shares(rows)
     df, squared_scale = _conditional_t(mixture, rows)
     within = squared_scale * jnp.where(df > 2, df / (df - 2), jnp.inf)
@@ -26,7 +30,11 @@ def cell_sd(mixture: Predictive, rows: Rows) -> Array:
     variance = jnp.sum(jnp.where(shares > 1e-12, shares * spread, 0), axis=0)
     stray = background.box_sd(mixture.frame)[:, None] ** 2 + mean**2
     sd = jnp.sqrt(variance + rows.background_share[None] * stray)
-    return jnp.where(rows.missing, sd * mixture.frame.spread[:, None], 0)
+    sd = jnp.where(rows.missing, sd * mixture.frame.spread[:, None], 0)
+    if rows.seen is None:
+        return sd
+    observed = membership(mixture.levels, sd.dtype).T @ rows.seen > 0
+    return mixture.beside(sd, jnp.where(observed, 0, jnp.nan))
 
 
 def cell_quantile(mixture: Predictive, rows: Rows, probability: Array) -> Array:
@@ -45,7 +53,7 @@ def cell_quantile(mixture: Predictive, rows: Rows, probability: Array) -> Array:
         return position + jnp.where(below < probability, stride, -stride)
 
     position = lax.fori_loop(0, _BISECTION_STEPS, halve, jnp.zeros_like(mean))
-    return mean + unit * jnp.sinh(position)
+    return mixture.beside(mean + unit * jnp.sinh(position), jnp.nan)
 
 
 def t_cdf(t: Array, df: Array) -> Array:
@@ -77,7 +85,12 @@ def draw_cells(mixture: Predictive, rows: Rows, key: Array) -> Array:
     stray_cells = background.box_sd(mixture.frame)[:, None] * jax.random.normal(
         keys[4], shape, dtype
     )
-    return jnp.where(stray[None], stray_cells, cells)
+    cells = jnp.where(stray[None], stray_cells, cells)
+    if mixture.log_levels is None:
+        return cells
+    uniform = categories.log_uniform(mixture.levels, dtype)[:, None]
+    chances = jnp.where(stray[None], uniform, mixture.log_levels[component].T)
+    return mixture.beside(cells, draw_levels(jax.random.fold_in(key, 5), chances, mixture.levels))
 
 
 @quick_jit
@@ -107,6 +120,11 @@ def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Pre
 
     noise = jax.random.normal(keys[3], (n_components, n_columns, 1), dtype)
     shift = (structure.dense(perturb(posterior.factor)) @ noise)[:, :, 0]
+    if posterior.log_levels is not None:
+        tables = categories.draw_tables(
+            jax.random.fold_in(key, 4), posterior.log_levels, state.levels
+        )
+        mixture = mixture.replace(log_levels=tables)
     return mixture.replace(
         weights=held / held.sum(),
         background_weight=stray / (stray + held.sum()),

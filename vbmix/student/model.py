@@ -17,7 +17,7 @@ from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.estep import e_step
 from vbmix.student.expectations import Expectations, expectations
 from vbmix.student.mstep import m_step
-from vbmix.student.prior import Prior, component_price
+from vbmix.student.prior import Prior, component_price, n_informative
 from vbmix.student.result import StudentFit
 from vbmix.student.shape import SHAPE_METHODS
 from vbmix.student.starts import first_state
@@ -60,6 +60,7 @@ class StudentMixture(Model):
 
     fit_type: ClassVar = StudentFit
     default_n_init: ClassVar[int] = 10
+    takes_categories: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.check_count("n_components", self.n_components)
@@ -118,18 +119,28 @@ class StudentMixture(Model):
                     f"{needed * self.components_per_class}, not {self.n_components}."
                 )
 
+    def suited_to(self, table: Data | StudentState) -> "StudentMixture":
+        """This model; or, for a table of categories alone, one with no tails and no matrices."""
+        if not table.levels or 0 in table.levels:
+            return self
+        prior = Prior(concentration=self.prior.concentration)
+        return self.replace(tails="gaussian", df=None, covariance="diag", prior=prior)
+
     def start(self, key: Array, data: Data, number: Array) -> StudentState:
-        return first_state(self, key, data, number)
+        return first_state(self.suited_to(data), key, data, number)
 
     def statistics(self, state: StudentState, data: Data) -> Statistics:
-        return e_step(self, state, expectations(self, state), data)
+        model = self.suited_to(state)
+        return e_step(model, state, expectations(model, state), data)
 
     def update(self, state: StudentState, statistics: Statistics) -> tuple[StudentState, Info]:
-        return self._update(state, expectations(self, state), statistics)
+        model = self.suited_to(state)
+        return model._update(state, expectations(model, state), statistics)
 
     def advance(self, state: StudentState, data: Data) -> tuple[StudentState, Info]:
-        expected = expectations(self, state)
-        return self._update(state, expected, e_step(self, state, expected, data))
+        model = self.suited_to(state)
+        expected = expectations(model, state)
+        return model._update(state, expected, e_step(model, state, expected, data))
 
     def _update(
         self, state: StudentState, expected: Expectations, statistics: Statistics
@@ -149,11 +160,16 @@ class StudentMixture(Model):
             return 0
         n_columns = len(state.prior.mean)
         sizeable = state.posterior.log_concentration[:-1] > math.log(2 * n_columns + 3)
-        return component_price(n_columns) * (sizeable & state.active[:-1]).sum()
+        return (
+            component_price(n_informative(n_columns, state.levels))
+            * (sizeable & state.active[:-1]).sum()
+        )
 
     def move_budget(self) -> tuple[int, int]:
         patience = len(moves.schedule(self)) if self.starts == "robust" else 0
         return (2 * patience + 2 * self.n_components if patience else 0), patience
 
     def move(self, key: Array, state: StudentState, data: Data, attempt: Array) -> StudentState:
-        return moves.propose(self, key, state, attempt, labelled=data.labels is not None)
+        return moves.propose(
+            self.suited_to(state), key, state, attempt, labelled=data.labels is not None
+        )

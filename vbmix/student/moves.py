@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core.pytree import select
+from vbmix.student import categories
 from vbmix.student.covariance import Structure
 from vbmix.student.state import Posterior, StudentState
 
@@ -67,6 +68,8 @@ def _merge(
     precision = structure.dense(structure.invert(posterior.factor)[0])
     apart = posterior.mean[:, None] - posterior.mean[None]
     distance = jnp.einsum("jki,kil,jkl->jk", apart, precision, apart)
+    if posterior.log_levels is not None:
+        distance += categories.separation(posterior.log_levels, state.levels)
     closeness = 1 / (distance + 1e-9) + 1 / (distance.T + 1e-9)
     eligible = np.triu(related, 1) & active[:, None] & active[None]
     pair, possible = _ranked(jnp.where(eligible, closeness, -jnp.inf).reshape(-1), rank)
@@ -79,6 +82,9 @@ def _merge(
     spread = structure.square(posterior.factor[both]) + structure.outer(offset, offset)
     spread = structure.restrict(structure.times(share, spread).sum(axis=0))
     merged = _reshaped(structure, posterior, keep, mean, spread, -jnp.log(share.max()))
+    if posterior.log_levels is not None:
+        pooled = categories.posterior(categories.counts(posterior.log_levels[both]).sum(axis=0))
+        merged = merged.replace(log_levels=posterior.log_levels.at[keep].set(pooled))
     active = state.active.at[both].set(False).at[keep].set(True)
     changed = state.replace(posterior=merged, active=active)
     return select(possible, changed, state), jnp.where(possible, keep, -1)
@@ -100,8 +106,44 @@ def _split(
     merged: Array,
     rank: Array,
 ) -> StudentState:
-    """Cut the most stretched component in two along its long axis, into a free slot."""
+    """Cut the most stretched component in two along its long axis, into a free slot.
+
+    The tables of its categories are tilted apart at random, and the short run finds the division.
+    """
     posterior, active = state.posterior, state.active[:-1]
+    stretch, long_axes = _long_axes(structure, key, state)
+    if posterior.log_levels is not None:
+        stretch += categories.entropy(posterior.log_levels, state.levels)
+
+    free = related & ~active[None]
+    eligible = active & free.any(axis=1) & (np.arange(len(active)) != merged)
+    rank = jnp.where(rank < 0, rank, rank % jnp.maximum(eligible.sum(dtype=rank.dtype), 1))
+    parent, possible = _ranked(jnp.where(eligible, state.counts[:-1] * stretch, -jnp.inf), rank)
+    child = jnp.argmax(free[parent])
+
+    offset = 0.9 * long_axes[parent]
+    spread = structure.square(posterior.factor[parent])
+    spread -= structure.restrict(structure.outer(offset, offset))
+    mean, halving = posterior.mean[parent], jnp.asarray(-np.log(2), offset.dtype)
+    halved = _reshaped(structure, posterior, parent, mean - offset, spread, halving)
+    twins = jax.tree.map(lambda field: field.at[child].set(field[parent]), halved)
+    twins = twins.replace(mean=twins.mean.at[child].set(mean + offset))
+    if posterior.log_levels is not None:
+        held = categories.counts(posterior.log_levels[parent])
+        share = jax.random.uniform(jax.random.fold_in(key, 1), held.shape, held.dtype, 0.2, 0.8)
+        halves = categories.posterior(jnp.stack([share * held, (1 - share) * held]))
+        twins = twins.replace(
+            log_levels=twins.log_levels.at[jnp.stack([parent, child])].set(halves)
+        )
+    changed = state.replace(posterior=twins, active=state.active.at[child].set(True))
+    return select(possible, changed, state)
+
+
+def _long_axes(structure: Structure, key: Array, state: StudentState) -> tuple[Array, Array]:
+    """(K,) how stretched each component is, and (K, d) one standard deviation along that axis."""
+    posterior, active = state.posterior, state.active[:-1]
+    if not posterior.mean.size:
+        return jnp.zeros_like(posterior.log_dof), posterior.mean
     factor = structure.dense(posterior.factor)
     precision = structure.dense(structure.invert(posterior.factor)[0])
     # Length is measured against the other clusters, blended at random with the columns' spreads.
@@ -109,23 +151,7 @@ def _split(
     blend = jax.random.uniform(key, (), factor.dtype) ** 2 * jnp.trace(pooled) / len(pooled)
     metric = pooled + blend * jnp.eye(len(pooled), dtype=factor.dtype)
     lengths, axes = jnp.linalg.eigh(jnp.swapaxes(factor, 1, 2) @ metric[None] @ factor)
-
-    free = related & ~active[None]
-    eligible = active & free.any(axis=1) & (np.arange(len(active)) != merged)
-    stretch = state.counts[:-1] * jnp.log1p(lengths[:, -1])
-    rank = jnp.where(rank < 0, rank, rank % jnp.maximum(eligible.sum(dtype=rank.dtype), 1))
-    parent, possible = _ranked(jnp.where(eligible, stretch, -jnp.inf), rank)
-    child = jnp.argmax(free[parent])
-
-    offset = 0.9 * factor[parent] @ axes[parent, :, -1]
-    spread = structure.square(posterior.factor[parent])
-    spread -= structure.restrict(structure.outer(offset, offset))
-    mean, halving = posterior.mean[parent], jnp.asarray(-np.log(2), factor.dtype)
-    halved = _reshaped(structure, posterior, parent, mean - offset, spread, halving)
-    twins = jax.tree.map(lambda field: field.at[child].set(field[parent]), halved)
-    twins = twins.replace(mean=twins.mean.at[child].set(mean + offset))
-    changed = state.replace(posterior=twins, active=state.active.at[child].set(True))
-    return select(possible, changed, state)
+    return jnp.log1p(lengths[:, -1]), (factor @ axes[:, :, -1:])[:, :, 0]
 
 
 def _reshaped(

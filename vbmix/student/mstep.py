@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
+from vbmix.student import categories
 from vbmix.student.covariance import Structure
 from vbmix.student.expectations import Expectations
 from vbmix.student.prior import WorkingPrior
@@ -70,6 +71,7 @@ def conjugate_update(
         factor=structure.factor(structure.times(1 / dof, prior_scale + scatter)),
         log_dof=jnp.log(dof),
         tail=tail,
+        log_levels=None if sums.level_counts is None else categories.posterior(sums.level_counts),
     )
 
 

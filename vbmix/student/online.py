@@ -15,6 +15,7 @@ from vbmix.core.data import Data
 from vbmix.core.loop import Run
 from vbmix.core.pytree import select
 from vbmix.core.status import Status
+from vbmix.student import categories
 from vbmix.student.estep import e_step
 from vbmix.student.expectations import Expectations, expectations
 from vbmix.student.mstep import m_step
@@ -35,6 +36,7 @@ def stochastic_step(
     status: Array,
 ) -> Run:
     """Blend one batch, scaled up to all the rows seen so far, into the posterior."""
+    model = model.suited_to(state)
     expected = expectations(model, state)
     old, new = _implied_statistics(model, state, expected), e_step(model, state, expected, data)
     seen = old.count.sum()
@@ -77,4 +79,7 @@ def _implied_statistics(
         active * log_scale,
         prior_precision * offset,
         second,
+        level_counts=None
+        if posterior.log_levels is None
+        else active[:, None] * categories.counts(posterior.log_levels),
     )

@@ -9,9 +9,10 @@ from jax import Array
 
 from vbmix.core.data import Block
 from vbmix.core.density import Density, Widths
-from vbmix.core.pytree import static
+from vbmix.core.levels import Levels, join, likeliest, one_hot
+from vbmix.core.pytree import added, static
 from vbmix.core.special import LOG_2PI, log1p, log_gamma_ratio, normalise
-from vbmix.student import background
+from vbmix.student import background, categories
 from vbmix.student.conditioning import Conditional, Conditioner, dispatch
 from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.state import StudentState
@@ -30,12 +31,13 @@ class Rows(NamedTuple):
     """A block of rows under a `Predictive`."""
 
     missing: Array  # (d, rows)
-    n_observed: Array  # (rows,)
+    n_observed: Array  # (rows,) numbers
     given: Conditional
     cluster_share: Array  # (K, rows); sums to 1, leaving the background aside
     background_share: Array  # (rows,)
     log_density: Array  # (rows,) in the units of x
     condition: Callable[[Array], Conditional]  # the same conditioning, on other residuals
+    seen: Array | None  # (all levels, rows) one-hot
 
 
 class Predictive(Density):
@@ -48,6 +50,8 @@ class Predictive(Density):
     df: Array  # (K,)
     covariance: str = static()
     n_classes: int = static()
+    log_levels: Array | None = added(2)  # (K, all levels) log probabilities
+    levels: Levels = added(2, default=(), static=True)
 
     @property
     def structure(self) -> Structure:
@@ -60,7 +64,7 @@ class Predictive(Density):
         return self.evaluate(lambda rows: rows.log_density, block, widths)
 
     def impute(self, block: Block, widths: Widths) -> Array:
-        return self.evaluate(self.cell_mean, block, widths)
+        return self.evaluate(self.fills, block, widths)
 
     def class_shares(self, rows: Rows) -> Array:
         """(classes, rows) the cluster shares, summed within each class."""
@@ -73,6 +77,26 @@ class Predictive(Density):
             rows.cluster_share[:, None] * centres, axis=0
         )
 
+    def level_shares(self, rows: Rows) -> Array:
+        """(all levels, rows) the probability of each level, for the categories that a row lacks."""
+        assert self.log_levels is not None
+        stray = rows.background_share[None]
+        uniform = jnp.exp(categories.log_uniform(self.levels, stray.dtype))[:, None]
+        return (1 - stray) * (jnp.exp(self.log_levels).T @ rows.cluster_share) + stray * uniform
+
+    def fills(self, rows: Rows) -> Array:
+        """(all columns, rows) conditional means, and the codes of the likeliest levels."""
+        if not self.levels:
+            return self.cell_mean(rows)
+        return self.beside(self.cell_mean(rows), likeliest(self.level_shares(rows), self.levels))
+
+    def beside(self, numbers: Array, codes: Array | float) -> Array:
+        """(all columns, rows) in the table's order, from the numbers' rows and the categories'."""
+        if not self.levels:
+            return numbers
+        codes = jnp.broadcast_to(codes, (len(self.levels) - len(numbers), numbers.shape[1]))
+        return join(numbers.T, codes.T, self.levels).T
+
     def evaluate(self, use: Callable[[Rows], T], block: Block, widths: Widths) -> T:
         """Condition on a block's observed cells and pass the result to `use`."""
         values, missing = self.frame.standardise(block)
@@ -84,6 +108,12 @@ class Predictive(Density):
         constant += _log_weight(self.weights)[:, None]
         log_background = _log_weight(self.background_weight)
         log_background += background.log_density(self.frame, values, missing)
+        seen, informed = None, n_observed > 0
+        if block.codes is not None and self.log_levels is not None:
+            seen = one_hot(block.codes, self.levels)
+            constant += self.log_levels @ seen
+            log_background += categories.log_uniform(self.levels, seen.dtype) @ seen
+            informed |= seen.any(axis=0)
 
         def with_conditioner(conditioner: Conditioner) -> T:
             def condition(residual: Array) -> Conditional:
@@ -99,7 +129,7 @@ class Predictive(Density):
             log_total = jnp.logaddexp(
                 log_clusters + jnp.log1p(-self.background_weight), log_background
             )
-            log_density = jnp.where(n_observed > 0, log_total + self.frame.log_jacobian(missing), 0)
+            log_density = jnp.where(informed, log_total + self.frame.log_jacobian(missing), 0)
             background_share = jnp.exp(log_background - log_total)
             given = given._replace(distance=distance)
             return use(
@@ -111,6 +141,7 @@ class Predictive(Density):
                     background_share,
                     log_density,
                     condition,
+                    seen,
                 )
             )
 
@@ -131,7 +162,23 @@ class Predictive(Density):
         rows = self.mean[component] + shaped * draw_t_scale(keys[2], self.df[component])[:, None]
         stray = jax.random.uniform(keys[3], (n,), dtype) < self.background_weight
         rows = jnp.where(stray[:, None], background.draw(self.frame, keys[4], n), rows)
+        if self.log_levels is not None:
+            chances = jnp.where(
+                stray[:, None],
+                categories.log_uniform(self.levels, dtype)[None],
+                self.log_levels[component],
+            )
+            rows = self.beside(
+                rows.T, draw_levels(jax.random.fold_in(key, 5), chances.T, self.levels)
+            ).T
         return rows, jnp.where(stray, -1, component // (len(factors) // self.n_classes))
+
+
+def draw_levels(key: Array, log_chances: Array, levels: Levels) -> Array:
+    """(categories, rows) codes drawn with (all levels, rows) log probabilities."""
+    return likeliest(
+        log_chances + jax.random.gumbel(key, log_chances.shape, log_chances.dtype), levels
+    )
 
 
 def draw_t_scale(key: Array, df: Array) -> Array:
@@ -159,4 +206,8 @@ def predictive(model: "StudentMixture", state: StudentState, tail: TailMoments) 
         df=jnp.full_like(held, NORMAL_DF) if model.tails == "gaussian" else 2 * tail.alpha,
         covariance=model.covariance,
         n_classes=model.n_classes,
+        log_levels=None
+        if posterior.log_levels is None
+        else categories.log_mean(posterior.log_levels, state.levels),
+        levels=state.levels,
     )

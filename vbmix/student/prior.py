@@ -9,13 +9,18 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
+from vbmix.core.data import Data
 from vbmix.core.frame import Frame
+from vbmix.core.levels import Levels
 from vbmix.core.pytree import Record, is_concrete
+from vbmix.core.ties import pile_variance
 from vbmix.student.shape import integration_nodes
 from vbmix.student.tails import TAILS, TailPrior
 
 if TYPE_CHECKING:
     from vbmix.student.model import StudentMixture
+
+_LARGE_PILE = 0.2  # of a column's cells
 
 
 class Prior(Record):
@@ -104,6 +109,11 @@ class WorkingPrior(Record):
     blur: Array  # (d,) variance of the rounding error assumed in each cell
 
 
+def n_informative(n_numeric: int, levels: Levels) -> int:
+    """The number of columns, leaving out categories that cannot vary."""
+    return n_numeric + sum(count > 1 for count in levels)
+
+
 def component_price(n_columns: int) -> float:
     """What the sparse prior charges an optional component, in nats: log 10 a column.
 
@@ -113,8 +123,8 @@ def component_price(n_columns: int) -> float:
     return min(n_columns, 20) * math.log(10)
 
 
-def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Array) -> WorkingPrior:
-    """Fill in the defaults of `model.prior` for the table that `frame` describes."""
+def resolve_prior(model: "StudentMixture", frame: Frame, data: Data, key: Array) -> WorkingPrior:
+    """Fill in the defaults of `model.prior` for `data`, which `frame` describes."""
     given, structure, dtype = model.prior, model.structure, frame.spread.dtype
     n_columns = len(frame.spread)
     learn_scale = model.learn_prior and given.scale is None
@@ -135,7 +145,9 @@ def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Arr
         scale = scale if scale.ndim == 2 else jnp.diag(per_column(scale))
         scale = scale / frame.spread[:, None] / frame.spread[None]
 
-    sparse = np.full(model.n_components + 1, np.exp(-component_price(n_columns)))
+    sparse = np.full(
+        model.n_components + 1, np.exp(-component_price(n_informative(n_columns, data.levels)))
+    )
     sparse[:-1] = sparse[:-1] if model.prune else 1
 
     learn_mean_precision = model.learn_prior and given.mean_precision is None
@@ -146,7 +158,7 @@ def resolve_prior(model: "StudentMixture", frame: Frame, n_rows: Array, key: Arr
         scale=None if learn_scale else structure.from_dense(scale),
         dof=value(given.dof, (4 if learn_scale else 1) * structure.order(n_columns) + 2),
         tail=_tail_prior(model, jax.random.fold_in(key, 1), dtype),
-        blur=_blur(frame, n_rows) if learn_scale else jnp.zeros_like(frame.spread),
+        blur=_blur(frame, data, learn_scale),
     )
 
 
@@ -159,11 +171,17 @@ def _tail_prior(model: "StudentMixture", key: Array, dtype: np.dtype) -> TailPri
     return jax.tree.map(lambda field: jnp.asarray(field, dtype), prior)
 
 
-def _blur(frame: Frame, n_rows: Array) -> Array:
-    """What stops a learned scale from collapsing onto tied values or a flat direction.
+def _blur(frame: Frame, data: Data, learn_scale: bool) -> Array:
+    """What stops a cluster from collapsing onto tied values or a flat direction.
 
-    A column rounded to steps of h carries an error of variance h² / 12. Two floors stand in for
-    it elsewhere: one for tables with few rows to a column, one for the precision of the dtype.
+    A column rounded to steps of h carries an error of variance h² / 12, and its piles add more.
+    Two floors stand in for it elsewhere: one for tables with few rows to a column, one for the
+    precision of the dtype. A fixed scale is a floor itself, which only a large pile can defeat.
     """
-    scarcity = jnp.minimum(0.03 * (len(frame.spread) / n_rows) ** 2, 0.1)
-    return frame.resolution**2 / 12 + scarcity + float(jnp.finfo(frame.spread.dtype).eps) ** 0.7
+    if not data.n_columns:
+        return frame.spread
+    if not learn_scale:
+        return pile_variance(frame, data.as_one_block(), _LARGE_PILE)
+    scarcity = jnp.minimum(0.03 * (data.n_columns / data.total_weight) ** 2, 0.1)
+    rounding = frame.resolution**2 / 12 + pile_variance(frame, data.as_one_block())
+    return rounding + scarcity + float(jnp.finfo(frame.spread.dtype).eps) ** 0.7

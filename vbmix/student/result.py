@@ -1,6 +1,7 @@
 """A fitted Student mixture: its parameters in the units of x, and everything it can predict."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from vbmix.core import checks
 from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Block, lay_out_for_fitting
 from vbmix.core.density import Widths
+from vbmix.core.levels import Levels, sizes
 from vbmix.core.pytree import is_concrete
 from vbmix.core.result import Description, Fit
 from vbmix.student import imputation
@@ -27,7 +29,8 @@ class StudentFit(Fit):
     """The result of fitting a `StudentMixture`.
 
     Arrays keep a place for all K components; one that emptied itself has weight 0. With several
-    components to a class, `predict` and `predict_proba` speak of classes.
+    components to a class, `predict` and `predict_proba` speak of classes. `means` and `scales`
+    cover the columns of numbers, and `level_probabilities` the categories.
     """
 
     @property
@@ -61,6 +64,18 @@ class StudentFit(Fit):
         return self._summary("n_clusters")
 
     @property
+    def levels(self) -> Levels:
+        return self.state.levels
+
+    @property
+    def level_probabilities(self) -> tuple[Array, ...]:
+        """For each category, (K, levels) the probability of each level in each cluster."""
+        if not self.levels:
+            return ()
+        joined, edges = self._summary("level_probabilities"), np.cumsum([0, *sizes(self.levels)])
+        return tuple(joined[..., start:stop] for start, stop in itertools.pairwise(edges))
+
+    @property
     def effective_sample_size(self) -> Array:
         """(K,) how many of the draws of the shape α count; 0 if α is not integrated."""
         return self._summary("effective_sample_size")
@@ -72,6 +87,7 @@ class StudentFit(Fit):
     def impute_interval(self, x: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
+        x = self._table(x)
         lower, upper = (
             self._fill(x, self._per_row(_cell_quantile, x, tail))
             for tail in ((1 - level) / 2, (1 + level) / 2)
@@ -84,7 +100,7 @@ class StudentFit(Fit):
         Each draws the parameters from the posterior, and then the cells given them.
         """
         checks.check_count("n_imputations", n_imputations)
-        tables = []
+        x, tables = self._table(x), []
         for keys in jax.random.split(key, (n_imputations, 2)):
             mixture = imputation.draw_parameters(self.density, self.state, keys[0])
             cells = self._per_row(_draw_cells, x, key=keys[1], density=mixture)
@@ -99,6 +115,7 @@ class StudentFit(Fit):
     def describe(self, x: Any, level: float = 0.01) -> Description:
         """`predict_proba`, `impute` and the flag of `outliers`, from one pass and one compile."""
         checks.check_probability("level", level)
+        x = self._table(x)
         proba, cells, flag = self._per_row(_describe_rows, x, level)
         return Description(proba, self._fill(x, cells), flag)
 
@@ -116,7 +133,7 @@ class StudentFit(Fit):
             raise ValueError(f"forgetting must lie between 0.5 and 1, not {forgetting!r}.")
         x = self._table(x)
         weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
-        data = lay_out_for_fitting(x, weights, labels, self._origin_for(x))
+        data = lay_out_for_fitting(x, weights, labels, self._origin_for(x), levels=self.levels)
         self.model.check(data)
         run = stochastic_step(self.model, self.state, data, forgetting, self.trace, self.status)
         return self.replace(**vars(run))
@@ -136,6 +153,8 @@ class StudentFit(Fit):
         """The fitted density of complete rows as a numpyro distribution."""
         from vbmix.student.export import to_distribution  # numpyro is slow to import
 
+        if self.levels:
+            raise ValueError("to_numpyro takes a fit to numbers alone; this one has categories.")
         share = self.background_weight
         with_background = bool(share > 0) if is_concrete(share) else bool(self.model.background)
         return to_distribution(self.density, self.model.tails == "gaussian", with_background)
@@ -168,12 +187,13 @@ _score_rows = _on_blocks(score_rows)
 @_on_blocks
 def _describe_rows(mixture: Predictive, rows: Rows, level: Array) -> tuple[Array, Array, Array]:
     flag = score_rows(mixture, rows, level).flag
-    return mixture.class_shares(rows), mixture.cell_mean(rows), flag
+    return mixture.class_shares(rows), mixture.fills(rows), flag
 
 
 @quick_jit
 def _summarise(model: Any, state: StudentState) -> tuple[Predictive, dict[str, Array]]:
     """All the parameters in one program, since each eager operation would compile its own."""
+    model = model.suited_to(state)
     tail = TAILS[model.tails].moments(state.posterior.tail, state.prior.tail, model.shape_method)
     mixture = predictive(model, state, tail)
     factors = state.frame.spread[None, :, None] * model.structure.dense(mixture.factor)
@@ -185,4 +205,9 @@ def _summarise(model: Any, state: StudentState) -> tuple[Predictive, dict[str, A
         "df": jnp.full_like(mixture.df, jnp.inf) if model.tails == "gaussian" else mixture.df,
         "n_clusters": jnp.sum(mixture.weights > 0),
         "effective_sample_size": tail.effective_draws,
+        **(
+            {}
+            if mixture.log_levels is None
+            else {"level_probabilities": jnp.exp(mixture.log_levels)}
+        ),
     }

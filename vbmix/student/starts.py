@@ -9,8 +9,9 @@ from jax import Array
 
 from vbmix.core.data import Block, Data
 from vbmix.core.frame import robust_frame
+from vbmix.core.levels import Levels, one_hot
 from vbmix.core.starts import fill_and_trim, trimmed_kmeans, weighted_mean, whiten
-from vbmix.student import background
+from vbmix.student import background, categories
 from vbmix.student.mstep import conjugate_update
 from vbmix.student.prior import WorkingPrior, resolve_prior
 from vbmix.student.state import Posterior, Statistics, StudentState
@@ -22,13 +23,14 @@ if TYPE_CHECKING:
 # Successive starts cycle through these. The lengths are coprime, so that they meet in every mix.
 _WHITENING = (0.5, 0.0, 1.0)
 _SHARE_OF_LIMIT = (1.0, 0.6, 0.4, 0.8, 0.2)
+_LEVEL_WEIGHT = (1.4, 1.4, 3.0, 0.7, 3.0, 0.7, 1.4)  # beside numbers of unit variance
 
 
 def first_state(model: "StudentMixture", key: Array, data: Data, number: Array) -> StudentState:
     """The `number`-th start. With `background="auto"`, every other one has a background."""
     block = data.as_one_block()
     frame = robust_frame(block)
-    prior = resolve_prior(model, frame, data.total_weight, key)
+    prior = resolve_prior(model, frame, data, key)
     values, missing = frame.standardise(block)
 
     active: Any = jnp.ones(model.n_components, bool)
@@ -45,16 +47,43 @@ def first_state(model: "StudentMixture", key: Array, data: Data, number: Array) 
         coded = background.is_code(frame, values).any(axis=0)
         block = block._replace(weights=jnp.where(coded, 1e-9, 1) * block.weights)
 
+    seen = None if block.codes is None else one_hot(block.codes, data.levels)
     if model.starts == "random":
         posterior = _random_posterior(model, key, prior, values, block.weights)
+        shape = (model.n_components, len(block.weights))
+        membership = jax.nn.softmax(jax.random.normal(key, shape, values.dtype), axis=0)
     else:
-        filled, _, covariance = fill_and_trim(values, missing, block.weights)
-        power = jnp.asarray(_WHITENING, values.dtype)[number % len(_WHITENING)]
-        membership = _partition(model, key, block, whiten(filled, covariance, power), active)
+        filled, points = _points(values, missing, block.weights, number)
+        if seen is not None:
+            points = jnp.concatenate([points, _level_points(seen, data.levels, block, number)])
+        membership = _partition(model, key, block, points, active)
         posterior = _from_partition(model, prior, filled, membership, block.weights)
+    if seen is not None:
+        level_counts = (membership * block.weights[None]) @ seen.T
+        posterior = posterior.replace(log_levels=categories.posterior(level_counts))
     gaps = weighted_mean(missing.astype(values.dtype), block.weights)
     active = jnp.append(active, with_background)
-    return StudentState(frame, prior, posterior, active, weighted_mean(gaps, gaps))
+    return StudentState(
+        frame, prior, posterior, active, weighted_mean(gaps, gaps), levels=data.levels
+    )
+
+
+def _points(values: Array, missing: Array, weights: Array, number: Array) -> tuple[Array, Array]:
+    """The numbers with their gaps filled, and the same in the metric of this start."""
+    if not len(values):
+        return values, values
+    filled, _, covariance = fill_and_trim(values, missing, weights)
+    power = jnp.asarray(_WHITENING, values.dtype)[number % len(_WHITENING)]
+    return filled, whiten(filled, covariance, power)
+
+
+def _level_points(seen: Array, levels: Levels, block: Block, number: Array) -> Array:
+    """One-hot rows less the shares of the levels, so that a gap lies at the centre."""
+    counts = seen @ block.weights
+    shares = counts / jnp.maximum(categories.totals(counts, levels), 1e-20)
+    observed = categories.totals(seen.T, levels).T
+    weight = jnp.asarray(_LEVEL_WEIGHT, seen.dtype)[number % len(_LEVEL_WEIGHT)]
+    return weight * (seen - shares[:, None] * observed)
 
 
 def _partition(
@@ -106,9 +135,11 @@ def _random_posterior(
     centre = weighted_mean(values, weights)
     residual = values - centre[:, None]
     covariance = (residual * weights[None]) @ residual.T / weights.sum()
-    means = jax.random.multivariate_normal(
-        key, centre, covariance, (n_components,), values.dtype, method="svd"
-    )
+    means = jnp.zeros((n_components, 0), values.dtype)
+    if len(values):
+        means = jax.random.multivariate_normal(
+            key, centre, covariance, (n_components,), values.dtype, method="svd"
+        )
     count = jnp.full(n_components, weights.sum() / n_components)
     return Posterior(
         log_concentration=jnp.log(prior.concentration + jnp.append(count, 0.01 * weights.sum())),

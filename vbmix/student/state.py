@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbmix.core.frame import Frame
-from vbmix.core.pytree import Record
+from vbmix.core.levels import Levels
+from vbmix.core.pytree import Record, added
 from vbmix.student.prior import WorkingPrior
 
 
@@ -17,6 +18,7 @@ class Posterior(Record):
     factor: Array  # Cholesky factor of S / γ
     log_dof: Array  # (K,) log γ
     tail: Array  # see tails.py
+    log_levels: Array | None = added(2)  # (K, all levels); see categories.py
 
 
 class StudentState(Record):
@@ -27,6 +29,7 @@ class StudentState(Record):
     posterior: Posterior
     active: Array  # (K + 1,) components that may take rows; the background is last
     missing_share: Array  # of a typical gap's column, in the table that the fit started on
+    levels: Levels = added(2, default=(), static=True)
 
     @property
     def counts(self) -> Array:
@@ -50,3 +53,4 @@ class Statistics(Record):
     log_scale: Array  # (K,) L = Σ resp E log u
     first: Array  # (K, d) Σ resp E u r
     second: Array  # Σ resp (E u r r' + conditional covariance of the missing cells)
+    level_counts: Array | None = added(2)  # (K, all levels) Σ resp one-hot

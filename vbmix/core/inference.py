@@ -1,0 +1,128 @@
+"""Infer a table's schema from its cells."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from vbmix.core import checks
+from vbmix.core.raw import Level, RawColumn, as_number, raw_columns
+from vbmix.core.schema import Column, Kind, Schema, spell
+from vbmix.core.ties import is_pile
+
+FEW_LEVELS = 20
+MOST_LEVELS = 1000
+
+
+def infer_schema(
+    x: Any,
+    categorical: Iterable[str | int] | None,
+    overrides: Mapping[Any, Column | Kind] | None,
+) -> Schema:
+    """See `Schema.infer`."""
+    names, raw = checks.column_names(x), raw_columns(x)
+    if isinstance(categorical, str) or not isinstance(categorical, Iterable | None):
+        raise ValueError(f"categorical must list names or positions, not be {categorical!r}.")
+    wishes = [(key, "category") for key in (() if categorical is None else categorical)]
+    given = {
+        checks.position_of(key, names, len(raw)): wish
+        for key, wish in [*wishes, *(overrides or {}).items()]
+    }
+    columns = []
+    for position, cells in enumerate(raw):
+        column = _describe(cells, given.get(position))
+        columns.append(dataclasses.replace(column, name=names[position] if names else None))
+    if all(column.kind == "ignored" for column in columns):
+        raise ValueError("Every column is set aside, so there is nothing to fit.")
+    return Schema(tuple(columns))
+
+
+def is_identifier(n_levels: int, n_cells: int) -> bool:
+    """Whether text has too many levels for rows to share them."""
+    crowded = n_levels > max(FEW_LEVELS, min(n_cells / 2, MOST_LEVELS))
+    return crowded or 2 < n_levels == n_cells
+
+
+def describe_numbers(chunks: Iterable[np.ndarray]) -> list[Column]:
+    """The columns of a table of numbers, whose (rows, d) `chunks` are read twice.
+
+    A bound is an end at which values pile up, or else zero if no value is negative.
+    """
+    ends: Any = (np.inf, -np.inf)
+    whole: Any = True
+    for chunk in chunks:
+        ends = np.fmin(ends[0], np.fmin.reduce(chunk)), np.fmax(ends[1], np.fmax.reduce(chunk))
+        whole = whole & ((chunk == np.round(chunk)) | np.isnan(chunk)).all(axis=0)
+    tally: Any = sum(
+        np.array([np.sum(cells, axis=0) for cells in (c == ends[0], c == ends[1], c == c)])
+        for c in chunks
+    )
+    low_piles, high_piles = is_pile(tally[:2], tally[2])
+    return [
+        Column(
+            "whole" if whole[j] else "real",
+            lower=least if low_piles[j] else 0 if least >= 0 else None,
+            upper=most if high_piles[j] else None,
+        )
+        if least <= most
+        else Column()
+        for j, (least, most) in enumerate(zip(*ends, strict=True))
+    ]
+
+
+def sort_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
+    """Numbers by value, spelled or not, and then text."""
+
+    def rank(level: Level) -> tuple[bool, float, str]:
+        number = as_number(level)
+        numeric = number is not None and np.isfinite(number)
+        return not numeric, number if number is not None and numeric else 0, str(level)
+
+    return tuple(sorted({spell(level): level for level in levels}.values(), key=rank))
+
+
+def _describe(raw: RawColumn, wish: Any) -> Column:
+    if isinstance(wish, Column) and (wish.kind != "category" or wish.levels):
+        return wish
+    kind = _guess_kind(raw) if wish is None else getattr(wish, "kind", wish)
+    if kind == "category":
+        seen = set(_observed(raw))
+        if not seen:
+            raise ValueError(
+                f"Nothing is observed in column {raw.label}. Remove it before fitting."
+            )
+        declared = tuple(level for level in raw.order or () if level in seen)
+        return Column("category", levels=declared or sort_levels(seen))
+    if kind not in ("real", "whole"):
+        return Column(kind)
+    (found,) = describe_numbers([raw.as_numbers()[:, None]])
+    return found if wish is None else dataclasses.replace(found, kind=kind)
+
+
+def _guess_kind(raw: RawColumn) -> Kind:
+    if raw.numbers is not None:
+        return "real"
+    cells = _observed(raw)
+    distinct = set(cells)
+    if raw.order is None and not (cells and all(isinstance(cell, bool) for cell in cells)):
+        n_words = sum(as_number(cell) is None for cell in distinct)
+        n_numbers = len(distinct) - n_words
+        # A word among real numbers, or among many spelled ones, is a fault to be named.
+        if not n_words or n_numbers > max(FEW_LEVELS, n_words):
+            return "real"
+        if not all(isinstance(cell, str) for cell in distinct) and n_numbers > n_words:
+            return "real"
+    if not is_identifier(len(distinct), len(cells)):
+        return "category"
+    warnings.warn(
+        f"Column {raw.label} is set aside: it has {len(distinct)} levels in {len(cells)} cells, "
+        "like an identifier. To use it all the same, name it in categorical=.",
+        stacklevel=2,
+    )
+    return "ignored"
+
+
+def _observed(raw: RawColumn) -> list[Level]:
+    return [cell for cell in raw.cells if cell is not None]

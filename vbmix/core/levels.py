@@ -1,0 +1,72 @@
+"""Where the categories of a table are, and their codes as one-hot rows.
+
+`Levels` gives each column's number of levels, with 0 for a column of numbers. It is empty for a
+table without categories. The levels of all the categories lie end to end along one axis.
+"""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Levels = tuple[int, ...]
+Table = TypeVar("Table", np.ndarray, Array)
+
+
+def sizes(levels: Levels) -> np.ndarray:
+    """The number of levels of each category."""
+    return np.array([count for count in levels if count], np.int32)
+
+
+def owners(levels: Levels) -> np.ndarray:
+    """(all levels,) the category that each level belongs to."""
+    counts = sizes(levels)
+    return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+
+
+def ranks(levels: Levels) -> np.ndarray:
+    """(all levels,) the code of each level within its category."""
+    return np.concatenate([np.arange(count, dtype=np.int32) for count in levels])
+
+
+def membership(levels: Levels, dtype: np.dtype) -> np.ndarray:
+    """(all levels, categories) of 0 and 1; multiplying by it sums within each category."""
+    return np.eye(len(sizes(levels)), dtype=dtype)[owners(levels)]
+
+
+def split(x: Table, levels: Levels) -> tuple[Table, Table | None]:
+    """The numbers and the codes of (..., columns) `x`."""
+    if not levels:
+        return x, None
+    coded = np.array(levels) > 0
+    return x[..., np.flatnonzero(~coded)], x[..., np.flatnonzero(coded)]
+
+
+def join(numbers: Table, codes: Table | None, levels: Levels) -> Table:
+    """The inverse of `split`."""
+    if codes is None:
+        return numbers
+    place = np.argsort(np.argsort(np.array(levels) > 0, kind="stable"))
+    xp = np if isinstance(numbers, np.ndarray) and isinstance(codes, np.ndarray) else jnp
+    return xp.concatenate([numbers, codes.astype(numbers.dtype)], axis=-1)[..., place]
+
+
+def is_level(codes: Table, levels: Levels) -> Table:
+    """Whether each of (..., categories) `codes` names a level."""
+    limit = np.broadcast_to(sizes(levels).astype(codes.dtype), codes.shape)
+    return (codes >= 0) & (codes < limit) & (codes == codes.round())
+
+
+def one_hot(codes: Array, levels: Levels) -> Array:
+    """(all levels, rows) from (categories, rows). A gap, or a code of no level, is all zeros."""
+    return (codes[owners(levels)] == ranks(levels).astype(codes.dtype)[:, None]).astype(codes.dtype)
+
+
+def likeliest(scores: Array, levels: Levels) -> Array:
+    """(categories, rows) the code of the highest of (all levels, rows) `scores`."""
+    counts = sizes(levels)
+    # Short categories repeat their last level, which argmax never prefers to the original.
+    slots = np.minimum(np.arange(counts.max())[None], counts[:, None] - 1)
+    places = (np.cumsum(counts) - counts)[:, None] + slots
+    return jnp.argmax(scores[places], axis=1).astype(scores.dtype)

@@ -1,0 +1,83 @@
+"""Other ways to look at a table's numbers, learned from one table and applied to any."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from vbmix.core.levels import Levels, join, split
+from vbmix.core.pytree import Record, is_concrete
+from vbmix.core.schema import Column, Schema
+
+_KNOTS = 129
+
+
+class View(Record):
+    """The table as it is. Subclasses map each column of numbers, and keep gaps and categories."""
+
+    def table(self, x: Any, levels: Levels) -> Any:
+        """(n, d) `x` in this view."""
+        numbers, codes = split(x, levels)
+        xp: Any = np if is_concrete((self, x)) else jnp
+        columns = [self._map(xp, xp.asarray(cells), j) for j, cells in enumerate(numbers.T)]
+        mapped = xp.stack(columns, axis=1) if columns else numbers
+        return join(xp.where(xp.isnan(numbers), np.nan, mapped), codes, levels)
+
+    def schema(self, schema: Schema | None, x: Any) -> Schema | None:
+        """The schema of `table(x)`, as far as fitting reads it."""
+        return schema
+
+    def _map(self, xp: Any, cells: Any, column: int) -> Any:
+        return cells
+
+
+class NormalScores(View):
+    """Each value as the normal quantile of its rank, which undoes skew. Fields are (d, knots)."""
+
+    knots: Any
+    scores: Any
+
+    @staticmethod
+    def of(numbers: np.ndarray, weights: np.ndarray) -> "NormalScores":
+        """Learn the ranks of (n, d) `numbers`. Tied values share their middle rank."""
+        knots, ranks = _quantiles(numbers, weights, np.linspace(0, 1, _KNOTS))
+        return NormalScores(knots, ndtri(np.clip(ranks, 1e-6, 1 - 1e-6)))
+
+    def _map(self, xp: Any, cells: Any, column: int) -> Any:
+        return xp.interp(cells, xp.asarray(self.knots)[column], xp.asarray(self.scores)[column])
+
+
+class Bins(View):
+    """Each column as a category of about equally full bins, between (d, bins - 1) `edges`."""
+
+    edges: Any
+
+    @staticmethod
+    def of(numbers: np.ndarray, weights: np.ndarray, n_bins: int) -> "Bins":
+        """Learn the edges from (n, d) `numbers`."""
+        return Bins(_quantiles(numbers, weights, np.arange(1, n_bins) / n_bins)[0])
+
+    def schema(self, schema: Schema | None, x: Any) -> Schema:
+        binned = Column("category", levels=tuple(range(self.edges.shape[1] + 1)))
+        columns = schema or [Column()] * x.shape[1]
+        return Schema(tuple(binned if column.is_numeric else column for column in columns))
+
+    def _map(self, xp: Any, cells: Any, column: int) -> Any:
+        return xp.searchsorted(xp.asarray(self.edges)[column], cells).astype(float)
+
+
+def _quantiles(
+    numbers: np.ndarray, weights: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(d, shares) weighted quantiles, each an observed value, and their middle ranks in (0, 1)."""
+    quantiles, ranks = [], []
+    for cells in numbers.T:
+        used = ~np.isnan(cells) & (weights > 0)
+        values, which = np.unique(cells[used], return_inverse=True)
+        held = np.bincount(which, weights[used]) / weights[used].sum()
+        # The nudge keeps rounding from deciding a tie between two neighbouring values.
+        places = np.minimum(np.searchsorted(np.cumsum(held), shares - 1e-9), len(values) - 1)
+        quantiles.append(values[places])
+        ranks.append((np.cumsum(held) - held / 2)[places])
+    return np.array(quantiles), np.array(ranks)

@@ -1,0 +1,79 @@
+"""Clustering of a table as it comes."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClusterMixin
+
+from vbmix.estimators.base import count_or_auto, in_float64
+from vbmix.estimators.tables import TableEstimator
+from vbmix.jobs.cluster import cluster
+
+
+class MixtureClusterer(ClusterMixin, TableEstimator):
+    """Cluster rows that have numbers, categories, gaps and outliers.
+
+    Parameters
+    ----------
+    n_clusters : int or "auto", default="auto"
+        "auto" infers the number, up to 40.
+    categorical : list of names or positions, default=None
+        Categories that are coded as numbers. Text, categorical and boolean columns always are.
+    schema : vbmix.Schema or dict, default=None
+        The whole description of the columns, or a kind or `vbmix.Column` for some of them.
+    covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+    n_init, max_iter, tol : default=None
+        As for `vbmix.fit`.
+    random_state : int, RandomState or None, default=None
+
+    Attributes
+    ----------
+    labels_ : array of shape (n,)
+        The cluster of each row of the table that was fitted; the largest is 0.
+    n_clusters_, schema_, converged_, n_iter_, fit_
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | str = "auto",
+        *,
+        categorical: Any = None,
+        schema: Any = None,
+        covariance_type: str = "full",
+        n_init: int | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.categorical = categorical
+        self.schema = schema
+        self.covariance_type = covariance_type
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    @in_float64
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
+        count = count_or_auto("n_clusters", self.n_clusters)
+        X = self._validate(X, reset=True)
+        self._adopt(cluster(self._request(X, sample_weight), count))
+        self.labels_ = self._proba(X).argmax(axis=1)
+        return self
+
+    @in_float64
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """(n, n_clusters_) probability of each cluster."""
+        return self._proba(self._validate(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """(n,) most probable cluster of each row."""
+        return self.predict_proba(X).argmax(axis=1)
+
+    def _proba(self, X: np.ndarray) -> np.ndarray:
+        return np.array(self.fit_.predict_proba(X))[:, : self.n_clusters_]
+
+    def _publish(self, result: Any) -> None:
+        self.n_clusters_ = int(result.n_clusters)

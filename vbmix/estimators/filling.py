@@ -1,0 +1,68 @@
+"""Put filled cells back among the user's own, in the form in which the table came."""
+
+from typing import Any
+
+import numpy as np
+
+from vbmix.core.raw import as_level, raw_columns
+from vbmix.core.schema import Schema, spell
+
+
+def as_array(X: Any, filled: np.ndarray, schema: Schema) -> np.ndarray:
+    """(n, d) floats; or objects, if a column holds text."""
+    if not schema.levels:
+        return filled
+    columns = _columns(X, filled, schema)
+    table = np.empty(filled.shape, object)
+    for position, cells in enumerate(columns):
+        table[:, position] = cells
+    texts = (isinstance(level, str) for column in schema for level in column.levels)
+    has_text = any(texts) or any(isinstance(cell, str) for cells in columns for cell in cells)
+    return table if has_text else table.astype(float)
+
+
+def as_frame(X: Any, filled: np.ndarray, schema: Schema) -> Any:
+    """A frame like `X`, whose categories keep their types and whose numbers are floats."""
+    columns = zip(schema, _columns(X, filled, schema), strict=True)
+    if hasattr(X, "iloc"):
+        import pandas as pd
+
+        frame = X.copy()
+        for position, (column, cells) in enumerate(columns):
+            dtype = float if column.is_numeric else X.dtypes.iloc[position]
+            if column.kind != "ignored":
+                frame.isetitem(position, _pandas_column(pd, cells, dtype, X.index))
+        return frame
+    import polars as pl
+
+    return X.with_columns(
+        pl.Series(name, cells, strict=False).cast(float if column.is_numeric else X.schema[name])
+        for name, (column, cells) in zip(X.columns, columns, strict=True)
+        if column.kind != "ignored"
+    )
+
+
+def _pandas_column(pd: Any, cells: Any, dtype: Any, index: Any) -> Any:
+    if not isinstance(dtype, pd.CategoricalDtype):
+        hollow = dtype is not float and dtype.kind == "f" and any(isinstance(c, str) for c in cells)
+        return pd.Series(cells, index, object if hollow else dtype)
+    # A fill may be a level that the training table had and this one's type lacks.
+    known = {spell(as_level(level)): level for level in dtype.categories}
+    new = list(dict.fromkeys(cell for cell in cells if spell(cell) not in known))
+    if new:
+        dtype = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered)
+    return pd.Series([known.get(spell(cell), cell) for cell in cells], index, dtype)
+
+
+def _columns(X: Any, filled: np.ndarray, schema: Schema) -> list[Any]:
+    """An observed cell stays as it is, even if it is a level that the fit never saw."""
+    columns = []
+    for column, raw, values in zip(schema, raw_columns(X), filled.T, strict=True):
+        if column.is_numeric:
+            columns.append(values)
+        elif column.kind == "ignored":
+            columns.append(raw.read())
+        else:
+            pairs = zip(raw.cells, column.decode(values), strict=True)
+            columns.append([fill if cell is None else cell for cell, fill in pairs])
+    return columns

@@ -1,0 +1,66 @@
+"""What the estimators of the four jobs share: tables as they come, and a request for a job."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from vbmix.core.raw import is_frame, is_raw
+from vbmix.core.schema import Schema
+from vbmix.estimators.base import MixtureEstimator
+
+
+class TableEstimator(MixtureEstimator):
+    """Takes frames with text, categorical and boolean columns. `schema_` says how it read them."""
+
+    categorical: Any
+    schema: Schema | Mapping[Any, Any] | None
+
+    @property
+    def schema_(self) -> Schema:
+        """The description of the columns. Print it to see how each was taken."""
+        # An estimator pickled by 0.1 has none, and took only numbers.
+        return self.fit_.schema or self._named(Schema.from_levels([0] * self.n_features_in_))
+
+    def _validate(self, X: Any, *, reset: bool = False) -> np.ndarray:
+        if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "OUS":
+            X = np.array(X, object)
+        if not reset:
+            check_is_fitted(self)
+            if not self.fit_.levels:
+                return super()._validate(X)
+        if is_raw(X) and np.ndim(X) == 2:
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        else:
+            X = super()._validate(X, reset=reset)
+        if not reset:
+            return self.schema_.encode(X)
+        self.__dict__.pop("fit_", None)
+        self._schema = self._describe(X)
+        as_it_is = not (self._schema.levels or is_raw(X)) and len(self._schema) == X.shape[1]
+        return X if as_it_is else self._schema.encode(X)
+
+    def _describe(self, X: Any) -> Schema:
+        if not isinstance(self.schema, Schema):
+            if not isinstance(self.schema, Mapping | None):
+                raise ValueError(
+                    f"schema must be a vbmix.Schema or a dict of overrides, not {self.schema!r}."
+                )
+            return Schema.infer(X, self.categorical, self.schema)
+        if self.categorical is not None:
+            raise ValueError("A whole Schema names the categories, so leave categorical out.")
+        if self.schema.names and is_frame(X) and self.schema.names != self._names():
+            raise ValueError(
+                f"schema describes the columns {self.schema.names}, but X has {self._names()}."
+            )
+        return self._named(self.schema)
+
+    def _named(self, schema: Schema) -> Schema:
+        names = self._names()
+        if not names or len(names) != len(schema):
+            return schema
+        return Schema(
+            tuple(dataclasses.replace(c, name=n) for c, n in zip(schema, names, strict=True))
+        )

@@ -1,0 +1,96 @@
+"""Clustering: how each family finds its number of clusters, and when a binned fit is refined."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import vbmix
+from vbmix.core.status import Status
+from vbmix.jobs.latent_classes import latent_labels
+from vbmix.jobs.request import Request
+from vbmix.student.model import StudentMixture
+from vbmix.student.result import StudentFit
+
+if TYPE_CHECKING:
+    from vbmix.binned.result import BinMarginalFit
+    from vbmix.gtm.result import GTMFit
+    from vbmix.laplace.result import LaplaceFit
+
+LIMITS = (10, 20, 40)
+_MOST_BINNED = 20
+_REFINED_ROWS = 100_000
+_MOST_FULL_COLUMNS_FOR_COUNTING = 32
+_GTM_SIDE = 16
+
+
+def cluster(request: Request, n_clusters: int | None = None) -> StudentFit:
+    """The clusters of a table, largest first. Their number is inferred unless it is given."""
+    model = StudentMixture(n_clusters or 1, covariance=request.covariance)
+    mixed = request.schema and any(len(column.levels) > 1 for column in request.schema)
+    if n_clusters in (None, 1) or not mixed:
+        return fit_student(request, model, infer_count=n_clusters is None)
+    sample = request.sample()
+    direct = sample.fit(model)
+    usable = Status(int(direct.status)).is_usable
+    if usable and (labels := latent_labels(request, sample, direct)) is not None:
+        return request.but(n_init=1).fit(model, labels).largest_first()
+    return (direct if sample is request else request.fit(model)).largest_first()
+
+
+def fit_student(request: Request, model: StudentMixture, *, infer_count: bool) -> StudentFit:
+    """Fit `model`; or prune it from each of `LIMITS` until one leaves components to spare."""
+    if not infer_count:
+        return request.fit(model).largest_first()
+    for limit in LIMITS:
+        result = request.fit(model.replace(n_components=limit, prune=True))
+        if int(result.n_clusters) < limit:
+            break
+    else:
+        request.say(f"The search stops at {limit} clusters and there may be more. Give a number.")
+    return result.largest_first()
+
+
+def fit_laplace(request: Request, n_clusters: int | None) -> "LaplaceFit":
+    """A Student mixture does the counting, since a Laplace likelihood keeps rising with K."""
+    if request.schema:
+        vbmix.LaplaceMixture(1).check_levels(request.schema.levels, request.schema.names)
+    if n_clusters is None:
+        narrow = request.x.shape[1] <= _MOST_FULL_COLUMNS_FOR_COUNTING
+        counter = cluster(request.but(covariance="full" if narrow else "diag"))
+        n_clusters = max(int(counter.n_clusters), 1)
+    return request.fit(vbmix.LaplaceMixture(n_clusters))
+
+
+def fit_gtm(request: Request, side: int | None) -> "GTMFit":
+    """A square map."""
+    return request.fit(vbmix.GTM((side or _GTM_SIDE,) * 2))
+
+
+def fit_binned(
+    request: Request,
+    n_clusters: int | None,
+    n_bins: int | None = None,
+    refine: bool | str = "auto",
+) -> "BinMarginalFit":
+    """Fit the histograms, adding clusters while the criterion rises if no number is given."""
+    n_bins = max(100, 4 * (n_clusters or 1)) if n_bins is None else n_bins
+    model = vbmix.BinMarginalMixture(1 if n_clusters is None else n_clusters, n_bins=n_bins)
+    if request.schema:
+        model.check_levels(request.schema.levels, request.schema.names)
+    counts: Any = vbmix.BinCounts.from_rows(request.x, n_bins, weights=request.weights)
+    on_counts = request.but(x=counts, weights=None, schema=None, solve=vbmix.fit)
+    with warnings.catch_warnings():
+        if refine:
+            warnings.simplefilter("ignore", vbmix.AmbiguousFitWarning)
+        result = on_counts.fit(model)
+        for count in range(2, 0 if n_clusters else _MOST_BINNED + 1):
+            request.say(f"Trying {count} clusters ...")
+            larger = on_counts.fit(model.replace(n_components=count))
+            if not larger.criterion > result.criterion:
+                break
+            result = larger
+    # Histograms can pair the columns wrongly unnoticed, and a short table is cheap to check.
+    doubtful = result.ambiguous or counts.n_observed.max() <= _REFINED_ROWS
+    if doubtful if refine == "auto" else refine:
+        request.say("Refining on the rows ...")
+        result = result.refine(request.x, weights=request.weights, max_iter=100)
+    return result.replace(schema=request.schema)

@@ -1,0 +1,99 @@
+"""A fit to labels whose classes are decided by a weighted vote of several mixtures."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core.pytree import Record, is_concrete
+from vbmix.core.result import Description
+from vbmix.core.views import View
+from vbmix.student.result import StudentFit
+
+# No member can rule a class out alone: a mixture is often far surer than it is right.
+_LEAST_BELIEF = 1e-3
+
+
+class Member(Record):
+    """A fit to the labels, and the view of the table that it was made on."""
+
+    view: View
+    fit: StudentFit
+
+
+class ClassifierFit(StudentFit):
+    """What the classify job returns: its lead mixture, which imputes and flags outliers, and more.
+
+    Attributes:
+        class_shares: (classes,) the prior probabilities of the classes.
+        members: further mixtures that vote with this one.
+        votes: (1 + members,) the power of each one's likelihood, the lead's first.
+        offsets: (classes,) added to the log probabilities, to calibrate them.
+    """
+
+    class_shares: Any = None
+    members: tuple[Member, ...] = ()
+    votes: Any = None
+    offsets: Any = None
+
+    @staticmethod
+    def of(lead: StudentFit) -> "ClassifierFit":
+        """`lead` alone, predicting as it does."""
+        return ClassifierFit(**vars(lead), class_shares=_fitted_shares(lead))
+
+    @property
+    def lead(self) -> StudentFit:
+        """This mixture, without the others."""
+        own = ("class_shares", "members", "votes", "offsets")
+        return StudentFit(**{name: v for name, v in vars(self).items() if name not in own})
+
+    def predict_proba(self, x: Any) -> Array:
+        """(n, classes) probability of each class."""
+        x = self._table(x)
+        xp: Any = np if is_concrete((self, x)) else jnp
+        if not self.members:
+            odds = _likelihoods(self.lead, x)
+        else:
+            opinions = [evidence(self.lead, x)]
+            opinions += [evidence(m.fit, m.view.table(x, self.levels)) for m in self.members]
+            score = xp.tensordot(xp.asarray(self.votes), xp.stack(opinions), 1)
+            score = score + xp.asarray(self.offsets)[None]
+            # Offsets calibrate evidence, so a row that has none keeps the shares.
+            informed = ~xp.isnan(x).all(axis=1, keepdims=True)
+            odds = xp.exp(informed * (score - score.max(axis=1, keepdims=True)))
+        odds = xp.maximum(odds, 1e-30) * xp.asarray(self.class_shares)[None]
+        return jax.device_put(odds / odds.sum(axis=1, keepdims=True))
+
+    def predict(self, x: Any) -> Array:
+        """(n,) number of the most probable class."""
+        return self.predict_proba(x).argmax(axis=1)
+
+    def describe(self, x: Any, level: float = 0.01) -> Description:
+        """The vote's probabilities, with the lead's imputations and flags."""
+        x = self._table(x)
+        return super().describe(x, level)._replace(proba=self.predict_proba(x))
+
+    def partial_fit(self, x: Any, **options: Any) -> StudentFit:  # type: ignore[override]
+        """The lead, having taken in new rows. The votes were for the old ones, so it goes alone."""
+        return self.lead.partial_fit(x, **options)
+
+
+def evidence(fit: StudentFit, x: Any) -> Any:
+    """(n, classes) the log of each class's share of the likelihood, kept above a floor."""
+    likelihoods = _likelihoods(fit, x)
+    xp: Any = np if is_concrete(likelihoods) else jnp
+    return xp.log(likelihoods / likelihoods.sum(axis=1, keepdims=True) + _LEAST_BELIEF)
+
+
+def _likelihoods(fit: StudentFit, x: Any) -> Any:
+    """(n, classes) in proportion to each class's density; zero for a class that has emptied."""
+    proba, shares = fit.predict_proba(x), _fitted_shares(fit)
+    xp: Any = np if is_concrete((proba, shares)) else jnp
+    return xp.asarray(proba) / xp.where(shares > 0, shares, 1)[None]
+
+
+def _fitted_shares(fit: StudentFit) -> Any:
+    weights = np.asarray(fit.weights) if is_concrete(fit) else fit.weights
+    return weights.reshape(fit.model.n_classes, -1).sum(axis=1)
