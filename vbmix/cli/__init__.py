@@ -30,7 +30,7 @@ def demo(*, out: Path = Path("vbmix-demo"), seed: int = 0, json: bool = False) -
     """Cluster the Palmer penguins, without being told their species or how many there are.
 
     Args:
-        out: Folder for rows.csv, imputed.csv, model.npz and clusters.png.
+        out: Folder for rows.csv, imputed.csv, suspects.csv, model.npz and two pictures.
         seed: Seed of the starts.
         json: Print one JSON object and nothing else.
     """
@@ -58,7 +58,7 @@ def fit(
         file: CSV, TSV, Parquet, xlsx or .npy.
         label: Column of classes to learn; blank cells are unlabelled. With a larger -k,
             unlabelled rows may form new classes.
-        out: Folder for rows.csv, imputed.csv, model.npz and clusters.png.
+        out: Folder for rows.csv, imputed.csv, suspects.csv, model.npz and two pictures.
         json: Print one JSON object and nothing else.
         stream: Read the file in chunks, for one too large for memory. Writes only model.npz.
         checkpoint: With --stream, a file to save progress in and to resume from.
@@ -91,7 +91,7 @@ def predict(
     Args:
         model: A model.npz from `vbmix fit`.
         file: CSV, TSV, Parquet, xlsx or .npy.
-        out: Folder for rows.csv and imputed.csv, in place of printing.
+        out: Folder for rows.csv, imputed.csv and suspects.csv, in place of printing.
         json: Print a summary as one JSON object and nothing else.
     """
     from vbmix.cli.commands import run_predict
@@ -105,6 +105,7 @@ def impute(
     /,
     *,
     imputations: Annotated[int | None, Parameter(name=["--imputations", "-m"])] = None,
+    repair: bool = False,
     fitting: Fitting | None = None,
     out: Path | None = None,
     json: bool = False,
@@ -115,12 +116,14 @@ def impute(
     Args:
         file: CSV, TSV, Parquet, xlsx or .npy.
         imputations: Also draw this many completed tables, as imputed_1.csv and so on in --out.
-        out: Folder for imputed.csv, in place of printing.
+        repair: Also replace the cells that do not fit the rest of their row. Without this, no
+            observed cell changes.
+        out: Folder for imputed.csv and suspects.csv, in place of printing.
         json: Print a summary as one JSON object and nothing else.
     """
     from vbmix.cli.commands import run_impute
 
-    run_impute(file, reading or Reading(), fitting or Fitting(), imputations, out, json)
+    run_impute(file, reading or Reading(), fitting or Fitting(), imputations, out, json, repair)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

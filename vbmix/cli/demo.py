@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vbmix.cli import outputs, report
-from vbmix.cli.commands import fit_table
+from vbmix.cli.commands import fit_table, review
 from vbmix.cli.options import Fitting
 from vbmix.cli.setting import command_setting
 from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
@@ -15,15 +15,15 @@ from vbmix.io.tables import read_table
 
 @command_setting()
 def run_demo(out: Path, seed: int, json: bool) -> None:
-    outputs.check_destination(out, outputs.FIT_FILES, [])
+    outputs.check_destination(out, outputs.ALL_FIT_FILES, [])
     table = read_table(penguins_path(), MEASUREMENTS)
     outputs.prepare_to_draw()
     fit, described = fit_table(table, Fitting(seed=seed))
-    outputs.write_files(out, outputs.fit_files(table, fit, described))
+    summary, listed = review(table, fit, described)
+    outputs.write_files(out, outputs.fit_files(table, fit, described) | listed)
 
     species = np.array([name.split()[0] for name in table.frame["Species"]])
     clusters = np.asarray(described[0]).argmax(axis=1)
-    summary = report.summarise(fit, table.set_aside, [(table.values, described)])
     summary["ari"] = adjusted_rand_index(species, clusters)
     closing = ["", f"Agreement with species: adjusted Rand index (ARI) {summary['ari']:.3f}."]
     for cluster in np.unique(clusters):

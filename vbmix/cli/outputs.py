@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from vbmix.cli import suspects
 from vbmix.cli.setting import say
 from vbmix.core.atomic import atomic_write
 from vbmix.io.archive import to_bytes
@@ -18,6 +19,8 @@ from vbmix.io.tables import Table
 from vbmix.io.writing import csv_bytes, with_gaps_filled, with_new_columns
 
 FIT_FILES = ("rows.csv", "imputed.csv", "model.npz", "clusters.png")
+SUSPECTS_FILE, CELLS_PICTURE = "suspects.csv", "cells.png"
+ALL_FIT_FILES = (*FIT_FILES, SUSPECTS_FILE, CELLS_PICTURE)
 
 
 def check_destination(out: Path | None, names: Iterable[str], inputs: Sequence[Path]) -> None:
@@ -67,25 +70,31 @@ def rows_csv(table: Table, fit: Any, described: Any) -> bytes:
     return csv_bytes(with_new_columns(table.frame, new))
 
 
-def imputed_csv(table: Table, filled: Any) -> bytes:
+def imputed_csv(table: Table, filled: Any, replaced: Any = None) -> bytes:
     """Every input row and column, with the gaps in the measurements filled."""
-    return csv_bytes(with_gaps_filled(table, np.asarray(filled)))
+    return csv_bytes(with_gaps_filled(table, np.asarray(filled), replaced))
 
 
 def fit_files(table: Table, fit: Any, described: Any) -> dict[str, bytes]:
-    """The contents of `FIT_FILES`."""
+    """The contents of `FIT_FILES`, and the picture of the cells."""
     contents = rows_csv(table, fit, described), imputed_csv(table, described[1]), to_bytes(fit)
-    return dict(zip(FIT_FILES, (*contents, _picture(table, fit)), strict=True))
+    picture = _picture("gtm_map" if hasattr(fit, "project") else "clusters", table, fit)
+    files = dict(zip(FIT_FILES, (*contents, picture), strict=True))
+    return files | ({CELLS_PICTURE: _picture("cells", table, fit)} if hasattr(fit, "cells") else {})
 
 
-def _picture(table: Table, fit: Any) -> bytes:
+def suspect_files(fit: Any, found: list[suspects.Suspect]) -> dict[str, bytes]:
+    """suspects.csv, if the family judges cells."""
+    return {SUSPECTS_FILE: suspects.as_csv(found)} if hasattr(fit, "cells") else {}
+
+
+def _picture(name: str, table: Table, fit: Any) -> bytes:
     from matplotlib.figure import Figure
 
     from vbmix import plots
 
     figure = Figure(figsize=(7, 5), layout="constrained")
-    draw = plots.gtm_map if hasattr(fit, "project") else plots.clusters
-    draw(fit, table.values, ax=figure.subplots())
+    getattr(plots, name)(fit, table.values, ax=figure.subplots())
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

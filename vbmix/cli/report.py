@@ -7,15 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from vbmix.cli.suspects import Suspect
 from vbmix.core.schema import Column
 from vbmix.core.status import Status
 
+MOST_SUSPECTS = 5
 _MOST_LISTED = 40
 _LONGEST_LEVEL = 18
 
 
 def summarise(
-    fit: Any, set_aside: dict[str, str], parts: Iterable[tuple[np.ndarray, Any]]
+    fit: Any,
+    set_aside: dict[str, str],
+    parts: Iterable[tuple[np.ndarray, Any]],
+    n_suspects: int,
+    worst: list[Suspect],
 ) -> dict[str, Any]:
     """Count over (rows, `fit.describe(rows)`) pairs, of which a streamed file has many."""
     sizes: Any = 0
@@ -52,6 +58,9 @@ def summarise(
             for k in order
         ],
         "outliers": n_outliers,
+        "suspect_cells": n_suspects if hasattr(fit, "cells") else None,
+        "worst_cells": [suspect._asdict() for suspect in worst[:MOST_SUSPECTS]],
+        "cells_left_out": bool(getattr(fit.model, "cells", False)),
         "status": Status(int(fit.status)).name,
         "objective": float(fit.objective),
         "n_iter": int(fit.n_iter),
@@ -97,7 +106,26 @@ def as_text(summary: dict[str, Any]) -> list[str]:
         if gaps
         else "No cell is missing.",
         f"Rows flagged as outliers: {summary['outliers']}.",
+        *_suspect_lines(summary),
     ]
+
+
+def _suspect_lines(summary: dict[str, Any]) -> list[str]:
+    if not summary["suspect_cells"]:
+        return [] if summary["suspect_cells"] is None else ["No cell is suspect."]
+    treated = ", which the fit took as missing" * summary["cells_left_out"]
+    return [
+        f"Cells that do not fit their row: {summary['suspect_cells']}{treated}. The worst:",
+        *(
+            f"  row {cell['row']}, {cell['column']}: {_brief(cell['value'])}, where "
+            f"{_brief(cell['expected'])} was expected ({cell['deviation']:+.1f} sd)"
+            for cell in summary["worst_cells"]
+        ),
+    ]
+
+
+def _brief(value: float | str) -> str:
+    return repr(value) if isinstance(value, str) else f"{value:.6g}"
 
 
 def _cluster_table(summary: dict[str, Any]) -> list[str]:

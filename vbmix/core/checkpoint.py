@@ -44,19 +44,20 @@ def _outline(tree: Any) -> str:
     return f"CustomNode({node}, [{', '.join(map(_outline, children))}])"
 
 
-def write_checkpoint(path: Path, identity: str, snapshot: Any) -> None:
+def write_checkpoint(path: Path, identity: str, snapshot: Any, version: int) -> None:
     """Replace the file at `path` with the leaves of `snapshot`."""
     with atomic_write(path) as file:
-        np.savez(file, *jax.tree.leaves(snapshot), identity=identity)
+        np.savez(file, *jax.tree.leaves(snapshot), identity=identity, version=version)
 
 
-def read_checkpoint(path: Path, identity: str, like: Any) -> Any:
-    """The snapshot at `path`, rebuilt in the structure of `like`."""
+def read_checkpoint(path: Path, identity: str, like: Any) -> tuple[Any, int]:
+    """The snapshot at `path`, rebuilt in the structure of `like`, and its format version."""
     structure: Any = jax.tree.structure(like)
     try:
         with np.load(path, allow_pickle=False) as saved:
             if str(saved["identity"]) == identity:
-                return structure.unflatten([saved[f"arr_{i}"] for i in range(structure.num_leaves)])
+                leaves = [saved[f"arr_{i}"] for i in range(structure.num_leaves)]
+                return structure.unflatten(leaves), int(saved.get("version", 1))
     except (zipfile.BadZipFile, KeyError, EOFError, ValueError, TypeError) as error:
         raise ValueError(f"{path} is not a vbmix checkpoint. Choose another path.") from error
     raise ValueError(

@@ -58,6 +58,11 @@ class Data(Record):
     codes: Array | None = added(2)
     levels: Levels = added(2, default=(), static=True)
     schema: Schema | None = added(2, static=True)
+    as_read: Array | None = added(2)  # `values` before suspect cells were blanked, if any were
+
+    def unblanked(self) -> "Data":
+        """The table from which units and defaults are taken, so that flags cannot change them."""
+        return self if self.as_read is None else self.replace(values=self.as_read)
 
     @property
     def n_columns(self) -> int:

@@ -10,12 +10,10 @@ from jax import Array
 from vbmix.core import checks
 from vbmix.core.data import Data, prepare
 from vbmix.core.loop import Run
-from vbmix.core.model import Model, numbered_start
+from vbmix.core.model import Model
 from vbmix.core.pytree import is_concrete
 from vbmix.core.schema import Schema
-from vbmix.core.search import Budget, run_from, search
-
-_PILOT_TOL = 1e-5
+from vbmix.core.search import Budget, solve
 
 
 def fit(
@@ -58,11 +56,7 @@ def fit(
     if isinstance(data, Data):
         schema = data.schema or schema
         data = data.replace(columns=None, schema=None)  # so that other names do not compile anew
-    if budget.n_init > 1 and data.pilot is None:
-        run = search(model, key, data, tol, budget)
-    else:
-        sample = data if data.pilot is None else data.pilot
-        run = run_from(model, opening(model, key, sample, budget), data, tol, budget)
+    run = model.improve(key, data, solve(model, key, data, tol, budget), tol, budget)
     if getattr(data, "mesh", None) is not None and is_concrete(run):
         run = jax.device_get(run)  # so that each process can predict for its own rows
     return model.conclude(as_fit(model, run, columns, schema), data)
@@ -105,10 +99,3 @@ def resolve_settings(
 def as_fit(model: Model, run: Run, columns: tuple[str, ...] | None, schema: Schema | None) -> Any:
     """Wrap a finished run in the model's kind of `Fit`."""
     return model.fit_type(model=model, columns=columns, schema=schema, **vars(run))
-
-
-def opening(model: Model, key: Array, sample: Any, budget: Budget) -> Any:
-    """The state from which to pass over a whole table: one start, or the best fit to its pilot."""
-    if budget.n_init == 1:
-        return numbered_start(model, key, sample, np.int32(0))
-    return search(model, key, sample, _PILOT_TOL, budget).state

@@ -93,6 +93,14 @@ class Model(Record):
         """`state` with that part replaced."""
         raise NotImplementedError
 
+    def improve(self, key: Array, data: Any, run: Any, tol: Any, budget: Any) -> Any:
+        """A family's chance to go on from the converged `Run`, with all the rows at hand."""
+        return run
+
+    def as_of_version(self, state: Any, version: int) -> Any:
+        """`state` with the static settings under which an older checkpoint was made."""
+        return state
+
     def conclude(self, fit: Any, data: Any) -> Any:
         """The fit that `vbmix.fit` returns: a family's chance to add diagnostics or to warn."""
         return fit

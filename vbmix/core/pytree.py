@@ -9,6 +9,8 @@ import jax.numpy as jnp
 
 T = TypeVar("T")
 
+FORMAT_VERSION = 2  # of saved files and checkpoints; docs/file-format.md says when to raise it
+
 # Saved files name their classes; only the ones registered here can be rebuilt.
 RECORD_TYPES: dict[str, type["Record"]] = {}
 

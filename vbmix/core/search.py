@@ -19,7 +19,7 @@ from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import select, zeros_like
 from vbmix.core.status import Status
 
-_TRIAL_TOL = 1e-4
+_PILOT_TOL, _TRIAL_TOL = 1e-5, 1e-4
 # Per row. Demanding a real gain keeps rounding from choosing between two copies of one optimum.
 _MIN_GAIN = 5e-4
 
@@ -30,6 +30,21 @@ class Budget(NamedTuple):
     n_init: int
     max_iter: int
     accelerate: bool
+
+
+def solve(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
+    """From a table to a converged run. A long table is searched on its pilot."""
+    if budget.n_init > 1 and data.pilot is None:
+        return search(model, key, data, tol, budget)
+    sample = data if data.pilot is None else data.pilot
+    return run_from(model, opening(model, key, sample, budget), data, tol, budget)
+
+
+def opening(model: Model, key: Array, sample: Any, budget: Budget) -> Any:
+    """The state from which to pass over a whole table: one start, or the best fit to its pilot."""
+    if budget.n_init == 1:
+        return numbered_start(model, key, sample, np.int32(0))
+    return search(model, key, sample, _PILOT_TOL, budget).state
 
 
 def search(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
@@ -58,7 +73,7 @@ def _search_now(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -
         else:
             break
         run = _converge(model, state, data, *trial)
-        wins = _beats(model, *jax.device_get((run, best, data.total_weight)))
+        wins = beats(model, *jax.device_get((run, best, data.total_weight)))
         best = run if wins else best
         failures = 0 if wins or number < budget.n_init else failures + 1
     # The pass that evaluates the winner again takes the place of its last one.
@@ -87,7 +102,7 @@ def _search_traced(model: Model, key: Array, data: Any, tol: Any, budget: Budget
             jnp.where(last, budget.max_iter, min(budget.max_iter, model.trial_iter)),
             budget,
         )
-        wins = _beats(model, run, best, data.total_weight)
+        wins = beats(model, run, best, data.total_weight)
         wins &= starting | (failures < patience)
         failures = jnp.where(starting | wins, 0, failures + 1)
         # Fits under one vmap leave the moves together, which keeps `number` unbatched.
@@ -127,7 +142,7 @@ def _numbered_move(
     return model.move(jax.random.fold_in(key, number), state, data, attempt)
 
 
-def _beats(model: Model, challenger: Run, holder: Run, total_weight: Any) -> Any:
+def beats(model: Model, challenger: Run, holder: Run, total_weight: Any) -> Any:
     """A failed run never wins, and loses to any other."""
     sound, holder_sound = (run.status <= Status.MAX_ITER.value for run in (challenger, holder))
     score, to_beat = (run.objective + model.credit(run.state) for run in (challenger, holder))

@@ -16,13 +16,14 @@ from vbmix.core.checkpoint import fingerprint, read_checkpoint, write_checkpoint
 from vbmix.core.chunks import CHUNK_ROWS, equal_chunks, is_table
 from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, to_device, working_dtype
-from vbmix.core.fitting import as_fit, fit, opening, resolve_settings
+from vbmix.core.fitting import as_fit, fit, resolve_settings
 from vbmix.core.levels import split
 from vbmix.core.loop import Progress, absorb, begin, from_point
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
-from vbmix.core.pytree import add
+from vbmix.core.pytree import FORMAT_VERSION, add
 from vbmix.core.schema import Schema, unused
+from vbmix.core.search import opening
 from vbmix.core.status import Status
 
 
@@ -58,6 +59,10 @@ def fit_stream(
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
     if type(model).statistics is Model.statistics:
         raise TypeError(f"{type(model).__name__} cannot be fitted from a stream of rows.")
+    if getattr(model, "cells", False):
+        raise ValueError(
+            "cells=True keeps flags for every row, so it cannot be fitted from a stream."
+        )
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -84,9 +89,11 @@ def fit_stream(
         like = jax.eval_shape(
             lambda: started(numbered_start(model, key, stream.pilot, np.int32(0)))
         )
-        template, position = read_checkpoint(path, identity, like)
+        (template, position), version = read_checkpoint(path, identity, like)
+        template = model.as_of_version(template, version)
         position = _with_limit(position, budget.max_iter)
     else:
+        version = FORMAT_VERSION
         template, position = started(opening(model, key, stream.pilot, budget))
 
     to_state = from_point(model, template)
@@ -100,7 +107,7 @@ def fit_stream(
             total = part if total is None else add(total, part)
         position = _absorb(model, position, state, total, threshold, budget.accelerate)
         if path is not None:
-            write_checkpoint(path, identity, (template, position))
+            write_checkpoint(path, identity, (template, position), version)
         if progress is not None:
             progress(int(position.run.n_iter), float(position.run.objective))
     run = position.run.replace(state=to_state(position.run.state))

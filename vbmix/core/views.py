@@ -1,6 +1,6 @@
 """Other ways to look at a table's numbers, learned from one table and applied to any."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,8 @@ _KNOTS = 129
 
 class View(Record):
     """The table as it is. Subclasses map each column of numbers, and keep gaps and categories."""
+
+    is_bounded: ClassVar[bool] = False  # whether a wild cell becomes a mild one
 
     def table(self, x: Any, levels: Levels) -> Any:
         """(n, d) `x` in this view."""
@@ -35,6 +37,7 @@ class View(Record):
 class NormalScores(View):
     """Each value as the normal quantile of its rank, which undoes skew. Fields are (d, knots)."""
 
+    is_bounded: ClassVar[bool] = True
     knots: Any
     scores: Any
 
@@ -51,6 +54,7 @@ class NormalScores(View):
 class Bins(View):
     """Each column as a category of about equally full bins, between (d, bins - 1) `edges`."""
 
+    is_bounded: ClassVar[bool] = True
     edges: Any
 
     @staticmethod

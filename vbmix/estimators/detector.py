@@ -1,20 +1,22 @@
 """Outlier detection with a Student mixture."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import OutlierMixin
+from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
-from vbmix.estimators.base import count_or_auto, in_float64
+from vbmix.estimators.base import count_or_auto, in_float64, to_numpy
+from vbmix.estimators.filling import decoded
 from vbmix.estimators.tables import TableEstimator
-from vbmix.jobs.detect import fit_detector, score_rows
-from vbmix.jobs.request import Request
+from vbmix.jobs.detect import fit_detector, fit_ranking, score_rows
+from vbmix.student.cells import Cells
 from vbmix.student.outliers import Outliers
 
 
 class MixtureOutlierDetector(OutlierMixin, TableEstimator):
-    """Flag rows that lie far from every cluster, judged on their observed cells.
+    """Rank and flag strange rows, scattered or in clumps, and find the cells that are wrong.
 
     Parameters
     ----------
@@ -32,7 +34,7 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     ----------
     offset_ : float
         log(level); `decision_function` is `score_samples` less this.
-    schema_, converged_, n_iter_, fit_
+    ranking_, schema_, converged_, n_iter_, fit_
     """
 
     def __init__(
@@ -58,21 +60,43 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         self.tol = tol
         self.random_state = random_state
 
+    @property
+    def offset_(self) -> float:
+        """log(level). It follows `set_params`, since the level plays no part in fitting."""
+        check_is_fitted(self)
+        checks.check_probability("level", self.level)
+        return float(np.log(self.level))
+
+    @in_float64
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
+        checks.check_probability("level", self.level)
+        count = count_or_auto("n_components", self.n_components)
+        request = self._request(self._validate(X, reset=True), sample_weight)
+        self._adopt(fit_detector(request, count))
+        self.ranking_ = to_numpy(fit_ranking(request, self.fit_))
+        return self
+
     @in_float64
     def outliers(self, X: Any) -> Outliers:
-        """Each row's latent scale, tail probability, background probability and flag."""
+        """Each row's latent scale, tail probability and background probability, and our flag."""
         X = self._validate(X)
-        return self.fit_.outliers(X, self.level)
+        return self.fit_.outliers(X, self.level)._replace(flag=self._score(X) < self.offset_)
+
+    @in_float64
+    def cells(self, X: Any) -> Cells:
+        """(n, d) `flag`, `expected` and `deviation` of each cell, given the rest of its row.
+
+        A category's expected value is a level, so with text `expected` is an array of objects.
+        """
+        X = self._validate(X)
+        cells = to_numpy(self.fit_.cells(X))
+        return cells._replace(expected=decoded(cells.expected, self.schema_))
 
     @in_float64
     def score_samples(self, X: Any) -> np.ndarray:
-        """(n,) the lower, the more abnormal.
-
-        The log of the tail probability, or of `level` times the odds against the background if
-        that is smaller.
-        """
-        X = self._validate(X)
-        return score_rows(self.fit_, X, self.level)
+        """(n,) the log of how rarely an ordinary row with such gaps looks as strange."""
+        return self._score(self._validate(X))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """(n,) negative for outliers."""
@@ -82,9 +106,6 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         """(n,) -1 for an outlier and 1 for any other row."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
-    def _solve(self, request: Request) -> Any:
-        checks.check_probability("level", self.level)
-        return fit_detector(request, count_or_auto("n_components", self.n_components))
-
-    def _publish(self, result: Any) -> None:
-        self.offset_ = float(np.log(self.level))
+    def _score(self, X: np.ndarray) -> np.ndarray:
+        # An estimator pickled by 0.1 has no ranking.
+        return score_rows(self.fit_, getattr(self, "ranking_", None), X, self.level)

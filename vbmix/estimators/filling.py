@@ -16,9 +16,22 @@ def as_array(X: Any, filled: np.ndarray, schema: Schema) -> np.ndarray:
     table = np.empty(filled.shape, object)
     for position, cells in enumerate(columns):
         table[:, position] = cells
-    texts = (isinstance(level, str) for column in schema for level in column.levels)
-    has_text = any(texts) or any(isinstance(cell, str) for cells in columns for cell in cells)
+    has_text = _has_text(schema) or any(
+        isinstance(cell, str) for cells in columns for cell in cells
+    )
     return table if has_text else table.astype(float)
+
+
+def decoded(codes: np.ndarray, schema: Schema) -> np.ndarray:
+    """(n, d) with levels for codes: floats, or objects if a level is text."""
+    if not schema.levels:
+        return codes
+    table = schema.decode(codes)
+    return table if _has_text(schema) else table.astype(float)
+
+
+def _has_text(schema: Schema) -> bool:
+    return any(isinstance(level, str) for column in schema for level in column.levels)
 
 
 def as_frame(X: Any, filled: np.ndarray, schema: Schema) -> Any:

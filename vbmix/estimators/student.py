@@ -6,7 +6,7 @@ import numpy as np
 
 from vbmix.core.schema import Schema
 from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
-from vbmix.estimators.filling import as_array
+from vbmix.estimators.filling import as_array, decoded
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.cluster import fit_student
 from vbmix.jobs.request import Request
@@ -26,7 +26,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
         As for `MixtureClusterer`, but given neither, every column must hold numbers. Pass
         `categorical=[]` to take in just the text, categorical and boolean columns.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
-    tails, df, shape_method, background, prior, prune, learn_prior, starts
+    tails, df, shape_method, background, prior, prune, learn_prior, starts, cells
         As for `vbmix.StudentMixture`.
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`; None takes the model's default (10, 1000 and 1e-6).
@@ -58,6 +58,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
         prune: bool = False,
         learn_prior: bool = True,
         starts: str = "robust",
+        cells: bool = False,
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
@@ -75,6 +76,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
         self.prune = prune
         self.learn_prior = learn_prior
         self.starts = starts
+        self.cells = cells
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
@@ -104,7 +106,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """(n_samples, d) new rows and (n_samples,) their clusters, -1 for a background."""
         rows, labels = super().sample(n_samples)
-        return self.schema_.decode(rows) if self.fit_.levels else rows, labels
+        return decoded(rows, self.schema_), labels
 
     def _validate(self, X: Any, *, reset: bool = False) -> np.ndarray:
         if reset and self.categorical is None and self.schema is None:

@@ -13,11 +13,10 @@ import numpy as np
 
 import vbmix
 from vbmix.core.atomic import atomic_write
-from vbmix.core.pytree import RECORD_TYPES, Record
+from vbmix.core.pytree import FORMAT_VERSION, RECORD_TYPES, Record
 from vbmix.core.result import Fit
 from vbmix.core.schema import Column, Schema
 
-FORMAT_VERSION = 2
 _SAVABLE = {
     "StudentFit": ("StudentMixture", "StudentFit"),
     "ClassifierFit": ("StudentMixture", "ClassifierFit"),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from vbmix.core.schema import spell
+from vbmix.core.schema import Column, Schema, spell
 from vbmix.io.categories import level_cells
 from vbmix.io.tables import Table
 
@@ -35,8 +35,10 @@ def with_new_columns(frame: pl.DataFrame, new: Mapping[str, Any]) -> pl.DataFram
     return frame
 
 
-def with_gaps_filled(table: Table, filled: np.ndarray) -> pl.DataFrame:
-    """The table with its missing measurements from `filled`, and the other cells as they were."""
+def with_gaps_filled(
+    table: Table, filled: np.ndarray, replaced: np.ndarray | None = None
+) -> pl.DataFrame:
+    """The table with its gaps, and any `replaced` cells, from `filled`. The rest are unchanged."""
     columns = []
     for position, name in enumerate(table.columns):
         values, original = filled[:, position], table.frame[name]
@@ -49,8 +51,27 @@ def with_gaps_filled(table: Table, filled: np.ndarray) -> pl.DataFrame:
             gaps &= level_cells(original).is_null()
             levels = [v if isinstance(v, str) else spell(v) for v in column.levels]
             guesses = pl.Series(name, levels).gather(np.nan_to_num(values).astype(int))
+        if replaced is not None:
+            gaps |= pl.Series(replaced[:, position])
         columns.append(guesses.zip_with(gaps, original.cast(pl.String)))
     return table.frame.with_columns(columns)
+
+
+def rounded_like(guesses: np.ndarray, values: np.ndarray, schema: Schema | None) -> np.ndarray:
+    """(n, d) `guesses` within each column's bounds, to as many decimals as its `values` have."""
+    columns = []
+    for position, (guess, known) in enumerate(zip(guesses.T, values.T, strict=True)):
+        column, known = schema[position] if schema else Column(), known[~np.isnan(known)][:1000]
+        enough = (n for n in range(16) if np.array_equal(known.round(n), known))
+        digits = (
+            next(enough, None)
+            if len(known) and (column.kind != "real" or (known % 1).any())
+            else None
+        )
+        guess = guess if digits is None else guess.round(digits)
+        bounds = (-np.inf if column.lower is None else column.lower, column.upper)
+        columns.append(np.clip(guess, *bounds) + 0.0)
+    return np.column_stack(columns)
 
 
 def _as_cells(column: pl.Series) -> pl.Series:

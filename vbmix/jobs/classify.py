@@ -14,6 +14,7 @@ from scipy.special import log_softmax
 from vbmix.core.levels import split
 from vbmix.core.status import Status
 from vbmix.core.views import Bins, NormalScores, View
+from vbmix.jobs.cells import minding_cells
 from vbmix.jobs.request import Request
 from vbmix.student.committee import ClassifierFit, Member, evidence
 from vbmix.student.model import StudentMixture
@@ -48,7 +49,9 @@ def classify(
     model = StudentMixture(
         len(classes) * count, components_per_class=count, covariance=request.covariance
     )
-    lead = request.fit(model, labels).replace(classes=tuple(classes))
+    lead = minding_cells(request, request.fit(model, labels), labels).replace(
+        classes=tuple(classes)
+    )
     result = ClassifierFit.of(lead)
     closed = labels.max() + 1 == len(classes) > 1
     if components_per_class or not closed or not Status(int(lead.status)).is_usable:
@@ -57,9 +60,12 @@ def classify(
     weights = request.row_weights
     request = request.but(weights=weights, **_BRIEF)
     folds = _folds(request.x, labels, weights)
-    members, opinions = [], [_held_out(request, _Recipe(View(), model), labels, folds)]
+    sound = request.but(x=lead.without_suspects(request.x))
+    members, opinions = [], [_held_out(sound, _Recipe(View(), model), labels, folds)]
     for number, recipe in enumerate(_recipes(request, model, lead)):
-        own = request.but(key=jax.random.fold_in(request.key, number))
+        own = (request if recipe.view.is_bounded else sound).but(
+            key=jax.random.fold_in(request.key, number)
+        )
         member = _fit_member(own, recipe, labels)
         if Status(int(member.fit.status)).is_usable:
             members.append(member)

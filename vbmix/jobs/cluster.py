@@ -3,12 +3,16 @@
 import warnings
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import vbmix
 from vbmix.core.status import Status
+from vbmix.jobs.cells import minding_cells
 from vbmix.jobs.latent_classes import latent_labels
 from vbmix.jobs.request import Request
 from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
+from vbmix.student.separation import stands_apart
 
 if TYPE_CHECKING:
     from vbmix.binned.result import BinMarginalFit
@@ -20,20 +24,24 @@ _MOST_BINNED = 20
 _REFINED_ROWS = 100_000
 _MOST_FULL_COLUMNS_FOR_COUNTING = 32
 _GTM_SIDE = 16
+_ROWS_TO_JUDGE = 10  # for each column; with fewer, any two halves seem to stand apart
 
 
 def cluster(request: Request, n_clusters: int | None = None) -> StudentFit:
     """The clusters of a table, largest first. Their number is inferred unless it is given."""
     model = StudentMixture(n_clusters or 1, covariance=request.covariance)
+    request = request.in_memory_if_short()
     mixed = request.schema and any(len(column.levels) > 1 for column in request.schema)
     if n_clusters in (None, 1) or not mixed:
-        return fit_student(request, model, infer_count=n_clusters is None)
+        plain = fit_student(request, model, infer_count=n_clusters is None)
+        return minding_cells(request, plain).largest_first()
     sample = request.sample()
-    direct = sample.fit(model)
+    direct = minding_cells(sample, sample.fit(model))
     usable = Status(int(direct.status)).is_usable
     if usable and (labels := latent_labels(request, sample, direct)) is not None:
         return request.but(n_init=1).fit(model, labels).largest_first()
-    return (direct if sample is request else request.fit(model)).largest_first()
+    whole = direct if sample is request else minding_cells(request, request.fit(model))
+    return whole.largest_first()
 
 
 def fit_student(request: Request, model: StudentMixture, *, infer_count: bool) -> StudentFit:
@@ -46,7 +54,21 @@ def fit_student(request: Request, model: StudentMixture, *, infer_count: bool) -
             break
     else:
         request.say(f"The search stops at {limit} clusters and there may be more. Give a number.")
-    return result.largest_first()
+    return (_halves(request, result) or result).largest_first()
+
+
+def _halves(request: Request, whole: StudentFit) -> StudentFit | None:
+    """Two clusters in place of one, if they stand apart and have the rows to show it.
+
+    The price of a cluster is meant for mild structure, and should not hide a clear division.
+    """
+    n_columns, n_rows = len(whole.frame.spread), np.sum(np.asarray(whole.state.counts))
+    least = _ROWS_TO_JUDGE * (n_columns + 3)
+    if int(whole.n_clusters) != 1 or not n_columns or n_rows < 2 * least:
+        return None
+    halves = request.fit(whole.model.replace(n_components=2, prune=False))
+    sizeable = n_rows * np.min(np.asarray(halves.weights)) >= least
+    return halves if sizeable and stands_apart(halves) else None
 
 
 def fit_laplace(request: Request, n_clusters: int | None) -> "LaplaceFit":

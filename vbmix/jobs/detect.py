@@ -1,24 +1,127 @@
-"""Outlier detection: which fit judges the rows, and how its verdicts become one score."""
+"""Outlier detection: one detailed fit to say what is ordinary, and coarse ones to rank the rows.
 
-from typing import Any
+A detailed fit gives a clump of outliers a component, and then finds it typical. So the ranking
+comes from short fits of a few components to the core of the table, which no clump can join. Draws
+from the detailed fit turn their verdict into a probability.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 
+from vbmix.core.chunks import iterate_chunks
+from vbmix.core.data import prepare
+from vbmix.core.levels import split
+from vbmix.core.status import Status
+from vbmix.jobs.cells import minding_cells
 from vbmix.jobs.cluster import fit_student
 from vbmix.jobs.request import Request
 from vbmix.student.model import StudentMixture
+from vbmix.student.outliers import Outliers
 from vbmix.student.result import StudentFit
+from vbmix.student.short import fit_shortly
+from vbmix.student.surprise import log_tail
+
+_COUNTS = (1, 2, 2, 4, 4, 8, 8)
+_PASSES = 4
+_ROWS_FOR_A_COMPONENT = 10
+_TRIMMED_SHARE = 0.25
+_LEFT_OUT = 1e-9  # a trace of weight, so that a column seen only in trimmed rows is still seen
+_DRAWS = 4096
+_CHUNK_ROWS = 2**16
+
+
+class Ranking(NamedTuple):
+    """Coarse fits, and how the least of their log tail probabilities falls among ordinary rows."""
+
+    members: tuple[StudentFit, ...]
+    references: np.ndarray  # (2, draws) sorted: for whole rows, and with half of the cells blanked
 
 
 def fit_detector(request: Request, n_components: int | None = None) -> StudentFit:
-    """One density, with as many components as the table has clusters."""
+    """The detailed fit: one density, with as many components as the table has clusters."""
     model = StudentMixture(n_components or 1, covariance=request.covariance)
-    return fit_student(request, model, infer_count=n_components is None)
+    return minding_cells(request, fit_student(request, model, infer_count=n_components is None))
 
 
-def score_rows(fit: StudentFit, x: Any, level: float) -> np.ndarray:
-    """(n,) the log of the tail probability, or of `level` times the odds against the background."""
-    rows, tiny = fit.outliers(x, level), np.finfo(float).tiny
+def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
+    """The coarse fits to the table that `detailed` describes; None if none of them succeeds."""
+    sample = request.sample()
+    weights = sample.row_weights * np.where(_in_core(sample, detailed), 1, _LEFT_OUT)
+    data = prepare(sample.x, weights, schema=sample.schema).replace(columns=None, schema=None)
+    model = StudentMixture(max(_COUNTS), covariance=request.covariance, background=False)
+    most = max(1, weights.sum() // _ROWS_FOR_A_COMPONENT)
+    fits = (
+        fit_shortly(model, request.key, data, number, int(min(count, most)), _PASSES)
+        for number, count in enumerate(_COUNTS)
+    )
+    members = tuple(fit for fit in fits if Status(int(fit.status)).is_usable)
+    if not members:
+        return None
+
+    ordinary = detailed.replace(
+        state=detailed.state.replace(active=np.append(detailed.state.active[:-1], False))
+    )
+    draws = np.array(ordinary.sample(request.key, _DRAWS))
+    gaps = np.array(jax.random.bernoulli(request.key, 0.5, draws.shape))
+    references = [_least(members, table) for table in (draws, np.where(gaps, np.nan, draws))]
+    return Ranking(members, np.sort(references, axis=1))
+
+
+def score_rows(detailed: StudentFit, ranking: Ranking | None, x: Any, level: float) -> np.ndarray:
+    """(n,) the log of how rarely an ordinary row looks as strange. Outliers are under log `level`.
+
+    A row that the detailed fit flags keeps that verdict. Other rows take the ranking's, doubled,
+    since it is a second chance to be flagged.
+    """
+    rows = detailed.outliers(x, level)
+    own = _own_score(rows, level)
+    if ranking is None:
+        return own
+    ranked = np.concatenate([_rank(ranking, chunk) for chunk in iterate_chunks(x, _CHUNK_ROWS)])
+    ranked = ranked + np.log(2) - np.log1p(np.exp(ranked))
+    return np.where(rows.flag, np.minimum(ranked, np.maximum(own, np.log(level) - 1e-9)), ranked)
+
+
+def _own_score(rows: Outliers, level: float) -> np.ndarray:
+    """The log of the tail probability, or of `level` times the odds against the background."""
     stray = np.asarray(rows.background_probability)
     odds = np.maximum(1 - stray, 1e-16) / np.maximum(stray, 1e-16)
-    return np.log(np.maximum(np.minimum(rows.tail_probability, level * odds), tiny))
+    return np.log(np.maximum(np.minimum(rows.tail_probability, level * odds), np.finfo(float).tiny))
+
+
+def _in_core(sample: Request, detailed: StudentFit) -> np.ndarray:
+    """(n,) all but the rows that lie furthest out, column by column. A clump cannot hide there."""
+    numbers, weights = split(sample.x, detailed.levels)[0], sample.row_weights
+    if not numbers.size:
+        return np.ones(len(numbers), bool)
+    data = prepare(sample.x, weights, schema=sample.schema).replace(columns=None, schema=None)
+    model = StudentMixture(1, covariance="diag", background=False)
+    tail = log_tail(fit_shortly(model, sample.key, data, 0, 1, _PASSES), sample.x)
+    # The nudge keeps rounding from deciding which side of the cut a row falls.
+    cut = np.quantile(tail, _TRIMMED_SHARE, weights=weights, method="inverted_cdf")
+    return ~(tail < cut - 1e-9)
+
+
+def _least(members: tuple[StudentFit, ...], x: np.ndarray) -> np.ndarray:
+    return np.min([log_tail(member, x) for member in members], axis=0)
+
+
+def _rank(ranking: Ranking, x: np.ndarray) -> np.ndarray:
+    """The log share of ordinary rows, with as many gaps, on which the members are as severe."""
+    least = _least(ranking.members, x)
+    whole, half = (_calibrated(least, reference) for reference in ranking.references)
+    said = np.array(ranking.members[0].levels or [0] * x.shape[1]) != 1
+    lacking = 2 * np.isnan(x[:, said]).mean(axis=1) if said.any() else np.zeros(len(x))
+    return np.where(lacking < 1, whole + lacking * (half - whole), half)
+
+
+def _calibrated(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """log P(reference <= value). Past the last few draws it goes on falling, ever more slowly."""
+    knots, counts = np.unique(reference, return_counts=True)
+    shares = np.cumsum(counts) / len(reference)
+    edge = np.searchsorted(shares, 4 / len(reference))
+    inside = np.interp(values, knots[edge:], np.log(shares[edge:]))
+    beyond = np.maximum(knots[edge] - values, 0)
+    return inside - np.log1p(beyond)

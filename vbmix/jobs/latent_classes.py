@@ -15,10 +15,9 @@ from vbmix.core.views import Bins, View
 from vbmix.jobs.request import Request
 from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
-from vbmix.student.separation import distances
+from vbmix.student.separation import stands_apart
 
 _BINS = 5
-_CLEAR_DISTANCE = 3.0  # like clusters this far apart share 7% of their rows
 _REPEAT_SHARE = 0.9  # of a column's entropy, told by one other column
 _LEAST_EXPLAINED = 0.8
 
@@ -29,7 +28,7 @@ def latent_labels(request: Request, sample: Request, direct: StudentFit) -> np.n
     `direct` was fitted to `sample`, on which the classes are found too.
     """
     levels, weights = direct.levels, sample.row_weights
-    if int(direct.n_clusters) > 1 and _stands_apart(direct):
+    if int(direct.n_clusters) > 1 and stands_apart(direct):
         return None
     numbers = split(sample.x, levels)[0]
     view = Bins.of(numbers, weights, _BINS) if numbers.size else View()
@@ -57,14 +56,6 @@ def latent_labels(request: Request, sample: Request, direct: StudentFit) -> np.n
     if not ours > _LEAST_EXPLAINED * theirs:
         return None
     return np.concatenate([classes.predict(seen(chunk)) for chunk in request.chunks()])
-
-
-def _stands_apart(fit: StudentFit) -> bool:
-    """Whether most rows are in clusters whose numbers alone set them off from all others."""
-    weights = np.asarray(fit.weights)
-    others = (weights > 0) & ~np.eye(len(weights), dtype=bool)
-    nearest = distances(fit).min(axis=1, where=others, initial=np.inf)
-    return bool(weights @ (nearest >= _CLEAR_DISTANCE) > 0.5)
 
 
 def _repeats(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -67,6 +67,11 @@ class Request:
         weights = None if self.weights is None else self.weights[chosen]
         return self.but(x=x, weights=weights, solve=fit)
 
+    def in_memory_if_short(self) -> Self:
+        """A stream that is no longer than its own sample is fitted as any other table."""
+        short = self.is_streamed and not needs_pilot(self.x.n_rows, PILOT_ROWS)
+        return self.sample() if short else self
+
     def but(self, **changes: Any) -> Self:
         """This request with some settings changed."""
         return replace(self, **changes)

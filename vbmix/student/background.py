@@ -3,7 +3,13 @@
 Each column is independent: flat across the frame's box, and falling with the inverse square of
 the distance beyond it, so that a wild cell needs no box wide enough to hold it. A column with a
 repeated code such as 9999 has a spike there too, or those rows would be worth a cluster.
+
+That suits a row with one wild cell, but charges a row that is far in every column again for each,
+so that a heavy tail would take it instead. Part of a `wide` background is therefore the whole box,
+blown up by one Pareto factor. Fits of format version 1 lack that part.
 """
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +19,39 @@ from vbmix.core.frame import Frame
 from vbmix.core.special import log
 
 _TAIL_SHARE = 0.125  # the mass on each side of the box, and in a spike, relative to the box's
+_PARETO, _WIDE_SHARE = 0.5, 0.125
 
 
-def log_density(frame: Frame, values: Array, missing: Array) -> Array:
+def cell_log_density(frame: Frame, values: Array) -> Array:
+    """(d, rows) log density of each of the standardised values, in its column alone."""
+    return -2 * _decay(frame, values) - _log_height(frame)[:, None]
+
+
+def log_density(frame: Frame, values: Array, missing: Array, wide: bool) -> Array:
     """(rows,) log density of the observed cells of (d, rows) standardised values."""
-    width, spike = frame.high - frame.low, _spike_width(frame)
     # A gap holds zero, the median, which is always inside the box.
+    seen = (~missing).astype(values.dtype)
+    apart = -2 * _decay(frame, values).sum(axis=0) - _log_height(frame) @ seen
+    if not wide or not len(values):
+        return apart
+    blow_up = jnp.maximum(values * (1 / frame.high)[:, None], values * (1 / frame.low)[:, None])
+    power = _PARETO + seen.sum(axis=0)
+    together = log(_PARETO / power) - jnp.log(frame.high - frame.low) @ seen
+    together -= power * log(jnp.maximum(blow_up.max(axis=0), 1))
+    apart, together = apart + math.log(1 - _WIDE_SHARE), together + math.log(_WIDE_SHARE)
+    return jnp.maximum(apart, together) + log(1 + jnp.exp(-jnp.abs(apart - together)))
+
+
+def _decay(frame: Frame, values: Array) -> Array:
+    width, spike = frame.high - frame.low, _spike_width(frame)
     beyond = jnp.maximum(jnp.maximum(values - frame.high[:, None], frame.low[:, None] - values), 0)
     stretch = 1 + beyond * (1 / (_TAIL_SHARE * width))[:, None]
     on_spike = jnp.sqrt(spike / (_TAIL_SHARE * width))[:, None]
-    decay = log(jnp.where(is_code(frame, values), on_spike, stretch))
-    height = jnp.log(width * _total_mass(frame))
-    return -2 * decay.sum(axis=0) - height @ (~missing).astype(values.dtype)
+    return log(jnp.where(is_code(frame, values), on_spike, stretch))
+
+
+def _log_height(frame: Frame) -> Array:
+    return jnp.log((frame.high - frame.low) * _total_mass(frame))
 
 
 def is_code(frame: Frame, values: Array) -> Array:
@@ -38,7 +65,7 @@ def box_sd(frame: Frame) -> Array:
     return jnp.sqrt((frame.high**2 + frame.high * frame.low + frame.low**2) / 3)
 
 
-def draw(frame: Frame, key: Array, n: int) -> Array:
+def draw(frame: Frame, key: Array, n: int, wide: bool) -> Array:
     """(n, d) standardised draws, by inverting the distribution function."""
     width = (frame.high - frame.low)[None]
     reach = (1 - float(jnp.finfo(width.dtype).eps)) * (0.5 + _TAIL_SHARE)
@@ -48,7 +75,12 @@ def draw(frame: Frame, key: Array, n: int) -> Array:
     distance = jnp.minimum(mass, 0.5) + _TAIL_SHARE * outside / (1 - outside)
     smooth = (frame.low + frame.high)[None] / 2 + jnp.sign(uniform) * distance * width
     coded = jnp.abs(pick) * _total_mass(frame)[None] > 1 + 2 * _TAIL_SHARE
-    return jnp.where(coded, frame.code[None] + uniform * _spike_width(frame)[None] / 2, smooth)
+    apart = jnp.where(coded, frame.code[None] + uniform * _spike_width(frame)[None] / 2, smooth)
+    if not wide:
+        return apart
+    part, size = jax.random.uniform(jax.random.fold_in(key, 1), (2, n, 1), width.dtype, 1e-6)
+    together = (frame.low[None] + (uniform + 1) / 2 * width) * size ** (-1 / _PARETO)
+    return jnp.where(part < _WIDE_SHARE, together, apart)
 
 
 def _total_mass(frame: Frame) -> Array:

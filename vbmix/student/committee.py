@@ -10,7 +10,8 @@ from jax import Array
 from vbmix.core.pytree import Record, is_concrete
 from vbmix.core.result import Description
 from vbmix.core.views import View
-from vbmix.student.result import StudentFit
+from vbmix.student.predictive import temper
+from vbmix.student.result import StudentFit, sure_shares
 
 # No member can rule a class out alone: a mixture is often far surer than it is right.
 _LEAST_BELIEF = 1e-3
@@ -53,18 +54,21 @@ class ClassifierFit(StudentFit):
         """(n, classes) probability of each class."""
         x = self._table(x)
         xp: Any = np if is_concrete((self, x)) else jnp
-        if not self.members:
-            odds = _likelihoods(self.lead, x)
-        else:
-            opinions = [evidence(self.lead, x)]
-            opinions += [evidence(m.fit, m.view.table(x, self.levels)) for m in self.members]
+        sound = self.without_suspects(x)
+        odds, doubt = _likelihoods(self, sound)
+        if self.members:
+            opinions = [_floored(odds)]
+            for member in self.members:
+                seen = member.view.table(x if member.view.is_bounded else sound, self.levels)
+                opinions.append(evidence(member.fit, seen))
             score = xp.tensordot(xp.asarray(self.votes), xp.stack(opinions), 1)
             score = score + xp.asarray(self.offsets)[None]
             # Offsets calibrate evidence, so a row that has none keeps the shares.
             informed = ~xp.isnan(x).all(axis=1, keepdims=True)
             odds = xp.exp(informed * (score - score.max(axis=1, keepdims=True)))
-        odds = xp.maximum(odds, 1e-30) * xp.asarray(self.class_shares)[None]
-        return jax.device_put(odds / odds.sum(axis=1, keepdims=True))
+        shares = xp.asarray(self.class_shares)
+        odds = xp.maximum(odds, 1e-30) * shares[None]
+        return jax.device_put(temper(odds / odds.sum(axis=1, keepdims=True), doubt, shares > 0))
 
     def predict(self, x: Any) -> Array:
         """(n,) number of the most probable class."""
@@ -82,16 +86,19 @@ class ClassifierFit(StudentFit):
 
 def evidence(fit: StudentFit, x: Any) -> Any:
     """(n, classes) the log of each class's share of the likelihood, kept above a floor."""
-    likelihoods = _likelihoods(fit, x)
+    return _floored(_likelihoods(fit, x)[0])
+
+
+def _floored(likelihoods: Any) -> Any:
     xp: Any = np if is_concrete(likelihoods) else jnp
     return xp.log(likelihoods / likelihoods.sum(axis=1, keepdims=True) + _LEAST_BELIEF)
 
 
-def _likelihoods(fit: StudentFit, x: Any) -> Any:
-    """(n, classes) in proportion to each class's density; zero for a class that has emptied."""
-    proba, shares = fit.predict_proba(x), _fitted_shares(fit)
+def _likelihoods(fit: StudentFit, x: Any) -> tuple[Any, Any]:
+    """(n, classes) in proportion to each class's density, and (n,) the background's share."""
+    (proba, doubt), shares = fit._per_row(sure_shares, x), _fitted_shares(fit)
     xp: Any = np if is_concrete((proba, shares)) else jnp
-    return xp.asarray(proba) / xp.where(shares > 0, shares, 1)[None]
+    return xp.asarray(proba) / xp.where(shares > 0, shares, 1)[None], xp.asarray(doubt)
 
 
 def _fitted_shares(fit: StudentFit) -> Any:

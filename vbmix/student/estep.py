@@ -142,7 +142,7 @@ def _weigh(
 
     log_background = jnp.full_like(block.weights, -jnp.inf)
     if model.background:
-        flat = background.log_density(state.frame, values, missing)
+        flat = background.log_density(state.frame, values, missing, state.wide_background)
         log_background = expected.log_weight[-1] + flat
     seen = None
     if block.codes is not None and expected.log_levels is not None:

@@ -18,20 +18,22 @@ class Background(distributions.Distribution):
 
     support = constraints.real_vector
     pytree_data_fields: ClassVar = ("frame",)
+    pytree_aux_fields: ClassVar = ("wide",)
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame = frame
+    def __init__(self, frame: Frame, wide: bool = False) -> None:
+        self.frame, self.wide = frame, wide
         super().__init__(event_shape=frame.spread.shape)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = background.draw(self.frame, key, int(np.prod(sample_shape)))
+        draws = background.draw(self.frame, key, int(np.prod(sample_shape)), self.wide)
         return self.frame.to_original(draws).reshape(sample_shape + self.event_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         frame, rows = self.frame, jnp.reshape(value, (-1, *self.event_shape)).T
         values = (rows - frame.origin[:, None] - frame.centre[:, None]) / frame.spread[:, None]
         missing = jnp.zeros(values.shape, bool)
-        log_density = background.log_density(frame, values, missing) + frame.log_jacobian(missing)
+        log_density = background.log_density(frame, values, missing, self.wide)
+        log_density += frame.log_jacobian(missing)
         return log_density.reshape(jnp.shape(value)[:-1])
 
 
@@ -52,5 +54,8 @@ def to_distribution(mixture: Predictive, gaussian: bool, with_background: bool) 
         return distributions.MixtureSameFamily(mixing, clusters(slice(None)))
     stray = mixture.background_weight
     mixing = distributions.Categorical(jnp.append(mixture.weights * (1 - stray), stray))
-    components = [*map(clusters, range(len(means))), Background(mixture.frame)]
+    components = [
+        *map(clusters, range(len(means))),
+        Background(mixture.frame, mixture.wide_background),
+    ]
     return distributions.MixtureGeneral(mixing, components, support=constraints.real_vector)

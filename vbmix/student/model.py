@@ -11,8 +11,8 @@ from jax import Array
 from vbmix.core import checks
 from vbmix.core.data import Data
 from vbmix.core.model import Info, Model
-from vbmix.core.pytree import is_concrete, static
-from vbmix.student import moves
+from vbmix.core.pytree import added, is_concrete, static
+from vbmix.student import cellwise, moves
 from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.estep import e_step
 from vbmix.student.expectations import Expectations, expectations
@@ -22,7 +22,10 @@ from vbmix.student.result import StudentFit
 from vbmix.student.shape import SHAPE_METHODS
 from vbmix.student.starts import first_state
 from vbmix.student.state import Posterior, Statistics, StudentState
+from vbmix.student.strays import stray_rows
 from vbmix.student.tails import TAILS
+
+_STRAY_PRICE = 1e3  # nats a row: more than a component of its own could gain it
 
 
 class StudentMixture(Model):
@@ -43,6 +46,8 @@ class StudentMixture(Model):
         starts: "robust", or "random" for the start of the radar paper.
         components_per_class: component k serves label k // components_per_class. Classes that no
             row is labelled with are free for unlabelled rows to form.
+        cells: flag the cells that do not fit the rest of their row, and fit and predict as if they
+            were missing. The rate of such cells is learned.
     """
 
     n_components: int = static()
@@ -57,6 +62,7 @@ class StudentMixture(Model):
     learn_prior: bool = static(default=True)
     starts: str = static(default="robust")
     components_per_class: int = static(default=1)
+    cells: bool = added(2, default=False, static=True)
 
     fit_type: ClassVar = StudentFit
     default_n_init: ClassVar[int] = 10
@@ -71,6 +77,7 @@ class StudentMixture(Model):
             "covariance": STRUCTURES,
             "background": ("auto", True, False),
             "prune": (True, False),
+            "cells": (True, False),
             "learn_prior": (True, False),
             "starts": ("robust", "random"),
         }.items():
@@ -109,6 +116,8 @@ class StudentMixture(Model):
     def check(self, data: Data) -> None:
         super().check(data)
         self.prior.check_against(data.n_columns, self.structure.order(data.n_columns))
+        if self.cells and data.mesh is not None:
+            raise ValueError("cells=True needs the rows on one device: use vbmix.prepare.")
         if data.labels is not None and is_concrete(data.labels):
             labels: Any = data.labels if data.mesh else np.asarray(data.labels)
             with jax.ensure_compile_time_eval():
@@ -154,7 +163,22 @@ class StudentMixture(Model):
     def at_coordinates(self, state: StudentState, coordinates: Posterior) -> StudentState:
         return state.replace(posterior=coordinates)
 
+    def improve(self, key: Array, data: Data, run: Any, tol: Any, budget: Any) -> Any:
+        if not self.cells or data.n_columns < 2:
+            return run
+        return cellwise.fit_cells(self, key, data, run, tol, budget)
+
+    def as_of_version(self, state: StudentState, version: int) -> StudentState:
+        return state.replace(wide_background=version >= 2)
+
     def credit(self, state: StudentState) -> Any:
+        if not state.shuns_strays:
+            return self._credit_for_clusters(state)
+        strays: Any = stray_rows(self, state)
+        strays = np.asarray(strays) if is_concrete(strays) else strays
+        return self._credit_for_clusters(state) - _STRAY_PRICE * strays
+
+    def _credit_for_clusters(self, state: StudentState) -> Any:
         """Someone who names K expects K clusters, so each one kept earns what pruning charges."""
         if self.prune or not self.learn_prior or self.prior.concentration is not None:
             return 0

@@ -34,5 +34,5 @@ def score_rows(mixture: Predictive, rows: Rows, level: Array) -> Outliers:
     scale = jnp.sum(rows.cluster_share * (df + cells) / (df + distance), axis=0)
     seen = rows.n_observed > 0
     tail = jnp.where(seen, jnp.sum(rows.cluster_share * further, axis=0), 1)
-    flag = seen & ((tail < level) | (rows.background_share > 0.5))
+    flag = rows.informed & ((tail < level) | (rows.background_share > 0.5))
     return Outliers(jnp.where(seen, scale, 1), tail, rows.background_share, flag)

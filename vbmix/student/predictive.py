@@ -1,7 +1,7 @@
 """The fitted density as a plain mixture of t distributions, and what it says about a block."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 # Gaussian tails are a t of this many degrees of freedom, which float64 cannot tell from them.
 NORMAL_DF = 1e24
+_MOST_DOUBT = 0.999
 
 
 class Rows(NamedTuple):
@@ -38,6 +39,8 @@ class Rows(NamedTuple):
     log_density: Array  # (rows,) in the units of x
     condition: Callable[[Array], Conditional]  # the same conditioning, on other residuals
     seen: Array | None  # (all levels, rows) one-hot
+    informed: Array  # (rows,) whether anything is observed
+    log_peak: Array  # (K, rows) log of weight times the highest density of the observed numbers
 
 
 class Predictive(Density):
@@ -52,6 +55,7 @@ class Predictive(Density):
     n_classes: int = static()
     log_levels: Array | None = added(2)  # (K, all levels) log probabilities
     levels: Levels = added(2, default=(), static=True)
+    wide_background: bool = added(2, default=False, static=True)
 
     @property
     def structure(self) -> Structure:
@@ -67,7 +71,15 @@ class Predictive(Density):
         return self.evaluate(self.fills, block, widths)
 
     def class_shares(self, rows: Rows) -> Array:
-        """(classes, rows) the cluster shares, summed within each class."""
+        """(classes, rows) the cluster shares, summed within each class and tempered by doubt."""
+        shares = self.sure_shares(rows)
+        if not self.wide_background:
+            return shares
+        used = self.weights.reshape(self.n_classes, -1).sum(axis=1) > 0
+        return temper(shares.T, rows.background_share * rows.informed, used).T
+
+    def sure_shares(self, rows: Rows) -> Array:
+        """(classes, rows) the same, given that the row belongs to a cluster."""
         return rows.cluster_share.reshape(self.n_classes, -1, len(rows.n_observed)).sum(axis=1)
 
     def cell_mean(self, rows: Rows) -> Array:
@@ -105,13 +117,13 @@ class Predictive(Density):
         half, alpha = n_observed.astype(values.dtype)[None] / 2, self.df[:, None] / 2
         halves = jnp.arange(len(values) + 1, dtype=values.dtype)[None] / 2
         constant = (log_gamma_ratio(alpha, halves) - halves * LOG_2PI)[:, n_observed]
-        constant += _log_weight(self.weights)[:, None]
-        log_background = _log_weight(self.background_weight)
-        log_background += background.log_density(self.frame, values, missing)
-        seen, informed = None, n_observed > 0
+        constant += log_weight(self.weights)[:, None]
+        log_background = log_weight(self.background_weight)
+        log_background += background.log_density(self.frame, values, missing, self.wide_background)
+        seen, informed, log_levels = None, n_observed > 0, jnp.zeros((), values.dtype)
         if block.codes is not None and self.log_levels is not None:
             seen = one_hot(block.codes, self.levels)
-            constant += self.log_levels @ seen
+            log_levels = self.log_levels @ seen
             log_background += categories.log_uniform(self.levels, seen.dtype) @ seen
             informed |= seen.any(axis=0)
 
@@ -124,7 +136,8 @@ class Predictive(Density):
             limit = float(jnp.finfo(values.dtype).max) ** 0.9
             distance = jnp.clip(jnp.nan_to_num(given.distance, nan=limit), 0, limit)
             log_det = jnp.where(half > 0, log_det_scale[:, None] + given.log_det, 0)
-            log_joint = constant - log_det / 2 - (alpha + half) * log1p(distance / (2 * alpha))
+            log_peak = constant - log_det / 2
+            log_joint = log_peak + log_levels - (alpha + half) * log1p(distance / (2 * alpha))
             cluster_share, log_clusters = normalise(log_joint)
             log_total = jnp.logaddexp(
                 log_clusters + jnp.log1p(-self.background_weight), log_background
@@ -142,6 +155,8 @@ class Predictive(Density):
                     log_density,
                     condition,
                     seen,
+                    informed,
+                    log_peak,
                 )
             )
 
@@ -161,7 +176,9 @@ class Predictive(Density):
         shaped, _ = jax.lax.scan(place, noise, (jnp.arange(len(factors)), factors))
         rows = self.mean[component] + shaped * draw_t_scale(keys[2], self.df[component])[:, None]
         stray = jax.random.uniform(keys[3], (n,), dtype) < self.background_weight
-        rows = jnp.where(stray[:, None], background.draw(self.frame, keys[4], n), rows)
+        rows = jnp.where(
+            stray[:, None], background.draw(self.frame, keys[4], n, self.wide_background), rows
+        )
         if self.log_levels is not None:
             chances = jnp.where(
                 stray[:, None],
@@ -172,6 +189,14 @@ class Predictive(Density):
                 rows.T, draw_levels(jax.random.fold_in(key, 5), chances.T, self.levels)
             ).T
         return rows, jnp.where(stray, -1, component // (len(factors) // self.n_classes))
+
+
+def temper(proba: Any, background_share: Any, used: Any) -> Any:
+    """Level (n, classes) probabilities as far as a row is the background's. Their order is kept."""
+    doubt = _MOST_DOUBT * background_share[:, None]
+    return (1 - doubt) * proba + doubt * (used.astype(proba.dtype) / used.sum(dtype=proba.dtype))[
+        None
+    ]
 
 
 def draw_levels(key: Array, log_chances: Array, levels: Levels) -> Array:
@@ -187,7 +212,7 @@ def draw_t_scale(key: Array, df: Array) -> Array:
     return jnp.where(df < 1e7, jnp.sqrt(shape / jax.random.gamma(key, shape, dtype=df.dtype)), 1)
 
 
-def _log_weight(weight: Array) -> Array:
+def log_weight(weight: Array) -> Array:
     """log, with a finite gradient at zero."""
     return jnp.where(weight > 0, jnp.log(jnp.where(weight > 0, weight, 1)), -jnp.inf)
 
@@ -210,4 +235,5 @@ def predictive(model: "StudentMixture", state: StudentState, tail: TailMoments) 
         if posterior.log_levels is None
         else categories.log_mean(posterior.log_levels, state.levels),
         levels=state.levels,
+        wide_background=state.wide_background,
     )

@@ -18,6 +18,7 @@ from vbmix.core.levels import Levels, sizes
 from vbmix.core.pytree import is_concrete
 from vbmix.core.result import Description, Fit
 from vbmix.student import imputation
+from vbmix.student.cells import USUAL_RATE, Cells, judge
 from vbmix.student.online import stochastic_step
 from vbmix.student.outliers import Outliers, score_rows
 from vbmix.student.predictive import Predictive, Rows, predictive
@@ -80,16 +81,63 @@ class StudentFit(Fit):
         """(K,) how many of the draws of the shape α count; 0 if α is not integrated."""
         return self._summary("effective_sample_size")
 
+    @property
+    def cell_rate(self) -> Array:
+        """The share of the observed numbers that were flagged in fitting; 0 without `cells`."""
+        rate = self.state.cell_rate
+        return jnp.zeros_like(self.objective) if rate is None else rate
+
+    def cells(self, x: Any) -> Cells:
+        """Each cell's flag, expected value and deviation, given the rest of its row."""
+        x = self._table(x)
+        verdict = self._per_row(judge, x, self._rate_of_suspects())
+        xp: Any = np if is_concrete(x) else jnp
+        return verdict._replace(
+            expected=self._fill(
+                xp.full_like(x, np.nan, xp.result_type(x, np.float32)), verdict.expected
+            )
+        )
+
+    def suspects(self, x: Any, rate: Any = None) -> Array:
+        """(n, d) the flags of the numbers alone, were cells wrong at this `rate`."""
+        flag = self._per_row(judge, x, self._rate_of_suspects() if rate is None else rate).flag
+        xp: Any = np if is_concrete(flag) else jnp
+        return xp.asarray(flag) & (np.array(self.levels or [0]) == 0)[None]
+
+    def without_suspects(self, x: Any) -> Any:
+        """`x` as this fit reads it: with `cells`, its flagged numbers are blanked."""
+        x = self._table(x)
+        if self.state.cell_rate is None:
+            return x
+        flag = self.suspects(x)
+        return (np if is_concrete((x, flag)) else jnp).where(flag, np.nan, x)
+
+    def predict_proba(self, x: Any) -> Array:
+        """(n, K) probability of each cluster. They level out for a row in the background."""
+        return super().predict_proba(self.without_suspects(x))
+
+    def predict(self, x: Any) -> Array:
+        """(n,) most probable cluster of each row."""
+        return super().predict(self.without_suspects(x))
+
+    def impute(self, x: Any) -> Array:
+        """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
+        x = self._table(x)
+        return self._fill(x, self._per_row("impute", self.without_suspects(x)))
+
     def impute_sd(self, x: Any) -> Array:
         """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
-        return self._per_row(_cell_sd, x)
+        x = self._table(x)
+        sd = self._per_row(_cell_sd, self.without_suspects(x))
+        return sd if self.state.cell_rate is None else jnp.where(jnp.isnan(x), sd, 0)
 
     def impute_interval(self, x: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x = self._table(x)
+        sound = self.without_suspects(x)
         lower, upper = (
-            self._fill(x, self._per_row(_cell_quantile, x, tail))
+            self._fill(x, self._per_row(_cell_quantile, sound, tail))
             for tail in ((1 - level) / 2, (1 + level) / 2)
         )
         return lower, upper
@@ -101,9 +149,10 @@ class StudentFit(Fit):
         """
         checks.check_count("n_imputations", n_imputations)
         x, tables = self._table(x), []
+        sound = self.without_suspects(x)
         for keys in jax.random.split(key, (n_imputations, 2)):
             mixture = imputation.draw_parameters(self.density, self.state, keys[0])
-            cells = self._per_row(_draw_cells, x, key=keys[1], density=mixture)
+            cells = self._per_row(_draw_cells, sound, key=keys[1], density=mixture)
             tables.append(self._fill(x, cells))
         return (np if isinstance(tables[0], np.ndarray) else jnp).stack(tables)
 
@@ -117,6 +166,8 @@ class StudentFit(Fit):
         checks.check_probability("level", level)
         x = self._table(x)
         proba, cells, flag = self._per_row(_describe_rows, x, level)
+        if self.state.cell_rate is not None:
+            proba, cells, _ = self._per_row(_describe_rows, self.without_suspects(x), level)
         return Description(proba, self._fill(x, cells), flag)
 
     def partial_fit(
@@ -131,7 +182,7 @@ class StudentFit(Fit):
         """
         if is_concrete(forgetting) and not 0.5 <= forgetting <= 1:
             raise ValueError(f"forgetting must lie between 0.5 and 1, not {forgetting!r}.")
-        x = self._table(x)
+        x = self.without_suspects(x)
         weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
         data = lay_out_for_fitting(x, weights, labels, self._origin_for(x), levels=self.levels)
         self.model.check(data)
@@ -164,11 +215,17 @@ class StudentFit(Fit):
         self._check_single()
         return _summarise(self.model, self.state)[0]
 
+    def _rate_of_suspects(self) -> Any:
+        rate = self.state.cell_rate
+        if rate is None or is_concrete(rate):
+            return max(USUAL_RATE, 0.0 if rate is None else float(rate))
+        return jnp.maximum(rate, USUAL_RATE)
+
     def _parameters(self) -> dict[str, Array]:
         return _summarise(self.model, self.state)[1]
 
 
-def _on_blocks(use: Callable[..., Any]) -> Callable[..., Any]:
+def on_blocks(use: Callable[..., Any]) -> Callable[..., Any]:
     """Turn a function of conditioned rows into one that `Fit._per_row` can run."""
 
     @functools.wraps(use)  # kept programs are found by name
@@ -178,13 +235,19 @@ def _on_blocks(use: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
-_cell_sd = _on_blocks(imputation.cell_sd)
-_cell_quantile = _on_blocks(imputation.cell_quantile)
-_draw_cells = _on_blocks(imputation.draw_cells)
-_score_rows = _on_blocks(score_rows)
+_cell_sd = on_blocks(imputation.cell_sd)
+_cell_quantile = on_blocks(imputation.cell_quantile)
+_draw_cells = on_blocks(imputation.draw_cells)
+_score_rows = on_blocks(score_rows)
 
 
-@_on_blocks
+@on_blocks
+def sure_shares(mixture: Predictive, rows: Rows) -> tuple[Array, Array]:
+    """The class probabilities given that a row is in a cluster, and the chance that it is not."""
+    return mixture.sure_shares(rows), rows.background_share * rows.informed
+
+
+@on_blocks
 def _describe_rows(mixture: Predictive, rows: Rows, level: Array) -> tuple[Array, Array, Array]:
     flag = score_rows(mixture, rows, level).flag
     return mixture.class_shares(rows), mixture.fills(rows), flag

@@ -4,6 +4,16 @@ import numpy as np
 
 from vbmix.student.result import StudentFit
 
+_CLEAR_DISTANCE = 3.0  # like clusters this far apart share 7% of their rows
+
+
+def stands_apart(fit: StudentFit) -> bool:
+    """Whether most rows are in clusters whose numbers alone set them off from all others."""
+    weights = np.asarray(fit.weights)
+    others = (weights > 0) & ~np.eye(len(weights), dtype=bool)
+    nearest = distances(fit).min(axis=1, where=others, initial=np.inf)
+    return bool(weights @ (nearest >= _CLEAR_DISTANCE) > 0.5)
+
 
 def distances(fit: StudentFit) -> np.ndarray:
     """(K, K) the gap between two centres along their discriminant, in their mean spread there.

@@ -26,15 +26,22 @@ _SHARE_OF_LIMIT = (1.0, 0.6, 0.4, 0.8, 0.2)
 _LEVEL_WEIGHT = (1.4, 1.4, 3.0, 0.7, 3.0, 0.7, 1.4)  # beside numbers of unit variance
 
 
-def first_state(model: "StudentMixture", key: Array, data: Data, number: Array) -> StudentState:
-    """The `number`-th start. With `background="auto"`, every other one has a background."""
+def first_state(
+    model: "StudentMixture", key: Array, data: Data, number: Array, count: Array | None = None
+) -> StudentState:
+    """The `number`-th start. With `background="auto"`, every other one has a background.
+
+    Given a `count`, only that many components are in use.
+    """
     block = data.as_one_block()
-    frame = robust_frame(block)
-    prior = resolve_prior(model, frame, data, key)
+    frame = robust_frame(data.unblanked().as_one_block())
+    prior = resolve_prior(model, frame, data.unblanked(), key)
     values, missing = frame.standardise(block)
 
     active: Any = jnp.ones(model.n_components, bool)
-    if model.prune and block.labels is None:
+    if count is not None:
+        active = np.arange(model.n_components) < count
+    elif model.prune and block.labels is None:
         share = jnp.asarray(_SHARE_OF_LIMIT)[number % len(_SHARE_OF_LIMIT)]
         active = np.arange(model.n_components) < jnp.ceil(share * model.n_components - 1e-3).astype(
             int
@@ -64,7 +71,14 @@ def first_state(model: "StudentMixture", key: Array, data: Data, number: Array) 
     gaps = weighted_mean(missing.astype(values.dtype), block.weights)
     active = jnp.append(active, with_background)
     return StudentState(
-        frame, prior, posterior, active, weighted_mean(gaps, gaps), levels=data.levels
+        frame,
+        prior,
+        posterior,
+        active,
+        weighted_mean(gaps, gaps),
+        levels=data.levels,
+        wide_background=True,
+        shuns_strays=bool(model.background and data.n_columns and data.labels is None),
     )
 
 

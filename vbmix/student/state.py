@@ -30,6 +30,9 @@ class StudentState(Record):
     active: Array  # (K + 1,) components that may take rows; the background is last
     missing_share: Array  # of a typical gap's column, in the table that the fit started on
     levels: Levels = added(2, default=(), static=True)
+    wide_background: bool = added(2, default=False, static=True)  # see background.py
+    shuns_strays: bool = added(2, default=False, static=True)  # see strays.py
+    cell_rate: Array | None = added(2)  # the share of cells that are flagged; see cellwise.py
 
     @property
     def counts(self) -> Array:

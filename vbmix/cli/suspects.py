@@ -1,0 +1,60 @@
+"""The cells that do not fit their rows, as a list for people."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from vbmix.core.schema import Column, spell
+from vbmix.io.writing import csv_bytes, rounded_like
+
+
+class Suspect(NamedTuple):
+    """One cell. Rows are those of rows.csv, counted from 1 below the header."""
+
+    row: int
+    column: str
+    value: float | str
+    expected: float | str
+    deviation: float
+
+
+def find(
+    fit: Any, chunks: Iterable[np.ndarray], most: int | None = None
+) -> tuple[int, list[Suspect]]:
+    """The number of suspects, and the `most` worst of them. Only a Student mixture has any."""
+    count, start = 0, 0
+    found: list[Suspect] = []
+    for x in chunks if hasattr(fit, "cells") else ():
+        flag, expected, deviation = map(np.asarray, fit.cells(x))
+        expected = rounded_like(expected, x, fit.schema)
+        places = np.argwhere(flag)[np.argsort(-np.abs(deviation[flag]), kind="stable")[:most]]
+        for row, position in places.tolist():
+            column = fit.schema[position] if fit.schema else Column()
+            values = (_shown(column, cells[row, position]) for cells in (x, expected))
+            size = round(float(deviation[row, position]), 1)
+            found.append(Suspect(start + row + 1, fit.columns[position], *values, size))  # type: ignore
+        found = sorted(found, key=lambda suspect: -abs(suspect.deviation))[:most]
+        count, start = count + int(flag.sum()), start + len(x)
+    return count, found
+
+
+def as_csv(suspects: list[Suspect]) -> bytes:
+    """The contents of suspects.csv."""
+    rows = [(s.row, s.column, _text(s.value), _text(s.expected), s.deviation) for s in suspects]
+    types = [pl.Int64, pl.String, pl.String, pl.String, pl.Float64]
+    return csv_bytes(
+        pl.DataFrame(rows, dict(zip(Suspect._fields, types, strict=True)), orient="row")
+    )
+
+
+def _text(value: float | str) -> str:
+    return value if isinstance(value, str) else spell(value)
+
+
+def _shown(column: Column, value: float) -> float | str:
+    if column.is_numeric:
+        return float(value)
+    level = column.levels[int(value)]
+    return level if isinstance(level, str) else spell(level)

@@ -1,0 +1,62 @@
+"""The suspect and missing cells of a table."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from vbmix.plots.canvas import axes_or_new, column_label
+
+_MOST_ROWS, _MOST_LABELS = 60, 50
+_COLOURS = {
+    "sound": "#f4f4f4",
+    "missing": "#a8a8a8",
+    "too low": "#2166ac",
+    "too high": "#d6402b",
+    "unlikely level": "#8e44ad",
+}
+
+
+def cells(fit: Any, x: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the table with its suspect and missing cells in colour. Rows are numbered from 1.
+
+    Of a long table, the 60 rows with the worst cells, and then with most gaps, are drawn in order.
+    Each column's label counts its suspects and gaps in the whole table.
+
+    Args:
+        fit: the fit of a Student mixture.
+        x: (n, d) rows.
+    """
+    if not hasattr(fit, "cells"):
+        raise TypeError("fit must be the fit of a Student mixture.")
+    ax, x = axes_or_new(ax), np.asarray(fit._table(x))
+    used = np.flatnonzero([c.kind != "ignored" for c in fit.schema or ()] or np.ones(x.shape[1]))
+    flag, _, deviation = (np.asarray(field)[:, used] for field in fit.cells(x))
+    missing, coded = np.isnan(x[:, used]), np.array(fit.levels or [0] * x.shape[1])[used] > 0
+    state = np.select([flag & coded, flag & (deviation > 0), flag, missing], [4, 3, 2, 1])
+    worst = np.max(np.abs(deviation), axis=1, where=flag, initial=0)
+    shown = np.sort(np.lexsort((-missing.sum(axis=1), -worst))[:_MOST_ROWS])
+
+    palette = ListedColormap(list(_COLOURS.values()))
+    ax.imshow(state[shown].T, cmap=palette, vmin=0, vmax=4, aspect="auto", interpolation="nearest")
+    labelled = range(0, len(used), -(-len(used) // _MOST_LABELS))
+    names = [
+        f"{column_label(fit.columns, used[j])} ({flag[:, j].sum()}, {missing[:, j].sum()})"
+        for j in labelled
+    ]
+    ax.set_yticks(labelled, names, size="x-small" if len(labelled) > 20 else "small")
+    ax.set_xticks(range(len(shown)), [str(row + 1) for row in shown], size=6, rotation=90)
+    ax.set_xlabel("row" + f" (the {len(shown)} worst of {len(x)})" * (len(shown) < len(x)))
+    ax.set_ylabel("column (suspects, gaps)")
+    present = [Patch(color=c, label=n) for k, (n, c) in enumerate(_COLOURS.items()) if k in state]
+    ax.legend(
+        handles=present,
+        ncols=5,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        frameon=False,
+        fontsize="small",
+    )
+    return ax

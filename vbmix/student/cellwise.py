@@ -1,0 +1,184 @@
+"""Fit while some cells are wrong, by turns flagging them and fitting as if they were missing.
+
+The objective is the bound on the cells that are kept, plus what the flags cost: see cells.py. A
+round is kept only if it raises that objective, so it never falls.
+"""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import xlog1py, xlogy
+
+from vbmix.core.blocks import map_blocks
+from vbmix.core.compiling import is_eager, quick_jit
+from vbmix.core.data import Block, Data
+from vbmix.core.frame import Frame
+from vbmix.core.loop import Run
+from vbmix.core.planning import bucket
+from vbmix.core.pytree import select
+from vbmix.core.search import Budget, beats, run_from, solve
+from vbmix.core.status import Status
+from vbmix.student import background, cells
+from vbmix.student.predictive import predictive
+from vbmix.student.state import StudentState
+from vbmix.student.tails import TAILS
+
+if TYPE_CHECKING:
+    from vbmix.student.model import StudentMixture
+
+_ROUNDS = 6
+_ROUND_TOL = 1e-4
+FIRST_RATE = 0.02
+_FAR = 3.0  # robust standard deviations, for the first flags of all
+
+
+class Flagged(NamedTuple):
+    """A table with some cells blanked."""
+
+    data: Data
+    charge: Array  # what the flags add to the objective, at the best rate
+    rate: Array
+
+
+def fit_cells(
+    model: "StudentMixture", key: Array, data: Data, plain: Run, tol: Any, budget: Budget
+) -> Run:
+    """The best of `plain`, which flags nothing, and two ways to go on from there.
+
+    Many wrong cells can mislead a plain search, so one way searches again with the far cells
+    blanked. That can erase a small distant cluster, so the other starts from the plain fit.
+    """
+    model = model.replace(cells=False)  # the rounds are plain fits, and can share their programs
+    plain = _with_rate(plain, np.zeros((), data.dtype))
+    sample = data if data.pilot is None else data.pilot
+    rough = max(tol, _ROUND_TOL) if isinstance(tol, float) else jnp.maximum(tol, _ROUND_TOL)
+    blanked = _blank_far_cells(plain.state.frame, sample)
+    fresh = _charged(solve(model, key, blanked.data, rough, budget), blanked)
+    # The plain objective is for all the rows, so on a sample the first round must stand.
+    own = plain if data.pilot is None else _unjudged(plain)
+    own, fresh = (_alternate(model, run, sample, rough, budget) for run in (own, fresh))
+    best = _pick(beats(model, fresh, own, sample.total_weight), fresh, own)
+    # The rounds make no moves, and with the right cells blanked another optimum may be the best.
+    blanked = _flag(model, best.state, sample, best.state.cell_rate)
+    fresh = _charged(solve(model, key, blanked.data, rough, budget), blanked)
+    best = _pick(beats(model, fresh, best, sample.total_weight), fresh, best)
+    if data.pilot is not None:
+        best = _alternate(model, _unjudged(best), data, rough, budget)
+    best = _round(model, best, data, tol, budget)[0]
+    return _pick(beats(model, best, plain, data.total_weight), best, plain)
+
+
+def _with_rate(run: Run, rate: Any) -> Run:
+    return run.replace(state=run.state.replace(cell_rate=rate))
+
+
+def _alternate(model: "StudentMixture", run: Run, data: Data, tol: Any, budget: Budget) -> Run:
+    if is_eager((model, run, data, tol)):
+        for _ in range(_ROUNDS):
+            run, gained = _round(model, run, data, tol, budget)
+            if not gained:
+                break
+        return run
+
+    def one_round(carry: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
+        return carry[0] + 1, *_round(model, carry[1], data, tol, budget)
+
+    start = (jnp.zeros((), jnp.int32), run, jnp.asarray(True))
+    return lax.while_loop(lambda carry: (carry[0] < _ROUNDS) & carry[2], one_round, start)[1]
+
+
+def _round(
+    model: "StudentMixture", run: Run, data: Data, tol: Any, budget: Budget
+) -> tuple[Run, Array]:
+    """Flag anew and converge; and whether that gained enough to go on."""
+    flagged = _flag(model, run.state, data, run.state.cell_rate)
+    attempt = run_from(model, _with_rate(run, None).state, flagged.data, tol, budget)
+    return _joined(run, attempt, flagged.charge, flagged.rate, _ROUND_TOL * data.total_weight)
+
+
+@partial(quick_jit, brief=True)
+def _joined(run: Run, attempt: Run, charge: Array, rate: Array, least: Array) -> tuple[Run, Array]:
+    """`run` followed by `attempt`, if that ends higher. Until then the trace stays level."""
+    objective, places = attempt.objective + charge, jnp.arange(len(run.trace), dtype=jnp.int32)
+    later = jnp.maximum(attempt.trace[places - run.n_iter] + charge, run.objective)
+    n_iter = jnp.minimum(run.n_iter + attempt.n_iter, len(places))
+    trace = jnp.where(places < run.n_iter, run.trace, jnp.where(places < n_iter, later, jnp.nan))
+    state = attempt.state.replace(cell_rate=rate)
+    joined = Run(state, objective, trace.at[n_iter - 1].set(objective), n_iter, attempt.status)
+    gain = jnp.where(attempt.status <= Status.MAX_ITER.value, objective - run.objective, -jnp.inf)
+    return select(gain >= 0, joined, run), gain > 10 * least
+
+
+@partial(quick_jit, brief=True)
+def _charged(run: Run, flagged: Flagged) -> Run:
+    return run.replace(
+        state=run.state.replace(cell_rate=flagged.rate),
+        objective=run.objective + flagged.charge,
+        trace=run.trace + flagged.charge,
+    )
+
+
+def _unjudged(run: Run) -> Run:
+    return run.replace(objective=run.objective - jnp.inf, n_iter=run.n_iter * 0)
+
+
+def _pick(condition: Any, first: Run, second: Run) -> Run:
+    return (
+        (first if condition else second)
+        if is_eager(condition)
+        else select(condition, first, second)
+    )
+
+
+@quick_jit
+def _flag(model: "StudentMixture", state: StudentState, data: Data, rate: Array) -> Flagged:
+    tail = TAILS[model.tails].moments(state.posterior.tail, state.prior.tail, model.shape_method)
+    mixture, rate = predictive(model, state, tail), jnp.where(rate > 0, rate, FIRST_RATE)
+    numeric = np.flatnonzero(np.array(data.levels or [0] * data.n_columns) == 0)
+
+    def flags(block: Block, number: Array) -> Array:
+        return cells.judge(mixture, block, data.widths, rate).flag[numeric]
+
+    flat = map_blocks(flags, data)
+    return _blank(state.frame, data, jnp.swapaxes(flat.reshape(*data.weights.shape, -1), 1, 2))
+
+
+@partial(quick_jit, brief=True)
+def _blank_far_cells(frame: Frame, data: Data) -> Flagged:
+    def far(block_values: Array) -> Array:
+        values, missing = frame.standardise(data.as_one_block()._replace(values=block_values))
+        flag = (jnp.abs(values) > _FAR) & ~cells.is_ordinary(frame, values)
+        room = jnp.minimum(jnp.sum(~missing, axis=0) // 2, cells.most_flags(len(values)))
+        return flag & (flag.sum(axis=0) <= room)[None]
+
+    return _blank(frame, data, jax.vmap(far)(data.values))
+
+
+def _blank(frame: Frame, data: Data, flag: Array) -> Flagged:
+    """Blank the (blocks, d, rows) cells. The rows stay in place, so all rounds share a program."""
+    weights, limit = data.weights[:, None], cells.most_flags(data.n_columns)
+    flag &= weights > 0
+    values = jnp.where(flag, jnp.nan, data.values)
+    n_flags, n_cells = jnp.sum(weights * flag), jnp.sum(weights * ~jnp.isnan(data.values))
+    rate = n_flags / n_cells
+
+    def density(block_values: Array) -> Array:
+        standard = frame.standardise(data.as_one_block()._replace(values=block_values))[0]
+        return background.cell_log_density(frame, standard) - jnp.log(frame.spread)[:, None]
+
+    charge = jnp.sum(weights * jax.vmap(density)(data.values), where=flag)
+    charge += xlogy(n_flags, rate) + xlog1py(n_cells - n_flags, -rate)
+    top = min(data.n_columns, data.widths[-1] + limit)
+    blanked = data.replace(
+        values=values,
+        as_read=data.values,
+        most_missing=jnp.isnan(values).sum(axis=1, dtype=jnp.int32).max(axis=1),
+        one_pattern=data.one_pattern & ~flag.any(axis=(1, 2)),
+        widths=(top,) if top <= 6 else (bucket(top // 2, 1), top),
+        pilot=None,
+    )
+    return Flagged(blanked, charge, rate)
