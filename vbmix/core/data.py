@@ -60,6 +60,10 @@ class Data(Record):
     schema: Schema | None = added(2, static=True)
     as_read: Array | None = added(2)  # `values` before suspect cells were blanked, if any were
 
+    def unnamed(self) -> "Data":
+        """Without what only messages read, so that other names and levels do not compile anew."""
+        return self.replace(columns=None, schema=None)
+
     def unblanked(self) -> "Data":
         """The table from which units and defaults are taken, so that flags cannot change them."""
         return self if self.as_read is None else self.replace(values=self.as_read)

@@ -55,7 +55,7 @@ def fit(
     columns = data.columns
     if isinstance(data, Data):
         schema = data.schema or schema
-        data = data.replace(columns=None, schema=None)  # so that other names do not compile anew
+        data = data.unnamed()
     run = model.improve(key, data, solve(model, key, data, tol, budget), tol, budget)
     if getattr(data, "mesh", None) is not None and is_concrete(run):
         run = jax.device_get(run)  # so that each process can predict for its own rows

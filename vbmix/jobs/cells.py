@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from vbmix.core.data import prepare
 from vbmix.core.fitting import as_fit, resolve_settings
+from vbmix.core.levels import split
 from vbmix.core.loop import Run
 from vbmix.core.status import Status
 from vbmix.jobs.request import Request
 from vbmix.student import cellwise
 from vbmix.student.result import StudentFit
 
-# Fewer wrong cells than this touch so few rows that the tails and the background cope.
-_LEAST_TOUCHED = 0.05
+# The tails and the background cope with fewer rows than this, and skew alone gives fewer cells.
+_LEAST_ROWS, _LEAST_CELLS = 0.05, 0.005
 
 
 def minding_cells(request: Request, plain: StudentFit, labels: Any = None) -> StudentFit:
@@ -23,16 +23,18 @@ def minding_cells(request: Request, plain: StudentFit, labels: Any = None) -> St
     if not Status(int(plain.status)).is_usable:
         return plain
     sample = request.sample()
-    touched = np.asarray(plain.suspects(sample.x, cellwise.FIRST_RATE)).any(axis=1)
-    if np.average(touched, weights=sample.row_weights) < _LEAST_TOUCHED:
+    flag = split(np.asarray(plain.suspects(sample.x, cellwise.FIRST_RATE)), plain.levels)[0]
+    rows, cells = (
+        np.average(share, weights=sample.row_weights) for share in (flag.any(1), flag.mean(1))
+    )
+    if rows < _LEAST_ROWS or cells < _LEAST_CELLS:
         return plain
 
     request.say("Many rows have a cell that does not fit. Fitting again without those cells ...")
     model, key = plain.model, request.key
     budget, tol = resolve_settings(model, key, request.n_init, request.max_iter, request.tol, True)
-    data = prepare(request.x, request.weights, labels, schema=request.schema)
     run = Run(plain.state, plain.objective, plain.trace, plain.n_iter, plain.status)
-    run = cellwise.fit_cells(model, key, data.replace(columns=None, schema=None), run, tol, budget)
+    run = cellwise.fit_cells(model, key, request.prepared(labels).unnamed(), run, tol, budget)
     if not run.state.cell_rate > 0:
         return plain
     return as_fit(model.replace(cells=True), run, plain.columns, plain.schema)

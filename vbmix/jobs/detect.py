@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import betainc
 
 from vbmix.core.chunks import iterate_chunks
-from vbmix.core.data import prepare
-from vbmix.core.levels import split
+from vbmix.core.levels import join, split
 from vbmix.core.status import Status
 from vbmix.jobs.cells import minding_cells
 from vbmix.jobs.cluster import fit_student
@@ -23,10 +23,12 @@ from vbmix.student.result import StudentFit
 from vbmix.student.short import fit_shortly
 from vbmix.student.surprise import log_tail
 
+# A cluster too rare for this sample is as good as a clump of outliers.
+_PILOT_ROWS, _TOL = 1024, 1e-4
 _COUNTS = (1, 2, 2, 4, 4, 8, 8)
 _PASSES = 4
 _ROWS_FOR_A_COMPONENT = 10
-_TRIMMED_SHARE = 0.25
+_TRIMMED_SHARE, _CORE_DF, _CORE_STEPS = 0.25, 8, 10
 _LEFT_OUT = 1e-9  # a trace of weight, so that a column seen only in trimmed rows is still seen
 _DRAWS = 4096
 _CHUNK_ROWS = 2**16
@@ -41,15 +43,17 @@ class Ranking(NamedTuple):
 
 def fit_detector(request: Request, n_components: int | None = None) -> StudentFit:
     """The detailed fit: one density, with as many components as the table has clusters."""
+    tol = _TOL if request.tol is None else request.tol
+    request = request.but(pilot_rows=_PILOT_ROWS, tol=tol)
     model = StudentMixture(n_components or 1, covariance=request.covariance)
     return minding_cells(request, fit_student(request, model, infer_count=n_components is None))
 
 
 def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     """The coarse fits to the table that `detailed` describes; None if none of them succeeds."""
-    sample = request.sample()
+    sample = request.but(pilot_rows=2 * _PILOT_ROWS).sample()
     weights = sample.row_weights * np.where(_in_core(sample, detailed), 1, _LEFT_OUT)
-    data = prepare(sample.x, weights, schema=sample.schema).replace(columns=None, schema=None)
+    data = sample.but(weights=weights).prepared().unnamed()
     model = StudentMixture(max(_COUNTS), covariance=request.covariance, background=False)
     most = max(1, weights.sum() // _ROWS_FOR_A_COMPONENT)
     fits = (
@@ -60,12 +64,10 @@ def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     if not members:
         return None
 
-    ordinary = detailed.replace(
-        state=detailed.state.replace(active=np.append(detailed.state.active[:-1], False))
-    )
-    draws = np.array(ordinary.sample(request.key, _DRAWS))
-    gaps = np.array(jax.random.bernoulli(request.key, 0.5, draws.shape))
-    references = [_least(members, table) for table in (draws, np.where(gaps, np.nan, draws))]
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(request.key)))
+    draws = _ordinary_rows(rng, detailed)
+    blanked = np.where(rng.random(draws.shape) < 0.5, np.nan, draws)
+    references = _least(members, np.vstack([draws, blanked])).reshape(2, -1)
     return Ranking(members, np.sort(references, axis=1))
 
 
@@ -94,14 +96,39 @@ def _own_score(rows: Outliers, level: float) -> np.ndarray:
 def _in_core(sample: Request, detailed: StudentFit) -> np.ndarray:
     """(n,) all but the rows that lie furthest out, column by column. A clump cannot hide there."""
     numbers, weights = split(sample.x, detailed.levels)[0], sample.row_weights
-    if not numbers.size:
-        return np.ones(len(numbers), bool)
-    data = prepare(sample.x, weights, schema=sample.schema).replace(columns=None, schema=None)
-    model = StudentMixture(1, covariance="diag", background=False)
-    tail = log_tail(fit_shortly(model, sample.key, data, 0, 1, _PASSES), sample.x)
+    frame, blur = jax.tree.map(np.asarray, (detailed.frame, detailed.state.prior.blur))
+    seen, n_seen = ~np.isnan(numbers), np.sum(~np.isnan(numbers), axis=1)
+    values = np.clip(
+        np.nan_to_num((numbers - frame.origin - frame.centre) / frame.spread), -1e6, 1e6
+    )
+    # One t with independent columns, by a few steps of EM.
+    centre, variance = np.zeros_like(blur), 1 + blur
+    for _ in range(_CORE_STEPS):
+        distance = np.sum(seen * (values - centre) ** 2 / variance, axis=1)
+        trust = seen * (weights * (_CORE_DF + n_seen) / (_CORE_DF + distance))[:, None]
+        centre = np.sum(trust * values, axis=0) / trust.sum(axis=0)
+        variance = np.sum(trust * (values - centre) ** 2, axis=0) / trust.sum(axis=0) + blur
+    tail = betainc(_CORE_DF / 2, np.maximum(n_seen, 1) / 2, _CORE_DF / (_CORE_DF + distance))
     # The nudge keeps rounding from deciding which side of the cut a row falls.
     cut = np.quantile(tail, _TRIMMED_SHARE, weights=weights, method="inverted_cdf")
-    return ~(tail < cut - 1e-9)
+    return tail >= cut * (1 - 1e-9)
+
+
+def _ordinary_rows(rng: np.random.Generator, fit: StudentFit) -> np.ndarray:
+    """Draws from the clusters, without the background. `fit.sample` takes seconds to compile."""
+    weights, means, scales, df = (
+        np.asarray(a) for a in (fit.weights, fit.means, fit.scales, fit.df)
+    )
+    spread, parts = np.asarray(fit.frame.spread), []
+    for k, count in enumerate(rng.multinomial(_DRAWS, weights / weights.sum())):
+        root = np.linalg.cholesky(scales[k] / np.outer(spread, spread)) * spread[:, None]
+        freedom = min(df[k], 1e7)
+        latent = np.maximum(rng.chisquare(freedom, (count, 1)) / freedom, 1e-100)
+        numbers = means[k] + rng.normal(size=(count, len(spread))) @ root.T / np.sqrt(latent)
+        tables = [np.asarray(table)[k] for table in fit.level_probabilities]
+        codes = [rng.choice(len(table), count, p=table / table.sum()) for table in tables]
+        parts.append(join(numbers, np.column_stack(codes) if codes else None, fit.levels))
+    return np.concatenate(parts)
 
 
 def _least(members: tuple[StudentFit, ...], x: np.ndarray) -> np.ndarray:

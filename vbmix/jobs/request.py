@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core.chunks import iterate_chunks
+from vbmix.core.data import Data, prepare
 from vbmix.core.fitting import fit
 from vbmix.core.model import Model
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
@@ -26,6 +27,7 @@ class Request:
         x: (n, d) numbers and codes, or `vbmix.io.file_chunks` if `solve` streams.
         solve: `vbmix.fit`, or `vbmix.fit_stream` with its own options filled in.
         say: takes messages of progress.
+        pilot_rows: as for `vbmix.prepare`.
     """
 
     key: Array
@@ -38,6 +40,7 @@ class Request:
     tol: float | None = None
     solve: Callable[..., Any] = fit
     say: Callable[[str], None] = _silent
+    pilot_rows: int = PILOT_ROWS
 
     @property
     def is_streamed(self) -> bool:
@@ -55,9 +58,9 @@ class Request:
     def sample(self) -> Self:
         """This request for rows in memory: all of a short table, or the pilot of a long one."""
         n_rows = self.x.n_rows if self.is_streamed else len(self.x)
-        if not self.is_streamed and not needs_pilot(n_rows, PILOT_ROWS):
+        if not self.is_streamed and not needs_pilot(n_rows, self.pilot_rows):
             return self
-        chosen, start, parts = pilot_positions(n_rows, PILOT_ROWS, self.weights), 0, []
+        chosen, start, parts = pilot_positions(n_rows, self.pilot_rows, self.weights), 0, []
         for chunk in self.chunks():
             parts.append(chunk[chosen[(start <= chosen) & (chosen < start + len(chunk))] - start])
             start += len(chunk)
@@ -69,7 +72,7 @@ class Request:
 
     def in_memory_if_short(self) -> Self:
         """A stream that is no longer than its own sample is fitted as any other table."""
-        short = self.is_streamed and not needs_pilot(self.x.n_rows, PILOT_ROWS)
+        short = self.is_streamed and not needs_pilot(self.x.n_rows, self.pilot_rows)
         return self.sample() if short else self
 
     def but(self, **changes: Any) -> Self:
@@ -78,14 +81,12 @@ class Request:
 
     def fit(self, model: Model, labels: Any = None) -> Any:
         """One plain fit of `model` to the table."""
-        return self.solve(
-            model,
-            self.key,
-            self.x,
-            weights=self.weights,
-            labels=labels,
-            schema=self.schema,
-            n_init=self.n_init,
-            max_iter=self.max_iter,
-            tol=self.tol,
-        )
+        loop: dict[str, Any] = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
+        if self.pilot_rows != PILOT_ROWS and not self.is_streamed:
+            return fit(model, self.key, self.prepared(labels), **loop)
+        table = {"weights": self.weights, "labels": labels, "schema": self.schema}
+        return self.solve(model, self.key, self.x, **table, **loop)
+
+    def prepared(self, labels: Any = None) -> Data:
+        """The table laid out for fitting."""
+        return prepare(self.x, self.weights, labels, schema=self.schema, pilot_rows=self.pilot_rows)

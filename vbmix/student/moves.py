@@ -51,7 +51,10 @@ def propose(
     state, merged = _merge(structure, state, related, jnp.where(spare, -1, merge))
     state = _delete(state, related, jnp.where(spare, -1, delete))
     state = _split(structure, key, state, related, merged, jnp.where(spare, attempt, split))
-    return select((flip > 0) & jnp.all(state.frame.code == 0), _flip_background(state), state)
+    flips = (flip > 0) & jnp.all(state.frame.code == 0)
+    # A deleted component may have held strays. A background that is not needed empties itself.
+    flips |= (delete >= 0) & (split < 0) & ~state.active[-1] & (model.background == "auto")
+    return select(flips, _flip_background(state), state)
 
 
 def _ranked(scores: Array, rank: Array) -> tuple[Array, Array]:
