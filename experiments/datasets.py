@@ -91,3 +91,19 @@ def t_mixture(
     for cluster in range(n_clusters):
         x[labels == cluster] = centres[cluster] + x[labels == cluster] @ shapes[cluster].T
     return x, labels
+
+
+def shift_cells(
+    x: np.ndarray, seed: int, least: float, most: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move each cell, with chance 5%, by `least` to `most` sd either way. Returns the mask too."""
+    rng = np.random.default_rng([seed, 2])
+    wrong = rng.random(x.shape) < 0.05
+    shift = rng.choice([-1, 1], x.shape) * rng.uniform(least, most, x.shape) * x.std(axis=0)
+    return x + wrong * shift, wrong
+
+
+def correlated(seed: int, correlation: float) -> np.ndarray:
+    """500 normal rows of 8 columns, every two of which have this correlation."""
+    noise = np.random.default_rng(seed).normal(size=(500, 9))
+    return np.sqrt(correlation) * noise[:, :1] + np.sqrt(1 - correlation) * noise[:, 1:]

@@ -72,3 +72,13 @@ def mixed_frame(seed=0):
         "size": pd.Categorical.from_codes(codes[:, 4], ["S", "M", "L", "XL"], ordered=True),
     }
     return pd.DataFrame(columns, index=np.arange(400) + 1000), labels
+
+
+def wrong_cells(seed=0, share=0.05):
+    """Two clusters in four correlated columns, with a share of the cells moved by 5 to 10."""
+    rng = np.random.default_rng(seed)
+    labels = np.repeat([0, 1], 200)
+    x = np.sqrt(0.8) * rng.normal(size=(400, 1)) + np.sqrt(0.2) * rng.normal(size=(400, 4))
+    x += labels[:, None] * [2.5, 0, 2.5, 0]
+    wrong = rng.random(x.shape) < share
+    return x + wrong * rng.choice([-1, 1], x.shape) * rng.uniform(5, 10, x.shape), labels, wrong

@@ -2,7 +2,11 @@
 
 import jax
 import pytest
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import (
+    check_classifiers_classes,
+    check_sample_weight_equivalence_on_dense_data,
+    parametrize_with_checks,
+)
 
 from vbmix import estimators
 
@@ -12,7 +16,7 @@ ESTIMATORS = [
     estimators.MixtureClusterer(2, **QUICK),
     estimators.MixtureImputer(2, **QUICK),
     estimators.MixtureOutlierDetector(2, level=0.05, **QUICK),
-    estimators.MixtureClassifier(**QUICK),
+    estimators.MixtureClassifier(1, **QUICK),
     estimators.LaplaceMixture(2, n_init=1),
     estimators.GTM((4, 4)),
     estimators.BinMarginalMixture(2),
@@ -25,3 +29,10 @@ ESTIMATORS = [
 def test_scikit_learn_checks(estimator, check):
     with jax.enable_x64(False):  # the estimators must not rely on the caller's mode
         check(estimator)
+
+
+@pytest.mark.parametrize(
+    "check", [check_classifiers_classes, check_sample_weight_equivalence_on_dense_data]
+)
+def test_the_committee_passes_the_checks_that_its_vote_could_break(check):
+    check("MixtureClassifier", estimators.MixtureClassifier(**QUICK))

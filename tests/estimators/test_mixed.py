@@ -55,11 +55,11 @@ def test_a_column_of_one_level_and_one_of_names_change_nothing(clusterer):
     )
 
 
-def test_one_skewed_column_does_not_outvote_the_categories():
+def test_a_category_recorded_twice_does_not_outvote_the_others():
     rng = np.random.default_rng(0)
-    gaps = FRAME["height"].isna()
-    noisy = FRAME.assign(height=np.where(gaps, np.nan, rng.lognormal(0, 1.5, 400)))
-    noisy["weight"] = np.where(FRAME["weight"].isna(), np.nan, rng.lognormal(0, 1.5, 400))
+    noisy = FRAME.assign(site=rng.choice(["north", "south"], 400))
+    noisy["region"] = noisy["site"].str.upper()
+    noisy[["height", "weight"]] = noisy[["height", "weight"]] * 0 + rng.normal(size=(400, 2))
     direct = StudentMixture(2, categorical=[], random_state=0).fit_predict(noisy)
     job = MixtureClusterer(2, random_state=0).fit_predict(noisy)
     assert agreement(direct, LABELS) < 0.3 and agreement(job, LABELS) > 0.6

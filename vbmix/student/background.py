@@ -24,14 +24,14 @@ _PARETO, _WIDE_SHARE = 0.5, 0.125
 
 def cell_log_density(frame: Frame, values: Array) -> Array:
     """(d, rows) log density of each of the standardised values, in its column alone."""
-    return -2 * _decay(frame, values) - _log_height(frame)[:, None]
+    return -2 * log(_stretch(frame, values)) - _log_height(frame)[:, None]
 
 
 def log_density(frame: Frame, values: Array, missing: Array, wide: bool) -> Array:
     """(rows,) log density of the observed cells of (d, rows) standardised values."""
     # A gap holds zero, the median, which is always inside the box.
     seen = (~missing).astype(values.dtype)
-    apart = -2 * _decay(frame, values).sum(axis=0) - _log_height(frame) @ seen
+    apart = -2 * _log_product(_stretch(frame, values)) - _log_height(frame) @ seen
     if not wide or not len(values):
         return apart
     blow_up = jnp.maximum(values * (1 / frame.high)[:, None], values * (1 / frame.low)[:, None])
@@ -42,12 +42,22 @@ def log_density(frame: Frame, values: Array, missing: Array, wide: bool) -> Arra
     return jnp.maximum(apart, together) + log(1 + jnp.exp(-jnp.abs(apart - together)))
 
 
-def _decay(frame: Frame, values: Array) -> Array:
+def _stretch(frame: Frame, values: Array) -> Array:
     width, spike = frame.high - frame.low, _spike_width(frame)
     beyond = jnp.maximum(jnp.maximum(values - frame.high[:, None], frame.low[:, None] - values), 0)
     stretch = 1 + beyond * (1 / (_TAIL_SHARE * width))[:, None]
     on_spike = jnp.sqrt(spike / (_TAIL_SHARE * width))[:, None]
-    return log(jnp.where(is_code(frame, values), on_spike, stretch))
+    return jnp.where(is_code(frame, values), on_spike, stretch)
+
+
+def _log_product(factors: Array) -> Array:
+    """Σ log over the first axis, with one logarithm for every four factors."""
+    limit = float(jnp.finfo(factors.dtype).max) ** 0.24
+    padded = jnp.pad(
+        jnp.minimum(factors, limit), ((0, -len(factors) % 4), (0, 0)), constant_values=1
+    )
+    a, b, c, d = padded.reshape(4, -1, factors.shape[1])
+    return log(a * b * c * d).sum(axis=0)
 
 
 def _log_height(frame: Frame) -> Array:
