@@ -33,7 +33,7 @@ def ours(path: Path, config: dict[str, Any]) -> dict[str, float]:
 def rivals(path: Path, config: dict[str, Any]) -> dict[str, float]:
     from pyod.models.ecod import ECOD
 
-    scores = {}
+    scores: dict[str, float] = {}
     for suffix, x, truth in conditions(path, config):
         sd = np.nanstd(x, axis=0)
         x = KNNImputer().fit_transform((x - np.nanmean(x, axis=0)) / np.where(sd > 0, sd, 1))

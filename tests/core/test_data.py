@@ -41,7 +41,7 @@ def test_one_wild_cell_does_not_set_the_frame():
     x[0, 0], x[:20, 1] = 1e12, 9999
     frame = robust_frame(vbmix.prepare(x).as_one_block())
     np.testing.assert_allclose(frame.origin + frame.centre, np.median(x, axis=0))
-    assert frame.high[0] < 4 and frame.code[0] == 0
+    assert frame.high[0] == 4 and frame.code[0] == 0
     assert frame.to_original(frame.code)[1] == pytest.approx(9999)
 
 

@@ -8,6 +8,7 @@ import pytest
 import vbmix
 from tests.tables import mixed_codes, mixed_frame
 from vbmix import Column, Schema
+from vbmix.core.views import Bins
 
 FRAME = mixed_frame()[0]
 
@@ -61,6 +62,20 @@ def test_a_level_is_the_same_however_it_is_spelled():
     assert schema.encode(spelled).tolist() == [[0, 1], [1, 0]]
 
 
+def test_booleans_intervals_and_float32_levels_match_in_other_types():
+    bands = pd.cut([1, np.nan, 9], [0, 5, 10])
+    frame = pd.DataFrame({"a": [True, False, True], "b": bands, "c": np.float32([0.1, 0.2, 0.1])})
+    other = pd.DataFrame({"a": [0.0, 1.0], "b": pd.cut([9, 1], [0, 5, 10]), "c": [0.2, 0.1]})
+    assert Schema.infer(frame, ["c"]).encode(other).tolist() == [[0, 1, 1], [1, 0, 0]]
+
+
+def test_a_pile_at_either_end_of_a_column_keeps_a_bin_of_its_own():
+    rare = (np.arange(100) < 10).astype(float)
+    numbers = np.column_stack([rare, 1 - rare])
+    binned = Bins.of(numbers, np.ones(100), 5).table(numbers, ())
+    assert (binned[0] != binned[-1]).all()
+
+
 def test_a_column_with_a_level_for_every_row_is_set_aside_by_name():
     with pytest.warns(UserWarning, match="'name' is set aside: it has 400 levels"):
         schema = Schema.infer(FRAME.assign(name=[f"person {i}" for i in range(400)]))
@@ -71,6 +86,8 @@ def test_a_column_with_a_level_for_every_row_is_set_aside_by_name():
     ("x", "categorical", "message"),
     [
         (FRAME, ["age"], "no column 'age'"),
+        (pd.DataFrame(np.eye(3), columns=[1, 2, 3]), [1], "1 could be a position"),
+        (pd.DataFrame({"a": ["0", "1", "?", "2"]}), None, r"'\?' in row 2"),
         (FRAME, [5], "no column 5"),
         (FRAME, "colour", "must list names"),
         (pd.DataFrame({"a": [*map(str, range(30)), "n.d."]}), None, "'n.d.' in row 30, column 'a'"),

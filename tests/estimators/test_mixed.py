@@ -90,11 +90,30 @@ def test_an_imputed_frame_keeps_its_types_and_its_observed_cells(library):
     assert np.mean(filled["smoker"].to_numpy()[lacking] == LABELS[lacking]) > 0.9
 
 
+def test_one_row_of_gaps_is_filled_whatever_its_types():
+    imputer = MixtureImputer(2, random_state=0).set_output(transform="polars").fit(FRAME)
+    cells = {"colour": None, "height": 3.0, "smoker": None, "weight": 3.0, "size": None}
+    row = pl.DataFrame([cells]).cast({"size": pl.Enum(["S"])})
+    assert imputer.transform(row).row(0) == ("red", 3, True, 3, "XL")
+
+
 def test_the_detector_takes_categories():
     frame = FRAME.copy()
     frame.loc[1000, ["height", "weight"]] = 30, -30
-    flagged = MixtureOutlierDetector(2, random_state=0).fit_predict(frame) == -1
-    assert flagged[0] and flagged.mean() < 0.04
+    frame.loc[1001] = "red", 0, True, 0, "L"  # each cell is common, but not with the others
+    detector = MixtureOutlierDetector(2, random_state=0).fit(frame)
+    flagged = detector.predict(frame) == -1
+    assert flagged[:2].all() and flagged.mean() < 0.04
+
+
+def test_a_level_that_its_row_rules_out_is_a_suspect_and_a_rare_one_is_not():
+    kind = np.array(["left", "right"])[LABELS]
+    frame = FRAME.assign(kind=kind, rare=np.arange(400) == 7)
+    detector = MixtureOutlierDetector(2, random_state=0).fit(frame)
+    frame.loc[1000] = "=blue", -1, False, -1, "S", "right", False
+    cells = detector.fit_.replace(state=detector.fit_.state.replace(cell_rate=0.01)).cells(frame)
+    assert np.argwhere(cells.flag[:, 5:]).tolist() == [[0, 0]]
+    assert detector.cells(frame).expected[0, 5] == "left"
 
 
 def test_the_classifier_takes_categories_and_is_saved_whole(tmp_path):

@@ -60,6 +60,8 @@ def test_the_level_can_change_after_fitting():
     flagged = detector.predict(NORMAL) == -1
     np.testing.assert_array_equal(flagged, detector.outliers(NORMAL).flag)
     assert detector.offset_ == np.log(0.2) and 0.1 < flagged.mean() < 0.3
+    detector.offset_ = 1.0
+    assert (detector.predict(NORMAL) == -1).all()
 
 
 def test_a_tight_clump_ranks_first():
@@ -84,7 +86,7 @@ def test_the_tail_of_the_density_is_uniform_for_the_models_own_rows():
     draws, clusters = map(np.asarray, fit.sample_with_labels(KEY, 2000))
     tail = np.exp(log_tail(fit, blank(draws, 0.15)))
     assert stats.kstest(tail, "uniform").statistic < 0.04
-    assert tail[clusters == np.argmin(fit.weights)].max() < 0.6
+    assert np.median(tail[clusters == np.argmin(fit.weights)]) < 0.2
 
 
 def test_every_job_minds_cells_when_many_are_wrong_and_only_then():

@@ -113,7 +113,7 @@ def as_text(summary: dict[str, Any]) -> list[str]:
 def _suspect_lines(summary: dict[str, Any]) -> list[str]:
     if not summary["suspect_cells"]:
         return [] if summary["suspect_cells"] is None else ["No cell is suspect."]
-    treated = ", which the fit took as missing" * summary["cells_left_out"]
+    treated = "; the fit took such numbers as missing" * summary["cells_left_out"]
     return [
         f"Cells that do not fit their row: {summary['suspect_cells']}{treated}. The worst:",
         *(

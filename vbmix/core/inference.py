@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.raw import Level, RawColumn, as_number, raw_columns
+from vbmix.core.raw import MISSING_MARKS, Level, RawColumn, as_number, is_frame, raw_columns
 from vbmix.core.schema import Column, Kind, Schema, spell
 from vbmix.core.ties import is_pile
 
 FEW_LEVELS = 20
 MOST_LEVELS = 1000
+_MOST_GRADES = 10
 
 
 def infer_schema(
@@ -26,6 +27,13 @@ def infer_schema(
     if isinstance(categorical, str) or not isinstance(categorical, Iterable | None):
         raise ValueError(f"categorical must list names or positions, not be {categorical!r}.")
     wishes = [(key, "category") for key in (() if categorical is None else categorical)]
+    labels = list(x.columns) if is_frame(x) else []
+    for key, _ in [*wishes, *(overrides or {}).items()]:
+        if not isinstance(key, str) and key in labels and labels.index(key) != key:
+            raise ValueError(
+                f"{key} could be a position, or the name of the column at position "
+                f"{labels.index(key)}. Give the columns names that are text."
+            )
     given = {
         checks.position_of(key, names, len(raw)): wish
         for key, wish in [*wishes, *(overrides or {}).items()]
@@ -93,7 +101,7 @@ def _describe(raw: RawColumn, wish: Any) -> Column:
             raise ValueError(
                 f"Nothing is observed in column {raw.label}. Remove it before fitting."
             )
-        declared = tuple(level for level in raw.order or () if level in seen)
+        declared = tuple({spell(v): v for v in raw.order or () if v in seen}.values())
         return Column("category", levels=declared or sort_levels(seen))
     if kind not in ("real", "whole"):
         return Column(kind)
@@ -107,12 +115,12 @@ def _guess_kind(raw: RawColumn) -> Kind:
     cells = _observed(raw)
     distinct = set(cells)
     if raw.order is None and not (cells and all(isinstance(cell, bool) for cell in cells)):
-        n_words = sum(as_number(cell) is None for cell in distinct)
-        n_numbers = len(distinct) - n_words
-        # A word among real numbers, or among many spelled ones, is a fault to be named.
-        if not n_words or n_numbers > max(FEW_LEVELS, n_words):
-            return "real"
-        if not all(isinstance(cell, str) for cell in distinct) and n_numbers > n_words:
+        words = {str(cell).strip().lower() for cell in distinct if as_number(cell) is None}
+        numbers = [cell for cell in distinct if as_number(cell) is not None]
+        # "3+" after 0, 1 and 2 is a level. Any other word among numbers is a fault to be named.
+        graded = len(numbers) <= _MOST_GRADES and all(str(cell).isdigit() for cell in numbers)
+        graded &= all(isinstance(cell, str) for cell in numbers)
+        if not words or (len(numbers) > len(words) and (not graded or words <= set(MISSING_MARKS))):
             return "real"
     if not is_identifier(len(distinct), len(cells)):
         return "category"

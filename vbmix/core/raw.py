@@ -17,6 +17,27 @@ from vbmix.core import checks
 
 Level = str | bool | int | float
 
+# How files write a missing number, in lower case.
+MISSING_MARKS = [
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "?",
+    "#n/a",
+    "#nv",
+    "<na>",
+    "null",
+    "none",
+    "-",
+    "–",
+    "—",
+    "--",
+    ".",
+    "\\n",
+]
+
 
 @dataclass(frozen=True)
 class RawColumn:
@@ -71,7 +92,7 @@ def as_level(value: Any) -> Level:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, Real | Decimal):
-        number: Any = value
+        number: Any = float(str(value)) if isinstance(value, np.float32) else value
         return int(number) if number % 1 == 0 else float(number)
     return str(value)
 
@@ -109,16 +130,22 @@ def raw_columns(x: Any) -> list[RawColumn]:
 
 def _of_array(x: np.ndarray, position: int, label: str) -> RawColumn:
     column = x[:, position]
-    return RawColumn(label, column.tolist, None if x.dtype == object else column.astype(float))
+    if x.dtype == object:
+        return RawColumn(label, column.tolist)
+    return RawColumn(label, lambda: list(column), column.astype(float))
 
 
 def _of_pandas(x: Any, position: int, label: str) -> RawColumn:
     column = x.iloc[:, position]
-    if column.dtype.kind in "mM":
-        raise checks.dates_error(label)
     if column.dtype.name == "category":
-        return RawColumn(label, column.tolist, order=tuple(map(as_level, column.cat.categories)))
-    numeric = column.dtype.kind in "iuf"
+        order = tuple(map(as_level, column.cat.categories))
+        return RawColumn(
+            label, lambda: np.array([*order, None], object)[column.cat.codes].tolist(), order=order
+        )
+    if column.dtype.kind == "f":
+        values = column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan)
+        return RawColumn(label, lambda: list(values), values.astype(float))
+    numeric = column.dtype.kind in "iu"
     return RawColumn(
         label, column.tolist, column.to_numpy(float, na_value=np.nan) if numeric else None
     )
@@ -126,8 +153,6 @@ def _of_pandas(x: Any, position: int, label: str) -> RawColumn:
 
 def _of_polars(x: Any, position: int, label: str) -> RawColumn:
     column = x.to_series(position)
-    if column.dtype.is_temporal():
-        raise checks.dates_error(label)
     kind = column.dtype.base_type().__name__
     if kind in ("Enum", "Categorical"):
         order = tuple(column.dtype.categories) if kind == "Enum" else ()

@@ -75,7 +75,7 @@ class Column:
             return raw.as_numbers()
         if self.kind == "ignored":
             return np.full(len(raw.read()), np.nan)
-        code = {spell(level): position for position, level in enumerate(self.levels)}
+        code = codes_by_spelling(self.levels)
         found = {cell: code.get(spell(cell)) for cell in set(raw.cells) if cell is not None}
         if None in found.values():
             warn_unseen(raw.label, [c for c in raw.cells if c is not None and found[c] is None])
@@ -178,6 +178,15 @@ def spell(level: Level) -> str:
     """What makes two cells the same level: 2, 2.0 and "2" are, and so are True and "true"."""
     text = re.sub(r"^(-?\d+)\.0+$", r"\1", str(level))
     return text.lower() if text.lower() in ("true", "false") else text
+
+
+def codes_by_spelling(levels: Sequence[Level]) -> dict[str, int]:
+    """The code of each level. 0 and 1 can stand for False and True, and the other way round."""
+    code = {spell(level): position for position, level in enumerate(levels)}
+    for pairs in ({"false": "0", "true": "1"}, {"0": "false", "1": "true"}):
+        if code.keys() <= pairs.keys():
+            return code | {pairs[spelling]: position for spelling, position in code.items()}
+    return code
 
 
 def warn_unseen(label: str, cells: Sequence[Any]) -> None:

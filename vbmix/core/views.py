@@ -60,7 +60,11 @@ class Bins(View):
     @staticmethod
     def of(numbers: np.ndarray, weights: np.ndarray, n_bins: int) -> "Bins":
         """Learn the edges from (n, d) `numbers`."""
-        return Bins(_quantiles(numbers, weights, np.arange(1, n_bins) / n_bins)[0])
+        edges = _quantiles(numbers, weights, np.arange(1, n_bins) / n_bins)[0]
+        # A pile that takes several edges gets a bin to itself, also at the top of its column.
+        repeated = np.pad(edges[:, 1:] == edges[:, :-1], ((0, 0), (0, 1)))
+        at_top = edges == np.nanmax(numbers[weights > 0], axis=0)[:, None]
+        return Bins(np.where(repeated | at_top, np.nextafter(edges, -np.inf), edges))
 
     def schema(self, schema: Schema | None, x: Any) -> Schema:
         binned = Column("category", levels=tuple(range(self.edges.shape[1] + 1)))

@@ -62,10 +62,20 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
 
     @property
     def offset_(self) -> float:
-        """log(level). It follows `set_params`, since the level plays no part in fitting."""
+        """log(level). It follows `set_params`, unless another offset has been assigned."""
         check_is_fitted(self)
         checks.check_probability("level", self.level)
-        return float(np.log(self.level))
+        return self.__dict__.get("offset_", float(np.log(self.level)))
+
+    @offset_.setter
+    def offset_(self, offset: float) -> None:
+        self.__dict__["offset_"] = offset
+
+    def set_params(self, **parameters: Any) -> Self:
+        """As for any estimator. A new `level` takes effect at once: it plays no part in fitting."""
+        if "level" in parameters:
+            self.__dict__.pop("offset_", None)
+        return super().set_params(**parameters)
 
     @in_float64
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -73,6 +83,7 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         checks.check_probability("level", self.level)
         count = count_or_auto("n_components", self.n_components)
         request = self._request(self._validate(X, reset=True), sample_weight)
+        self.__dict__.pop("offset_", None)
         self._adopt(fit_detector(request, count))
         self.ranking_ = to_numpy(fit_ranking(request, self.fit_))
         return self

@@ -16,10 +16,12 @@ def as_array(X: Any, filled: np.ndarray, schema: Schema) -> np.ndarray:
     table = np.empty(filled.shape, object)
     for position, cells in enumerate(columns):
         table[:, position] = cells
-    has_text = _has_text(schema) or any(
-        isinstance(cell, str) for cells in columns for cell in cells
-    )
-    return table if has_text else table.astype(float)
+    exact = all(map(_is_float, table[:, np.flatnonzero(schema.levels)].flat))
+    return table.astype(float) if exact and not has_text(schema) else table
+
+
+def _is_float(cell: Any) -> bool:
+    return isinstance(cell, int | float) and not abs(cell) > 2**53
 
 
 def decoded(codes: np.ndarray, schema: Schema) -> np.ndarray:
@@ -27,10 +29,11 @@ def decoded(codes: np.ndarray, schema: Schema) -> np.ndarray:
     if not schema.levels:
         return codes
     table = schema.decode(codes)
-    return table if _has_text(schema) else table.astype(float)
+    return table if has_text(schema) else table.astype(float)
 
 
-def _has_text(schema: Schema) -> bool:
+def has_text(schema: Schema) -> bool:
+    """Whether any level is text, so that the table cannot be an array of floats."""
     return any(isinstance(level, str) for column in schema for level in column.levels)
 
 
@@ -49,10 +52,19 @@ def as_frame(X: Any, filled: np.ndarray, schema: Schema) -> Any:
     import polars as pl
 
     return X.with_columns(
-        pl.Series(name, cells, strict=False).cast(float if column.is_numeric else X.schema[name])
+        _polars_column(pl, name, cells, pl.Float64 if column.is_numeric else X.schema[name])
         for name, (column, cells) in zip(X.columns, columns, strict=True)
         if column.kind != "ignored"
     )
+
+
+def _polars_column(pl: Any, name: str, cells: Any, dtype: Any) -> Any:
+    series = pl.Series(name, cells, strict=False)
+    if isinstance(dtype, pl.Enum):
+        dtype = pl.Enum(dict.fromkeys([*dtype.categories, *series.cast(pl.String)]))
+    # A column that was all gaps has no type of its own to keep.
+    hollow = dtype == pl.Null or (dtype.is_float() and series.dtype == pl.String)
+    return series if hollow else series.cast(dtype)
 
 
 def _pandas_column(pd: Any, cells: Any, dtype: Any, index: Any) -> Any:

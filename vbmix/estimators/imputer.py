@@ -77,10 +77,15 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
 
     @in_float64
     def impute_multiple(self, X: Any, n_imputations: int = 20) -> Any:
-        """(n_imputations, n, d) completed tables. Combine their analyses with `vbmix.pool`."""
+        """(n_imputations, n, d) completed tables. Combine their analyses with `vbmix.pool`.
+
+        A frame with categories other than booleans gives a list of frames.
+        """
         table = self._validate(X)
         draws = np.array(self.fit_.impute_multiple(to_key(self.random_state), table, n_imputations))
-        if self.fit_.levels and is_frame(X):
+        # Flags beside numbers are still a table of numbers.
+        flags_only = all(isinstance(v, bool) for column in self.schema_ for v in column.levels)
+        if is_frame(X) and not flags_only:
             return [as_frame(X, draw, self.schema_) for draw in draws]
         return np.stack([as_array(X, draw, self.schema_) for draw in draws])
 

@@ -29,7 +29,7 @@ class TableEstimator(MixtureEstimator):
             X = np.array(X, object)
         if not reset:
             check_is_fitted(self)
-            if not self.fit_.levels:
+            if not self.fit_.levels and not is_raw(X):
                 return super()._validate(X)
         if is_raw(X) and np.ndim(X) == 2:
             validate_data(self, X, reset=reset, skip_check_array=True)

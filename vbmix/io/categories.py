@@ -6,16 +6,15 @@ import numpy as np
 import polars as pl
 
 from vbmix.core.inference import MOST_LEVELS, is_identifier, sort_levels
-from vbmix.core.raw import Level, as_level
-from vbmix.core.schema import Column, spell, warn_unseen
-from vbmix.io.numbers import MISSING_MARKS
+from vbmix.core.raw import MISSING_MARKS, Level, as_level
+from vbmix.core.schema import Column, codes_by_spelling, spell, warn_unseen
 
 # These mark a missing number, but can well be the name of a level.
 _NAMES_TOO = ("none", "-")
 
 
-def level_cells(column: pl.Series) -> pl.Series:
-    """A column with its text trimmed, and null where a cell is missing."""
+def level_cells(column: pl.Series, levels: Sequence[Level] = ()) -> pl.Series:
+    """A column with its text trimmed, and null for a mark of a gap that is none of `levels`."""
     if column.dtype.is_float():
         return column.fill_nan(None)
     if column.dtype.is_integer() or column.dtype == pl.Boolean:
@@ -24,7 +23,8 @@ def level_cells(column: pl.Series) -> pl.Series:
         raise ValueError(f"Column {column.name!r} holds {column.dtype}, which has no levels.")
     text = column.cast(pl.String).str.strip_chars()
     marks = [mark for mark in MISSING_MARKS if mark not in _NAMES_TOO]
-    return text.set(text.str.to_lowercase().is_in(marks).fill_null(False), None)
+    known = text.is_in([level for level in levels if isinstance(level, str)] or [""]) & (text != "")
+    return text.set((text.str.to_lowercase().is_in(marks) & ~known).fill_null(False), None)
 
 
 def could_be_category(column: pl.Series) -> bool:
@@ -41,15 +41,21 @@ class Coder:
     def __init__(self, name: str, known: Sequence[Level] | None = None) -> None:
         self.name, self.is_open = name, known is None
         self.levels = list(known or ())
+        self.marks: set[str] = set()  # text that was read as a gap
         self._declared: list[str] = []
 
     def codes(self, column: pl.Series) -> np.ndarray:
         """(rows,) the code of each cell; NaN for a gap, or for a level that is not known."""
         if isinstance(column.dtype, pl.Enum):
             self._declared = column.dtype.categories.to_list()
-        cells = level_cells(column)
+        cells = level_cells(column, () if self.is_open else self.levels)
+        if cells.dtype == pl.String:
+            self.marks |= set(
+                column.cast(pl.String).filter(cells.is_null()).str.strip_chars().unique()
+            ) - {None, ""}
         distinct = cells.drop_nulls().unique(maintain_order=True)
         code = {spell(level): position for position, level in enumerate(self.levels)}
+        code = code if self.is_open else codes_by_spelling(self.levels)
         found: list[int | None] = []
         for level in map(as_level, distinct):
             if self.is_open and spell(level) not in code:

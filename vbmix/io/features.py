@@ -112,8 +112,8 @@ class Columns:
             return column.cast(pl.Int8) if column.dtype == pl.Boolean else column
         if (row := reading.first_stray(mark)) is not None:
             raise ValueError(
-                f"{self._place(name, row)} is not a number. Mend it, blank it if it is missing, or "
-                "leave the column out with --ignore."
+                f"{self._place(name, row)} is not a number. Mend it, blank it if it is missing, "
+                "leave the column out with --ignore, or name it in --categories."
             )
         return reading.plain(mark)
 

@@ -5,25 +5,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-MISSING_MARKS = [
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "?",
-    "#n/a",
-    "#nv",
-    "<na>",
-    "null",
-    "none",
-    "-",
-    "–",
-    "—",
-    "--",
-    ".",
-    "\\n",
-]
+from vbmix.core.raw import MISSING_MARKS
+
 _SYMBOLS = r"^([+-]?)[$€£¥]\s?|\s?[$€£¥%]$"
 _SPACES = " '’\u00a0\u202f\u2009"
 

@@ -78,8 +78,14 @@ class Selection:
             values[:, self.columns.index(name)] = coder.codes(source.frame[name])
         return values, frame
 
-    def categories(self, values: np.ndarray) -> dict[str, Column]:
+    def categories(self, values: np.ndarray, notes: list[str]) -> dict[str, Column]:
         """Settle the levels once all batches are in `values`, which is renumbered in place."""
+        for name, coder in self._coders.items():
+            if coder.marks:
+                marks = ", ".join(map(repr, sorted(coder.marks)))
+                notes.append(
+                    f"In the category {name!r}, {marks} is read as missing, not as a level."
+                )
         return self._given | {
             name: coder.conclude(values[:, self.columns.index(name)])
             for name, coder in self._coders.items()

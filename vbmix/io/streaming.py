@@ -35,7 +35,7 @@ class FileChunks:
     ) -> None:
         self.notes: list[str] = []
         self._values, chosen = self._convert(path, dialect, columns, ignore, categories)
-        self._categories = chosen.categories(self._values)
+        self._categories = chosen.categories(self._values, self.notes)
         self.columns, self.set_aside = chosen.columns, chosen.set_aside
         self.candidates, self.n_rows = chosen.candidates, len(self._values)
 

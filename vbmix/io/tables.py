@@ -67,7 +67,7 @@ def read_table(
     source = Columns(without_blanks(cells, notes))
     chosen = Selection(source, columns, ignore, categories)
     values, frame = chosen.values(source)
-    schema = describe(chosen.columns, chosen.categories(values), [values])
+    schema = describe(chosen.columns, chosen.categories(values, notes), [values])
     if (hollow := source.cells.lines[np.isnan(values).all(axis=1)]).size:
         notes.append(
             f"Rows with no measurement at all: {hollow.size}, the first in row {hollow[0]}."

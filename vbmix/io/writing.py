@@ -48,7 +48,7 @@ def with_gaps_filled(
             if column.kind == "ignored":
                 continue
             # A level that the model never saw counts as missing, but is not the user's gap.
-            gaps &= level_cells(original).is_null()
+            gaps &= level_cells(original, column.levels).is_null()
             levels = [v if isinstance(v, str) else spell(v) for v in column.levels]
             guesses = pl.Series(name, levels).gather(np.nan_to_num(values).astype(int))
         if replaced is not None:
@@ -61,17 +61,18 @@ def rounded_like(guesses: np.ndarray, values: np.ndarray, schema: Schema | None)
     """(n, d) `guesses` within each column's bounds, to as many decimals as its `values` have."""
     columns = []
     for position, (guess, known) in enumerate(zip(guesses.T, values.T, strict=True)):
-        column, known = schema[position] if schema else Column(), known[~np.isnan(known)][:1000]
-        enough = (n for n in range(16) if np.array_equal(known.round(n), known))
-        digits = (
-            next(enough, None)
-            if len(known) and (column.kind != "real" or (known % 1).any())
-            else None
-        )
+        column = schema[position] if schema else Column()
+        digits = 0 if column.kind == "whole" else _decimals(known[~np.isnan(known)][:1000])
         guess = guess if digits is None else guess.round(digits)
-        bounds = (-np.inf if column.lower is None else column.lower, column.upper)
-        columns.append(np.clip(guess, *bounds) + 0.0)
+        lower = -np.inf if column.lower is None else column.lower
+        columns.append(np.clip(guess, lower, column.upper) + 0.0)  # no -0.0
     return np.column_stack(columns)
+
+
+def _decimals(values: np.ndarray) -> int | None:
+    """How many decimals `values` have, if there are enough of them to tell."""
+    enough = (digits for digits in range(16) if np.array_equal(values.round(digits), values))
+    return next(enough, None) if len(values) >= 10 else None
 
 
 def _as_cells(column: pl.Series) -> pl.Series:

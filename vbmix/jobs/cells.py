@@ -13,7 +13,7 @@ from vbmix.student import cellwise
 from vbmix.student.result import StudentFit
 
 # The tails and the background cope with fewer rows than this, and skew alone gives fewer cells.
-_LEAST_ROWS, _LEAST_CELLS = 0.05, 0.005
+_LEAST_ROWS, _LEAST_CELLS = 0.015, 0.004
 
 
 def minding_cells(request: Request, plain: StudentFit, labels: Any = None) -> StudentFit:

@@ -39,7 +39,8 @@ def cluster(request: Request, n_clusters: int | None = None) -> StudentFit:
     direct = minding_cells(sample, sample.fit(model))
     usable = Status(int(direct.status)).is_usable
     if usable and (labels := latent_labels(request, sample, direct)) is not None:
-        return request.but(n_init=1).fit(model, labels).largest_first()
+        request = request.but(n_init=1)
+        return minding_cells(request, request.fit(model, labels), labels).largest_first()
     whole = direct if sample is request else minding_cells(request, request.fit(model))
     return whole.largest_first()
 

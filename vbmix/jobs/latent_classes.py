@@ -95,4 +95,5 @@ def _information(counts: np.ndarray) -> float:
 
 def _chance(counts: np.ndarray) -> float:
     """What `_information` is on average between unrelated columns: half the degrees of freedom."""
-    return float(np.prod([max(np.count_nonzero(counts.sum(axis=a)) - 1, 0) for a in (0, 1)]) / 2)
+    rows, columns = (int(np.count_nonzero(counts.sum(axis=axis))) for axis in (1, 0))
+    return max(rows - 1, 0) * max(columns - 1, 0) / 2

@@ -14,6 +14,8 @@ from vbmix.core.model import Model
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
 from vbmix.core.schema import Schema, unused
 
+_ROWS_OF_A_RARE_COLUMN = 50
+
 
 def _silent(message: str) -> None:
     """Jobs report progress only to a caller that asks."""
@@ -60,15 +62,28 @@ class Request:
         n_rows = self.x.n_rows if self.is_streamed else len(self.x)
         if not self.is_streamed and not needs_pilot(n_rows, self.pilot_rows):
             return self
-        chosen, start, parts = pilot_positions(n_rows, self.pilot_rows, self.weights), 0, []
-        for chunk in self.chunks():
-            parts.append(chunk[chosen[(start <= chosen) & (chosen < start + len(chunk))] - start])
-            start += len(chunk)
-        x = np.concatenate(parts)
-        # A rare column may be absent from the sample. Any value then stands in, to no effect.
-        x[0, np.isnan(x).all(axis=0) & ~unused(self.schema, x.shape[1])] = 0
+        chosen = pilot_positions(n_rows, self.pilot_rows, self.weights)
+        x = self._rows(chosen)
+        if (absent := np.isnan(x).all(axis=0) & ~unused(self.schema, x.shape[1])).any():
+            chosen = np.union1d(chosen, self._rows_observing(np.flatnonzero(absent)))
+            x = self._rows(chosen)
         weights = None if self.weights is None else self.weights[chosen]
         return self.but(x=x, weights=weights, solve=fit)
+
+    def _rows(self, positions: np.ndarray) -> np.ndarray:
+        start, parts = 0, []
+        for chunk in self.chunks():
+            parts.append(
+                chunk[positions[(start <= positions) & (positions < start + len(chunk))] - start]
+            )
+            start += len(chunk)
+        return np.concatenate(parts)
+
+    def _rows_observing(self, columns: np.ndarray) -> np.ndarray:
+        """The first few rows that have each of some rarely observed columns."""
+        seen = np.concatenate([~np.isnan(chunk[:, columns]) for chunk in self.chunks()])
+        seen &= True if self.weights is None else (self.weights > 0)[:, None]
+        return np.concatenate([np.flatnonzero(rows)[:_ROWS_OF_A_RARE_COLUMN] for rows in seen.T])
 
     def in_memory_if_short(self) -> Self:
         """A stream that is no longer than its own sample is fitted as any other table."""

@@ -16,7 +16,7 @@ from vbmix.core.blocks import batch_max
 from vbmix.core.data import Block
 from vbmix.core.density import Widths
 from vbmix.core.frame import Frame
-from vbmix.core.levels import likeliest, membership, one_hot, owners, sizes
+from vbmix.core.levels import likeliest, membership, one_hot, owners
 from vbmix.core.special import LOG_2PI, log, log1p, log_gamma_ratio
 from vbmix.student import background, categories
 from vbmix.student.predictive import Predictive, log_weight
@@ -222,6 +222,8 @@ def _judge_levels(
     expected, observed = likeliest(chance, levels), within.T @ seen > 0
     found = jnp.where(observed, within.T @ (chance * seen), 1)
     peak = within.T @ (chance * one_hot(expected, levels))
-    flag = observed & ((1 - rate) * found * sizes(levels).astype(seen.dtype)[:, None] < rate)
+    # A wrong level is taken to be another row's, so that being rare is no ground for suspicion.
+    overall = (mixture.weights @ jnp.exp(mixture.log_levels))[:, None]
+    flag = observed & ((1 - rate) * found < rate * (within.T @ (overall * seen)))
     deviation = jnp.sqrt(2 * jnp.log(jnp.maximum(peak / found, 1)))
     return Cells(flag, expected, jnp.where(observed, deviation, jnp.nan))

@@ -21,9 +21,10 @@ from vbmix.core.loop import Run
 from vbmix.core.planning import bucket
 from vbmix.core.pytree import select
 from vbmix.core.search import Budget, beats, run_from, solve
+from vbmix.core.starts import fill_and_trim, weighted_mean
 from vbmix.core.status import Status
 from vbmix.student import background, cells
-from vbmix.student.predictive import predictive
+from vbmix.student.predictive import NORMAL_DF, predictive
 from vbmix.student.state import StudentState
 from vbmix.student.tails import TAILS
 
@@ -58,12 +59,14 @@ def fit_cells(
     rough = max(tol, _ROUND_TOL) if isinstance(tol, float) else jnp.maximum(tol, _ROUND_TOL)
     blanked = _blank_far_cells(plain.state.frame, sample)
     fresh = _charged(solve(model, key, blanked.data, rough, budget), blanked)
-    # The plain objective is for all the rows, so on a sample the first round must stand.
-    own = plain if data.pilot is None else _unjudged(plain)
+    # The plain fit's tails have grown to hold the wrong cells, so they are set aside at first.
+    blanked = _flag(model, plain.state, sample, plain.state.cell_rate, np.True_)
+    own = run_from(model, _with_rate(plain, None).state, blanked.data, rough, budget)
+    own = _charged(own, blanked)
     own, fresh = (_alternate(model, run, sample, rough, budget) for run in (own, fresh))
     best = _pick(beats(model, fresh, own, sample.total_weight), fresh, own)
     # The rounds make no moves, and with the right cells blanked another optimum may be the best.
-    blanked = _flag(model, best.state, sample, best.state.cell_rate)
+    blanked = _flag(model, best.state, sample, best.state.cell_rate, np.False_)
     fresh = _charged(solve(model, key, blanked.data, rough, budget), blanked)
     best = _pick(beats(model, fresh, best, sample.total_weight), fresh, best)
     if data.pilot is not None:
@@ -95,7 +98,7 @@ def _round(
     model: "StudentMixture", run: Run, data: Data, tol: Any, budget: Budget
 ) -> tuple[Run, Array]:
     """Flag anew and converge; and whether that gained enough to go on."""
-    flagged = _flag(model, run.state, data, run.state.cell_rate)
+    flagged = _flag(model, run.state, data, run.state.cell_rate, np.False_)
     attempt = run_from(model, _with_rate(run, None).state, flagged.data, tol, budget)
     return _joined(run, attempt, flagged.charge, flagged.rate, _ROUND_TOL * data.total_weight)
 
@@ -135,9 +138,12 @@ def _pick(condition: Any, first: Run, second: Run) -> Run:
 
 
 @quick_jit
-def _flag(model: "StudentMixture", state: StudentState, data: Data, rate: Array) -> Flagged:
+def _flag(
+    model: "StudentMixture", state: StudentState, data: Data, rate: Array, as_normal: Any
+) -> Flagged:
     tail = TAILS[model.tails].moments(state.posterior.tail, state.prior.tail, model.shape_method)
     mixture, rate = predictive(model, state, tail), jnp.where(rate > 0, rate, FIRST_RATE)
+    mixture = mixture.replace(df=jnp.where(as_normal, NORMAL_DF, mixture.df))
     numeric = np.flatnonzero(np.array(data.levels or [0] * data.n_columns) == 0)
 
     def flags(block: Block, number: Array) -> Array:
@@ -149,13 +155,21 @@ def _flag(model: "StudentMixture", state: StudentState, data: Data, rate: Array)
 
 @partial(quick_jit, brief=True)
 def _blank_far_cells(frame: Frame, data: Data) -> Flagged:
-    def far(block_values: Array) -> Array:
-        values, missing = frame.standardise(data.as_one_block()._replace(values=block_values))
-        flag = (jnp.abs(values) > _FAR) & ~cells.is_ordinary(frame, values)
-        room = jnp.minimum(jnp.sum(~missing, axis=0) // 2, cells.most_flags(len(values)))
-        return flag & (flag.sum(axis=0) <= room)[None]
+    """First flags: cells far out in their column, and a row's worst cell under one Gaussian."""
+    block = data.as_one_block()
+    values, missing = frame.standardise(block)
+    free = ~missing & ~cells.is_ordinary(frame, values)
+    far = free & (jnp.abs(values) > _FAR)
+    filled, _, covariance = fill_and_trim(jnp.where(far, 0, values), missing | far, block.weights)
+    precision = jnp.linalg.inv(covariance + 1e-3 * jnp.eye(len(values), dtype=values.dtype))
+    pull = precision @ (filled - weighted_mean(filled, block.weights)[:, None])
+    deviation = jnp.where(free & ~far, jnp.abs(pull) / jnp.sqrt(jnp.diag(precision))[:, None], 0)
+    odd = (deviation > _FAR) & (deviation == deviation.max(axis=0, keepdims=True))
 
-    return _blank(frame, data, jax.vmap(far)(data.values))
+    room = jnp.minimum(jnp.sum(~missing, axis=0) // 2, cells.most_flags(len(values)))[None]
+    n_far = far.sum(axis=0, keepdims=True)
+    flag = (far & (n_far <= room)) | (odd & (n_far < room))
+    return _blank(frame, data, jnp.swapaxes(flag.reshape(-1, *data.weights.shape), 0, 1))
 
 
 def _blank(frame: Frame, data: Data, flag: Array) -> Flagged:

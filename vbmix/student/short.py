@@ -1,6 +1,7 @@
 """Short fits for ensembles. Those of one model and table share a program, whatever their counts."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +27,5 @@ def fit_shortly(
 
 
 @partial(quick_jit, brief=True)
-def _start(
-    model: StudentMixture, key: Array, data: Data, number: Array, count: Array
-) -> StudentState:
+def _start(model: StudentMixture, key: Array, data: Data, number: Any, count: Any) -> StudentState:
     return first_state(model.suited_to(data), jax.random.fold_in(key, number), data, number, count)
