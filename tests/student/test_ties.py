@@ -40,7 +40,15 @@ def test_the_variance_of_piles_matches_its_formula():
             [c / (counts @ kernel.pdf(v)) for v, c in zip(values, counts, strict=True)]
         )
         excess = np.maximum(widths**2 - np.diff(values).min() ** 2, 0) / 12
-        expected.append(np.average(excess * (counts >= max(5, counts.sum() / 50)), weights=counts))
+        gaps, reach = (
+            np.abs(values[:, None] - values),
+            np.maximum(1.5 * np.diff(values).min(), widths / 2),
+        )
+        beside = np.max(counts * ((gaps > 0) & (gaps < reach[:, None])), axis=1)
+        piled = (counts >= max(5, counts.sum() / 50)) & (
+            counts - beside > 3 * np.sqrt(counts + beside)
+        )
+        expected.append(np.average(excess * piled, weights=counts))
     assert min(expected[:2]) > 0.3 and max(expected[2:]) == 0
     np.testing.assert_allclose(pile_variance(frame, block) * frame.spread**2, expected, rtol=1e-9)
 

@@ -11,6 +11,7 @@ from vbmix.core.frame import IQR_OF_NORMAL, Frame
 
 _SCALE_PER_TIED_SHARE = 0.1
 _LEAST_PILE, _MOST_PILES = 5, 50
+_STANDS_OUT = 3  # standard errors of a difference of counts
 
 
 def is_pile(count: Any, total: Any) -> Any:
@@ -59,6 +60,11 @@ def pile_variance(frame: Frame, block: Block, least_share: float = 0) -> Array:
         width = math.sqrt(2 * math.pi) * bandwidth * count / jnp.where(smooth > 0, smooth, 1)
         wider = jnp.maximum(width**2 - frame.resolution[:, None] ** 2, 0)
         counted = is_pile(count, total) & (count >= least_share * total) & (n_distinct > 2)
+        # The mode of a narrow cluster repeats too, but so do the values next to it.
+        reach = jnp.maximum(1.5 * frame.resolution[:, None], width / 2)
+        adjacent = (values != value) & (jnp.abs(values - value) < reach)
+        beside = jnp.max(counts, axis=1, where=adjacent, initial=0, keepdims=True)
+        counted &= count - beside > _STANDS_OUT * jnp.sqrt(count + beside)
         return jnp.where(counted, count / total * wider, 0)[:, 0]
 
     largest, places = lax.top_k(counts, min(_MOST_PILES, counts.shape[1]))
