@@ -26,11 +26,8 @@ def ours(path: Path, config: dict[str, Any]) -> dict[str, float]:
     for seed, train, test in splits(truth, config):
         with peers.quietly():  # a test row may hold a level that no training row has
             model = MixtureClassifier(random_state=seed).fit(frame.iloc[train], truth[train])
-            alone = model.fit_.lead.predict(frame.iloc[test])
-            scores.append(
-                [model.score(frame.iloc[test], truth[test]), np.mean(alone == truth[test])]
-            )
-    return dict(zip(("vbmix", "its lead alone"), np.mean(scores, axis=0).tolist(), strict=True))
+            scores.append(model.score(frame.iloc[test], truth[test]))
+    return {"vbmix": float(np.mean(scores))}
 
 
 def forest(path: Path, config: dict[str, Any]) -> dict[str, float]:

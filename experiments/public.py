@@ -19,6 +19,7 @@ from vbmix.core.atomic import atomic_write
 
 # Takes a table's file and the study's settings, and returns scores by name.
 Scorer = Callable[[Path, dict[str, Any]], dict[str, float]]
+_SHORT_BYTES = 120_000
 
 
 def read(path: Path) -> tuple[pd.DataFrame, Any]:
@@ -58,6 +59,8 @@ def _score_table(path: Path, scorers: Sequence[Scorer], config: dict[str, Any], 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", str(out.parent / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # On a short table nearly all the time goes into compiling, which this halves.
+    jax.config.update("jax_disable_most_optimizations", path.stat().st_size < _SHORT_BYTES)
     row: Row = {"table": path.stem, **scorers[0](path, config)}
     for peer in scorers[1:]:
         kept = out / f"{path.parent.name}-{path.stem}-{peer.__name__}.json"
