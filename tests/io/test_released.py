@@ -1,4 +1,4 @@
-"""What vbmix 0.1 stored, besides the files of test_archive.py. Never edit the fixtures."""
+"""What released versions stored, besides the files of test_archive.py. Never edit the fixtures."""
 
 import json
 import pickle
@@ -51,3 +51,19 @@ def test_checkpoints_resume_to_the_fit_that_they_were_making(name, model, tmp_pa
     assert passes == [4, 5, 6, 7, 8]
     expected = json.loads((FIXTURES / "checkpoints.json").read_text())[name]
     np.testing.assert_allclose(fit.trace, expected, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.xdist_group("mixed")
+def test_version_2_files_and_pickles_predict_as_they_did():
+    folder = FIXTURES.with_name("version_2")
+    answers = json.loads((folder / "expected.json").read_text())
+    rows = pd.DataFrame(answers.pop("rows")).astype({"height": float, "weight": float})
+    estimators = pickle.loads((folder / "estimators.pickle").read_bytes())
+    for name in ("clusterer", "classifier"):
+        for model in (estimators[name], vbmix.load(folder / f"{name}.npz")):
+            np.testing.assert_allclose(model.predict_proba(rows), answers[name], atol=1e-9)
+    assert estimators["clusterer"].fit_.model.cells
+    np.testing.assert_allclose(
+        estimators["detector"].score_samples(rows), answers["detector"], 1e-6
+    )

@@ -22,7 +22,7 @@ _COLOURS = {
 def cells(fit: Any, x: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the table with its suspect and missing cells in colour. Rows are numbered from 1.
 
-    Of a long table, the 60 rows with the worst cells, and then with most gaps, are drawn in order.
+    Up to 60 such rows are drawn, in order: those with the worst cells, and then with most gaps.
     Each column's label counts its suspects and gaps in the whole table.
 
     Args:
@@ -37,10 +37,13 @@ def cells(fit: Any, x: Any, *, ax: Axes | None = None) -> Axes:
     missing, coded = np.isnan(x[:, used]), np.array(fit.levels or [0] * x.shape[1])[used] > 0
     state = np.select([flag & coded, flag & (deviation > 0), flag, missing], [4, 3, 2, 1])
     worst = np.max(np.abs(deviation), axis=1, where=flag, initial=0)
-    shown = np.sort(np.lexsort((-missing.sum(axis=1), -worst))[:_MOST_ROWS])
+    n_shown = min(np.count_nonzero(state.any(axis=1)) or len(x), _MOST_ROWS)
+    shown = np.sort(np.lexsort((-missing.sum(axis=1), -worst, ~flag.any(axis=1)))[:n_shown])
 
     palette = ListedColormap(list(_COLOURS.values()))
-    ax.imshow(state[shown].T, cmap=palette, vmin=0, vmax=4, aspect="auto", interpolation="nearest")
+    ax.imshow(
+        state[shown].T, cmap=palette, vmin=-0.5, vmax=4.5, aspect="auto", interpolation="nearest"
+    )
     labelled = range(0, len(used), -(-len(used) // _MOST_LABELS))
     names = [
         f"{column_label(fit.columns, used[j])} ({flag[:, j].sum()}, {missing[:, j].sum()})"
