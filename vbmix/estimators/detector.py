@@ -21,6 +21,7 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     Parameters
     ----------
     n_components : int or "auto", default="auto"
+        Of the detailed fit; "auto" infers the number, up to 10.
     level : float, default=0.01
         The share of ordinary rows that may be flagged for their tail probability.
     categorical, schema : default=None

@@ -1,6 +1,7 @@
 """Clustering: how each family finds its number of clusters, and when a binned fit is refined."""
 
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,11 +46,13 @@ def cluster(request: Request, n_clusters: int | None = None) -> StudentFit:
     return whole.largest_first()
 
 
-def fit_student(request: Request, model: StudentMixture, *, infer_count: bool) -> StudentFit:
-    """Fit `model`; or prune it from each of `LIMITS` until one leaves components to spare."""
+def fit_student(
+    request: Request, model: StudentMixture, *, infer_count: bool, limits: Sequence[int] = LIMITS
+) -> StudentFit:
+    """Fit `model`; or prune it from each of `limits` until one leaves components to spare."""
     if not infer_count:
         return request.fit(model).largest_first()
-    for limit in LIMITS:
+    for limit in limits:
         result = request.fit(model.replace(n_components=limit, prune=True))
         if int(result.n_clusters) < limit:
             break

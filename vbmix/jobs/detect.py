@@ -25,6 +25,7 @@ from vbmix.student.surprise import log_tail
 
 # A cluster too rare for this sample is as good as a clump of outliers.
 _PILOT_ROWS, _TOL = 1024, 1e-4
+_MOST_DETAIL = 10
 _COUNTS = (1, 2, 2, 4, 4, 8, 8)
 _PASSES = 4
 _ROWS_FOR_A_COMPONENT = 10
@@ -42,11 +43,12 @@ class Ranking(NamedTuple):
 
 
 def fit_detector(request: Request, n_components: int | None = None) -> StudentFit:
-    """The detailed fit: one density, with as many components as the table has clusters."""
+    """The detailed fit: one density, pruned from ten components unless their number is given."""
     tol = _TOL if request.tol is None else request.tol
     request = request.but(pilot_rows=_PILOT_ROWS, tol=tol)
     model = StudentMixture(n_components or 1, covariance=request.covariance)
-    return minding_cells(request, fit_student(request, model, infer_count=n_components is None))
+    plain = fit_student(request, model, infer_count=n_components is None, limits=(_MOST_DETAIL,))
+    return minding_cells(request, plain)
 
 
 def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
