@@ -1,5 +1,6 @@
 """Read columns of a file as categories, a batch at a time."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -73,6 +74,15 @@ class Coder:
         if len(unseen := cells.filter(codes.is_null() & cells.is_not_null())):
             warn_unseen(repr(self.name), unseen.to_list())
         return codes.to_numpy()
+
+    def lookalikes(self) -> tuple[Level, Level] | None:
+        """Two levels that differ only in case or in their Unicode form, as a slip would."""
+        first: dict[str, Level] = {}
+        for level in self.levels:
+            other = first.setdefault(unicodedata.normalize("NFKC", str(level)).casefold(), level)
+            if other != level:
+                return other, level
+        return None
 
     def conclude(self, codes: np.ndarray) -> Column:
         """The column's description. Sorts the levels, and renumbers `codes` in place to match."""

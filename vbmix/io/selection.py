@@ -86,6 +86,10 @@ class Selection:
                 notes.append(
                     f"In the category {name!r}, {marks} is read as missing, not as a level."
                 )
+            if twins := coder.lookalikes():
+                notes.append(
+                    f"In the category {name!r}, {twins[0]!r} and {twins[1]!r} are two levels."
+                )
         return self._given | {
             name: coder.conclude(values[:, self.columns.index(name)])
             for name, coder in self._coders.items()
