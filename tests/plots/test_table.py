@@ -32,5 +32,5 @@ def test_suspects_and_gaps_are_drawn_where_they_are(fit):
 
 def test_levels_are_drawn_with_their_shares_in_each_cluster(fit):
     _, names, image = drawn(plots.levels, fit)
-    assert names[0] == "smoker: True" and "smoker: False" not in names
-    np.testing.assert_allclose(image[0], fit.level_probabilities[1][:, 1])
+    assert names.index("colour: red") < names.index("colour: green") and len(names) == 8
+    np.testing.assert_allclose(image[names.index("smoker: True")], fit.level_probabilities[1][:, 1])

@@ -61,7 +61,7 @@ def as_frame(X: Any, filled: np.ndarray, schema: Schema) -> Any:
 def _polars_column(pl: Any, name: str, cells: Any, dtype: Any) -> Any:
     series = pl.Series(name, cells, strict=False)
     if isinstance(dtype, pl.Enum):
-        dtype = pl.Enum(dict.fromkeys([*dtype.categories, *series.cast(pl.String)]))
+        dtype = pl.Enum(list(dict.fromkeys([*dtype.categories, *series.cast(pl.String)])))
     # A column that was all gaps has no type of its own to keep.
     hollow = dtype == pl.Null or (dtype.is_float() and series.dtype == pl.String)
     return series if hollow else series.cast(dtype)
