@@ -104,8 +104,9 @@ def test_the_detector_takes_categories():
     detector = MixtureOutlierDetector(2, random_state=0).fit(frame)
     flagged = detector.predict(frame) == -1
     assert flagged[0] and flagged.mean() < 0.04
+    frame.loc[1002] = "=blue", 0, False, 0, "S"  # the same numbers, with their usual levels
     scores = detector.score_samples(frame)
-    assert scores[1] < np.quantile(scores, 0.05)
+    assert scores[1] < scores[2] - 1
 
 
 def test_a_level_that_its_row_rules_out_is_a_suspect_and_a_rare_one_is_not():
