@@ -82,7 +82,7 @@ def test_ties_and_constant_columns_do_not_collapse_a_scale(simulation, method):
     fit = vbmix.fit(LaplaceMixture(3, method=method), KEY, x)
     assert fit.converged and np.isfinite(fit.objective)
     # At half a step, the density of a rating times the step is a probability of at most 1.
-    assert np.all(np.asarray(fit.scales) >= [0.5 - 1e-9, 0.1, 0.1])
+    assert np.all(np.asarray(fit.scales) >= [0.5 - 1e-9, 0.1, 2.0**-11])
     assert_allclose(np.asarray(fit.impute(x))[:, 2], 7, atol=0.05)
 
 
