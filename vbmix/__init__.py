@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from vbmix.binned.result import BinMarginalFit as BinMarginalFit
     from vbmix.core.data import Data as Data
     from vbmix.core.data import prepare as prepare
+    from vbmix.core.ensemble import Ensemble as Ensemble
     from vbmix.core.fitting import fit as fit
     from vbmix.core.model import Info as Info
     from vbmix.core.model import Model as Model
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from vbmix.laplace.model import LaplaceMixture as LaplaceMixture
     from vbmix.laplace.result import LaplaceFit as LaplaceFit
     from vbmix.student.committee import ClassifierFit as ClassifierFit
+    from vbmix.student.ensemble import StudentEnsemble as StudentEnsemble
     from vbmix.student.model import StudentMixture as StudentMixture
     from vbmix.student.prior import Prior as Prior
     from vbmix.student.result import StudentFit as StudentFit
@@ -44,6 +46,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "binned.model": ["BinMarginalMixture"],
         "binned.result": ["AmbiguousFitWarning", "BinMarginalFit"],
         "core.data": ["Data", "prepare"],
+        "core.ensemble": ["Ensemble"],
         "core.fitting": ["fit"],
         "core.model": ["Info", "Model"],
         "core.pooling": ["pool"],
@@ -59,6 +62,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "laplace.model": ["LaplaceMixture"],
         "laplace.result": ["LaplaceFit"],
         "student.committee": ["ClassifierFit"],
+        "student.ensemble": ["StudentEnsemble"],
         "student.model": ["StudentMixture"],
         "student.prior": ["Prior"],
         "student.result": ["StudentFit"],

@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.tables import wrong_cells
+from tests.tables import blank, wrong_cells
 
 pytestmark = pytest.mark.xdist_group("four columns")
 
@@ -44,3 +44,32 @@ def test_only_repair_changes_an_observed_cell(run, file):
     np.testing.assert_array_equal(repaired, repaired.round(2))
     assert np.abs(repaired - CLEAN)[[4, 9]].max() < 1.2
     assert "--repair needs" in run("impute", file, "--repair", "--model", "gtm", code=2).err
+
+
+@pytest.fixture
+def counts(tmp_path):
+    """Counts, amounts and two columns of two decimals. Row 1 has a strange cell beside its gap."""
+    x = np.column_stack([np.exp(CLEAN[:, 0] / 2).round(), np.maximum(CLEAN[:, 1], 0), CLEAN[:, 2:]])
+    x = blank(x, 0.1)
+    x[0] = 1, 2.0, 777, np.nan
+    frame = pl.DataFrame(x, ["n", "rain", "c", "d"]).fill_nan(None).cast({"n": int})
+    frame.write_csv(tmp_path / "t.csv")
+    return tmp_path / "t.csv"
+
+
+@pytest.mark.parametrize("command", [["fit"], ["impute", "-m", 1]])
+def test_fills_are_written_like_the_rest_of_their_column(run, counts, tmp_path, command):
+    run(*command, counts, "-k", 2, "--out", tmp_path)
+    for path in tmp_path.glob("imputed*.csv"):
+        filled = pl.read_csv(path, infer_schema_length=None)
+        assert filled["n"].dtype == pl.Int64 and filled["rain"].min() == 0
+        np.testing.assert_array_equal(filled.to_numpy(), filled.to_numpy().round(2))
+    assert pl.read_csv(tmp_path / "imputed.csv", infer_schema_length=None)["d"][0] > 0.7
+
+
+def test_the_check_is_reported_beside_the_table_and_never_in_it(run, counts):
+    printed = run("impute", counts, "-k", 2, "--check")
+    assert printed.out == run("impute", counts, "-k", 2).out and "baseline" in printed.err
+    check = json.loads(run("impute", counts, "-k", 2, "--check", "--json").out)["check"]
+    assert [entry["column"] for entry in check] == ["n", "rain", "c", "d"]
+    assert all(entry["error"] < 0.8 * entry["baseline"] for entry in check)

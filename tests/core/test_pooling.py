@@ -18,6 +18,18 @@ def test_identical_imputations_give_the_complete_data_interval():
     assert vbmix.pool([1, 1], [4, 4], df=10).df == pytest.approx(10 * 11 / 13)
 
 
+def test_a_small_sample_loses_degrees_of_freedom_to_the_gaps():
+    # As above, so 4 / 7 of the variance is missing: Barnard and Rubin's formulas by hand.
+    observed = 10 * 11 / 13 * (1 - 4 / 7)
+    pooled = vbmix.pool([1.0, 2.0, 3.0], [0.5, 1.0, 1.5], df=10)
+    assert pooled.df == pytest.approx(1 / (1 / 6.125 + 1 / observed))
+
+
+def test_no_variance_within_the_tables_still_gives_limits():
+    pooled = vbmix.pool([1.0, 2.0, 3.0], [0.0, 0.0, 0.0], df=10)
+    assert -100 < pooled.lower < 1 and 3 < pooled.upper < 100
+
+
 def test_one_imputation_is_refused():
     with pytest.raises(ValueError, match="at least 2"):
         vbmix.pool([1.0], [1.0])

@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 
 import vbmix
-from tests.tables import agreement, mixed_codes, mixed_frame, two_blobs
+from tests.tables import KEY, MIXED_LEVELS, agreement, mixed_codes, mixed_frame, two_blobs
+from vbmix.core.ensemble import stack
 from vbmix.estimators import (
     LaplaceMixture,
     MixtureClassifier,
@@ -141,3 +142,28 @@ def test_pandas_na_in_an_object_array_is_missing():
     for estimator in (StudentMixture(2, random_state=0), MixtureClusterer(2, random_state=0)):
         expected = estimator.fit(x).predict_proba(x)
         np.testing.assert_array_equal(estimator.fit(objects).predict_proba(objects), expected)
+
+
+def test_drawn_levels_follow_the_rest_of_their_row():
+    frames = MixtureImputer(2, random_state=0).fit(FRAME).impute_multiple(FRAME, 16)
+    assert all(list(frame.dtypes) == list(FRAME.dtypes) for frame in frames)
+    red = np.mean([frame["colour"] == "red" for frame in frames], axis=0)
+    lacking = FRAME["colour"].isna().to_numpy()
+    shares = [red[lacking & (cluster == LABELS)].mean() for cluster in (0, 1)]
+    np.testing.assert_allclose(shares, [0.05, 0.8], atol=0.1)
+
+
+def test_a_category_predicts_a_number_within_a_single_component():
+    noise = np.random.default_rng(5).normal(size=len(FRAME)) + 0 * FRAME["height"]
+    frame = FRAME.assign(height=noise + 2 * (FRAME["colour"] == "green"))
+    imputer = MixtureImputer(1, random_state=0).fit(frame)
+    rows = frame.iloc[[0, 0]].assign(height=np.nan, colour=["=blue", "green"])
+    assert np.diff(imputer.transform(rows)[:, 1])[0] == pytest.approx(2, abs=0.4)
+
+
+def test_an_ensemble_votes_on_levels():
+    x, schema = mixed_codes()[0], vbmix.Schema.from_levels(MIXED_LEVELS)
+    flipped = np.column_stack([2 - x[:, 0], x[:, 1:]])
+    fits = [vbmix.fit(vbmix.StudentMixture(2), KEY, t, schema=schema) for t in (x, x, flipped)]
+    filled, lacking = np.asarray(stack(fits).average().impute(x)), np.isnan(x[:, 0])
+    assert np.mean(filled[lacking, 0] == np.asarray(fits[0].impute(x))[lacking, 0]) > 0.95

@@ -42,7 +42,7 @@ def rewritten(tmp_path, edit):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header, _: header.update(format_version=3), "version 3, newer"),
+        (lambda header, _: header.update(format_version=99), "version 99, newer"),
         (lambda header, _: header.update(format="other"), "not a vbmix file"),
         (lambda header, _: header["content"].update(record="Popen"), "damaged"),
         (lambda _, arrays: arrays.pop("fit.trace"), "damaged"),

@@ -8,7 +8,8 @@ from scipy.special import logsumexp
 
 import vbmix
 from tests.tables import KEY, blank, t_table, two_blobs
-from vbmix.student.imputation import t_cdf
+from vbmix.student.imputation import as_gaps, t_cdf
+from vbmix.student.result import on_blocks
 
 pytestmark = pytest.mark.xdist_group("t table")
 
@@ -82,14 +83,14 @@ def test_multiple_imputations_restore_the_joint_distribution(fit, drawn):
     assert stats.ks_2samp(fit.log_prob(tables[0]), fit.log_prob(whole)).pvalue > 0.01
 
 
-def test_multiple_imputations_vary_the_parameters(fit):
-    from vbmix.student.imputation import draw_parameters
-
-    keys = jax.random.split(KEY, 300)
-    means = np.array([draw_parameters(fit.density, fit.state, key).mean for key in keys])
-    variances = np.diagonal(fit.scales, axis1=1, axis2=2) / np.asarray(fit.frame.spread) ** 2
-    standard_error = np.sqrt(variances / (0.8 * 900 * np.asarray(fit.weights))[:, None])
-    np.testing.assert_allclose(means.std(axis=0), standard_error, rtol=0.2)
+def test_each_cell_left_out_is_as_if_it_had_been_blanked(fit, drawn):
+    x = drawn[1]
+    left_out = fit._per_row(on_blocks(as_gaps), x)[0]
+    for column in range(4):
+        seen = ~np.isnan(x[:, column])
+        blanked = fit._per_row(on_blocks(as_gaps), np.where(np.arange(4) == column, np.nan, x))[0]
+        for ours, direct in zip(left_out, blanked, strict=True):
+            np.testing.assert_allclose(ours[seen, :, column], direct[seen, :, column], atol=1e-8)
 
 
 def test_tail_probabilities_are_uniform_however_many_cells_are_seen(fit, drawn):

@@ -106,6 +106,7 @@ def impute(
     *,
     imputations: Annotated[int | None, Parameter(name=["--imputations", "-m"])] = None,
     repair: bool = False,
+    check: bool = False,
     fitting: Fitting | None = None,
     out: Path | None = None,
     json: bool = False,
@@ -118,12 +119,15 @@ def impute(
         imputations: Also draw this many completed tables, as imputed_1.csv and so on in --out.
         repair: Also replace the cells that do not fit the rest of their row. Without this, no
             observed cell changes.
+        check: Also hide a tenth of the observed cells, fit again, and report each column's error
+            beside that of its median or commonest level.
         out: Folder for imputed.csv and suspects.csv, in place of printing.
         json: Print a summary as one JSON object and nothing else.
     """
-    from vbmix.cli.commands import run_impute
+    from vbmix.cli.imputing import run_impute
 
-    run_impute(file, reading or Reading(), fitting or Fitting(), imputations, out, json, repair)
+    fitting, reading = fitting or Fitting(), reading or Reading()
+    run_impute(file, reading, fitting, imputations, out, json, repair=repair, check=check)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

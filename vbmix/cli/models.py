@@ -15,7 +15,6 @@ from vbmix.core.schema import Schema
 from vbmix.core.status import Status
 from vbmix.jobs import cluster
 from vbmix.jobs.classify import classify
-from vbmix.jobs.impute import fit_imputer
 from vbmix.jobs.request import Request
 
 MAX_FULL_COLUMNS = 256
@@ -67,17 +66,17 @@ def request_for(
     )
 
 
-def fit_clusters(fitting: Fitting, request: Request, *, imputing: bool = False) -> Any:
+def fit_clusters(fitting: Fitting, request: Request) -> Any:
     """Fit the family that the flags name, inferring its size if -k is not given."""
     if fitting.model == "laplace" and request.is_streamed:
         raise ValueError("--model laplace needs all rows in memory, so it cannot --stream.")
     jobs: dict[str, Callable[[Request, int | None], Any]] = {
-        "student": fit_imputer if imputing else cluster.cluster,
+        "student": cluster.cluster,
         "laplace": cluster.fit_laplace,
         "gtm": cluster.fit_gtm,
         "binned": cluster.fit_binned,
     }
-    return _usable(jobs[fitting.model](request, fitting.k))
+    return usable(jobs[fitting.model](request, fitting.k))
 
 
 def fit_classes(
@@ -92,10 +91,11 @@ def fit_classes(
     if count < len(classes):
         raise ValueError(f"-k is {count}, but --label has {len(classes)} classes.")
     new = (f"new {number}" for number in range(1, count - len(classes) + 1))
-    return _usable(classify(request, labels, (*classes, *new)))
+    return usable(classify(request, labels, (*classes, *new)))
 
 
-def _usable(result: Any) -> Any:
+def usable(result: Any) -> Any:
+    """`result`, unless it failed. One that has not converged gets a warning."""
     status = Status(int(result.status))
     if not status.is_usable:
         raise FitFailedError(f"The fit failed. {status.message}")

@@ -1,8 +1,9 @@
 """The files of --out."""
 
 import io
+import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
@@ -11,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from vbmix.cli import suspects
+from vbmix.cli import report, suspects
 from vbmix.cli.setting import say
 from vbmix.core.atomic import atomic_write
 from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
-from vbmix.io.writing import csv_bytes, with_gaps_filled, with_new_columns
+from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new_columns
+from vbmix.jobs.impute import from_sound_cells
 
 FIT_FILES = ("rows.csv", "imputed.csv", "model.npz", "clusters.png")
 SUSPECTS_FILE, CELLS_PICTURE = "suspects.csv", "cells.png"
@@ -55,6 +57,20 @@ def write_files(out: Path, files: dict[str, bytes]) -> None:
     say(f"Wrote {', '.join(files)} in {out}.")
 
 
+def deliver(
+    files: dict[str, bytes], reviewed: Callable[[], Any], out: Path | None, json: bool
+) -> None:
+    """Write the files and print the summary; or, given neither flag, print the first file."""
+    if out or json:
+        summary, listed = reviewed()
+        if out:
+            write_files(out, files | listed)
+        report.show(summary, json)
+    else:
+        sys.stdout.buffer.write(next(iter(files.values())))
+        sys.stdout.flush()
+
+
 def rows_csv(table: Table, fit: Any, described: Any) -> bytes:
     """Every input row and column, with its cluster, that cluster's probability, and its flag."""
     proba, _, flag = map(np.asarray, described)
@@ -70,16 +86,22 @@ def rows_csv(table: Table, fit: Any, described: Any) -> bytes:
     return csv_bytes(with_new_columns(table.frame, new))
 
 
-def imputed_csv(table: Table, filled: Any, replaced: Any = None) -> bytes:
-    """Every input row and column, with the gaps in the measurements filled."""
-    return csv_bytes(with_gaps_filled(table, np.asarray(filled), replaced))
+def imputed_csv(table: Table, fit: Any, filled: Any, replaced: Any = None) -> bytes:
+    """Every input row and column, with values in the gaps that are written like the others."""
+    legal = rounded_like(np.asarray(filled), table.values, fit.schema)
+    return csv_bytes(with_gaps_filled(table, legal, replaced))
+
+
+def filled_by(table: Table, fit: Any, described: Any) -> bytes:
+    """imputed.csv, from the fit that describes the table."""
+    return imputed_csv(table, fit, from_sound_cells(fit, table.values, described.imputed))
 
 
 def fit_files(table: Table, fit: Any, described: Any) -> dict[str, bytes]:
     """The contents of `FIT_FILES`, and the picture of the cells."""
-    contents = rows_csv(table, fit, described), imputed_csv(table, described[1]), to_bytes(fit)
     picture = _picture("gtm_map" if hasattr(fit, "project") else "clusters", table, fit)
-    files = dict(zip(FIT_FILES, (*contents, picture), strict=True))
+    tables = rows_csv(table, fit, described), filled_by(table, fit, described)
+    files = dict(zip(FIT_FILES, (*tables, to_bytes(fit), picture), strict=True))
     return files | ({CELLS_PICTURE: _picture("cells", table, fit)} if hasattr(fit, "cells") else {})
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from vbmix.cli.suspects import Suspect
 from vbmix.core.schema import Column
 from vbmix.core.status import Status
+from vbmix.jobs.checking import ColumnCheck, FillCheck
 
 MOST_SUSPECTS = 5
 _MOST_LISTED = 40
@@ -92,21 +93,35 @@ def show(summary: dict[str, Any], as_json: bool, closing: Iterable[str] = ()) ->
 
 
 def as_text(summary: dict[str, Any]) -> list[str]:
-    """A few lines, and a table with a column for each cluster."""
+    """A few lines, and a table of the clusters. An imputer's components are no clusters."""
     ending = "converged" if summary["status"] == "CONVERGED" else "stopped before converging"
     gaps = ", ".join(f"{name} {n}" for name, n in list(summary["missing_by_column"].items())[:12])
     more = ", ..." if len(summary["missing_by_column"]) > 12 else ""
     return [
         f"{summary['rows']} rows, {len(summary['columns'])} columns; {summary['model']} {ending}.",
-        f"{summary['n_clusters']} cluster{'s' * (summary['n_clusters'] != 1)}:",
-        "",
-        *_cluster_table(summary),
-        "",
+        *([] if "check" in summary else _cluster_lines(summary)),
         f"Imputed {summary['missing_cells']} cells: {gaps}{more}."
         if gaps
         else "No cell is missing.",
         f"Rows flagged as outliers: {summary['outliers']}.",
         *_suspect_lines(summary),
+        *check_lines(summary.get("check")),
+    ]
+
+
+def _cluster_lines(summary: dict[str, Any]) -> list[str]:
+    count = summary["n_clusters"]
+    return [f"{count} cluster{'s' * (count != 1)}:", "", *_cluster_table(summary), ""]
+
+
+def check_lines(check: list[dict[str, Any]] | None) -> list[str]:
+    """The report of `impute --check`."""
+    if check is None:
+        return []
+    return [
+        "",
+        "Mean absolute errors on hidden cells. The baseline is the median or commonest level.",
+        *(f"  {line}" for line in repr(FillCheck(ColumnCheck(**c) for c in check)).splitlines()),
     ]
 
 

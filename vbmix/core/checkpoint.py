@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -50,14 +51,15 @@ def write_checkpoint(path: Path, identity: str, snapshot: Any, version: int) -> 
         np.savez(file, *jax.tree.leaves(snapshot), identity=identity, version=version)
 
 
-def read_checkpoint(path: Path, identity: str, like: Any) -> tuple[Any, int]:
-    """The snapshot at `path`, rebuilt in the structure of `like`, and its format version."""
-    structure: Any = jax.tree.structure(like)
+def read_checkpoint(path: Path, identity: str, like: Callable[[int], Any]) -> tuple[Any, int]:
+    """The snapshot at `path`, rebuilt in the structure of `like(version)`, and that version."""
     try:
         with np.load(path, allow_pickle=False) as saved:
             if str(saved["identity"]) == identity:
+                version = int(saved.get("version", 1))
+                structure: Any = jax.tree.structure(like(version))
                 leaves = [saved[f"arr_{i}"] for i in range(structure.num_leaves)]
-                return structure.unflatten(leaves), int(saved.get("version", 1))
+                return structure.unflatten(leaves), version
     except (zipfile.BadZipFile, KeyError, EOFError, ValueError, TypeError) as error:
         raise ValueError(f"{path} is not a vbmix checkpoint. Choose another path.") from error
     raise ValueError(

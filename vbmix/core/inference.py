@@ -56,7 +56,8 @@ def is_identifier(n_levels: int, n_cells: int) -> bool:
 def describe_numbers(chunks: Iterable[np.ndarray]) -> list[Column]:
     """The columns of a table of numbers, whose (rows, d) `chunks` are read twice.
 
-    A bound is an end at which values pile up, or else zero if no value is negative.
+    A bound is an end at which values pile up, or of a 0/1 column, or else zero if no value is
+    negative.
     """
     ends: Any = (np.inf, -np.inf)
     whole: Any = True
@@ -68,6 +69,7 @@ def describe_numbers(chunks: Iterable[np.ndarray]) -> list[Column]:
         for c in chunks
     )
     low_piles, high_piles = is_pile(tally[:2], tally[2])
+    high_piles |= whole & (ends[0] == 0) & (ends[1] == 1)
     return [
         Column(
             "whole" if whole[j] else "real",

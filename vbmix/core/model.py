@@ -98,7 +98,7 @@ class Model(Record):
         return run
 
     def as_of_version(self, state: Any, version: int) -> Any:
-        """`state` with the static settings under which an older checkpoint was made."""
+        """`state` with the fields and static settings under which a checkpoint was made."""
         return state
 
     def conclude(self, fit: Any, data: Any) -> Any:

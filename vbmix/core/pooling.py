@@ -45,7 +45,10 @@ def pool(estimates: Any, variances: Any, *, level: float = 0.95, df: float = np.
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
     total = variances.mean(axis=0) + between
     share = between / np.where(total > 0, total, 1)
-    observed_df = df * (df + 1) / (df + 3) * (1 - share) if np.isfinite(df) else np.inf
+    observed_df: Any = np.inf
+    if np.isfinite(df):
+        # With no variance within the tables this would be 0, and the interval undefined.
+        observed_df = np.maximum(df * (df + 1) / (df + 3) * (1 - share), min(df / 2, 1))
     with np.errstate(divide="ignore"):
         pooled_df = 1 / (share**2 / (m - 1) + 1 / observed_df)
     estimate, error = estimates.mean(axis=0), np.sqrt(total)

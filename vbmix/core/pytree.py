@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 2  # of saved files and checkpoints; docs/file-format.md says when to raise it
+FORMAT_VERSION = 3  # of saved files and checkpoints; docs/file-format.md says when to raise it
 
 # Saved files name their classes; only the ones registered here can be rebuilt.
 RECORD_TYPES: dict[str, type["Record"]] = {}
@@ -34,6 +34,7 @@ class Record:
     """Base class that makes each subclass a frozen dataclass and a pytree."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from vbmix.core.pytree import Record, added, is_concrete, static
 from vbmix.core.raw import is_raw
 from vbmix.core.schema import Schema, stray_codes, warn_unseen
 from vbmix.core.status import Status
+
+if TYPE_CHECKING:
+    from vbmix.core.ensemble import Ensemble
 
 
 class Description(NamedTuple):
@@ -85,6 +88,12 @@ class Fit(Record):
         )
         return jax.tree.map(lambda leaf: leaf[winner], self)
 
+    def average(self) -> "Ensemble[Self]":
+        """A batch from `jax.vmap` as one density. Failed fits have no share in it."""
+        from vbmix.core.ensemble import Ensemble
+
+        return Ensemble.of(self)
+
     def predict_proba(self, x: Any) -> Array:
         """(n, K) probability of each cluster, given each row's observed cells."""
         return self._per_row("proba", x)
@@ -147,7 +156,9 @@ class Fit(Record):
 
     def _check_single(self) -> None:
         if np.ndim(self.status):
-            raise ValueError("This is a batch of fits. Use fit.best(), or jax.vmap over the fits.")
+            raise ValueError(
+                "This is a batch of fits. Use best(), average(), or jax.vmap over them."
+            )
 
     def _parameters(self) -> dict[str, Array]:
         """The parameters of one fit, in the units of x, by name."""

@@ -58,6 +58,21 @@ class Column:
     def is_numeric(self) -> bool:
         return self.kind in ("real", "whole")
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """`lower` and `upper`, with infinity for None."""
+        return (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
+
+    def legal(self, values: np.ndarray) -> np.ndarray:
+        """The nearest values that the column can hold."""
+        lower, upper = self.bounds
+        if self.kind == "whole" and np.ceil(lower) <= upper:
+            values, lower, upper = np.round(values), np.ceil(lower), np.floor(upper)
+        return np.clip(values, lower, upper) + 0.0  # no -0.0
+
     def __str__(self) -> str:
         if self.kind == "ignored":
             return "set aside"

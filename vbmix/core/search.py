@@ -53,10 +53,13 @@ def search(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run
     return drive(model, key, data, tol, budget)
 
 
-def run_from(model: Model, state: Any, data: Any, tol: Any, budget: Budget) -> Run:
-    """Run one state to convergence, with a trace of its own."""
+def run_from(
+    model: Model, state: Any, data: Any, tol: Any, budget: Budget, passes: int | None = None
+) -> Run:
+    """Run one state to convergence, with a trace of its own. Fewer `passes` compile nothing new."""
     trace = np.zeros(budget.max_iter, data.total_weight.dtype)
-    return _converge(model, state, data, trace, 0, tol, budget.max_iter, budget)
+    limit = min(passes or budget.max_iter, budget.max_iter)
+    return _converge(model, state, data, trace, 0, tol, limit, budget)
 
 
 def _search_now(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:

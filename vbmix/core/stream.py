@@ -86,11 +86,12 @@ def fit_stream(
         return state, begin(model, state, trace, np.int32(0))
 
     if path is not None and path.exists():
-        like = jax.eval_shape(
+        state, position = jax.eval_shape(
             lambda: started(numbered_start(model, key, stream.pilot, np.int32(0)))
         )
-        (template, position), version = read_checkpoint(path, identity, like)
-        template = model.as_of_version(template, version)
+        (template, position), version = read_checkpoint(
+            path, identity, lambda version: (model.as_of_version(state, version), position)
+        )
         position = _with_limit(position, budget.max_iter)
     else:
         version = FORMAT_VERSION

@@ -157,9 +157,10 @@ class MixtureEstimator(BaseEstimator):
         checks.check_columns_observed(observed, self._names())
         if sample_weight is None:
             return None
-        return check_array(
+        weights = check_array(
             sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
         )
+        return checks.as_weights(weights, len(X))
 
 
 class DensityEstimator(DensityMixin, MixtureEstimator):

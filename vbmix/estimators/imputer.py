@@ -1,42 +1,60 @@
-"""Imputation from a Student mixture, with uncertainty."""
+"""Imputation from an ensemble of Student mixtures, with uncertainty."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 
+from vbmix.core import checks
 from vbmix.core.raw import is_frame
-from vbmix.estimators.base import count_or_auto, in_float64, to_key
+from vbmix.estimators.base import count_or_auto, in_float64, to_key, to_numpy
+from vbmix.estimators.bounds import within
 from vbmix.estimators.filling import as_array, as_frame
 from vbmix.estimators.tables import TableEstimator
+from vbmix.jobs.checking import HIDDEN_SHARE, FillCheck, check_fills
 from vbmix.jobs.impute import fit_imputer
 from vbmix.jobs.request import Request
+from vbmix.student.filler import Filler
+
+FILLS = ("mean", "typical")
 
 
 class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
-    """Fill missing cells with their conditional means under a robust mixture.
+    """Fill missing cells with values that their columns can hold, from an ensemble of mixtures.
 
     Parameters
     ----------
     n_components : int or "auto", default="auto"
-        "auto" prunes from 10, keeping every component that improves the bound.
+        Of each mixture. "auto" takes 6 to 24, more for a longer table.
+    fill : {"mean", "typical"}, default="mean"
+        The conditional mean, which has the least squared error; or the median, which has the least
+        absolute error and is whole in a column of whole numbers. Categories get their likeliest
+        level either way.
+    min_value, max_value : number, array of shape (d,), dict or None, default=None
+        Bounds on fills, intervals and draws, besides those in `schema_`. A dict's keys are names
+        or positions.
     categorical, schema : default=None
         As for `MixtureClusterer`.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
     n_init, max_iter, tol : default=None
-        As for `vbmix.fit`.
+        As for `vbmix.fit`, for `fit_`.
     random_state : int, RandomState or None, default=None
 
     Attributes
     ----------
-    n_components_, schema_, converged_, n_iter_, fit_
+    fit_ : vbmix.StudentFit
+        One fit, which says what cells are no guide to the others.
+    n_components_, schema_, converged_, n_iter_
     """
 
     def __init__(
         self,
         n_components: int | str = "auto",
         *,
+        fill: str = "mean",
+        min_value: Any = None,
+        max_value: Any = None,
         categorical: Any = None,
         schema: Any = None,
         covariance_type: str = "full",
@@ -46,6 +64,9 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.fill = fill
+        self.min_value = min_value
+        self.max_value = max_value
         self.categorical = categorical
         self.schema = schema
         self.covariance_type = covariance_type
@@ -55,25 +76,33 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         self.random_state = random_state
 
     @in_float64
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
+        filler = self._fit_filler(self._request(self._validate(X, reset=True), sample_weight))
+        self._adopt(filler.lead)
+        self._fitted_filler = to_numpy(filler)
+        return self
+
+    @in_float64
     def transform(self, X: Any) -> np.ndarray:
         """(n, d) `X` with its gaps filled and every other cell unchanged."""
         table = self._validate(X)
         restore = (
             as_frame if self.fit_.levels and is_frame(X) and self._wants_frames() else as_array
         )
-        return restore(X, np.array(self.fit_.impute(table)), self.schema_)
+        return restore(X, self._filled(table), self.schema_)
 
     @in_float64
     def impute_sd(self, X: Any) -> np.ndarray:
         """(n, d) standard deviation of each missing cell; 0 where observed."""
         X = self._validate(X)
-        return self.fit_.impute_sd(X)
+        return self._filler().impute_sd(X)
 
     @in_float64
     def impute_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper (n, d) ends of a central interval for each cell."""
         X = self._validate(X)
-        return self.fit_.impute_interval(X, level)
+        return self._filler().impute_interval(X, level)
 
     @in_float64
     def impute_multiple(self, X: Any, n_imputations: int = 20) -> Any:
@@ -82,15 +111,51 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         A frame with categories other than booleans gives a list of frames.
         """
         table = self._validate(X)
-        draws = np.array(self.fit_.impute_multiple(to_key(self.random_state), table, n_imputations))
+        key = to_key(self.random_state)
+        draws = np.array(self._filler().impute_multiple(key, table, n_imputations))
         # Flags beside numbers are still a table of numbers.
         flags_only = all(isinstance(v, bool) for column in self.schema_ for v in column.levels)
         if is_frame(X) and not flags_only:
             return [as_frame(X, draw, self.schema_) for draw in draws]
         return np.stack([as_array(X, draw, self.schema_) for draw in draws])
 
-    def _solve(self, request: Request) -> Any:
+    @in_float64
+    def check(self, X: Any, share: float = HIDDEN_SHARE) -> FillCheck:
+        """Hide this `share` of each column's observed cells, fit a copy, and score its fills.
+
+        Returns each column's error beside that of its median or commonest level. Print it, or pass
+        it to `pandas.DataFrame`. This imputer is left as it was, fitted or not.
+        """
+        copy = clone(self)
+
+        def fill(request: Request) -> np.ndarray:
+            copy._fitted_filler = copy._fit_filler(request)
+            return copy._adopt(copy._fitted_filler.lead)._filled(request.x)
+
+        return check_fills(copy._request(copy._validate(X, reset=True), None), fill, share)
+
+    def _fit_filler(self, request: Request) -> Filler:
+        assert request.schema is not None
+        checks.check_choice("fill", self.fill, FILLS)
+        within(request.schema, self.min_value, self.max_value)  # refuses bad bounds before the work
         return fit_imputer(request, count_or_auto("n_components", self.n_components))
+
+    def _filler(self) -> Any:
+        if hasattr(self, "_fitted_filler"):
+            schema = within(self.schema_, self.min_value, self.max_value)
+            return self._fitted_filler.replace(schema=schema)
+        if self.fill != "mean" or self.min_value is not None or self.max_value is not None:
+            raise ValueError(
+                "This imputer was fitted before fill and bounds existed. Fit it again."
+            )
+        return self.fit_
+
+    def _filled(self, table: np.ndarray) -> np.ndarray:
+        checks.check_choice("fill", self.fill, FILLS)
+        filler = self._filler()
+        return (
+            filler.impute(table, True) if self.fill == "typical" else np.array(filler.impute(table))
+        )
 
     def _wants_frames(self) -> bool:
         chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it

@@ -14,7 +14,6 @@ import numpy as np
 import vbmix
 from vbmix.core.atomic import atomic_write
 from vbmix.core.pytree import FORMAT_VERSION, RECORD_TYPES, Record
-from vbmix.core.result import Fit
 from vbmix.core.schema import Column, Schema
 
 _SAVABLE = {
@@ -24,11 +23,13 @@ _SAVABLE = {
     "GTMFit": ("GTM", "GTMFit"),
     "BinMarginalFit": ("BinMarginalMixture", "BinMarginalFit"),
     "BinCounts": ("BinCounts",),
+    "StudentEnsemble": ("StudentMixture", "ClassifierFit", "StudentEnsemble"),
+    "Ensemble": ("LaplaceMixture", "GTM", "BinMarginalMixture", "Ensemble"),
 }
 
 
 def save(path: str | os.PathLike[str], fit: Any) -> None:
-    """Write a fit or a `BinCounts` to exactly `path`, whole or not at all."""
+    """Write a fit, an ensemble or a `BinCounts` to exactly `path`, whole or not at all."""
     content = to_bytes(fit)
     with atomic_write(path) as file:
         file.write(content)
@@ -39,14 +40,14 @@ def to_bytes(fit: Any) -> bytes:
     if type(fit).__name__ not in _SAVABLE or not isinstance(fit, Record):
         advice = " For an estimator, save its fit_." if hasattr(fit, "get_params") else ""
         raise TypeError(
-            f"Only a fit or BinCounts can be saved, not a {type(fit).__name__}.{advice}"
+            f"Only a fit, ensemble or BinCounts can be saved, not a {type(fit).__name__}.{advice}"
         )
     arrays: dict[str, Any] = {}
     header = {
         "format": "vbmix",
         "format_version": FORMAT_VERSION,
         "written_by": vbmix.__version__,
-        "content": _encode(fit, "fit" if isinstance(fit, Fit) else "counts", arrays),
+        "content": _encode(fit, "counts" if type(fit).__name__ == "BinCounts" else "fit", arrays),
     }
     buffer = io.BytesIO()
     np.savez_compressed(buffer, header=json.dumps(header), **arrays)

@@ -44,6 +44,8 @@ def with_gaps_filled(
         values, original = filled[:, position], table.frame[name]
         gaps = pl.Series(np.isnan(table.values[:, position]) & ~np.isnan(values))
         guesses = pl.Series(name, values).cast(pl.String)
+        if _are_whole(values):
+            guesses = guesses.str.strip_suffix(".0")
         if table.schema and not (column := table.schema[position]).is_numeric:
             if column.kind == "ignored":
                 continue
@@ -64,9 +66,12 @@ def rounded_like(guesses: np.ndarray, values: np.ndarray, schema: Schema | None)
         column = schema[position] if schema else Column()
         digits = 0 if column.kind == "whole" else _decimals(known[~np.isnan(known)][:1000])
         guess = guess if digits is None else guess.round(digits)
-        lower = -np.inf if column.lower is None else column.lower
-        columns.append(np.clip(guess, lower, column.upper) + 0.0)  # no -0.0
+        columns.append(column.legal(guess))
     return np.column_stack(columns)
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return np.array_equal(values, values.round(), equal_nan=True)
 
 
 def _decimals(values: np.ndarray) -> int | None:

@@ -7,6 +7,7 @@ import numpy as np
 from vbmix.core.fitting import as_fit, resolve_settings
 from vbmix.core.levels import split
 from vbmix.core.loop import Run
+from vbmix.core.skew import Tails
 from vbmix.core.status import Status
 from vbmix.jobs.request import Request
 from vbmix.student import cellwise
@@ -16,14 +17,21 @@ from vbmix.student.result import StudentFit
 _LEAST_ROWS, _LEAST_CELLS = 0.015, 0.004
 
 
-def minding_cells(request: Request, plain: StudentFit, labels: Any = None) -> StudentFit:
-    """`plain`; or, if many rows have a suspect cell and flagging them pays, the fit that does."""
+def minding_cells(
+    request: Request, plain: StudentFit, labels: Any = None, *, tails: Tails | None = None
+) -> StudentFit:
+    """`plain`; or, if many rows have a suspect cell and flagging them pays, the fit that does.
+
+    Cells that `tails` excuse are no reason to try.
+    """
     if request.is_streamed or len(plain.frame.spread) < 2:
         return plain
     if not Status(int(plain.status)).is_usable:
         return plain
     sample = request.sample()
     flag = split(np.asarray(plain.suspects(sample.x, cellwise.FIRST_RATE)), plain.levels)[0]
+    if tails is not None:
+        flag = flag & ~tails.excuse(split(sample.x, plain.levels)[0])
     rows, cells = (
         np.average(share, weights=sample.row_weights) for share in (flag.any(1), flag.mean(1))
     )

@@ -85,6 +85,15 @@ class Request:
         seen &= True if self.weights is None else (self.weights > 0)[:, None]
         return np.concatenate([np.flatnonzero(rows)[:_ROWS_OF_A_RARE_COLUMN] for rows in seen.T])
 
+    def distinct(self) -> Self:
+        """Rows in memory, sorted, with copies joined into weights. Order and copies then agree."""
+        kept = self.row_weights > 0
+        rows, which = np.unique(
+            np.nan_to_num(self.x[kept], nan=np.inf), axis=0, return_inverse=True
+        )
+        weights = np.bincount(which.reshape(-1), self.row_weights[kept])
+        return self.but(x=np.where(np.isinf(rows), np.nan, rows), weights=weights)
+
     def in_memory_if_short(self) -> Self:
         """A stream that is no longer than its own sample is fitted as any other table."""
         short = self.is_streamed and not needs_pilot(self.x.n_rows, self.pilot_rows)

@@ -28,6 +28,7 @@ class Conditional(NamedTuple):
     residual: Array  # (K, d, rows) with the gaps filled
     variance: Callable[[], Array]  # (K, d, rows or 1) diagonal of Λ_mm⁻¹, zero where observed
     covariance_sum: Callable[[Array], Array]  # Σ_rows weight Λ_mm⁻¹, from (K, rows) weights
+    absorbed: Callable[[], Array]  # (K, d, rows or 1) Λ_jm Λ_mm⁻¹ Λ_mj: what gaps take from Λ_jj
 
 
 Conditioner = Callable[[Array, Array, Array], Conditional]
@@ -68,6 +69,7 @@ def complete_rows(residual: Array, missing: Array, precision: Array) -> Conditio
         residual=residual,
         variance=lambda: jnp.zeros_like(residual[:, :, :1]),
         covariance_sum=lambda weights: jnp.zeros_like(precision),
+        absorbed=lambda: jnp.zeros_like(residual[:, :, :1]),
     )
 
 
@@ -79,6 +81,7 @@ def _independent_columns(residual: Array, missing: Array, precision: Array) -> C
         residual=residual,
         variance=lambda: gaps[None] / precision[:, :, None],
         covariance_sum=lambda weights: weights @ gaps.T / precision,
+        absorbed=lambda: jnp.zeros_like(residual[:, :, :1]),
     )
 
 
@@ -98,6 +101,7 @@ def _one_pattern(residual: Array, missing: Array, precision: Array) -> Condition
         residual=residual - gaps[None, :, None] * pull,
         variance=lambda: jnp.diagonal(covariance, axis1=1, axis2=2)[:, :, None],
         covariance_sum=lambda weights: weights.sum(axis=1)[:, None, None] * covariance,
+        absorbed=lambda: jnp.einsum("kii->ki", precision - swept)[:, :, None],
     )
 
 
@@ -144,6 +148,11 @@ def _own_patterns(width: int) -> Conditioner:
         def variance() -> Array:
             return -to_columns(jnp.einsum("ssnk->ksn", swept)) / root[:, :, None] ** 2
 
+        def absorbed() -> Array:
+            links = table[:n_columns, index]
+            taken = jnp.einsum("dsnk,stnk,dtnk->kdn", links, swept, links)
+            return -taken * root[:, :, None] ** 2
+
         distance = jnp.sum(residual * root[:, :, None] * pull, axis=1)
         return Conditional(
             distance=distance - jnp.sum(solved * targets, axis=1),
@@ -151,6 +160,7 @@ def _own_patterns(width: int) -> Conditioner:
             residual=residual - to_columns(solved) * (1 / root)[:, :, None],
             variance=variance,
             covariance_sum=covariance_sum,
+            absorbed=absorbed,
         )
 
     return condition

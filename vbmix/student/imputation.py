@@ -4,18 +4,69 @@ Within a cluster it is a t. The background is taken as a normal about the column
 the spread of its box, since its own tails are too heavy to have a mean.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.special import ndtr
 
-from vbmix.core.compiling import quick_jit
 from vbmix.core.levels import membership
-from vbmix.core.special import log1p
+from vbmix.core.pytree import is_concrete
+from vbmix.core.special import log_gamma_ratio
 from vbmix.student import background, categories
-from vbmix.student.predictive import Predictive, Rows, draw_levels, draw_t_scale
-from vbmix.student.state import Posterior, StudentState
+from vbmix.student.predictive import NORMAL_DF, Predictive, Rows, draw_levels, draw_t_scale
 
 _BISECTION_STEPS = 40
+
+
+class Gaps(NamedTuple):
+    """Each missing number as a mixture of t distributions. Fields are (components, d, rows)."""
+
+    shares: Array
+    centres: Array
+    scales: Array
+    df: Array
+
+    @property
+    def mean(self) -> Array:
+        return jnp.sum(self.shares * self.centres, axis=0)
+
+    def quantile(self, probability: Array) -> Array:
+        """(d, rows) by bisection, on a scale that reaches far into the tails."""
+        mean, unit = self.mean, jnp.sum(self.shares * self.scales, axis=0)
+
+        def halve(step: Array, position: Array) -> Array:
+            standard = ((mean + unit * jnp.sinh(position))[None] - self.centres) / self.scales
+            below = jnp.sum(self.shares * t_cdf(standard, self.df), axis=0)
+            stride = 16 * jnp.exp2(-step.astype(position.dtype))
+            return position + jnp.where(below < probability, stride, -stride)
+
+        position = lax.fori_loop(0, _BISECTION_STEPS, halve, jnp.zeros_like(mean))
+        return mean + unit * jnp.sinh(position)
+
+
+def cluster_gaps(mixture: Predictive, rows: Rows) -> Gaps:
+    """The gaps of a block, given that its rows belong to clusters."""
+    df, inflation = _t_given_observed(mixture, rows)
+    scales = jnp.sqrt(jnp.where(rows.missing[None], inflation * rows.given.variance(), 1))
+    fields = rows.cluster_share[:, None], _centres(mixture, rows), scales, df
+    return Gaps(*jnp.broadcast_arrays(*fields))
+
+
+def all_gaps(mixture: Predictive, rows: Rows) -> Gaps:
+    """The same, with the background as a last component."""
+    own, stray = cluster_gaps(mixture, rows), rows.background_share[None, None]
+    own = own._replace(shares=own.shares * (1 - stray))
+    flat: tuple[Array | float, ...]
+    flat = stray, 0.0, background.box_sd(mixture.frame)[None, :, None], NORMAL_DF
+    return Gaps(
+        *(
+            jnp.concatenate([field, jnp.full_like(field[:1], last)])
+            for field, last in zip(own, flat, strict=True)
+        )
+    )
 
 
 def cell_sd(mixture: Predictive, rows: Rows) -> Array:
@@ -23,13 +74,10 @@ def cell_sd(mixture: Predictive, rows: Rows) -> Array:
 
     A category's gap has NaN, here and as its quantiles.
     """
-    mean, shares = mixture.cell_mean(rows), _shares(rows)
-    df, squared_scale = _conditional_t(mixture, rows)
-    within = squared_scale * jnp.where(df > 2, df / (df - 2), jnp.inf)
-    spread = within + (_centres(mixture, rows) - mean[None]) ** 2
-    variance = jnp.sum(jnp.where(shares > 1e-12, shares * spread, 0), axis=0)
-    stray = background.box_sd(mixture.frame)[:, None] ** 2 + mean**2
-    sd = jnp.sqrt(variance + rows.background_share[None] * stray)
+    gaps = all_gaps(mixture, rows)
+    within = gaps.scales**2 * jnp.where(gaps.df > 2, gaps.df / (gaps.df - 2), jnp.inf)
+    spread = within + (gaps.centres - gaps.mean[None]) ** 2
+    sd = jnp.sqrt(jnp.sum(jnp.where(gaps.shares > 1e-12, gaps.shares * spread, 0), axis=0))
     sd = jnp.where(rows.missing, sd * mixture.frame.spread[:, None], 0)
     if rows.seen is None:
         return sd
@@ -38,33 +86,45 @@ def cell_sd(mixture: Predictive, rows: Rows) -> Array:
 
 
 def cell_quantile(mixture: Predictive, rows: Rows, probability: Array) -> Array:
-    """(d, rows) conditional quantiles, by bisection on a scale that reaches far into the tails."""
-    centres, shares, mean = _centres(mixture, rows), _shares(rows), mixture.cell_mean(rows)
-    df, squared_scale = _conditional_t(mixture, rows)
-    scale = jnp.sqrt(jnp.where(rows.missing[None], squared_scale, 1))
-    unit = jnp.sum(rows.cluster_share[:, None] * scale, axis=0)
-    stray_sd = background.box_sd(mixture.frame)[:, None]
-
-    def halve(step: Array, position: Array) -> Array:
-        value = mean + unit * jnp.sinh(position)
-        below = jnp.sum(shares * t_cdf((value[None] - centres) / scale, df), axis=0)
-        below += rows.background_share[None] * jax.scipy.special.ndtr(value / stray_sd)
-        stride = 16 * jnp.exp2(-step.astype(position.dtype))
-        return position + jnp.where(below < probability, stride, -stride)
-
-    position = lax.fori_loop(0, _BISECTION_STEPS, halve, jnp.zeros_like(mean))
-    return mixture.beside(mean + unit * jnp.sinh(position), jnp.nan)
+    """(d, rows) conditional quantiles."""
+    return mixture.beside(all_gaps(mixture, rows).quantile(probability), jnp.nan)
 
 
-def t_cdf(t: Array, df: Array) -> Array:
+def as_gaps(mixture: Predictive, rows: Rows) -> tuple[Gaps, Array]:
+    """`cluster_gaps` for every cell, and the (K, rows) shares of the clusters.
+
+    An observed number is taken as if it alone were blanked.
+    """
+    structure, given = mixture.structure, rows.given
+    precision = structure.invert(mixture.factor)[0]
+    pull = (
+        precision[:, :, None] * given.residual if structure.diagonal else precision @ given.residual
+    )
+    whole = structure.diagonal_of(precision)[:, :, None]
+    own = jnp.maximum(whole - given.absorbed(), jnp.finfo(whole.dtype).eps * whole)
+    miss = pull / own
+    df = jnp.maximum(_t_given_observed(mixture, rows)[0] - 1, mixture.df[:, None, None])
+    rest = mixture.df[:, None, None] + jnp.maximum(given.distance[:, None] - miss * pull, 0)
+    variance = rest / df / own
+    # Bayes' rule backward: take the cell's own conditional density out of each component's.
+    log_cell = log_gamma_ratio(df / 2, jnp.full_like(df, 0.5)) - jnp.log(variance) / 2
+    log_cell -= (df + 1) / 2 * jnp.log1p(miss * pull / rest)
+    shares = jax.nn.softmax(rows.log_joint[:, None] - log_cell, axis=0)
+    left_out = Gaps(shares, _centres(mixture, rows) - miss, jnp.sqrt(variance), df)
+    pairs = zip(cluster_gaps(mixture, rows), left_out, strict=True)
+    return Gaps(*(jnp.where(rows.missing[None], *pair) for pair in pairs)), rows.cluster_share
+
+
+def t_cdf(t: Any, df: Any) -> Any:
     """Student's distribution function, from Hill, "Algorithm 395: Student's t-distribution".
 
     Within 0.015 at 1 degree of freedom and 1e-5 from 4, at a small part of the exact one's cost.
     """
-    df = jnp.clip(df, 0.75, 1e8)
-    y, b = (df - 0.5) * log1p(jnp.minimum(jnp.abs(t), 1e12) ** 2 / df), 48 * (df - 0.5) ** 2
+    xp, normal_cdf = (np, ndtr) if is_concrete((t, df)) else (jnp, jax.scipy.special.ndtr)
+    df = xp.clip(df, 0.75, 1e8)
+    y, b = (df - 0.5) * xp.log1p(xp.minimum(xp.abs(t), 1e12) ** 2 / df), 48 * (df - 0.5) ** 2
     correction = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b) + y + 3
-    return jax.scipy.special.ndtr(jnp.sign(t) * (correction / b + 1) * jnp.sqrt(y))
+    return normal_cdf(xp.sign(t) * (correction / b + 1) * xp.sqrt(y))
 
 
 def draw_cells(mixture: Predictive, rows: Rows, key: Array) -> Array:
@@ -93,63 +153,6 @@ def draw_cells(mixture: Predictive, rows: Rows, key: Array) -> Array:
     return mixture.beside(cells, draw_levels(jax.random.fold_in(key, 5), chances, mixture.levels))
 
 
-@quick_jit
-def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Predictive:
-    """Draw the weights, means and scale matrices from the posterior; df stays as it is."""
-    structure, posterior = mixture.structure, _widened(state)
-    (n_components, n_columns), dtype = mixture.mean.shape, mixture.mean.dtype
-    keys = jax.random.split(key, 4)
-
-    weights = jax.random.gamma(keys[0], jnp.exp(posterior.log_concentration), dtype=dtype)
-    held = jnp.where(mixture.weights > 0, weights[:-1], 0)
-    stray = jnp.where(mixture.background_weight > 0, weights[-1], 0)
-
-    # Bartlett: Λ = L⁻ᵀ A Aᵀ L⁻¹, so L A⁻ᵀ is a square root of the drawn matrix.
-    shapes = structure.gamma_shapes(jnp.exp(posterior.log_dof), n_columns)
-    root = jnp.sqrt(jax.random.gamma(keys[1], shapes, dtype=dtype) / shapes[:, :1])
-    bartlett = structure.from_diagonal(jnp.broadcast_to(root, mixture.mean.shape))
-    if not structure.diagonal:
-        below = jnp.tril(jax.random.normal(keys[2], bartlett.shape, dtype), -1)
-        bartlett += structure.times(jnp.exp(-posterior.log_dof / 2), below)
-    if structure.tied:
-        bartlett = jnp.broadcast_to(bartlett[:1], bartlett.shape)
-    perturbation = structure.factor(structure.invert(bartlett)[0])
-
-    def perturb(factor: Array) -> Array:
-        return factor * perturbation if structure.diagonal else factor @ perturbation
-
-    noise = jax.random.normal(keys[3], (n_components, n_columns, 1), dtype)
-    shift = (structure.dense(perturb(posterior.factor)) @ noise)[:, :, 0]
-    if posterior.log_levels is not None:
-        tables = categories.draw_tables(
-            jax.random.fold_in(key, 4), posterior.log_levels, state.levels
-        )
-        mixture = mixture.replace(log_levels=tables)
-    return mixture.replace(
-        weights=held / held.sum(),
-        background_weight=stray / (stray + held.sum()),
-        mean=mixture.mean + shift * jnp.exp(-posterior.log_mean_precision / 2)[:, None],
-        factor=perturb(mixture.factor),
-    )
-
-
-def _widened(state: StudentState) -> Posterior:
-    """The variational posterior counts missing cells as seen, which makes it too narrow.
-
-    Count only the share of rows in which a pair of columns can be expected to be observed.
-    """
-    posterior, seen = state.posterior, (1 - state.missing_share) ** 2
-    rows = jnp.exp(posterior.log_dof) - state.prior.dof
-    return posterior.replace(
-        log_mean_precision=posterior.log_mean_precision + jnp.log(seen) / 2,
-        log_dof=jnp.log(state.prior.dof + seen * rows),
-    )
-
-
-def _shares(rows: Rows) -> Array:
-    return (rows.cluster_share * (1 - rows.background_share)[None])[:, None]
-
-
 def _centres(mixture: Predictive, rows: Rows) -> Array:
     return mixture.mean[:, :, None] + rows.given.residual
 
@@ -158,8 +161,3 @@ def _t_given_observed(mixture: Predictive, rows: Rows) -> tuple[Array, Array]:
     """(K, 1, rows) df of the missing cells, and the factor on their scale matrix."""
     df = mixture.df[:, None] + rows.n_observed.astype(mixture.df.dtype)[None]
     return df[:, None], ((mixture.df[:, None] + rows.given.distance) / df)[:, None]
-
-
-def _conditional_t(mixture: Predictive, rows: Rows) -> tuple[Array, Array]:
-    df, inflation = _t_given_observed(mixture, rows)
-    return df, inflation * rows.given.variance()

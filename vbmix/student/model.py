@@ -169,7 +169,8 @@ class StudentMixture(Model):
         return cellwise.fit_cells(self, key, data, run, tol, budget)
 
     def as_of_version(self, state: StudentState, version: int) -> StudentState:
-        return state.replace(wide_background=version >= 2)
+        column_gaps = state.column_gaps if version >= 3 else None
+        return state.replace(wide_background=version >= 2, column_gaps=column_gaps)
 
     def credit(self, state: StudentState) -> Any:
         if not state.shuns_strays:

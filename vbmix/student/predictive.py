@@ -41,6 +41,7 @@ class Rows(NamedTuple):
     seen: Array | None  # (all levels, rows) one-hot
     informed: Array  # (rows,) whether anything is observed
     log_peak: Array  # (K, rows) log of weight times the highest density of the observed numbers
+    log_joint: Array  # (K, rows) log of weight times the density of the row
 
 
 class Predictive(Density):
@@ -157,6 +158,7 @@ class Predictive(Density):
                     seen,
                     informed,
                     log_peak,
+                    log_joint,
                 )
             )
 

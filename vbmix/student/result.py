@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,12 @@ from vbmix.student.cells import USUAL_RATE, Cells, judge
 from vbmix.student.online import stochastic_step
 from vbmix.student.outliers import Outliers, score_rows
 from vbmix.student.predictive import Predictive, Rows, predictive
+from vbmix.student.redrawing import draw_parameters
 from vbmix.student.state import StudentState
 from vbmix.student.tails import TAILS
+
+if TYPE_CHECKING:
+    from vbmix.student.ensemble import StudentEnsemble
 
 
 class StudentFit(Fit):
@@ -86,6 +90,12 @@ class StudentFit(Fit):
         """The share of the observed numbers that were flagged in fitting; 0 without `cells`."""
         rate = self.state.cell_rate
         return jnp.zeros_like(self.objective) if rate is None else rate
+
+    def average(self) -> "StudentEnsemble":  # type: ignore[override]
+        """A batch from `jax.vmap` as one density. Failed fits have no share in it."""
+        from vbmix.student.ensemble import StudentEnsemble
+
+        return StudentEnsemble.of(self)
 
     def cells(self, x: Any) -> Cells:
         """Each cell's flag, expected value and deviation, given the rest of its row."""
@@ -151,7 +161,7 @@ class StudentFit(Fit):
         x, tables = self._table(x), []
         sound = self.without_suspects(x)
         for keys in jax.random.split(key, (n_imputations, 2)):
-            mixture = imputation.draw_parameters(self.density, self.state, keys[0])
+            mixture = draw_parameters(self.density, self.state, keys[0])
             cells = self._per_row(_draw_cells, sound, key=keys[1], density=mixture)
             tables.append(self._fill(x, cells))
         return (np if isinstance(tables[0], np.ndarray) else jnp).stack(tables)

@@ -79,6 +79,7 @@ def first_state(
         levels=data.levels,
         wide_background=True,
         shuns_strays=bool(model.background and data.n_columns and data.labels is None),
+        column_gaps=gaps,
     )
 
 

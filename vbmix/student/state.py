@@ -33,6 +33,7 @@ class StudentState(Record):
     wide_background: bool = added(2, default=False, static=True)  # see background.py
     shuns_strays: bool = added(2, default=False, static=True)  # see strays.py
     cell_rate: Array | None = added(2)  # the share of cells that are flagged; see cellwise.py
+    column_gaps: Array | None = added(3)  # (d,) each column's own `missing_share`
 
     @property
     def counts(self) -> Array:

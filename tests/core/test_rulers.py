@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from vbmix.core.indicators import Indicators
+from vbmix.core.rulers import Ruler
+from vbmix.core.skew import Tails
+
+NORMAL = np.random.default_rng(0).normal(size=4000)
+ONES = np.ones(4000)
+
+
+def test_normal_scores_undo_a_power_and_go_on_beyond_the_ends():
+    ruler = Ruler.to_normal(np.exp(NORMAL), ONES)
+    np.testing.assert_allclose(ruler.score(np.exp([-1.0, 0, 2])), [-1, 0, 2], atol=0.06)
+    far = Ruler.to_normal(3 * NORMAL, ONES)
+    assert far.value(np.array(10.0)) == pytest.approx(30, rel=0.05)
+    assert far.value(far.score(np.array(-50.0))) == pytest.approx(-50)
+
+
+def test_matched_draws_have_the_piles_and_the_mean_of_the_values():
+    values, draws = np.maximum(NORMAL - 0.5, 0) ** 2, stats.t(4).rvs(40_000, random_state=1)
+    mapped = np.maximum(Ruler.matching(draws, values, ONES).value(draws), 0)
+    assert np.mean(mapped == 0) == pytest.approx(np.mean(values == 0), abs=0.01)
+    assert mapped.mean() == pytest.approx(values.mean(), rel=0.03)
+
+
+def test_a_long_tail_excuses_its_own_cells_but_not_a_code():
+    tails = Tails.of(np.column_stack([NORMAL, np.exp(1.5 * NORMAL)]), ONES)
+    np.testing.assert_allclose(tails.upper, [5, np.exp(7.5)], rtol=0.3)
+    rows = np.array([[4, 200], [4, 99_999]])
+    assert tails.excuse(rows).tolist() == [[False, True], [False, False]]
+
+
+def test_indicators_leave_out_the_commonest_level_and_long_categories():
+    x = np.column_stack([np.arange(12.0), [2] * 8 + [0] * 2 + [1, np.nan], np.arange(12) / 2])
+    indicators = Indicators.of(x, (12, 4, 0), np.ones(12), wanted=True)
+    table = indicators.table(x)
+    expected = [[0, 0, 0, 0], [4, 1, 0, 8], [5, 0, 1, 10], [5.5, np.nan, np.nan, 11]]
+    np.testing.assert_array_equal(table[[0, 8, 10, 11]], expected)
+    assert indicators.schema(table).levels == (0, 0, 0, 12)
+    uniform = np.full((1, 12), -np.log(12))
+    chances = indicators.chances(np.ones((1, 1)), np.array([[[9, 0.3, 0.1]]]), uniform)
+    np.testing.assert_allclose(chances[0], [1 / 12] * 12 + [0.3, 0.1, 0.6, 0])

@@ -1,0 +1,88 @@
+"""`vbmix impute`."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vbmix.cli import models, outputs, report
+from vbmix.cli.commands import fitting_to, review
+from vbmix.cli.loading import load_table
+from vbmix.cli.options import Fitting, Reading
+from vbmix.cli.setting import command_setting, say
+from vbmix.jobs.checking import check_fills
+from vbmix.jobs.impute import fit_imputer
+from vbmix.jobs.request import Request
+from vbmix.student.filler import Filler
+
+MAX_IMPUTATIONS = 1000
+
+
+@command_setting()
+def run_impute(
+    file: Path,
+    reading: Reading,
+    fitting: Fitting,
+    imputations: int | None,
+    out: Path | None,
+    json: bool,
+    *,
+    repair: bool = False,
+    check: bool = False,
+) -> None:
+    if repair and fitting.model != "student":
+        raise ValueError("--repair needs a Student mixture.")
+    if imputations is not None and not 1 <= imputations <= MAX_IMPUTATIONS:
+        raise ValueError(f"--imputations must be from 1 to {MAX_IMPUTATIONS}, not {imputations}.")
+    if imputations and (out is None or fitting.model != "student"):
+        raise ValueError("--imputations needs --out, and a Student mixture.")
+    names = [f"imputed_{number}.csv" for number in range(1, (imputations or 0) + 1)]
+    outputs.check_destination(out, ["imputed.csv", outputs.SUSPECTS_FILE, *names], [file])
+    table = load_table(file, reading)
+
+    with fitting_to(table, fitting) as request:
+        fit, filler = _fit(fitting, request)
+        x = expected = table.values
+        replaced = np.zeros(x.shape, bool)
+        if repair:
+            replaced, expected, _ = map(np.asarray, fit.cells(x))
+            x = np.where(replaced, np.nan, x)
+            say(f"Replaced {replaced.sum()} suspect cells.")
+        as_csv: Callable[[Any], bytes] = partial(outputs.imputed_csv, table, fit, replaced=replaced)
+        files = {"imputed.csv": as_csv(np.where(replaced, expected, _fills(filler, x)))}
+        if names:
+            draws = filler.impute_multiple(request.key, x, len(names))
+            files |= dict(zip(names, map(as_csv, draws), strict=True))
+        scores = _check(fitting, request) if check else None
+
+    def reviewed() -> tuple[dict[str, Any], dict[str, bytes]]:
+        described = fit.describe(table.values)
+        summary, listed = review(table, fit.replace(columns=table.columns), described)
+        return summary | {"check": scores}, listed
+
+    outputs.deliver(files, reviewed, out, json)
+    if check and not (out or json):
+        say("\n".join(report.check_lines(scores)[1:]))
+
+
+def _fit(fitting: Fitting, request: Request) -> tuple[Any, Any]:
+    """The fit that describes the table, and what fills it."""
+    if fitting.model != "student":
+        fit = models.fit_clusters(fitting, request)
+        return fit, fit
+    filler = fit_imputer(request, fitting.k)
+    return models.usable(filler.lead), filler
+
+
+def _fills(filler: Any, x: np.ndarray) -> np.ndarray:
+    if not isinstance(filler, Filler):
+        return np.asarray(filler.impute(x))
+    return filler.impute(x, np.array([column.kind == "whole" for column in filler.schema]))
+
+
+def _check(fitting: Fitting, request: Request) -> list[dict[str, Any]]:
+    say("Fitting again with some cells hidden ...")
+    found = check_fills(request, lambda hidden: _fills(_fit(fitting, hidden)[1], hidden.x))
+    return [entry._asdict() for entry in found]

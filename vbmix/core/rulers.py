@@ -1,0 +1,77 @@
+"""Monotone maps between a column's values and the scale on which a model describes them."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from vbmix.core.pytree import Record
+
+_KNOTS = 513
+_INNER = 0.05  # the share of a column that counts as each of its tails
+
+
+class Ruler(Record):
+    """Straight lines through (knots,) rising `scores` and `values`, and one more beyond each end.
+
+    A pile of one value is a level stretch: many scores stand for it.
+    """
+
+    scores: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray  # (2,) below and above
+
+    @staticmethod
+    def to_normal(values: np.ndarray, weights: np.ndarray) -> "Ruler":
+        """Each value against the normal quantile of its rank. Ties share their middle rank."""
+        distinct, which = np.unique(values, return_inverse=True)
+        held = np.bincount(which, weights) / weights.sum()
+        ranks = np.cumsum(held) - held / 2
+        kept = np.unique(np.searchsorted(ranks[:-1], _ranks(ranks[0], ranks[-1]) - 1e-9))
+        return Ruler._through(ndtri(ranks[kept]), distinct[kept], ranks[kept])
+
+    @staticmethod
+    def matching(draws: np.ndarray, values: np.ndarray, weights: np.ndarray) -> "Ruler":
+        """The map under which a model's `draws` are distributed as the weighted `values` are."""
+        distinct, which = np.unique(values, return_inverse=True)
+        held = np.bincount(which, weights) / weights.sum()
+        # Each value holds its stretch of ranks, less half a row at each end to reach the next.
+        half, reached = min(held.min(), 1 / weights.sum()) / 2, np.cumsum(held)
+        stretches = np.column_stack([reached - held + half, reached - half]).ravel()
+        edge = np.clip(half, 2 / len(draws), 0.25)
+        ranks = _ranks(edge, 1 - edge)
+        quantiles = np.interp(ranks, stretches, distinct.repeat(2))
+        ruler = Ruler._through(np.quantile(draws, ranks), quantiles, ranks)
+        # A long tail goes on as steeply as it ends.
+        outer = [_chord(ruler, ranks, *span) for span in ((0, _INNER), (1 - _INNER, 1))]
+        return ruler.replace(slopes=np.maximum(ruler.slopes, outer))
+
+    @staticmethod
+    def _through(scores: np.ndarray, values: np.ndarray, ranks: np.ndarray) -> "Ruler":
+        ruler = Ruler(scores, values, np.zeros(2))
+        return ruler.replace(slopes=np.full(2, _chord(ruler, ranks, _INNER, 1 - _INNER)))
+
+    def value(self, scores: np.ndarray) -> np.ndarray:
+        return _along(scores, self.scores, self.values, self.slopes)
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        """The highest score whose value is at most this, or the nearest if there is none."""
+        inverse = 1 / np.where(self.slopes > 0, self.slopes, np.inf)
+        return _along(values, self.values, self.scores, inverse)
+
+
+def _chord(ruler: Ruler, ranks: np.ndarray, start: float, stop: float) -> float:
+    rise, run = (np.ptp(np.interp([start, stop], ranks, a)) for a in (ruler.values, ruler.scores))
+    return rise / run if run > 0 else 0.0
+
+
+def _ranks(first: float, last: float) -> np.ndarray:
+    """Closer together in the tails, where a column's values lie further apart."""
+    return ndtr(np.linspace(ndtri(first), ndtri(last), _KNOTS))
+
+
+def _along(
+    points: np.ndarray, knots: np.ndarray, heights: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    inside = np.clip(points, knots[0], knots[-1])
+    return np.interp(inside, knots, heights) + np.where(points < inside, *slopes) * (
+        points - inside
+    )

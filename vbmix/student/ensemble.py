@@ -1,0 +1,89 @@
+"""An ensemble of Student mixtures, which also knows how uncertain its fills are."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.data import Block
+from vbmix.core.density import Widths
+from vbmix.core.ensemble import Ensemble
+from vbmix.core.levels import join, likeliest, split
+from vbmix.core.pytree import is_concrete
+from vbmix.student.imputation import Gaps, all_gaps
+from vbmix.student.predictive import Predictive
+from vbmix.student.result import StudentFit, on_blocks
+
+
+class StudentEnsemble(Ensemble[StudentFit]):
+    """The imputation methods are those of `StudentFit`."""
+
+    def impute(self, x: Any) -> Array:
+        """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
+        x, levels = self._table(x), self.fits.levels
+        means = super().impute(x)
+        if not levels:
+            return means
+        each = self._each(lambda fit: fit._per_row(_level_shares, fit.without_suspects(x)), x)
+        codes = likeliest(self._mean(each).T, levels).T
+        xp: Any = np if is_concrete(codes) else jnp
+        return self._into_gaps(x, join(split(means, levels)[0], xp.asarray(codes), levels))
+
+    def impute_sd(self, x: Any) -> Array:
+        """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
+        x = self._table(x)
+        means, sd = self._each(lambda fit: (fit.impute(x), fit.impute_sd(x)), x)
+        means = means - means[:1]
+        variance = sd**2 + (means - self._mean(means)[None]) ** 2
+        # A stand-in has no share, and 0 times an infinite variance must not be NaN.
+        return self._mean(jnp.where(self.shares[:, None, None] > 0, variance, 0)) ** 0.5
+
+    def impute_interval(self, x: Any, level: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
+        checks.check_probability("level", level)
+        x, first = self._table(x), self.member(0)
+        sound, members = first.without_suspects(x), self._each(lambda fit: fit.density, ())
+        lower, upper = (
+            first._fill(x, first._per_row(_quantile, sound, self.shares, tail, density=members))
+            for tail in ((1 - level) / 2, (1 + level) / 2)
+        )
+        return lower, upper
+
+    def impute_multiple(self, key: Array, x: Any, n_imputations: int = 20) -> Array:
+        """(n_imputations, n, d) completed tables, for `vbmix.pool`. The members take turns."""
+        checks.check_count("n_imputations", n_imputations)
+        x, (choosing, *keys) = self._table(x), jax.random.split(key, n_imputations + 1)
+        turns = jax.random.choice(
+            choosing, len(self), (len(self),), False, jnp.asarray(self.shares)
+        )
+        turns = turns[jnp.arange(n_imputations) % jnp.sum(self.shares > 0)]
+        tables = [
+            self.member(turn).impute_multiple(own, x, 1)[0]
+            for turn, own in zip(turns, keys, strict=True)
+        ]
+        return (np if isinstance(tables[0], np.ndarray) else jnp).stack(tables)
+
+
+_level_shares = on_blocks(Predictive.level_shares)
+
+
+def _quantile(
+    members: Predictive, block: Block, widths: Widths, shares: Array, probability: Array
+) -> Array:
+    """(all columns, rows) in the standard units of the first member."""
+    first = jax.tree.map(lambda leaf: leaf[0], members)
+
+    def in_common_units(weighted: tuple[Predictive, Array]) -> Gaps:
+        mixture, share = weighted
+        gaps = mixture.evaluate(lambda rows: all_gaps(mixture, rows), block, widths)
+        own, common = mixture.frame, first.frame
+        shift = ((own.origin - common.origin) + (own.centre - common.centre)) / common.spread
+        ratio = (own.spread / common.spread)[None, :, None]
+        centres = shift[None, :, None] + ratio * gaps.centres
+        return Gaps(share * gaps.shares, centres, ratio * gaps.scales, gaps.df)
+
+    gaps = jax.tree.map(jnp.concatenate, jax.lax.map(in_common_units, (members, shares)))
+    return first.beside(gaps.quantile(probability), jnp.nan)
