@@ -55,10 +55,15 @@ def score_tables(
     return [*rows, {"table": "mean", **means}]
 
 
-def _score_table(path: Path, scorers: Sequence[Scorer], config: dict[str, Any], out: Path) -> Row:
+def keep_programs(out: Path) -> None:
+    """In a worker: compute in float64, and share compiled programs with studies beside `out`."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", str(out.parent / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def _score_table(path: Path, scorers: Sequence[Scorer], config: dict[str, Any], out: Path) -> Row:
+    keep_programs(out)
     # On a short table nearly all the time goes into compiling, which this halves.
     jax.config.update("jax_disable_most_optimizations", path.stat().st_size < _SHORT_BYTES)
     row: Row = {"table": path.stem, **scorers[0](path, config)}
