@@ -50,9 +50,14 @@ def score_tables(
     tasks = [(path, scorers, config, options.out) for path in paths]
     with ProcessPoolExecutor(config.get("workers", 2), get_context("spawn")) as pool:
         rows = list(pool.map(_score_table, *zip(*tasks, strict=True)))
+    return [*rows, mean_row(rows)]
+
+
+def mean_row(rows: Sequence[Row]) -> Row:
+    """Each score's mean over the tables that have it."""
     names = dict.fromkeys(name for row in rows for name in row if name != "table")
     means = {name: float(np.mean([r[name] for r in rows if name in r])) for name in names}
-    return [*rows, {"table": "mean", **means}]
+    return {"table": "mean", **means}
 
 
 def keep_programs(out: Path) -> None:

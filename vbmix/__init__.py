@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from vbmix.io.archive import save as save
     from vbmix.laplace.model import LaplaceMixture as LaplaceMixture
     from vbmix.laplace.result import LaplaceFit as LaplaceFit
+    from vbmix.student.clusters import ClusterFit as ClusterFit
     from vbmix.student.committee import ClassifierFit as ClassifierFit
     from vbmix.student.ensemble import StudentEnsemble as StudentEnsemble
     from vbmix.student.model import StudentMixture as StudentMixture
@@ -61,6 +62,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "io.archive": ["load", "save"],
         "laplace.model": ["LaplaceMixture"],
         "laplace.result": ["LaplaceFit"],
+        "student.clusters": ["ClusterFit"],
         "student.committee": ["ClassifierFit"],
         "student.ensemble": ["StudentEnsemble"],
         "student.model": ["StudentMixture"],

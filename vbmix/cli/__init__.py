@@ -30,7 +30,7 @@ def demo(*, out: Path = Path("vbmix-demo"), seed: int = 0, json: bool = False) -
     """Cluster the Palmer penguins, without being told their species or how many there are.
 
     Args:
-        out: Folder for rows.csv, imputed.csv, suspects.csv, model.npz and two pictures.
+        out: Folder for rows.csv, imputed.csv, suspects.csv, profile.csv, model.npz and pictures.
         seed: Seed of the starts.
         json: Print one JSON object and nothing else.
     """
@@ -58,7 +58,7 @@ def fit(
         file: CSV, TSV, Parquet, xlsx or .npy.
         label: Column of classes to learn; blank cells are unlabelled. With a larger -k,
             unlabelled rows may form new classes.
-        out: Folder for rows.csv, imputed.csv, suspects.csv, model.npz and two pictures.
+        out: Folder for rows.csv, imputed.csv, suspects.csv, profile.csv, model.npz and pictures.
         json: Print one JSON object and nothing else.
         stream: Read the file in chunks, for one too large for memory. Writes only model.npz.
         checkpoint: With --stream, a file to save progress in and to resume from.
@@ -82,6 +82,7 @@ def predict(
     file: Path,
     /,
     *,
+    k: Annotated[int | None, Parameter(name="-k")] = None,
     out: Path | None = None,
     json: bool = False,
     reading: Reading | None = None,
@@ -91,12 +92,13 @@ def predict(
     Args:
         model: A model.npz from `vbmix fit`.
         file: CSV, TSV, Parquet, xlsx or .npy.
+        k: Group the model's components into this number of clusters.
         out: Folder for rows.csv, imputed.csv and suspects.csv, in place of printing.
         json: Print a summary as one JSON object and nothing else.
     """
     from vbmix.cli.commands import run_predict
 
-    run_predict(model, file, reading or Reading(), out, json)
+    run_predict(model, file, reading or Reading(), out, json, k)
 
 
 @app.command

@@ -13,10 +13,12 @@ from vbmix.cli import models, outputs, report, suspects
 from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labels
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say, working
+from vbmix.core import checks
 from vbmix.core.result import Fit
 from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
 from vbmix.jobs.request import Request
+from vbmix.student.clusters import ClusterFit
 
 
 @command_setting()
@@ -28,17 +30,21 @@ def run_fit(
     if out:
         outputs.prepare_to_draw()
     fit, described = fit_table(table, fitting, label)
-    summary, listed = review(table, fit, described)
+    summary, listed = review(table, fit, described, profiled=bool(out))
     if out:
         outputs.write_files(out, outputs.fit_files(table, fit, described) | listed)
     report.show(summary, json)
 
 
-def review(table: Table, fit: Any, described: Any) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The summary, and the file of suspect cells."""
-    count, found = suspects.find(fit, [table.values])
-    summary = report.summarise(fit, table.set_aside, [(table.values, described)], count, found)
-    return summary, outputs.suspect_files(fit, found)
+def review(
+    table: Table, fit: Any, described: Any, *, profiled: bool = False
+) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The summary, the file of suspect cells, and if `profiled` those of the profile."""
+    count, worst = suspects.find(fit, [table.values])
+    parts = [(table.values, described)]
+    summary, profile = report.summarise(fit, table.set_aside, parts, count, worst)
+    files = outputs.profile_files(profile) if profiled and profile else {}
+    return summary, outputs.suspect_files(fit, worst) | files
 
 
 def fit_table(table: Table, fitting: Fitting, label: str | None = None) -> tuple[Any, Any]:
@@ -90,11 +96,13 @@ def run_streamed_fit(
         outputs.write_files(out, {"model.npz": to_bytes(fit)})
     parts = ((chunk, fit.describe(chunk)) for chunk in chunks)
     worst = suspects.find(fit, chunks, report.MOST_SUSPECTS)
-    report.show(report.summarise(fit, chunks.set_aside, parts, *worst), json)
+    report.show(report.summarise(fit, chunks.set_aside, parts, *worst)[0], json)
 
 
 @command_setting()
-def run_predict(model: Path, file: Path, reading: Reading, out: Path | None, json: bool) -> None:
+def run_predict(
+    model: Path, file: Path, reading: Reading, out: Path | None, json: bool, k: int | None = None
+) -> None:
     outputs.check_destination(out, [*outputs.FIT_FILES[:2], outputs.SUSPECTS_FILE], [model, file])
     fit: Any = vbmix.load(model)
     if not isinstance(fit, Fit) or np.ndim(fit.status):
@@ -103,6 +111,11 @@ def run_predict(model: Path, file: Path, reading: Reading, out: Path | None, jso
         )
     if reading.categories:
         raise ValueError("The model knows its categories, so predict takes no --categories.")
+    if k is not None:
+        if not isinstance(fit, ClusterFit):
+            raise ValueError(f"-k needs a model of the cluster job, which {model} is not.")
+        checks.check_count("-k", k)
+        fit = fit.regroup(k)
     table = load_for_model(file, reading, fit)
     described = fit.describe(table.values)
     fit = fit.replace(columns=table.columns)

@@ -19,7 +19,7 @@ def run_demo(out: Path, seed: int, json: bool) -> None:
     table = read_table(penguins_path(), MEASUREMENTS)
     outputs.prepare_to_draw()
     fit, described = fit_table(table, Fitting(seed=seed))
-    summary, listed = review(table, fit, described)
+    summary, listed = review(table, fit, described, profiled=True)
     outputs.write_files(out, outputs.fit_files(table, fit, described) | listed)
 
     species = np.array([name.split()[0] for name in table.frame["Species"]])

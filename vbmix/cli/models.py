@@ -13,8 +13,9 @@ from vbmix.cli.setting import say
 from vbmix.core import checks
 from vbmix.core.schema import Schema
 from vbmix.core.status import Status
-from vbmix.jobs import cluster
+from vbmix.jobs import families
 from vbmix.jobs.classify import classify
+from vbmix.jobs.cluster import cluster
 from vbmix.jobs.request import Request
 
 MAX_FULL_COLUMNS = 256
@@ -71,10 +72,10 @@ def fit_clusters(fitting: Fitting, request: Request) -> Any:
     if fitting.model == "laplace" and request.is_streamed:
         raise ValueError("--model laplace needs all rows in memory, so it cannot --stream.")
     jobs: dict[str, Callable[[Request, int | None], Any]] = {
-        "student": cluster.cluster,
-        "laplace": cluster.fit_laplace,
-        "gtm": cluster.fit_gtm,
-        "binned": cluster.fit_binned,
+        "student": cluster,
+        "laplace": families.fit_laplace,
+        "gtm": families.fit_gtm,
+        "binned": families.fit_binned,
     }
     return usable(jobs[fitting.model](request, fitting.k))
 

@@ -12,17 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from vbmix.cli import report, suspects
+from vbmix.cli import profiles, report, suspects
 from vbmix.cli.setting import say
 from vbmix.core.atomic import atomic_write
 from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
 from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new_columns
 from vbmix.jobs.impute import from_sound_cells
+from vbmix.jobs.profiling import Profile
 
 FIT_FILES = ("rows.csv", "imputed.csv", "model.npz", "clusters.png")
 SUSPECTS_FILE, CELLS_PICTURE = "suspects.csv", "cells.png"
-ALL_FIT_FILES = (*FIT_FILES, SUSPECTS_FILE, CELLS_PICTURE)
+PROFILE_FILES = ("profile.csv", "profiles.png")
+ALL_FIT_FILES = (*FIT_FILES, SUSPECTS_FILE, CELLS_PICTURE, *PROFILE_FILES)
 
 
 def check_destination(out: Path | None, names: Iterable[str], inputs: Sequence[Path]) -> None:
@@ -99,10 +101,12 @@ def filled_by(table: Table, fit: Any, described: Any) -> bytes:
 
 def fit_files(table: Table, fit: Any, described: Any) -> dict[str, bytes]:
     """The contents of `FIT_FILES`, and the picture of the cells."""
-    picture = _picture("gtm_map" if hasattr(fit, "project") else "clusters", table, fit)
+    picture = _picture("gtm_map" if hasattr(fit, "project") else "clusters", fit, table.values)
     tables = rows_csv(table, fit, described), filled_by(table, fit, described)
     files = dict(zip(FIT_FILES, (*tables, to_bytes(fit), picture), strict=True))
-    return files | ({CELLS_PICTURE: _picture("cells", table, fit)} if hasattr(fit, "cells") else {})
+    if hasattr(fit, "cells"):
+        files[CELLS_PICTURE] = _picture("cells", fit, table.values)
+    return files
 
 
 def suspect_files(fit: Any, found: list[suspects.Suspect]) -> dict[str, bytes]:
@@ -110,13 +114,19 @@ def suspect_files(fit: Any, found: list[suspects.Suspect]) -> dict[str, bytes]:
     return {SUSPECTS_FILE: suspects.as_csv(found)} if hasattr(fit, "cells") else {}
 
 
-def _picture(name: str, table: Table, fit: Any) -> bytes:
+def profile_files(profile: Profile) -> dict[str, bytes]:
+    """The contents of `PROFILE_FILES`."""
+    contents = profiles.as_csv(profile), _picture("profiles", profile)
+    return dict(zip(PROFILE_FILES, contents, strict=True))
+
+
+def _picture(name: str, *subject: Any) -> bytes:
     from matplotlib.figure import Figure
 
     from vbmix import plots
 
     figure = Figure(figsize=(7, 5), layout="constrained")
-    getattr(plots, name)(fit, table.values, ax=figure.subplots())
+    getattr(plots, name)(*subject, ax=figure.subplots())
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

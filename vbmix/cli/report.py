@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from vbmix.cli import profiles
 from vbmix.cli.suspects import Suspect
 from vbmix.core.schema import Column
 from vbmix.core.status import Status
 from vbmix.jobs.checking import ColumnCheck, FillCheck
+from vbmix.jobs.profiling import Profile
 
 MOST_SUSPECTS = 5
-_MOST_LISTED = 40
-_LONGEST_LEVEL = 18
 
 
 def summarise(
@@ -23,13 +23,15 @@ def summarise(
     parts: Iterable[tuple[np.ndarray, Any]],
     n_suspects: int,
     worst: list[Suspect],
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], Profile | None]:
     """Count over (rows, `fit.describe(rows)`) pairs, of which a streamed file has many."""
     sizes: Any = 0
     gaps: Any = 0
-    n_outliers = 0
+    n_outliers, sample = 0, profiles.Thinned()
     for values, (proba, _, flag) in parts:
-        sizes = sizes + np.bincount(np.argmax(np.asarray(proba), axis=1), minlength=proba.shape[1])
+        labels = np.argmax(np.asarray(proba), axis=1)
+        sample.add(values, labels)
+        sizes = sizes + np.bincount(labels, minlength=proba.shape[1])
         gaps = gaps + np.isnan(values).sum(axis=0)
         n_outliers += int(np.sum(np.asarray(flag)))
     order = [int(k) for k in np.argsort(-sizes, kind="stable") if sizes[k]]
@@ -38,7 +40,10 @@ def summarise(
     columns = fit.schema or [Column()] * len(fit.columns)
     schema = [replace(c, name=name) for c, name in zip(columns, fit.columns, strict=True)]
     gaps = np.where([column.kind == "ignored" for column in schema], 0, gaps)
-    return {
+    found = None if hasattr(fit, "nodes") else sample.profile(fit)
+    names = [fit.classes[k] if fit.classes else k for k in order]
+    depths = dict(enumerate(fit.separation.tolist())) if hasattr(fit, "grouping") else {}
+    summary = {
         "rows": int(sizes.sum()),
         "columns": list(fit.columns),
         "schema": [asdict(column) for column in schema],
@@ -50,14 +55,17 @@ def summarise(
         "cluster_sizes": [int(sizes[k]) for k in order],
         "clusters": [
             {
-                "cluster": fit.classes[k] if fit.classes else k,
+                "cluster": name,
                 "rows": int(sizes[k]),
+                "separation": depths.get(k) if len(depths) > 1 else None,
                 "df": float(df[k]) if np.isfinite(df[k]) else None,
                 "mean": _means(fit, schema, k) if one_each else None,
                 "levels": _levels(fit, schema, k) if one_each else None,
             }
-            for k in order
+            for k, name in zip(order, names, strict=True)
         ],
+        "plausible_counts": list(fit.plausible_counts) if depths else None,
+        "profile": found and profiles.as_json(found, names),
         "outliers": n_outliers,
         "suspect_cells": n_suspects if hasattr(fit, "cells") else None,
         "worst_cells": [suspect._asdict() for suspect in worst[:MOST_SUSPECTS]],
@@ -66,6 +74,7 @@ def summarise(
         "objective": float(fit.objective),
         "n_iter": int(fit.n_iter),
     }
+    return summary, found
 
 
 def _means(fit: Any, schema: list[Column], cluster: int) -> list[float | None]:
@@ -111,7 +120,13 @@ def as_text(summary: dict[str, Any]) -> list[str]:
 
 def _cluster_lines(summary: dict[str, Any]) -> list[str]:
     count = summary["n_clusters"]
-    return [f"{count} cluster{'s' * (count != 1)}:", "", *_cluster_table(summary), ""]
+    return [
+        f"{count} cluster{'s' * (count != 1)}:",
+        "",
+        *profiles.table_lines(summary),
+        "",
+        *profiles.doubt_lines(summary["plausible_counts"], count),
+    ]
 
 
 def check_lines(check: list[dict[str, Any]] | None) -> list[str]:
@@ -141,41 +156,3 @@ def _suspect_lines(summary: dict[str, Any]) -> list[str]:
 
 def _brief(value: float | str) -> str:
     return repr(value) if isinstance(value, str) else f"{value:.6g}"
-
-
-def _cluster_table(summary: dict[str, Any]) -> list[str]:
-    clusters = summary["clusters"][:10]
-    rows = [[name, *(str(c[name]) for c in clusters)] for name in ("cluster", "rows")]
-    if clusters[0]["df"] is not None:
-        rows.append(["df", *(f"{c['df']:.1f}" for c in clusters)])
-    if clusters[0]["mean"] is not None:
-        for position, column in enumerate(summary["schema"][:_MOST_LISTED]):
-            if column["kind"] != "ignored":
-                cells = (_typical(cluster, position, column["name"]) for cluster in clusters)
-                rows.append([column["name"], *cells, _kind(column)])
-    kinds = [row.pop() if len(row) > 1 + len(clusters) else "" for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  "
-        + row[0].ljust(widths[0])
-        + "".join(c.rjust(w + 3) for c, w in zip(row[1:], widths[1:], strict=True))
-        + f"   ({kind})" * bool(kind)
-        for row, kind in zip(rows, kinds, strict=True)
-    ]
-    cut = len(summary["clusters"]) > len(clusters) or len(summary["columns"]) > _MOST_LISTED
-    return lines + ["  (the largest clusters and first columns; --json has them all)"] * cut
-
-
-def _typical(cluster: dict[str, Any], position: int, name: str) -> str:
-    """A cluster's centre in a column, or its commonest level and that level's share."""
-    if name not in cluster["levels"]:
-        return f"{cluster['mean'][position]:.6g}"
-    level, share = max(cluster["levels"][name].items(), key=lambda pair: pair[1])
-    level = " ".join(level.split())
-    short = level if len(level) <= _LONGEST_LEVEL else level[: _LONGEST_LEVEL - 3] + "..."
-    return f"{short} {share:4.0%}"
-
-
-def _kind(column: dict[str, Any]) -> str:
-    count = len(column["levels"])
-    return f"{count} level{'s' * (count != 1)}" if count else str(Column(**column))

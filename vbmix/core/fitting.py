@@ -12,8 +12,9 @@ from vbmix.core.data import Data, prepare
 from vbmix.core.loop import Run
 from vbmix.core.model import Model
 from vbmix.core.pytree import is_concrete
+from vbmix.core.resuming import given_state
 from vbmix.core.schema import Schema
-from vbmix.core.search import Budget, solve
+from vbmix.core.search import Budget, run_from, solve
 
 
 def fit(
@@ -28,6 +29,7 @@ def fit(
     max_iter: int | None = None,
     tol: float | Array | None = None,
     accelerate: bool = True,
+    start: Any = None,
 ) -> Any:
     """Fit `model` to a table. Works under `jax.jit` and `jax.vmap`.
 
@@ -45,6 +47,7 @@ def fit(
         tol: stop when a plain pass changes the objective by less than this per row; 0 never
             stops early. Defaults to `model.default_tol`.
         accelerate: extrapolate with SQUAREM, falling back whenever the objective would drop.
+        start: a fit or a state of this model to go on from, in place of the search.
 
     Returns:
         The model's kind of `Fit`. Check its `status`: a failure while running does not raise.
@@ -56,7 +59,11 @@ def fit(
     if isinstance(data, Data):
         schema = data.schema or schema
         data = data.unnamed()
-    run = model.improve(key, data, solve(model, key, data, tol, budget), tol, budget)
+    if start is None:
+        run = solve(model, key, data, tol, budget)
+    else:
+        run = run_from(model, given_state(model, key, data, start), data, tol, budget)
+    run = model.improve(key, data, run, tol, budget)
     if getattr(data, "mesh", None) is not None and is_concrete(run):
         run = jax.device_get(run)  # so that each process can predict for its own rows
     return model.conclude(as_fit(model, run, columns, schema), data)

@@ -22,6 +22,7 @@ from vbmix.core.loop import Progress, absorb, begin, from_point
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
 from vbmix.core.pytree import FORMAT_VERSION, add
+from vbmix.core.resuming import given_state
 from vbmix.core.schema import Schema, unused
 from vbmix.core.search import opening
 from vbmix.core.status import Status
@@ -39,6 +40,7 @@ def fit_stream(
     max_iter: int | None = None,
     tol: float | None = None,
     accelerate: bool = True,
+    start: Any = None,
     chunk_rows: int = CHUNK_ROWS,
     pilot_rows: int = PILOT_ROWS,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -73,12 +75,13 @@ def fit_stream(
     stream = _Stream(source, weights, labels, schema, chunk_rows, pilot_rows)
     model.check(stream.pilot)
     if not needs_pilot(stream.n_rows, pilot_rows):
-        result = fit(model, key, stream.pilot, tol=tol, **budget._asdict())
+        result = fit(model, key, stream.pilot, tol=tol, start=start, **budget._asdict())
         return result.replace(columns=stream.columns, schema=schema)
 
     key_bits = key if key.shape else jax.random.key_data(key)
+    given = () if start is None else (given_state(model, key, stream.pilot, start),)
     identity = fingerprint(
-        model, key_bits, tol, budget._replace(max_iter=0), stream.checksum, stream.pilot
+        model, key_bits, tol, budget._replace(max_iter=0), stream.checksum, stream.pilot, *given
     )
     trace = np.zeros(budget.max_iter, stream.pilot.dtype)
 
@@ -95,7 +98,7 @@ def fit_stream(
         position = _with_limit(position, budget.max_iter)
     else:
         version = FORMAT_VERSION
-        template, position = started(opening(model, key, stream.pilot, budget))
+        template, position = started(*given or [opening(model, key, stream.pilot, budget)])
 
     to_state = from_point(model, template)
     threshold = np.asarray(tol * stream.total_weight, trace.dtype)

@@ -8,7 +8,7 @@ from vbmix.binned import model
 from vbmix.binned.counts import BinCounts
 from vbmix.core import checks
 from vbmix.estimators.base import DensityEstimator, in_float64, to_key
-from vbmix.jobs.cluster import fit_binned
+from vbmix.jobs.families import fit_binned
 from vbmix.jobs.request import Request
 
 

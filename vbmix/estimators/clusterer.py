@@ -5,9 +5,12 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClusterMixin
 
+from vbmix.core import checks
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.cluster import cluster
+from vbmix.jobs.profiling import profile
+from vbmix.student.clusters import ClusterFit
 
 
 class MixtureClusterer(ClusterMixin, TableEstimator):
@@ -16,7 +19,7 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     Parameters
     ----------
     n_clusters : int or "auto", default="auto"
-        "auto" infers the number, up to 40.
+        "auto" infers the number, up to 48.
     categorical : list of names or positions, default=None
         Categories that are coded as numbers. Text, categorical and boolean columns always are.
     schema : vbmix.Schema or dict, default=None
@@ -30,7 +33,14 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     ----------
     labels_ : array of shape (n,)
         The cluster of each row of the table that was fitted; the largest is 0.
-    n_clusters_, schema_, converged_, n_iter_, fit_
+    profile_ : Profile
+        Each cluster's size and typical values, with the most telling column first. Print it.
+    separation_ : array of shape (n_clusters_,)
+        The depth of the valley to the nearest other cluster, from 0 (none) to 1 (an empty gap).
+    plausible_counts_ : tuple of int
+        The numbers of clusters that the table leaves open. If 1 is among them, it may have none.
+    fit_ : vbmix.ClusterFit
+    n_clusters_, schema_, converged_, n_iter_
     """
 
     def __init__(
@@ -59,9 +69,17 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
         count = count_or_auto("n_clusters", self.n_clusters)
         X = self._validate(X, reset=True)
-        self._adopt(cluster(self._request(X, sample_weight), count))
-        self.labels_ = self._proba(X).argmax(axis=1)
-        return self
+        request = self._request(X, sample_weight)
+        return self._adopt(cluster(request, count))._label(X, request.weights)
+
+    @in_float64
+    def regroup(self, n_clusters: int, X: Any, sample_weight: Any = None) -> Self:
+        """Change the number of clusters with no new fit. `labels_` and `profile_` describe `X`."""
+        X = self._validate(X)
+        if not isinstance(self.fit_, ClusterFit):
+            raise ValueError("This clusterer was fitted before regroup existed. Fit it again.")
+        weights = None if sample_weight is None else checks.as_weights(sample_weight, len(X))
+        return self._adopt(self.fit_.regroup(n_clusters))._label(X, weights)
 
     @in_float64
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -72,8 +90,14 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         """(n,) most probable cluster of each row."""
         return self.predict_proba(X).argmax(axis=1)
 
+    def _label(self, X: np.ndarray, weights: np.ndarray | None) -> Self:
+        self.labels_ = self._proba(X).argmax(axis=1)
+        self.profile_ = profile(X, self.labels_, self.schema_, self._names(), weights=weights)
+        return self
+
     def _proba(self, X: np.ndarray) -> np.ndarray:
-        return np.array(self.fit_.predict_proba(X))[:, : self.n_clusters_]
+        return np.array(self.fit_.describe(X).proba)[:, : self.n_clusters_]
 
     def _publish(self, result: Any) -> None:
         self.n_clusters_ = int(result.n_clusters)
+        self.separation_, self.plausible_counts_ = result.separation, result.plausible_counts

@@ -8,7 +8,7 @@ from vbmix.core.schema import Schema
 from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
 from vbmix.estimators.filling import as_array, decoded
 from vbmix.estimators.tables import TableEstimator
-from vbmix.jobs.cluster import fit_student
+from vbmix.jobs.families import fit_student
 from vbmix.jobs.request import Request
 from vbmix.student import model
 from vbmix.student.outliers import Outliers

@@ -19,11 +19,12 @@ from vbmix.core.schema import Column, Schema
 _SAVABLE = {
     "StudentFit": ("StudentMixture", "StudentFit"),
     "ClassifierFit": ("StudentMixture", "ClassifierFit"),
+    "ClusterFit": ("StudentMixture", "ClusterFit"),
     "LaplaceFit": ("LaplaceMixture", "LaplaceFit"),
     "GTMFit": ("GTM", "GTMFit"),
     "BinMarginalFit": ("BinMarginalMixture", "BinMarginalFit"),
     "BinCounts": ("BinCounts",),
-    "StudentEnsemble": ("StudentMixture", "ClassifierFit", "StudentEnsemble"),
+    "StudentEnsemble": ("StudentMixture", "ClassifierFit", "ClusterFit", "StudentEnsemble"),
     "Ensemble": ("LaplaceMixture", "GTM", "BinMarginalMixture", "Ensemble"),
 }
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.schema import Column
+from vbmix.core.text import aligned, one_line
 from vbmix.jobs.request import Request
 
 HIDDEN_SHARE = 0.1
@@ -31,12 +32,7 @@ class FillCheck(list[ColumnCheck]):
 
     def __repr__(self) -> str:
         rows = [("column", "hidden", "error", "baseline", "saved"), *map(_as_text, self)]
-        widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-        return "\n".join(
-            row[0].ljust(widths[0])
-            + "".join(cell.rjust(w + 3) for cell, w in zip(row[1:], widths[1:], strict=True))
-            for row in rows
-        )
+        return "\n".join(aligned(rows))
 
 
 def check_fills(
@@ -79,4 +75,4 @@ def _as_text(check: ColumnCheck) -> tuple[str, ...]:
         for error in (check.error, check.baseline)
     )
     saved = f"{1 - check.error / check.baseline:.0%}" if check.baseline else ""
-    return " ".join(str(check.column).split()), str(check.hidden), *errors, saved
+    return one_line(check.column), str(check.hidden), *errors, saved

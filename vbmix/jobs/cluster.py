@@ -1,122 +1,61 @@
-"""Clustering: how each family finds its number of clusters, and when a binned fit is refined."""
-
-import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+"""Clustering: components describe the density, and clusters are what stands apart in it."""
 
 import numpy as np
 
-import vbmix
 from vbmix.core.status import Status
 from vbmix.jobs.cells import minding_cells
-from vbmix.jobs.latent_classes import latent_labels
+from vbmix.jobs.components import complete, sketch
+from vbmix.jobs.latent_classes import latent_classes
 from vbmix.jobs.request import Request
+from vbmix.student.clusters import ClusterFit
+from vbmix.student.grouping import Grouping
 from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
-from vbmix.student.separation import stands_apart
+from vbmix.student.separation import valleys
 
-if TYPE_CHECKING:
-    from vbmix.binned.result import BinMarginalFit
-    from vbmix.gtm.result import GTMFit
-    from vbmix.laplace.result import LaplaceFit
-
-LIMITS = (10, 20, 40)
-_MOST_BINNED = 20
-_REFINED_ROWS = 100_000
-_MOST_FULL_COLUMNS_FOR_COUNTING = 32
-_GTM_SIDE = 16
-_ROWS_TO_JUDGE = 10  # for each column; with fewer, any two halves seem to stand apart
+_WILD = 1e-6
 
 
-def cluster(request: Request, n_clusters: int | None = None) -> StudentFit:
+def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     """The clusters of a table, largest first. Their number is inferred unless it is given."""
-    model = StudentMixture(n_clusters or 1, covariance=request.covariance)
     request = request.in_memory_if_short()
     mixed = request.schema and any(len(column.levels) > 1 for column in request.schema)
-    if n_clusters in (None, 1) or not mixed:
-        plain = fit_student(request, model, infer_count=n_clusters is None)
-        return minding_cells(request, plain).largest_first()
     sample = request.sample()
-    direct = minding_cells(sample, sample.fit(model))
-    usable = Status(int(direct.status)).is_usable
-    if usable and (labels := latent_labels(request, sample, direct)) is not None:
-        request = request.but(n_init=1)
-        return minding_cells(request, request.fit(model, labels), labels).largest_first()
-    whole = direct if sample is request else minding_cells(request, request.fit(model))
-    return whole.largest_first()
+    if not mixed or n_clusters == 1:
+        return _find(request, sample, n_clusters)
+    direct = _find(sample, sample, n_clusters)
+    second = latent_classes(request, sample, direct, lambda view: _find(view, view, n_clusters))
+    if second is None:
+        return direct if sample is request else _find(request, sample, n_clusters)
+    labels, grouping = second
+    request = request.but(n_init=1)
+    fit = request.fit(StudentMixture(len(grouping.cuts), covariance=request.covariance), labels)
+    return ClusterFit.of(minding_cells(request, ClusterFit.of(fit), labels), grouping)
 
 
-def fit_student(
-    request: Request, model: StudentMixture, *, infer_count: bool, limits: Sequence[int] = LIMITS
-) -> StudentFit:
-    """Fit `model`; or prune it from each of `limits` until one leaves components to spare."""
-    if not infer_count:
-        return request.fit(model).largest_first()
-    for limit in limits:
-        result = request.fit(model.replace(n_components=limit, prune=True))
-        if int(result.n_clusters) < limit:
-            break
-    else:
-        request.say(f"The search stops at {limit} clusters and there may be more. Give a number.")
-    return (_halves(request, result) or result).largest_first()
-
-
-def _halves(request: Request, whole: StudentFit) -> StudentFit | None:
-    """Two clusters in place of one, if they stand apart and have the rows to show it.
-
-    The price of a cluster is meant for mild structure, and should not hide a clear division.
-    """
-    n_columns, n_rows = len(whole.frame.spread), np.sum(np.asarray(whole.state.counts))
-    least = _ROWS_TO_JUDGE * (n_columns + 3)
-    if int(whole.n_clusters) != 1 or not n_columns or n_rows < 2 * least:
-        return None
-    halves = request.fit(whole.model.replace(n_components=2, prune=False))
-    sizeable = n_rows * np.min(np.asarray(halves.weights)) >= least
-    return halves if sizeable and stands_apart(halves) else None
-
-
-def fit_laplace(request: Request, n_clusters: int | None) -> "LaplaceFit":
-    """A Student mixture does the counting, since a Laplace likelihood keeps rising with K."""
-    if request.schema:
-        vbmix.LaplaceMixture(1).check_levels(request.schema.levels, request.schema.names)
+def _find(request: Request, sample: Request, n_clusters: int | None) -> ClusterFit:
     if n_clusters is None:
-        narrow = request.x.shape[1] <= _MOST_FULL_COLUMNS_FOR_COUNTING
-        counter = cluster(request.but(covariance="full" if narrow else "diag"))
-        n_clusters = max(int(counter.n_clusters), 1)
-    return request.fit(vbmix.LaplaceMixture(n_clusters))
+        return grouped(complete(request, sketch(request)), sample)
+    plain = request.fit(StudentMixture(n_clusters, covariance=request.covariance))
+    direct = grouped(minding_cells(request, ClusterFit.of(plain)), sample)
+    return direct.regroup(int(direct.components.n_clusters)) if _is_usable(direct) else direct
 
 
-def fit_gtm(request: Request, side: int | None) -> "GTMFit":
-    """A square map."""
-    return request.fit(vbmix.GTM((side or _GTM_SIDE,) * 2))
+def grouped(fit: StudentFit, sample: Request) -> ClusterFit:
+    """Measure the valleys between the components on the rows of `sample`, and cut there."""
+    fit = ClusterFit.of(fit)
+    if not _is_usable(fit):
+        return fit
+    fit = ClusterFit.of(fit.components.largest_first())
+    proba, _, wild = map(np.asarray, fit.describe(sample.x, _WILD))
+    x = np.asarray(fit.without_suspects(sample.x))
+    # Means in the gaps would pile up at the centres, or between them.
+    if np.isnan(x).any() and int(fit.n_clusters) > 1:
+        x = np.asarray(fit.impute_multiple(sample.key, x, 1)[0])
+    held = proba * (sample.row_weights * ~wild)[:, None]
+    found = valleys(fit.components, x, held)
+    return ClusterFit.of(fit, Grouping.of(np.asarray(fit.weights), found, held.sum()))
 
 
-def fit_binned(
-    request: Request,
-    n_clusters: int | None,
-    n_bins: int | None = None,
-    refine: bool | str = "auto",
-) -> "BinMarginalFit":
-    """Fit the histograms, adding clusters while the criterion rises if no number is given."""
-    n_bins = max(100, 4 * (n_clusters or 1)) if n_bins is None else n_bins
-    model = vbmix.BinMarginalMixture(1 if n_clusters is None else n_clusters, n_bins=n_bins)
-    if request.schema:
-        model.check_levels(request.schema.levels, request.schema.names)
-    counts: Any = vbmix.BinCounts.from_rows(request.x, n_bins, weights=request.weights)
-    on_counts = request.but(x=counts, weights=None, schema=None, solve=vbmix.fit)
-    with warnings.catch_warnings():
-        if refine:
-            warnings.simplefilter("ignore", vbmix.AmbiguousFitWarning)
-        result = on_counts.fit(model)
-        for count in range(2, 0 if n_clusters else _MOST_BINNED + 1):
-            request.say(f"Trying {count} clusters ...")
-            larger = on_counts.fit(model.replace(n_components=count))
-            if not larger.criterion > result.criterion:
-                break
-            result = larger
-    # Histograms can pair the columns wrongly unnoticed, and a short table is cheap to check.
-    doubtful = result.ambiguous or counts.n_observed.max() <= _REFINED_ROWS
-    if doubtful if refine == "auto" else refine:
-        request.say("Refining on the rows ...")
-        result = result.refine(request.x, weights=request.weights, max_iter=100)
-    return result.replace(schema=request.schema)
+def _is_usable(fit: StudentFit) -> bool:
+    return Status(int(fit.status)).is_usable

@@ -15,7 +15,7 @@ from vbmix.core.chunks import iterate_chunks
 from vbmix.core.levels import join, split
 from vbmix.core.status import Status
 from vbmix.jobs.cells import minding_cells
-from vbmix.jobs.cluster import fit_student
+from vbmix.jobs.families import fit_student
 from vbmix.jobs.request import Request
 from vbmix.student.model import StudentMixture
 from vbmix.student.outliers import Outliers

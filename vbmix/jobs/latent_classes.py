@@ -6,15 +6,18 @@ different columns is. That view is blind to correlation within a cluster, so it 
 opinion, for tables in whose numbers nothing stands apart.
 """
 
-import numpy as np
-from scipy.special import entr
+from collections.abc import Callable
 
+import numpy as np
+
+from vbmix.core.crosstabs import chance, crosstab, information
 from vbmix.core.levels import split
 from vbmix.core.schema import Column, Schema
+from vbmix.core.status import Status
 from vbmix.core.views import Bins, View
 from vbmix.jobs.request import Request
-from vbmix.student.model import StudentMixture
-from vbmix.student.result import StudentFit
+from vbmix.student.clusters import ClusterFit
+from vbmix.student.grouping import Grouping
 from vbmix.student.separation import stands_apart
 
 _BINS = 5
@@ -22,13 +25,17 @@ _REPEAT_SHARE = 0.9  # of a column's entropy, told by one other column
 _LEAST_EXPLAINED = 0.8
 
 
-def latent_labels(request: Request, sample: Request, direct: StudentFit) -> np.ndarray | None:
-    """The latent class of each row of the table, or None if the `direct` fit is to be preferred.
+def latent_classes(
+    request: Request, sample: Request, direct: ClusterFit, find: Callable[[Request], ClusterFit]
+) -> tuple[np.ndarray, Grouping] | None:
+    """Each row's latent class and how the classes group; None if `direct` is to be preferred.
 
-    `direct` was fitted to `sample`, on which the classes are found too.
+    `direct` was fitted to `sample`, in a view of which `find` looks for the classes.
     """
     levels, weights = direct.levels, sample.row_weights
-    if int(direct.n_clusters) > 1 and stands_apart(direct):
+    if not Status(int(direct.status)).is_usable:
+        return None
+    if int(direct.n_clusters) > 1 and stands_apart(direct.components, np.asarray(direct.groups)):
         return None
     numbers = split(sample.x, levels)[0]
     view = Bins.of(numbers, weights, _BINS) if numbers.size else View()
@@ -44,18 +51,22 @@ def latent_labels(request: Request, sample: Request, direct: StudentFit) -> np.n
     kept = Schema(
         tuple(Column("ignored") if r else c for r, c in zip(repeats, schema, strict=True))
     )
-    model = StudentMixture(direct.model.n_components)
-    classes = sample.but(x=seen(sample.x), schema=kept).fit(model)
+    classes = find(sample.but(x=seen(sample.x), schema=kept, covariance="full"))
 
     # Correlated numbers make classes too, but those say nothing of the categories.
     categories = binned[:, (np.array(levels) > 0) & ~repeats]
     ours, theirs = (
-        _explained(np.asarray(labels), categories, weights)
-        for labels in (classes.predict(seen(sample.x)), direct.predict(sample.x))
+        _explained(_labels(fit, x), categories, weights)
+        for fit, x in ((classes, seen(sample.x)), (direct, sample.x))
     )
     if not ours > _LEAST_EXPLAINED * theirs:
         return None
-    return np.concatenate([classes.predict(seen(chunk)) for chunk in request.chunks()])
+    labels = [_labels(ClusterFit.of(classes), seen(chunk)) for chunk in request.chunks()]
+    return np.concatenate(labels), classes.grouping
+
+
+def _labels(fit: ClusterFit, x: np.ndarray) -> np.ndarray:
+    return np.asarray(fit.describe(x).proba).argmax(axis=1)  # whose program is compiled already
 
 
 def _repeats(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -63,10 +74,10 @@ def _repeats(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     n_columns = codes.shape[1]
     told = np.zeros((n_columns, n_columns))
     for first, second in zip(*np.triu_indices(n_columns, 1), strict=True):
-        counts = _crosstab(codes[:, first], codes[:, second], weights)
-        shared = _information(counts) - _chance(counts)
+        counts = crosstab(codes[:, first], codes[:, second], weights)
+        shared = information(counts) - chance(counts)
         for one, other, margin in ((first, second, 1), (second, first, 0)):
-            own = _information(np.diag(counts.sum(axis=margin)))
+            own = information(np.diag(counts.sum(axis=margin)))
             told[one, other] = shared / own if own > 0 else 0
     repeats = np.isnan(codes[weights > 0]).all(axis=0)
     for column in np.argsort(-told.max(axis=1), kind="stable"):
@@ -76,24 +87,5 @@ def _repeats(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _explained(labels: np.ndarray, categories: np.ndarray, weights: np.ndarray) -> float:
     """The nats that a partition tells of the categories, clearly beyond chance."""
-    tables = (_crosstab(labels, column, weights) for column in categories.T)
-    return sum(max(_information(t) - _chance(t) * np.log(max(t.sum(), 1)), 0) for t in tables)
-
-
-def _crosstab(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    both = ~np.isnan(first + second)
-    rows, columns = first[both].astype(int), second[both].astype(int)
-    shape = rows.max(initial=0) + 1, columns.max(initial=0) + 1
-    return np.bincount(rows * shape[1] + columns, weights[both], np.prod(shape)).reshape(shape)
-
-
-def _information(counts: np.ndarray) -> float:
-    """The mutual information of a crosstab, times its number of rows."""
-    margins = entr(counts.sum(axis=0)).sum() + entr(counts.sum(axis=1)).sum()
-    return float(margins - entr(counts).sum() - entr(counts.sum()))
-
-
-def _chance(counts: np.ndarray) -> float:
-    """What `_information` is on average between unrelated columns: half the degrees of freedom."""
-    rows, columns = (int(np.count_nonzero(counts.sum(axis=axis))) for axis in (1, 0))
-    return max(rows - 1, 0) * max(columns - 1, 0) / 2
+    tables = (crosstab(labels, column, weights) for column in categories.T)
+    return sum(max(information(t) - chance(t) * np.log(max(t.sum(), 1)), 0) for t in tables)

@@ -12,6 +12,7 @@ from vbmix.core.data import Data, prepare
 from vbmix.core.fitting import fit
 from vbmix.core.model import Model
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
+from vbmix.core.result import Fit
 from vbmix.core.schema import Schema, unused
 
 _ROWS_OF_A_RARE_COLUMN = 50
@@ -52,6 +53,13 @@ class Request:
     def row_weights(self) -> np.ndarray:
         """(n,) the weights of a table in memory, equal if none were given."""
         return np.ones(len(self.x)) if self.weights is None else np.asarray(self.weights)
+
+    @property
+    def total_weight(self) -> float:
+        """The number of rows, each counted by its weight."""
+        if self.weights is None:
+            return self.x.n_rows if self.is_streamed else len(self.x)
+        return float(np.sum(self.weights))
 
     def chunks(self) -> Iterator[np.ndarray]:
         """The rows in order, a chunk at a time."""
@@ -103,9 +111,10 @@ class Request:
         """This request with some settings changed."""
         return replace(self, **changes)
 
-    def fit(self, model: Model, labels: Any = None) -> Any:
+    def fit(self, model: Model, labels: Any = None, start: Fit | None = None) -> Any:
         """One plain fit of `model` to the table."""
         loop: dict[str, Any] = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
+        loop["start"] = start
         if self.pilot_rows != PILOT_ROWS and not self.is_streamed:
             return fit(model, self.key, self.prepared(labels), **loop)
         table = {"weights": self.weights, "labels": labels, "schema": self.schema}

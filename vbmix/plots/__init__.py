@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from vbmix.plots.mixture import clusters as clusters
     from vbmix.plots.objective import sweep as sweep
     from vbmix.plots.objective import trace as trace
+    from vbmix.plots.profile import profiles as profiles
     from vbmix.plots.table import cells as cells
 
 __getattr__, __dir__, __all__ = lazy_exports(
@@ -22,6 +23,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "gtm": ["gtm_magnification", "gtm_map"],
         "mixture": ["clusters"],
         "objective": ["sweep", "trace"],
+        "profile": ["profiles"],
         "table": ["cells"],
     },
 )

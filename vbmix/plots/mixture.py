@@ -11,6 +11,7 @@ from matplotlib.patches import Polygon
 from vbmix.core.levels import split
 from vbmix.plots.canvas import axes_or_new, column_label, plain
 from vbmix.plots.categories import levels
+from vbmix.plots.projection import Components, better_axes, telling_pair
 
 _MOST_POINTS = 20_000
 _COVERAGE = 0.9
@@ -19,7 +20,7 @@ _COVERAGE = 0.9
 def clusters(
     fit: Any, x: Any, columns: Sequence[int | str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw the rows by cluster, with an ellipse about 90% of each cluster.
+    """Draw the rows by cluster, with an ellipse about 90% of each component.
 
     Outliers are crosses, and rows imputed in a plotted column are hollow. Rows beyond the view
     sit on its edge. Of a long table, 20,000 evenly spaced rows are drawn. A fit to
@@ -28,7 +29,8 @@ def clusters(
     Args:
         fit: the fit of a Student, Laplace or bin-marginal mixture.
         x: (n, d) rows.
-        columns: one or two, by name or number. By default the two that separate the clusters best.
+        columns: one or two, by name or number. By default the two that separate the clusters best,
+            or Fisher's discriminants if no two show them.
     """
     if not hasattr(fit, "means") or hasattr(fit, "nodes"):
         raise TypeError("fit must be the fit of a mixture. For a GTM, use gtm_map.")
@@ -39,10 +41,16 @@ def clusters(
     x = x[:: -(-len(x) // _MOST_POINTS)]
     proba, filled, flagged = map(np.asarray, fit.describe(x))
     x, filled = split(np.asarray(x), fit.levels)[0], split(filled, fit.levels)[0]
-    weights, means, (scales, df) = np.asarray(fit.weights), np.asarray(fit.means), _shapes(fit)
-    chosen = _most_telling(weights, means, scales) if columns is None else _positions(fit, columns)
-    labels, imputed = proba.argmax(axis=1), np.isnan(x[:, chosen]).any(axis=1)
-    points = filled[:, chosen]
+    labels, components = proba.argmax(axis=1), _components(fit, proba.shape[1])
+    chosen = telling_pair(components) if columns is None else _positions(fit, columns)
+    names = [*(column_label(fit.columns, _numeric(fit)[column]) for column in chosen), "row"]
+    axes, imputed = np.eye(x.shape[1])[:, chosen], np.isnan(x[:, chosen]).any(axis=1)
+    if columns is None:
+        projection = better_axes(components, chosen, filled[~flagged], labels[~flagged])
+        if projection is not None:
+            axes, imputed = projection, np.isnan(x).any(axis=1)
+            names = [_discriminant(fit, components, axes, number) for number in (0, 1)]
+    points = filled @ axes
     if len(chosen) == 1:
         points = np.column_stack([points, np.arange(len(x))])
     points = _into_view(points, ~flagged)
@@ -71,10 +79,9 @@ def clusters(
         )
     ax.autoscale_view()
     ax.set_autoscale_on(False)
-    for k in np.flatnonzero(weights > 0) if len(chosen) == 2 else ():
-        colour = palette(k // (len(weights) // proba.shape[1]) % palette.N)
-        ax.add_patch(_ellipse(means[k, chosen], scales[k][np.ix_(chosen, chosen)], df[k], colour))
-    names = [*(column_label(fit.columns, _numeric(fit)[column]) for column in chosen), "row"]
+    for _, mean, scale, df, label in zip(*components.along(axes), strict=True):
+        if len(chosen) == 2:
+            ax.add_patch(_ellipse(mean, scale, df, palette(label % palette.N)))
     ax.set(xlabel=names[0], ylabel=names[1])
     # Given explicitly, so that a class whose name starts with an underscore is listed too.
     shown = [dots for dots in ax.collections if not str(dots.get_label()).startswith("_child")]
@@ -97,20 +104,19 @@ def _shapes(fit: Any) -> tuple[np.ndarray, np.ndarray]:
     return variances[:, :, None] * np.eye(variances.shape[1]), np.full(len(variances), np.inf)
 
 
-def _most_telling(weights: np.ndarray, means: np.ndarray, scales: np.ndarray) -> list[int]:
-    """The pair of columns in which the centres are most spread out, relative to the clusters."""
-    if means.shape[1] == 1:
-        return [0]
-    within = np.einsum("k,kij->ij", weights, scales)
-    centred = means - weights @ means
-    total = within + (weights * centred.T) @ centred
-    first, second = np.triu_indices(means.shape[1], 1)
+def _components(fit: Any, n_classes: int) -> Components:
+    own = getattr(fit, "components", fit)
+    weights = np.asarray(own.weights)
+    by_position = np.arange(len(weights)) // (len(weights) // n_classes)
+    fields = weights, own.means, *_shapes(own), getattr(fit, "groups", by_position)
+    return Components(*(np.asarray(field)[weights > 0] for field in fields))
 
-    def area(matrix: np.ndarray) -> np.ndarray:
-        return 1.001 * matrix[first, first] * matrix[second, second] - matrix[first, second] ** 2
 
-    best = np.argmax(area(total) / area(within))
-    return [int(first[best]), int(second[best])]
+def _discriminant(fit: Any, components: Components, axes: np.ndarray, number: int) -> str:
+    """An axis named by the two columns that weigh most in it."""
+    loads = np.abs(axes[:, number]) * np.sqrt(np.diag(components.scatter()[0]))
+    names = (column_label(fit.columns, _numeric(fit)[j]) for j in np.argsort(-loads)[:2])
+    return f"discriminant {number + 1} (mostly {' and '.join(names)})"
 
 
 def _numeric(fit: Any) -> list[int]:

@@ -57,6 +57,7 @@ class Predictive(Density):
     log_levels: Array | None = added(2)  # (K, all levels) log probabilities
     levels: Levels = added(2, default=(), static=True)
     wide_background: bool = added(2, default=False, static=True)
+    groups: Array | None = added(3)  # (K,) each component's class, if that is not by position
 
     @property
     def structure(self) -> Structure:
@@ -76,12 +77,17 @@ class Predictive(Density):
         shares = self.sure_shares(rows)
         if not self.wide_background:
             return shares
-        used = self.weights.reshape(self.n_classes, -1).sum(axis=1) > 0
+        used = self._by_class(self.weights[:, None])[:, 0] > 0
         return temper(shares.T, rows.background_share * rows.informed, used).T
 
     def sure_shares(self, rows: Rows) -> Array:
         """(classes, rows) the same, given that the row belongs to a cluster."""
-        return rows.cluster_share.reshape(self.n_classes, -1, len(rows.n_observed)).sum(axis=1)
+        return self._by_class(rows.cluster_share)
+
+    def _by_class(self, shares: Array) -> Array:
+        if self.groups is None:
+            return shares.reshape(self.n_classes, -1, shares.shape[1]).sum(axis=1)
+        return jax.nn.one_hot(self.groups, self.n_classes, dtype=shares.dtype).T @ shares
 
     def cell_mean(self, rows: Rows) -> Array:
         """(d, rows) conditional means. The background answers with the median, which is zero."""
@@ -190,7 +196,9 @@ class Predictive(Density):
             rows = self.beside(
                 rows.T, draw_levels(jax.random.fold_in(key, 5), chances.T, self.levels)
             ).T
-        return rows, jnp.where(stray, -1, component // (len(factors) // self.n_classes))
+        by_position = component // (len(factors) // self.n_classes)
+        classes = by_position if self.groups is None else self.groups[component]
+        return rows, jnp.where(stray, -1, classes)
 
 
 def temper(proba: Any, background_share: Any, used: Any) -> Any:

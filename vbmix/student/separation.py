@@ -1,36 +1,134 @@
-"""How far the components of a fit stand apart."""
+"""How far the components of a fit stand apart, by their parameters and by the rows between them."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import entr
 
+from vbmix.core.levels import membership, owners, ranks, split
 from vbmix.student.result import StudentFit
 
 _CLEAR_DISTANCE = 3.0  # like clusters this far apart share 7% of their rows
+_STEPS = np.linspace(0, 1, 31)
+_BANDWIDTH = 0.5  # of a component's spread
+_LEAST_SHARE = 1e-3
 
 
-def stands_apart(fit: StudentFit) -> bool:
-    """Whether most rows are in clusters whose numbers alone set them off from all others."""
-    weights = np.asarray(fit.weights)
-    others = (weights > 0) & ~np.eye(len(weights), dtype=bool)
-    nearest = distances(fit).min(axis=1, where=others, initial=np.inf)
-    return bool(weights @ (nearest >= _CLEAR_DISTANCE) > 0.5)
+class Valleys(NamedTuple):
+    """For (K, K) pairs, the lowest density between two components as a share of the lower peak.
 
-
-def distances(fit: StudentFit) -> np.ndarray:
-    """(K, K) the gap between two centres along their discriminant, in their mean spread there.
-
-    Two like components have a valley between them from 2 upward. Components that differ only in
-    spread, or that share out a skewed cloud, stay near or under that.
+    It is 1 where there is no valley, and 0 across an empty gap.
     """
-    mixture = fit.density
-    means = np.asarray(mixture.mean)
-    factors = np.asarray(mixture.factor)
-    if mixture.structure.diagonal:
-        factors = factors[:, :, None] * np.eye(means.shape[1])
-    scales = factors @ factors.swapaxes(1, 2)
-    result = np.zeros((len(means),) * 2)
-    for first, second in zip(*np.triu_indices(len(means), 1), strict=True):
-        gap = means[first] - means[second]
-        axis = np.linalg.solve(scales[first] + scales[second], gap)
-        spread = np.sqrt([axis @ scales[k] @ axis for k in (first, second)]).mean()
-        result[first, second] = result[second, first] = axis @ gap / max(spread, 1e-300)
-    return result
+
+    seen: np.ndarray  # in the rows
+    error: np.ndarray  # the standard error of that
+    fitted: np.ndarray  # in the two densities, which ripple even where they share out a plateau
+    log_peaks: np.ndarray  # (K,) the height of each component, in all the columns
+
+
+class Shapes(NamedTuple):
+    """Centres (K, d) and scale matrices (K, d, d), in any one set of units."""
+
+    means: np.ndarray
+    scales: np.ndarray
+
+    @staticmethod
+    def of(fit: StudentFit, units: StudentFit | None = None) -> "Shapes":
+        """In the standard units of `units`, which are the fit's own by default."""
+        own, common = (each.frame for each in (fit, units or fit))
+        shift = np.subtract(own.origin, common.origin) + np.subtract(own.centre, common.centre)
+        spread, unit = np.asarray(own.spread, float), np.asarray(common.spread, float)
+        means = (shift + spread * np.asarray(fit.density.mean)) / unit
+        return Shapes(means, np.asarray(fit.scales) / np.outer(unit, unit))
+
+    def discriminant(self, first: int, second: int) -> tuple[np.ndarray, float, np.ndarray]:
+        """The linear log odds of `second`, the centres' gap along it, and (2,) their variances."""
+        gap, pair = self.means[second] - self.means[first], self.scales[[first, second]]
+        axis = np.linalg.solve(pair.mean(axis=0), gap)
+        return axis, float(axis @ gap), pair @ axis @ axis
+
+    def distance(self, first: int, second: int) -> float:
+        """The gap between two centres along their discriminant, in their mean spread there.
+
+        Two like components have a valley between them from 2 upward.
+        """
+        _, gap, variances = self.discriminant(first, second)
+        return gap / max(np.sqrt(variances).mean(), 1e-300)
+
+
+def stands_apart(fit: StudentFit, clusters: np.ndarray | None = None) -> bool:
+    """Whether most rows are in components whose numbers alone set them off from other clusters."""
+    weights, shapes = np.asarray(fit.weights), Shapes.of(fit)
+    clusters = np.arange(len(weights)) if clusters is None else clusters
+    clear = np.ones(len(weights), bool)
+    for first, second in _pairs(weights):
+        if clusters[first] != clusters[second] and shapes.distance(first, second) < _CLEAR_DISTANCE:
+            clear[[first, second]] = False
+    return bool(weights @ clear > 0.5)
+
+
+def valleys(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> Valleys:
+    """From (n, d) `x` without gaps, and the (n, K) weight of each row that each component holds."""
+    weights, shapes, frame = np.asarray(fit.weights), Shapes.of(fit), fit.frame
+    numbers, codes = split(x, fit.levels)
+    numbers = (numbers - np.asarray(frame.origin) - np.asarray(frame.centre)) / np.asarray(
+        frame.spread
+    )
+    tables, present = np.zeros((len(weights), 0)), np.zeros((len(x), 0), bool)
+    if codes is not None:
+        tables = np.hstack(fit.level_probabilities)
+        present = codes[:, owners(fit.levels)] == ranks(fit.levels)
+
+    found = np.zeros((3, len(weights), len(weights)))
+    for first, second in _pairs(weights):
+        axis, gap, variances = shapes.discriminant(first, second)
+        pair = [first, second]
+        rows = np.flatnonzero(held[:, pair].sum(axis=1) > _LEAST_SHARE * held.sum(axis=1))
+        places = (numbers[rows] - shapes.means[first]) @ axis
+        if codes is not None:
+            odds = np.log(tables[second] / tables[first])
+            means = (tables[pair] * odds) @ membership(fit.levels, odds.dtype)
+            variances = variances + tables[pair] @ odds**2 - (means**2).sum(axis=1)
+            places += present[rows] @ odds - means[0].sum()
+            gap += np.sum(means[1] - means[0])
+        spreads = np.sqrt(np.maximum(variances, 1e-12))
+        found[:, first, second] = found[:, second, first] = (
+            *_in_rows(places, held[rows][:, pair].sum(axis=1), gap, spreads),
+            _in_densities(weights[pair], np.asarray(fit.df)[pair], gap, spreads),
+        )
+    log_peaks = np.log(np.maximum(weights, 1e-300)) - np.linalg.slogdet(shapes.scales)[1] / 2
+    return Valleys(found[0], found[1], found[2], log_peaks - entr(tables).sum(axis=1))
+
+
+def _pairs(weights: np.ndarray) -> Iterator[tuple[int, int]]:
+    return itertools.combinations(np.flatnonzero(weights).tolist(), 2)
+
+
+def _in_rows(
+    places: np.ndarray, weights: np.ndarray, gap: float, spreads: np.ndarray
+) -> tuple[float, float]:
+    """By a kernel estimate that is as fine as the nearer component is narrow."""
+    widths = _BANDWIDTH * np.interp(_STEPS, [0, 1], spreads)[:, None]
+    kernels = np.exp(-(((gap * _STEPS[:, None] - places) / widths) ** 2) / 2) / widths
+    density, variance = kernels @ weights + 1e-300, kernels**2 @ weights
+    valley, peak = _lowest(density)
+    error = np.sqrt(variance[valley] + variance[peak]) / density[peak]
+    return density[valley] / density[peak], min(error, 1.0)
+
+
+def _in_densities(weights: np.ndarray, df: np.ndarray, gap: float, spreads: np.ndarray) -> float:
+    squares = ((_STEPS[:, None] - [0, 1]) * gap / spreads) ** 2
+    df = np.minimum(df, 1e6)
+    density = (1 + squares / df) ** (-(df + 1) / 2) @ (weights / spreads) + 1e-300
+    valley, peak = _lowest(density)
+    return density[valley] / density[peak]
+
+
+def _lowest(density: np.ndarray) -> tuple[int, int]:
+    """The point that lies furthest below the lower of the peaks on its two sides, and that peak."""
+    left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
+    brim = np.minimum(left, right)
+    valley = int(np.argmin(density / brim))
+    return valley, int(np.argmax(density == brim[valley]))

@@ -1,0 +1,108 @@
+"""The clusters' profile and the doubt about them, in the summary and in profile.csv."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from vbmix.core.result import Fit
+from vbmix.core.schema import Column, Schema
+from vbmix.core.text import aligned, one_line
+from vbmix.io.writing import csv_bytes
+from vbmix.jobs.profiling import Profile, Typical, profile
+
+_MOST_ROWS = 100_000
+_MOST_CLUSTERS, _MOST_COLUMNS = 10, 40
+_CLEAR, _FAIR = 0.7, 0.35
+
+
+class Thinned:
+    """Evenly spaced rows of a table that arrives in parts, with their clusters in a last column."""
+
+    def __init__(self) -> None:
+        self.parts: list[np.ndarray] = []
+        self.seen, self.step = 0, 1
+
+    def add(self, values: np.ndarray, labels: np.ndarray) -> None:
+        """The first part is kept whole, since it may be the whole table."""
+        while sum(map(len, self.parts)) > _MOST_ROWS:
+            self.parts, self.step = [np.concatenate(self.parts)[::2]], 2 * self.step
+        kept = slice(-self.seen % self.step, None, self.step)
+        self.parts.append(np.column_stack([values[kept], labels[kept]]))
+        self.seen += len(values)
+
+    def profile(self, fit: Fit) -> Profile:
+        rows = np.concatenate(self.parts)
+        schema = fit.schema or (Schema.from_levels(fit.levels) if fit.levels else None)
+        return profile(rows[:, :-1], rows[:, -1].astype(int), schema, fit.columns, fit.classes)
+
+
+def as_json(found: Profile, clusters: list[int | str]) -> list[dict[str, Any]]:
+    """The columns in order, each with an entry for each of `clusters`."""
+    entries = []
+    for column, tells, typical in found.columns:
+        own = dict(zip(found.clusters, typical, strict=True))
+        listed = [own.get(cluster, Typical(None))._asdict() for cluster in clusters]
+        entries.append({"column": column, "tells": tells, "typical": listed})
+    return entries
+
+
+def as_csv(found: Profile) -> bytes:
+    """profile.csv."""
+    frame = pl.DataFrame(found.records(), infer_schema_length=None)
+    return csv_bytes(
+        frame.with_columns(
+            pl.col("rows").cast(pl.Int64), pl.col("tells", "share").cast(pl.Float64).round(4)
+        )
+    )
+
+
+def table_lines(summary: dict[str, Any]) -> list[str]:
+    """The clusters side by side, the most telling column first."""
+    clusters, columns = summary["clusters"][:_MOST_CLUSTERS], summary["profile"] or []
+    kinds = {column["name"]: _kind(column) for column in summary["schema"]}
+    several = bool(columns) and len(clusters) > 1
+    rows = [
+        ["cluster", *(one_line(c["cluster"]) for c in clusters), "tells" * several],
+        ["rows", *(str(c["rows"]) for c in clusters), ""],
+    ]
+    if clusters[0]["separation"] is not None:
+        rows.append(["separation", *(_verdict(c["separation"]) for c in clusters), ""])
+    if clusters[0]["df"] is not None:
+        rows.append(["df", *(f"{c['df']:.1f}" for c in clusters), ""])
+    notes = [""] * len(rows)
+    for entry in columns[:_MOST_COLUMNS]:
+        cells = (str(Typical(**cell)) for cell in entry["typical"][:_MOST_CLUSTERS])
+        rows.append([one_line(entry["column"]), *cells, f"{entry['tells']:.0%}" * several])
+        notes.append(f"   ({kinds[entry['column']]})")
+    lines = [f"  {line}{note}".rstrip() for line, note in zip(aligned(rows), notes, strict=True)]
+    cut = len(summary["clusters"]) > len(clusters) or len(columns) > _MOST_COLUMNS
+    key = "  Medians and commonest levels"
+    key += "; `tells` is how far a column alone gives the cluster." if several else "."
+    more = "  (the largest clusters and most telling columns; --json has them all)"
+    return lines + [key] * bool(columns) + [more] * cut
+
+
+def doubt_lines(counts: list[int] | None, found: int) -> list[str]:
+    """What else the table could be read as."""
+    if not counts:
+        return []
+    lines = []
+    if 1 in counts:
+        certainty = "shows no clusters" if found == 1 or counts == [1] else "may have no clusters"
+        lines.append(f"The table {certainty}: no clear valley divides its rows.")
+    if others := [str(count) for count in counts if count not in (1, found)]:
+        lines.append(
+            f"Also plausible: {', '.join(others)} clusters. `vbmix predict MODEL FILE -k "
+            f"{others[0]}` gives them from the saved model."
+        )
+    return lines
+
+
+def _verdict(depth: float) -> str:
+    return f"{'clear' if depth >= _CLEAR else 'fair' if depth >= _FAIR else 'weak'} {depth:.2f}"
+
+
+def _kind(column: dict[str, Any]) -> str:
+    count = len(column["levels"])
+    return f"{count} level{'s' * (count != 1)}" if count else str(Column(**column))

@@ -1,0 +1,62 @@
+"""What is typical of each cluster."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from vbmix.core.result import Fit
+from vbmix.core.schema import Schema
+from vbmix.core.text import one_line
+from vbmix.jobs.profiling import Profile, profile
+from vbmix.plots.canvas import axes_or_new, plain
+
+_MOST_COLUMNS = 14
+_MOST_CLUSTERS = 12
+
+
+def profiles(fit: Fit | Profile, x: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the typical values of the 12 largest clusters in the 14 most telling columns.
+
+    A median is coloured by where it lies in its column, and a commonest level is grey by its share.
+
+    Args:
+        fit: a clusterer's `profile_`; or a fit, with the (n, d) rows `x` to describe.
+    """
+    found = fit if isinstance(fit, Profile) else _of_fit(fit, x)
+    ax, columns = axes_or_new(ax), found.columns[:_MOST_COLUMNS]
+    shown = np.sort(np.argsort(-np.array(found.sizes), kind="stable")[:_MOST_CLUSTERS]).tolist()
+    cells = [[column.typical[k] for k in shown] for column in columns]
+    percentiles = np.array([[cell.percentile for cell in row] for row in cells], float)
+    shares = np.array([[max((c.levels or {"": np.nan}).values()) for c in row] for row in cells])
+
+    ax.imshow(shares, cmap="Greys", vmin=0, vmax=2.5, aspect="auto")
+    palette = colormaps["coolwarm"]
+    image = ax.imshow(percentiles, cmap=palette, vmin=0, vmax=100, alpha=0.8, aspect="auto")
+    size = "small" if len(shown) <= 5 else "xx-small"
+    for row, place in np.ndindex(shares.shape):
+        cell, text = cells[row][place], ""
+        if cell.levels:
+            text = f"{one_line(cell.value, 70 // max(len(shown), 3))}\n{shares[row, place]:.0%}"
+        elif cell.value is not None:
+            text = f"{cell.value:.4g}"
+        ax.text(place, row, plain(text), ha="center", va="center", size=size, linespacing=0.9)
+    names = [c.column if isinstance(c.column, str) else f"column {c.column}" for c in columns]
+    labels = [f"{one_line(n, 28)} ({c.tells:.0%})" for n, c in zip(names, columns, strict=True)]
+    ax.set_yticks(range(len(columns)), map(plain, labels), size="small")
+    headings = (f"{one_line(found.clusters[k], 14)}\n({found.sizes[k]:.10g})" for k in shown)
+    ax.set_xticks(range(len(shown)), map(plain, headings), size=size)
+    ax.set(xlabel="cluster (rows)", ylabel="column (how much it tells of the cluster)")
+    if not np.isnan(percentiles).all():
+        ax.figure.colorbar(image, ax=ax, label="percentile of the cluster's median")
+    return ax
+
+
+def _of_fit(fit: Fit, x: Any) -> Profile:
+    if not isinstance(fit, Fit) or x is None:
+        raise TypeError("Give a clusterer's profile_, or a fit and the rows to describe.")
+    x = np.asarray(fit._table(x))
+    labels = np.asarray(fit.describe(x).proba).argmax(axis=1)
+    schema = fit.schema or (Schema.from_levels(fit.levels) if fit.levels else None)
+    return profile(x, labels, schema, fit.columns, fit.classes)

@@ -1,0 +1,92 @@
+"""Components joined into clusters, across the shallowest valley first."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vbmix.core.pytree import Record
+from vbmix.student.separation import Valleys
+
+# A valley divides if it is this deep even after so many standard errors are taken off.
+_LEAST_DEPTH, _ERRORS = 0.05, 1.3
+# Fewer rows cannot show a valley that is not an empty gap, so there the fitted one counts too.
+_FEW_ROWS, _LEAST_FITTED_DEPTH = 100, 0.3
+_FAINT_DEPTH, _UNDOUBTED_DEPTH = 0.1, 0.5
+# A component this much thinner than two others is a haze between them, and no bridge.
+_THIN = 3.0
+
+
+class Grouping(Record):
+    """Every way to cut the tree of K components. Row c - 1 of a field is for c clusters.
+
+    Attributes:
+        cuts: (K, K) the cluster of each component; the largest is 0, and empty ones come last.
+        depths: (K, K) for each cluster, the depth from 0 to 1 of the valley to its nearest other.
+        plausible: (K,) whether the rows leave that count open.
+        count: the cut in use.
+    """
+
+    cuts: Any
+    depths: Any
+    plausible: Any
+    count: Any
+
+    @staticmethod
+    def none(size: int) -> "Grouping":
+        """Each component on its own, until the valleys are measured."""
+        cuts = np.tile(np.arange(size, dtype=np.int32), (size, 1))
+        return Grouping(
+            cuts, np.zeros((size, size)), np.zeros(size, bool), np.array(size, np.int32)
+        )
+
+    @staticmethod
+    def of(weights: np.ndarray, valleys: Valleys, n_rows: float) -> "Grouping":
+        """Cut where the valleys that remain are clearly there."""
+        result, groups = Grouping.none(len(weights)), [[k] for k in np.flatnonzero(weights)]
+        empty, taken = [[k] for k in np.flatnonzero(weights == 0)], []
+        while True:
+            groups.sort(key=lambda group: -weights[group].sum())
+            for label, group in enumerate(groups + empty):
+                result.cuts[len(groups) - 1, group] = label
+            passes = {
+                (i, j): _pass(valleys, groups[i], groups[j], n_rows < _FEW_ROWS)
+                for i, j in itertools.combinations(range(len(groups)), 2)
+            }
+            if not passes:
+                break
+            for label in range(len(groups)):
+                depths = (found.depth for pair, found in passes.items() if label in pair)
+                result.depths[len(groups) - 1, label] = min(depths)
+            i, j = min(passes, key=passes.__getitem__)
+            taken.insert(0, passes[i, j])
+            groups[i] += groups.pop(j)
+
+        count = 1 + len(list(itertools.takewhile(lambda found: found.divides, taken)))
+        fewer = itertools.takewhile(lambda p: p.sure < _UNDOUBTED_DEPTH, taken[: count - 1][::-1])
+        more = itertools.takewhile(lambda p: p.depth > _FAINT_DEPTH, taken[count - 1 :])
+        result.plausible[count - 1 - len(list(fewer)) : count + len(list(more))] = True
+        return result.replace(count=np.array(count, np.int32))
+
+
+class _Pass(NamedTuple):
+    """The easiest way from one group to another. Passes sort in the order of merging."""
+
+    divides: bool
+    rank: float  # the fitted valley orders those that the rows cannot tell apart
+    depth: float
+    sure: float
+
+
+def _pass(valleys: Valleys, first: list[int], second: list[int], short: bool) -> _Pass:
+    seen, error, fitted = (field[np.ix_(first, second)] for field in valleys[:3])
+    peaks = valleys.log_peaks[first], valleys.log_peaks[second]
+    drop = np.minimum.outer(*peaks) - min(peaks[0].max(), peaks[1].max())
+    bridge = np.minimum(_THIN * np.exp(drop), 1)
+
+    def depth(heights: np.ndarray) -> float:
+        return float(1 - np.max(bridge * np.minimum(heights, 1)))
+
+    sure = depth(seen + _ERRORS * error)
+    divides = sure > _LEAST_DEPTH or (short and depth(fitted) > _LEAST_FITTED_DEPTH)
+    return _Pass(divides, depth((seen + fitted) / 2), depth(seen), sure)
