@@ -64,6 +64,23 @@ def test_fit_then_predict_by_name(run, file, tmp_path):
     assert "would replace the input" in run("fit", out / "rows.csv", "--out", out, code=2).err
 
 
+def test_the_summary_profiles_the_clusters_and_predict_regroups_them(run, file, tmp_path):
+    printed = run("fit", file, "--out", tmp_path).out
+    assert printed.count("clear") == 2 and "no clusters" not in printed
+    profile = pl.read_csv(tmp_path / "profile.csv").filter(column="$b$")
+    medians = [np.nanmedian(X[label == LABELS, 1]) for label in (0, 1)]
+    np.testing.assert_allclose(profile["median"], medians, atol=0.05)
+    assert profile["rows"].to_list() == [280, 120] and (tmp_path / "profiles.png").exists()
+
+    model = tmp_path / "model.npz"
+    summary = json.loads(run("predict", model, file, "-k", 1, "--json").out)
+    assert (summary["cluster_sizes"], summary["plausible_counts"]) == ([400], [2])
+    assert "has 2 components" in run("predict", model, file, "-k", 3, code=2).err
+
+    np.save(tmp_path / "cloud.npy", X - 6 * LABELS[:, None])
+    assert "shows no clusters" in run("fit", tmp_path / "cloud.npy").out
+
+
 def test_labels_with_blanks_classify_every_row(run, file, tmp_path):
     assert "=left" in run("fit", file, "--label", "kind", "--out", tmp_path).out
     predicted = pl.read_csv(io.StringIO(run("predict", tmp_path / "model.npz", file).out))

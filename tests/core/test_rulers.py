@@ -5,6 +5,7 @@ from scipy import stats
 from vbmix.core.indicators import Indicators
 from vbmix.core.rulers import Ruler
 from vbmix.core.skew import Tails
+from vbmix.student.forecasts import Forecast, Terms
 
 NORMAL = np.random.default_rng(0).normal(size=4000)
 ONES = np.ones(4000)
@@ -42,3 +43,10 @@ def test_indicators_leave_out_the_commonest_level_and_long_categories():
     uniform = np.full((1, 12), -np.log(12))
     chances = indicators.chances(np.ones((1, 1)), np.array([[[9, 0.3, 0.1]]]), uniform)
     np.testing.assert_allclose(chances[0], [1 / 12] * 12 + [0.3, 0.1, 0.6, 0])
+
+
+def test_a_median_does_not_run_past_the_pile_at_the_end_of_a_column():
+    ruler = Ruler.matching(NORMAL, (NORMAL > 0) * 1.0, ONES)
+    centres = np.array([-9, -0.3, 0.3, 9])
+    terms = Terms(np.arange(4), np.ones(4), centres, np.full(4, 3.0), np.full(4, 30.0))
+    assert Forecast([(terms, ruler)], 4).quantile(0.5).tolist() == [0, 0, 1, 1]

@@ -67,3 +67,21 @@ def test_version_2_files_and_pickles_predict_as_they_did():
     np.testing.assert_allclose(
         estimators["detector"].score_samples(rows), answers["detector"], 1e-6
     )
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.xdist_group("mixed")
+def test_version_3_files_and_pickles_predict_as_they_did():
+    folder = FIXTURES.with_name("version_3")
+    answers = json.loads((folder / "expected.json").read_text())
+    rows = pd.DataFrame(answers["rows"]).astype({"height": float, "weight": float})
+    estimators = pickle.loads((folder / "estimators.pickle").read_bytes())
+    for model in (estimators["clusterer"], vbmix.load(folder / "clusterer.npz")):
+        np.testing.assert_allclose(
+            model.predict_proba(rows)[:, :2], answers["clusterer"], atol=1e-9
+        )
+    assert sum(estimators["clusterer"].profile_.sizes) == 400
+    ensemble = vbmix.load(folder / "ensemble.npz")
+    np.testing.assert_allclose(ensemble.log_prob(rows), answers["ensemble"])
+    filled = estimators["imputer"].transform(rows)
+    assert filled.tolist() == [pytest.approx(row) for row in answers["imputer"]]

@@ -39,3 +39,15 @@ def test_an_ellipse_holds_nine_tenths_of_its_cluster(fit):
 def test_the_trace_stops_at_the_last_pass(fit):
     (line,) = plots.trace(fit, ax=Figure().subplots()).lines
     np.testing.assert_array_equal(line.get_ydata(), fit.trace[: fit.n_iter])
+
+
+def test_clusters_that_no_two_columns_show_are_projected():
+    rng, labels = np.random.default_rng(0), np.repeat([0, 1], 200)
+    x = rng.normal(size=(400, 4))
+    x[:, 3] = 0.1 * x[:, 3] + labels - x[:, :3].sum(axis=1)
+    fit = vbmix.fit(vbmix.StudentMixture(2), KEY, x, labels=labels, n_init=1)
+    ax = plots.clusters(fit, x, ax=Figure().subplots())
+    first, second = (dots.get_offsets()[:, 0] for dots in ax.collections[:3:2])
+    assert ax.get_xlabel().startswith("discriminant 1")
+    assert abs(first.mean() - second.mean()) > 8 * first.std()
+    assert plots.clusters(fit, x, [0, 1], ax=Figure().subplots()).get_xlabel() == "column 0"

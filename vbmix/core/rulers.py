@@ -6,6 +6,7 @@ from scipy.special import ndtr, ndtri
 from vbmix.core.pytree import Record
 
 _KNOTS = 513
+_FAR = 1e100
 _INNER = 0.05  # the share of a column that counts as each of its tails
 
 
@@ -53,9 +54,15 @@ class Ruler(Record):
         return _along(scores, self.scores, self.values, self.slopes)
 
     def score(self, values: np.ndarray) -> np.ndarray:
-        """The highest score whose value is at most this, or the nearest if there is none."""
+        """The highest score whose value is at most this, but not past an end that is level."""
         inverse = 1 / np.where(self.slopes > 0, self.slopes, np.inf)
         return _along(values, self.values, self.scores, inverse)
+
+    def reach(self, values: np.ndarray) -> np.ndarray:
+        """The same for a distribution function, to which a level end stands for all beyond it."""
+        below = (self.slopes[0] == 0) & (values < self.values[0])
+        above = (self.slopes[1] == 0) & (values >= self.values[-1])
+        return np.select([below, above], [-_FAR, _FAR], self.score(values))
 
 
 def _chord(ruler: Ruler, ranks: np.ndarray, start: float, stop: float) -> float:

@@ -5,6 +5,8 @@ second. So every table is searched as if it had the same number of rows: a long 
 down (Miller and Dunson's coarsened posterior), and a short one pays less for each component.
 """
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
@@ -27,7 +29,7 @@ _FRINGE = 0.05
 _LEAST_SHARE, _LEAST_ROWS, _FAR = 0.005, 10, 6.0
 
 
-def sketch(request: Request) -> StudentFit:
+def sketch(request: Request, ladder: Sequence[tuple[int, int]] = LADDER) -> StudentFit:
     """The result of the search, which for a long table is a start for `complete`."""
     sample, total = request.sample(), request.total_weight
     part = sample.but(pilot_rows=min(_SEARCH_ROWS, sample.pilot_rows)).sample()
@@ -35,7 +37,7 @@ def sketch(request: Request) -> StudentFit:
     n_numbers = split(part.x, levels)[0].shape[1]
     price = component_price(n_informative(n_numbers, levels)) * min(total / LADDER[0][1], 1)
     prior = Prior(concentration=np.exp(-price))
-    for limit, evidence in LADDER:
+    for limit, evidence in ladder:
         model = StudentMixture(limit, covariance=request.covariance, prune=True, prior=prior)
         as_it_is = total <= evidence and part.x is request.x
         coarse = part if as_it_is else _worth(part, evidence, total)

@@ -65,7 +65,7 @@ class Forecast(NamedTuple):
         for step in range(_BISECTION_STEPS):
             value = mean + unit * np.sinh(position)
             below = [
-                t_cdf((ruler.score(value)[t.rows] - t.centres) / t.scales, t.df)
+                t_cdf((ruler.reach(value)[t.rows] - t.centres) / t.scales, t.df)
                 for t, ruler in self.parts
             ]
             position += np.where(self._average(below) < probability, 4, -4) * 2.0**-step

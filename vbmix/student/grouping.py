@@ -68,6 +68,15 @@ class Grouping(Record):
         result.plausible[count - 1 - len(list(fewer)) : count + len(list(more))] = True
         return result.replace(count=np.array(count, np.int32))
 
+    def halved_if(self, whole: Valleys) -> "Grouping":
+        """Two clusters in place of one, if the tree's halves have a valley when taken `whole`."""
+        found = _pass(whole, [0], [1], short=False)
+        if not found.divides:
+            return self
+        depths, plausible = np.array(self.depths), np.array(self.plausible)
+        depths[1, :2], plausible[:2] = found.depth, (found.sure < _UNDOUBTED_DEPTH, True)
+        return Grouping(self.cuts, depths, plausible, np.array(2, np.int32))
+
 
 class _Pass(NamedTuple):
     """The easiest way from one group to another. Passes sort in the order of merging."""

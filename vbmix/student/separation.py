@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import entr
 
@@ -37,11 +38,9 @@ class Shapes(NamedTuple):
     @staticmethod
     def of(fit: StudentFit, units: StudentFit | None = None) -> "Shapes":
         """In the standard units of `units`, which are the fit's own by default."""
-        own, common = (each.frame for each in (fit, units or fit))
-        shift = np.subtract(own.origin, common.origin) + np.subtract(own.centre, common.centre)
-        spread, unit = np.asarray(own.spread, float), np.asarray(common.spread, float)
-        means = (shift + spread * np.asarray(fit.density.mean)) / unit
-        return Shapes(means, np.asarray(fit.scales) / np.outer(unit, unit))
+        frame = jax.tree.map(np.asarray, (units or fit).frame)
+        means = (np.asarray(fit.means) - frame.origin - frame.centre) / frame.spread
+        return Shapes(means, np.asarray(fit.scales) / np.outer(frame.spread, frame.spread))
 
     def discriminant(self, first: int, second: int) -> tuple[np.ndarray, float, np.ndarray]:
         """The linear log odds of `second`, the centres' gap along it, and (2,) their variances."""
@@ -71,11 +70,9 @@ def stands_apart(fit: StudentFit, clusters: np.ndarray | None = None) -> bool:
 
 def valleys(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> Valleys:
     """From (n, d) `x` without gaps, and the (n, K) weight of each row that each component holds."""
-    weights, shapes, frame = np.asarray(fit.weights), Shapes.of(fit), fit.frame
-    numbers, codes = split(x, fit.levels)
-    numbers = (numbers - np.asarray(frame.origin) - np.asarray(frame.centre)) / np.asarray(
-        frame.spread
-    )
+    weights, shapes = np.asarray(fit.weights), Shapes.of(fit)
+    (numbers, codes), frame = split(x, fit.levels), jax.tree.map(np.asarray, fit.frame)
+    numbers = (numbers - frame.origin - frame.centre) / frame.spread
     tables, present = np.zeros((len(weights), 0)), np.zeros((len(x), 0), bool)
     if codes is not None:
         tables = np.hstack(fit.level_probabilities)
