@@ -8,8 +8,7 @@ from vbmix.core.fitting import as_fit, resolve_settings
 from vbmix.core.levels import split
 from vbmix.core.loop import Run
 from vbmix.core.skew import Tails
-from vbmix.core.status import Status
-from vbmix.jobs.request import Request
+from vbmix.jobs.request import Request, is_usable
 from vbmix.student import cellwise
 from vbmix.student.result import StudentFit
 
@@ -26,7 +25,7 @@ def minding_cells(
     """
     if request.is_streamed or len(plain.frame.spread) < 2:
         return plain
-    if not Status(int(plain.status)).is_usable:
+    if not is_usable(plain):
         return plain
     sample = request.sample()
     flag = split(np.asarray(plain.suspects(sample.x, cellwise.FIRST_RATE)), plain.levels)[0]

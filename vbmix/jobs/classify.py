@@ -15,7 +15,7 @@ from vbmix.core.levels import split
 from vbmix.core.status import Status
 from vbmix.core.views import Bins, NormalScores, View
 from vbmix.jobs.cells import minding_cells
-from vbmix.jobs.request import Request
+from vbmix.jobs.request import Request, is_usable
 from vbmix.student.committee import ClassifierFit, Member, evidence
 from vbmix.student.model import StudentMixture
 from vbmix.student.prior import Prior
@@ -54,7 +54,7 @@ def classify(
     )
     result = ClassifierFit.of(lead)
     closed = labels.max() + 1 == len(classes) > 1
-    if components_per_class or not closed or not Status(int(lead.status)).is_usable:
+    if components_per_class or not closed or not is_usable(lead):
         return result
 
     weights = request.row_weights

@@ -1,83 +1,95 @@
 """Clustering: components describe the density, and clusters are what stands apart in it."""
 
+import warnings
+
 import numpy as np
 
-from vbmix.core.status import Status
+from vbmix.jobs.bisecting import bisected
 from vbmix.jobs.cells import minding_cells
-from vbmix.jobs.components import complete, sketch
+from vbmix.jobs.components import complete, detailed_sketch, sketch
 from vbmix.jobs.latent_classes import latent_classes
-from vbmix.jobs.request import Request
+from vbmix.jobs.request import Request, is_usable
+from vbmix.jobs.valleys import grouped
 from vbmix.student.clusters import ClusterFit
-from vbmix.student.grouping import Grouping
 from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
-from vbmix.student.separation import Shapes, valleys
 
-_WILD = 1e-6
-_STRAIGHT = 0.15  # half a circle bends by 0.2
+# Depths of the shallowest valley: one that needs no second opinion, and what that must add.
+_DEEP_ENOUGH, _DEEPER = 0.5, 0.3
 
 
 def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     """The clusters of a table, largest first. Their number is inferred unless it is given."""
     request = request.in_memory_if_short()
-    mixed = request.schema and any(len(column.levels) > 1 for column in request.schema)
     sample = request.sample()
-    if not mixed or n_clusters == 1:
-        return _find(request, sample, n_clusters)
-    direct = _find(sample, sample, n_clusters)
-    second = latent_classes(request, sample, direct, lambda view: _find(view, view, n_clusters))
-    if second is None:
-        return direct if sample is request else _find(request, sample, n_clusters)
-    labels, grouping = second
-    request = request.but(n_init=1)
-    fit = request.fit(StudentMixture(len(grouping.cuts), covariance=request.covariance), labels)
-    return ClusterFit.of(minding_cells(request, ClusterFit.of(fit), labels), grouping)
+    mixed = request.schema and any(len(column.levels) > 1 for column in request.schema)
+    if n_clusters == 1:
+        return _find(request, sample, 1)
+    fit = (_of_mixed if mixed else _of_numbers)(request, sample, n_clusters)
+    return _as_many(request, sample, fit, n_clusters) if n_clusters and is_usable(fit) else fit
 
 
 def _find(request: Request, sample: Request, n_clusters: int | None) -> ClusterFit:
     if n_clusters is None:
         return grouped(complete(request, sketch(request)), sample)
     plain = request.fit(StudentMixture(n_clusters, covariance=request.covariance))
-    direct = grouped(minding_cells(request, ClusterFit.of(plain)), sample)
-    return direct.regroup(int(direct.components.n_clusters)) if _is_usable(direct) else direct
+    return _one_each(minding_cells(request, ClusterFit.of(plain)), sample)
 
 
-def grouped(fit: StudentFit, sample: Request) -> ClusterFit:
-    """Measure the valleys between the components on the rows of `sample`, and cut there."""
-    fit = ClusterFit.of(fit)
-    if not _is_usable(fit):
+def _one_each(fit: StudentFit, sample: Request) -> ClusterFit:
+    found = grouped(fit, sample)
+    return found.regroup(int(found.components.n_clusters)) if is_usable(found) else found
+
+
+def _of_numbers(request: Request, sample: Request, n_clusters: int | None) -> ClusterFit:
+    """If K components cut through the rows, more of them grouped into K may follow the valleys."""
+    direct = _find(request, sample, n_clusters)
+    if n_clusters is None or not is_usable(direct) or direct.separation.min() >= _DEEP_ENOUGH:
+        return direct
+
+    def if_better(fit: StudentFit) -> ClusterFit:
+        if not is_usable(fit) or int(fit.n_clusters) <= n_clusters:
+            return direct
+        cut = grouped(fit, sample).regroup(n_clusters)
+        return cut if cut.separation.min() >= direct.separation.min() + _DEEPER else direct
+
+    found = detailed_sketch(request, n_clusters, direct.model.cells)
+    return direct if if_better(found) is direct else if_better(complete(request, found))
+
+
+def _of_mixed(request: Request, sample: Request, n_clusters: int | None) -> ClusterFit:
+    direct = _find(sample, sample, n_clusters)
+    second = latent_classes(request, sample, direct, lambda view: _find(view, view, n_clusters))
+    if second is None:
+        return direct if sample is request else _find(request, sample, n_clusters)
+    labels, grouping = second
+    return ClusterFit.of(_to_labels(request, labels, len(grouping.cuts)), grouping)
+
+
+def _to_labels(request: Request, labels: np.ndarray, size: int) -> StudentFit:
+    request = request.but(n_init=1)
+    fit = request.fit(StudentMixture(size, covariance=request.covariance), labels)
+    return minding_cells(request, ClusterFit.of(fit), labels)
+
+
+def _as_many(request: Request, sample: Request, fit: ClusterFit, n_clusters: int) -> ClusterFit:
+    """`fit`; or, if some of the clusters that were asked for have no rows, a fit to a partition."""
+
+    def count(fit: ClusterFit) -> int:
+        return len(np.unique(fit.labels(sample.x)[sample.row_weights > 0]))
+
+    if (found := count(fit)) == n_clusters:
         return fit
-    fit = ClusterFit.of(fit.components.largest_first())
-    proba, _, wild = map(np.asarray, fit.describe(sample.x, _WILD))
-    x = np.asarray(fit.without_suspects(sample.x))
-    # Means in the gaps would pile up at the centres, or between them.
-    if np.isnan(x).any() and int(fit.n_clusters) > 1:
-        x = np.asarray(fit.impute_multiple(sample.key, x, 1)[0])
-    held = proba * (sample.row_weights * ~wild)[:, None]
-    weights = np.asarray(fit.weights)
-    fit = ClusterFit.of(fit, Grouping.of(weights, valleys(fit.components, x, held), held.sum()))
-    if int(fit.n_clusters) > 1 or np.count_nonzero(weights) == 1:
-        return fit
-    if not len(fit.frame.spread):
-        # Categories have no skew that would need a second component, so it is a class.
-        plausible = fit.grouping.plausible | (np.arange(len(weights)) == 1)
-        return ClusterFit.of(fit, fit.grouping.replace(plausible=plausible)).regroup(2)
-    # A shallow valley takes all the rows to show, but a bent cloud has one when seen from its side.
-    halves = fit.regroup(2)
-    if _bend(halves) > _STRAIGHT:
-        return fit
-    whole = valleys(halves, x, held @ np.eye(len(weights))[halves.groups])
-    return ClusterFit.of(fit, fit.grouping.halved_if(whole))
-
-
-def _bend(halves: ClusterFit) -> float:
-    """How far components lie off the line between two clusters, as a share of its length."""
-    start, end = Shapes.of(halves).means[:2]
-    offsets, line = Shapes.of(halves.components).means - start, end - start
-    square = max(line @ line, 1e-300)
-    aside = offsets - np.outer(offsets @ line / square, line)
-    return float(np.sqrt(np.asarray(halves.components.weights) @ np.sum(aside**2, axis=1) / square))
-
-
-def _is_usable(fit: StudentFit) -> bool:
-    return Status(int(fit.status)).is_usable
+    if (distinct := len(sample.distinct().x)) > found:
+        forced = ClusterFit.of(_to_labels(sample, bisected(fit, sample, n_clusters), n_clusters))
+        if sample is not request and is_usable(forced):
+            labels = np.concatenate([forced.labels(chunk) for chunk in request.chunks()])
+            forced = ClusterFit.of(_to_labels(request.without_checkpoint(), labels, n_clusters))
+        if is_usable(forced) and count(forced := _one_each(forced, sample)) > found:
+            fit, found = forced, count(forced)
+    if found < n_clusters:
+        reason = "the others would be too small, or too like these, to be the likeliest for any row"
+        if distinct < n_clusters:
+            reason = f"the table has only {distinct} distinct rows"
+        warnings.warn(f"Found {found} of the {n_clusters} clusters: {reason}.", stacklevel=5)
+    return fit

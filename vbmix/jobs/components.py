@@ -12,24 +12,26 @@ import numpy as np
 
 from vbmix.core.fitting import as_fit, resolve_settings
 from vbmix.core.levels import split
-from vbmix.core.status import Status
 from vbmix.jobs.cells import minding_cells
-from vbmix.jobs.request import Request
+from vbmix.jobs.request import Request, is_usable
 from vbmix.student import cellwise
 from vbmix.student.clusters import ClusterFit
 from vbmix.student.model import StudentMixture
 from vbmix.student.prior import Prior, component_price, n_informative
 from vbmix.student.result import StudentFit
-from vbmix.student.separation import Shapes
+from vbmix.student.separation import Shapes, in_standard_units
 
 # The most components, and the rows' worth of evidence; the next is tried if all get used.
 LADDER = ((12, 400), (24, 800), (48, 1600))
+_DETAIL = 4000
 _SEARCH_ROWS, _SEARCH_TOL = 1024, 1e-5
 _FRINGE = 0.05
 _LEAST_SHARE, _LEAST_ROWS, _FAR = 0.005, 10, 6.0
 
 
-def sketch(request: Request, ladder: Sequence[tuple[int, int]] = LADDER) -> StudentFit:
+def sketch(
+    request: Request, ladder: Sequence[tuple[int, int]] = LADDER, cells: bool = True
+) -> StudentFit:
     """The result of the search, which for a long table is a start for `complete`."""
     sample, total = request.sample(), request.total_weight
     part = sample.but(pilot_rows=min(_SEARCH_ROWS, sample.pilot_rows)).sample()
@@ -46,20 +48,27 @@ def sketch(request: Request, ladder: Sequence[tuple[int, int]] = LADDER) -> Stud
             break
     else:
         request.say(f"The search stops at {limit} components. Give a number for more clusters.")
-    if not Status(int(plain.status)).is_usable:
+    if not is_usable(plain):
         return plain
-    found = plain if request.is_streamed else minding_cells(coarse, ClusterFit.of(plain))
+    cells &= not request.is_streamed
+    found = minding_cells(coarse, ClusterFit.of(plain)) if cells else plain
     found = ClusterFit.of(found).components
     return _with_clumps(found, plain, sample, coarse) if total > evidence else found
+
+
+def detailed_sketch(request: Request, n_clusters: int, cells: bool) -> StudentFit:
+    """With components to spare for a given number of clusters."""
+    limit = next((limit for limit, _ in LADDER if limit > n_clusters + 1), n_clusters + 2)
+    return sketch(request.but(say=lambda message: None), [(limit, _DETAIL)], cells)
 
 
 def complete(request: Request, found: StudentFit) -> StudentFit:
     """Run a `sketch` to convergence on all the rows at their own weight. No component is added."""
     short = request.total_weight <= LADDER[0][1] and not request.is_streamed
-    if not Status(int(found.status)).is_usable or (short and len(request.x) <= _SEARCH_ROWS):
+    if not is_usable(found) or (short and len(request.x) <= _SEARCH_ROWS):
         return found
     if not found.model.cells:
-        return request.fit(found.model, start=found)
+        return request.without_checkpoint().fit(found.model, start=found)
     budget, tol = resolve_settings(
         found.model, request.key, request.n_init, request.max_iter, request.tol, True
     )
@@ -76,9 +85,9 @@ def _with_clumps(
     found: StudentFit, plain: StudentFit, sample: Request, coarse: Request
 ) -> StudentFit:
     """Add the small, distant clusters that were worth too few rows, by searching the fringe."""
-    weights, frame = sample.row_weights, jax.tree.map(np.asarray, plain.frame)
-    numbers = (split(sample.x, plain.levels)[0] - frame.origin - frame.centre) / frame.spread
-    coded = (np.isclose(numbers, frame.code, 1e-6) & (frame.code != 0)).any(axis=1)
+    weights, code = sample.row_weights, np.asarray(plain.frame.code)
+    numbers = in_standard_units(plain, sample.x)[0]
+    coded = (np.isclose(numbers, code, 1e-6) & (code != 0)).any(axis=1)
     fringe = np.asarray(ClusterFit.of(plain).describe(sample.x, _FRINGE).outlier) & ~coded
     least, held = max(_LEAST_SHARE * weights.sum(), _LEAST_ROWS), weights[fringe].sum()
     if held < least or not numbers.size:
@@ -91,7 +100,7 @@ def _with_clumps(
     if (np.isnan(x[weights > 0]).all(axis=0) & ~np.isnan(x).all(axis=0)).any():
         return found
     outer = _worth(coarse.but(x=x, weights=weights), LADDER[0][1], held).fit(plain.model)
-    if not Status(int(outer.status)).is_usable:
+    if not is_usable(outer):
         return found
 
     counts = np.asarray(outer.state.counts)

@@ -13,10 +13,9 @@ from scipy.special import betainc
 
 from vbmix.core.chunks import iterate_chunks
 from vbmix.core.levels import join, split
-from vbmix.core.status import Status
 from vbmix.jobs.cells import minding_cells
 from vbmix.jobs.families import fit_student
-from vbmix.jobs.request import Request
+from vbmix.jobs.request import Request, is_usable
 from vbmix.student.model import StudentMixture
 from vbmix.student.outliers import Outliers
 from vbmix.student.result import StudentFit
@@ -62,7 +61,7 @@ def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
         fit_shortly(model, request.key, data, number, int(min(count, most)), _PASSES)
         for number, count in enumerate(_COUNTS)
     )
-    members = tuple(fit for fit in fits if Status(int(fit.status)).is_usable)
+    members = tuple(fit for fit in fits if is_usable(fit))
     if not members:
         return None
 

@@ -18,9 +18,8 @@ from vbmix.core.rulers import Ruler
 from vbmix.core.schema import Schema, unused
 from vbmix.core.search import run_from
 from vbmix.core.skew import Tails
-from vbmix.core.status import Status
 from vbmix.jobs.cells import minding_cells
-from vbmix.jobs.request import Request
+from vbmix.jobs.request import Request, is_usable
 from vbmix.student.covariance import STRUCTURES
 from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.filler import Filler, blanked
@@ -49,7 +48,7 @@ def fit_imputer(request: Request, n_components: int | None = None) -> Filler:
     )
     plain = request.fit(_model(request, size, len(tails.skewed)))
     lead = minding_cells(request, plain, tails=tails).largest_first()
-    if not Status(int(lead.status)).is_usable:
+    if not is_usable(lead):
         return Filler(lead, tails, (), schema)
 
     sample = _sound(lead, tails, sample).distinct()

@@ -13,9 +13,8 @@ import numpy as np
 from vbmix.core.crosstabs import chance, crosstab, information
 from vbmix.core.levels import split
 from vbmix.core.schema import Column, Schema
-from vbmix.core.status import Status
 from vbmix.core.views import Bins, View
-from vbmix.jobs.request import Request
+from vbmix.jobs.request import Request, is_usable
 from vbmix.student.clusters import ClusterFit
 from vbmix.student.grouping import Grouping
 from vbmix.student.separation import stands_apart
@@ -33,7 +32,7 @@ def latent_classes(
     `direct` was fitted to `sample`, in a view of which `find` looks for the classes.
     """
     levels, weights = direct.levels, sample.row_weights
-    if not Status(int(direct.status)).is_usable:
+    if not is_usable(direct):
         return None
     if int(direct.n_clusters) > 1 and stands_apart(direct.components, np.asarray(direct.groups)):
         return None
@@ -56,17 +55,13 @@ def latent_classes(
     # Correlated numbers make classes too, but those say nothing of the categories.
     categories = binned[:, (np.array(levels) > 0) & ~repeats]
     ours, theirs = (
-        _explained(_labels(fit, x), categories, weights)
+        _explained(fit.labels(x), categories, weights)
         for fit, x in ((classes, seen(sample.x)), (direct, sample.x))
     )
     if not ours > _LEAST_EXPLAINED * theirs:
         return None
-    labels = [_labels(ClusterFit.of(classes), seen(chunk)) for chunk in request.chunks()]
+    labels = [ClusterFit.of(classes).labels(seen(chunk)) for chunk in request.chunks()]
     return np.concatenate(labels), classes.grouping
-
-
-def _labels(fit: ClusterFit, x: np.ndarray) -> np.ndarray:
-    return np.asarray(fit.describe(x).proba).argmax(axis=1)  # whose program is compiled already
 
 
 def _repeats(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:

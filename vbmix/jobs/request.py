@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +15,18 @@ from vbmix.core.model import Model
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
 from vbmix.core.result import Fit
 from vbmix.core.schema import Schema, unused
+from vbmix.core.status import Status
 
 _ROWS_OF_A_RARE_COLUMN = 50
 
 
 def _silent(message: str) -> None:
     """Jobs report progress only to a caller that asks."""
+
+
+def is_usable(fit: Fit) -> bool:
+    """Whether a job can build on this fit."""
+    return Status(int(fit.status)).is_usable
 
 
 @dataclass(frozen=True)
@@ -106,6 +113,10 @@ class Request:
         """A stream that is no longer than its own sample is fitted as any other table."""
         short = self.is_streamed and not needs_pilot(self.x.n_rows, self.pilot_rows)
         return self.sample() if short else self
+
+    def without_checkpoint(self) -> Self:
+        """For a further fit to a stream, since a checkpoint belongs to the first."""
+        return self.but(solve=partial(self.solve, checkpoint=None)) if self.is_streamed else self
 
     def but(self, **changes: Any) -> Self:
         """This request with some settings changed."""

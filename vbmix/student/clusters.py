@@ -52,6 +52,10 @@ class ClusterFit(StudentFit):
         self._check_single()
         return tuple((np.flatnonzero(self.grouping.plausible) + 1).tolist())
 
+    def labels(self, x: Any) -> np.ndarray:
+        """`predict` on the host, by the program of `describe`, which spares a compile."""
+        return np.asarray(self.describe(x).proba).argmax(axis=1)
+
     def regroup(self, n_clusters: int) -> "ClusterFit":
         """The same components in another number of clusters. Nothing is fitted again."""
         checks.check_count("n_clusters", n_clusters)

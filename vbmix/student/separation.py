@@ -71,12 +71,8 @@ def stands_apart(fit: StudentFit, clusters: np.ndarray | None = None) -> bool:
 def valleys(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> Valleys:
     """From (n, d) `x` without gaps, and the (n, K) weight of each row that each component holds."""
     weights, shapes = np.asarray(fit.weights), Shapes.of(fit)
-    (numbers, codes), frame = split(x, fit.levels), jax.tree.map(np.asarray, fit.frame)
-    numbers = (numbers - frame.origin - frame.centre) / frame.spread
-    tables, present = np.zeros((len(weights), 0)), np.zeros((len(x), 0), bool)
-    if codes is not None:
-        tables = np.hstack(fit.level_probabilities)
-        present = codes[:, owners(fit.levels)] == ranks(fit.levels)
+    numbers, present = in_standard_units(fit, x)
+    tables = np.hstack([np.zeros((len(weights), 0)), *fit.level_probabilities])
 
     found = np.zeros((3, len(weights), len(weights)))
     for first, second in _pairs(weights):
@@ -84,7 +80,7 @@ def valleys(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> Valleys:
         pair = [first, second]
         rows = np.flatnonzero(held[:, pair].sum(axis=1) > _LEAST_SHARE * held.sum(axis=1))
         places = (numbers[rows] - shapes.means[first]) @ axis
-        if codes is not None:
+        if fit.levels:
             odds = np.log(tables[second] / tables[first])
             means = (tables[pair] * odds) @ membership(fit.levels, odds.dtype)
             variances = variances + tables[pair] @ odds**2 - (means**2).sum(axis=1)
@@ -97,6 +93,15 @@ def valleys(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> Valleys:
         )
     log_peaks = np.log(np.maximum(weights, 1e-300)) - np.linalg.slogdet(shapes.scales)[1] / 2
     return Valleys(found[0], found[1], found[2], log_peaks - entr(tables).sum(axis=1))
+
+
+def in_standard_units(fit: StudentFit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, numbers) of `x` as the fit's state sees them, and (n, all levels) one-hot rows."""
+    (numbers, codes), frame = split(x, fit.levels), jax.tree.map(np.asarray, fit.frame)
+    present = np.zeros((len(x), 0), bool)
+    if codes is not None:
+        present = codes[:, owners(fit.levels)] == ranks(fit.levels)
+    return (numbers - frame.origin - frame.centre) / frame.spread, present
 
 
 def _pairs(weights: np.ndarray) -> Iterator[tuple[int, int]]:
