@@ -50,3 +50,16 @@ def test_a_median_does_not_run_past_the_pile_at_the_end_of_a_column():
     centres = np.array([-9, -0.3, 0.3, 9])
     terms = Terms(np.arange(4), np.ones(4), centres, np.full(4, 3.0), np.full(4, 30.0))
     assert Forecast([(terms, ruler)], 4).quantile(0.5).tolist() == [0, 0, 1, 1]
+
+
+def test_a_redrawn_share_has_its_standard_error_and_a_normal_column_is_left_alone():
+    rng = np.random.default_rng(1)
+    flag, normal = (Ruler.matching(NORMAL, cells, ONES) for cells in (1.0 * (NORMAL > 1), NORMAL))
+    shares, means = (
+        [ruler.redrawn(rng, 200).value(NORMAL).mean() for _ in range(500)]
+        for ruler in (flag, normal)
+    )
+    share = np.mean(NORMAL > 1)
+    assert np.mean(shares) == pytest.approx(share, abs=0.005)
+    assert np.std(shares) == pytest.approx(np.sqrt(share * (1 - share) / 200), rel=0.12)
+    assert np.std(means) < 0.1 / np.sqrt(200)

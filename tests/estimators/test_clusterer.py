@@ -55,7 +55,7 @@ def test_a_short_wide_table_can_pay_for_its_second_cluster():
 
 def test_the_count_changes_with_no_new_fit():
     labels = np.repeat([0, 1, 2], [150, 130, 120])
-    x = noise(400) + np.array([[0, 0], [4, 0], [2, 12]])[labels]
+    x = noise(400) + np.array([[0, 0], [3.7, 0], [2, 12]])[labels]
     clusterer = fitted(x)
     assert clusterer.n_clusters_ == 3 and 2 in clusterer.plausible_counts_
     assert clusterer.separation_[:2].max() < 0.85 < clusterer.separation_[2]

@@ -76,7 +76,9 @@ def test_a_grouped_fit_speaks_of_clusters_eagerly_traced_and_saved(tmp_path):
 
     rows, labels = map(np.asarray, fit.sample_with_labels(KEY, 20_000))
     np.testing.assert_allclose(rows[labels == 0].mean(axis=0), fit.means[0], atol=0.15)
-    np.testing.assert_allclose(np.cov(rows[labels == 0].T), fit.scales[0], atol=1.5)
+    centres = np.cov(means[[0, 2]].T, aweights=weights[[0, 2]], bias=True)
+    within = np.average(np.asarray(parts.scales)[[0, 2]], axis=0, weights=weights[[0, 2]])
+    np.testing.assert_allclose(fit.scales[0], within + centres)
     np.testing.assert_allclose(fit.regroup(3).means, means[np.argsort(-weights)])
     with pytest.raises(ValueError, match="has 3 components"):
         fit.regroup(4)

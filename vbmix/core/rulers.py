@@ -19,6 +19,7 @@ class Ruler(Record):
     scores: np.ndarray
     values: np.ndarray
     slopes: np.ndarray  # (2,) below and above
+    ranks: np.ndarray  # (knots,) the share of the column below each
 
     @staticmethod
     def to_normal(values: np.ndarray, weights: np.ndarray) -> "Ruler":
@@ -41,14 +42,30 @@ class Ruler(Record):
         ranks = _ranks(edge, 1 - edge)
         quantiles = np.interp(ranks, stretches, distinct.repeat(2))
         ruler = Ruler._through(np.quantile(draws, ranks), quantiles, ranks)
-        # A long tail goes on as steeply as it ends.
-        outer = [_chord(ruler, ranks, *span) for span in ((0, _INNER), (1 - _INNER, 1))]
-        return ruler.replace(slopes=np.maximum(ruler.slopes, outer))
+        # A long tail goes on as steeply as it ends, and a pile ends the column.
+        outer = [_chord(ruler, *span) for span in ((0, _INNER), (1 - _INNER, 1))]
+        piled = (np.array(outer) == 0) & (held[[0, -1]] > 3 * half)
+        return ruler.replace(slopes=np.where(piled, 0, np.maximum(ruler.slopes, outer)))
 
     @staticmethod
     def _through(scores: np.ndarray, values: np.ndarray, ranks: np.ndarray) -> "Ruler":
-        ruler = Ruler(scores, values, np.zeros(2))
-        return ruler.replace(slopes=np.full(2, _chord(ruler, ranks, _INNER, 1 - _INNER)))
+        ruler = Ruler(scores, values, np.zeros(2), ranks)
+        return ruler.replace(slopes=np.full(2, _chord(ruler, _INNER, 1 - _INNER)))
+
+    def redrawn(self, rng: np.random.Generator, n_cells: float) -> "Ruler":
+        """As another sample of `n_cells` might have made it: a Bayesian bootstrap of the ranks.
+
+        A model's own draws of centres and spreads already do that for a normal column, so this
+        counts for as much as the column is not one, and in full from half of its variance.
+        """
+        masses = np.diff(self.ranks, prepend=0, append=1)
+        if not np.ptp(self.values) or not np.ptp(self.ranks):
+            return self
+        lines = (self.values - self.values[0]) / np.ptp(self.values), ndtri(self.ranks)
+        moments = np.cov(lines, aweights=masses[1:] + masses[:-1], bias=True)
+        bent = np.clip(2 * (1 - moments[0, 1] ** 2 / np.prod(np.diag(moments))), 1e-6, 1)
+        reached = np.cumsum(rng.gamma(masses * max(n_cells, 1) / bent))
+        return self.replace(values=np.interp(self.ranks, reached[:-1] / reached[-1], self.values))
 
     def value(self, scores: np.ndarray) -> np.ndarray:
         return _along(scores, self.scores, self.values, self.slopes)
@@ -65,8 +82,9 @@ class Ruler(Record):
         return np.select([below, above], [-_FAR, _FAR], self.score(values))
 
 
-def _chord(ruler: Ruler, ranks: np.ndarray, start: float, stop: float) -> float:
-    rise, run = (np.ptp(np.interp([start, stop], ranks, a)) for a in (ruler.values, ruler.scores))
+def _chord(ruler: Ruler, start: float, stop: float) -> float:
+    lines = ruler.values, ruler.scores
+    rise, run = (np.ptp(np.interp([start, stop], ruler.ranks, line)) for line in lines)
     return rise / run if run > 0 else 0.0
 
 

@@ -1,7 +1,7 @@
 """An ensemble fitted to a view of a table, and the way from its answers back to the table."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -56,11 +56,13 @@ class Voice(Record):
 
     Attributes:
         rulers: for each column of numbers, from the ensemble's scale to the column's values.
+        n_cells: (numbers,) the weight of the cells that each ruler was made from.
     """
 
     lens: Lens
     ensemble: StudentEnsemble
     rulers: tuple[Ruler, ...] = ()
+    n_cells: Any = None
 
     def calibrated(self, x: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> "Voice":
         """With rulers under which draws for the observed cells of `x` are distributed as they are.
@@ -74,7 +76,7 @@ class Voice(Record):
             count = max(_LEAST_DRAWS, _DRAWS_PER_CELL * int(min(weights.sum(), 2**14)))
             draws = terms.draw(rng, weights[known], count)
             rulers.append(Ruler.matching(draws, cells[known], weights[known]))
-        return self.replace(rulers=tuple(rulers))
+        return self.replace(rulers=tuple(rulers), n_cells=weights @ seen)
 
     def ask(self, x: np.ndarray, asked: np.ndarray) -> Answer:
         """About the (n, numbers) cells that are `asked`, each given the rest of its row."""
@@ -100,7 +102,9 @@ class Voice(Record):
         cells = member._per_row(_draw_cells, seen, key=keys[1], density=mixture)
         edge = len(self.rulers)
         seen[:, :edge] = np.asarray(member._fill(seen, cells))[:, :edge]
-        numbers = np.array([ruler.value(s) for ruler, s in zip(self.rulers, seen.T, strict=False)])
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(keys[0])))
+        columns = zip(self.rulers, self.n_cells, seen.T[:edge], strict=True)
+        numbers = np.array([ruler.redrawn(rng, n).value(scores) for ruler, n, scores in columns])
         chances = [np.zeros((len(x), 0))]
         if self.lens.indicators.levels:
             chances = [levels for _, _, levels in self._conditionals(member, mixture, seen)]
