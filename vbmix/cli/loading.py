@@ -1,6 +1,7 @@
 """Read the user's file as the flags say, and tell them what was made of it."""
 
 import csv
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from vbmix.cli.models import MAX_COLUMNS
 from vbmix.cli.options import Reading
 from vbmix.cli.setting import say
 from vbmix.core.result import Fit
+from vbmix.core.schema import Schema
 from vbmix.io.categories import level_cells
 from vbmix.io.cells import numbered_names
 from vbmix.io.dialect import Dialect
@@ -35,19 +38,16 @@ def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
     They are found by name. Other names in --columns, or the measurements of the file if the model
     has no names, stand in for them in order.
     """
-    own = list(fit.columns or ())
-    if own == numbered_names(len(own)):
-        own = []
-    chosen = _names(reading.columns)
-    columns = own if not chosen or set(chosen) == set(own) else chosen
-    if not chosen and not own and fit.levels:
-        columns = list(fit.columns or ())
+    own, columns = list(fit.columns or ()), _names(reading.columns)
+    by_name = own != numbered_names(len(own)) or fit.levels
+    if set(columns) == set(own) or (by_name and not columns):
+        columns = own
     schema = fit.schema if fit.schema and fit.levels else ()
     table = _read(path, reading, columns, _names(reading.ignore), schema)
     _tell(table, None, suggest=False)
-    if fit.columns and fit.columns != table.columns:
-        if set(fit.columns) == set(table.columns):
-            return _read(path, reading, fit.columns, (), schema)
+    if fit.columns and set(fit.columns) == set(table.columns):
+        return _in_order(table, fit.columns)
+    if fit.columns:
         say(f"Taking {', '.join(table.columns)} for the model's {', '.join(fit.columns)}.")
     return table
 
@@ -60,6 +60,7 @@ def open_stream(path: Path, reading: Reading) -> FileChunks:
         ignore=_names(reading.ignore),
         categories=_categories(reading),
         dialect=_dialect(reading),
+        max_columns=MAX_COLUMNS,
     )
     _tell(chunks, None, suggest=True)
     return chunks
@@ -83,7 +84,20 @@ def _read(
             f"{path} is over {MAX_FILE_BYTES // 2**30} GiB, too large to hold in memory. "
             "Use `vbmix fit --stream`, or split the file."
         )
-    return read_table(path, columns, ignore=ignore, categories=kinds, dialect=_dialect(reading))
+    dialect = _dialect(reading)
+    return read_table(
+        path, columns, ignore=ignore, categories=kinds, dialect=dialect, max_columns=MAX_COLUMNS
+    )
+
+
+def _in_order(table: Table, names: Sequence[str]) -> Table:
+    if table.columns == tuple(names):
+        return table
+    order = [table.columns.index(name) for name in names]
+    schema = Schema(tuple(table.schema[position] for position in order))
+    return dataclasses.replace(
+        table, columns=tuple(names), values=table.values[:, order], schema=schema
+    )
 
 
 def _categories(reading: Reading) -> Categories:
@@ -100,7 +114,8 @@ def _names(listed: str | None) -> list[str]:
 
 
 def _dialect(reading: Reading) -> Dialect:
-    return Dialect(**{name: getattr(reading, name) for name in Dialect.__dataclass_fields__})
+    flags = {name: getattr(reading, name) for name in Dialect.__dataclass_fields__}
+    return Dialect(**flags | {"missing": _names(reading.missing)})
 
 
 def _tell(source: Any, label: str | None, *, suggest: bool) -> None:

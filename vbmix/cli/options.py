@@ -43,6 +43,9 @@ class Reading:
         encoding: Such as utf-8 or cp1250.
         header: Whether the first row names the columns.
         skip_rows: Number of lines above the table.
+        skip_footer: Number of rows below the table; 0 keeps totals and notes as rows.
+        comment: What a line to be skipped starts with, or "none". By default "#".
+        missing: Codes for a missing cell, as in --missing=-999,unknown.
         sheet: Name of the sheet in a workbook.
     """
 
@@ -54,4 +57,7 @@ class Reading:
     encoding: str | None = None
     header: Annotated[bool | None, Parameter(negative="--no-header")] = None
     skip_rows: int | None = None
+    skip_footer: int | None = None
+    comment: str | None = None
+    missing: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     sheet: str | None = None

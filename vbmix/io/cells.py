@@ -1,253 +1,117 @@
-"""From a file to named columns. Text formats give text; nothing is interpreted yet."""
+"""A batch of a file's rows under their names, with nothing interpreted yet."""
 
-import csv
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import chain, islice
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
-from vbmix.io.dialect import (
-    HEAD_ROWS,
-    Dialect,
-    count_preamble,
-    detect_delimiter,
-    detect_encoding,
-    has_header,
-)
-from vbmix.io.numbers import looks_numeric
+from vbmix.io.dialect import Dialect
 
 _BATCH_CELLS = 2**19
-_TOTALS = ("total", "totals", "grand total", "sum", "summe")
-
-Line = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Part or all of a table, with where each row stands in the file, for messages."""
+    """Part or all of a table.
+
+    Attributes:
+        frame: text from a text file or a workbook; otherwise the file's own types.
+        lines: where each row stands in the file, for messages.
+        dialect: as given, and with the delimiter that was found.
+        typed: for a workbook, which cells of `frame` it holds as numbers.
+        ragged: by line, the complaint about a row that had too few or too many fields.
+    """
 
     frame: pl.DataFrame
     lines: np.ndarray
     dialect: Dialect
+    typed: pl.DataFrame | None = None
+    ragged: dict[int, str] = field(default_factory=dict)
 
-    def keep(self, rows: Any) -> "Cells":
-        return replace(self, frame=self.frame.filter(rows), lines=self.lines[rows])
+    def __len__(self) -> int:
+        return len(self.lines)
 
+    def __getitem__(self, rows: slice | np.ndarray) -> "Cells":
+        typed = None if self.typed is None else self.typed[rows]
+        return replace(self, frame=self.frame[rows], lines=self.lines[rows], typed=typed)
 
-def file_kind(path: Path) -> str:
-    """ "parquet", "npy", "excel" or "text", from the first bytes rather than the name."""
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} is {'not a file' if path.exists() else 'not there'}.")
-    with path.open("rb") as file:
-        start = file.read(6)
-    if not start:
-        raise ValueError(f"{path} is empty.")
-    kinds = {b"PAR1": "parquet", b"\x93NUMPY": "npy", b"PK\x03\x04": "excel", b"\xd0\xcf": "excel"}
-    return next((kind for mark, kind in kinds.items() if start.startswith(mark)), "text")
+    def typed_in(self, name: str) -> pl.Series | None:
+        return None if self.typed is None else self.typed[name]
 
-
-def read_batches(path: Path, dialect: Dialect, notes: list[str]) -> Iterator[Cells]:
-    """The rows of a file in batches. What was guessed or passed over is added to `notes`."""
-    kind = file_kind(path)
-    if kind == "text":
-        yield from _text_batches(path, dialect, notes)
-    elif kind == "excel":
-        lines = _sheet_lines(path, dialect.sheet, notes)
-        yield from _tabulate(path, lines, replace(dialect, delimiter=","), notes)
-    else:
-        first = 1
-        for frame in _parquet_frames(path) if kind == "parquet" else _npy_frames(path):
-            yield Cells(frame, first + np.arange(len(frame)), dialect)
-            first += len(frame)
+    def blank_rows(self) -> np.ndarray:
+        """(rows,) whether every cell of text is empty."""
+        blank = np.ones(len(self), bool)
+        for column in self.frame:
+            if not blank.any():
+                break
+            blank &= _is_empty(column).to_numpy()
+        return blank
 
 
-def _parquet_frames(path: Path) -> Iterator[pl.DataFrame]:
-    try:
-        table = pl.scan_parquet(path, glob=False)
-        n_rows, n_columns = table.select(pl.len()).collect().item(), len(table.collect_schema())
-        step = max(1, 8 * _BATCH_CELLS // max(n_columns, 1))
-        for start in range(0, n_rows, step):
-            yield table.slice(start, step).collect()
-    except pl.exceptions.PolarsError as error:
-        raise ValueError(f"{path} is a damaged Parquet file: {error}") from error
+def joined(batches: Iterable[Cells]) -> Cells:
+    """Batches of one file as one."""
+    parts = list(batches)
+    masks = [part.typed for part in parts if part.typed is not None]
+    return Cells(
+        pl.concat([part.frame for part in parts], rechunk=False),
+        np.concatenate([part.lines for part in parts]),
+        parts[0].dialect,
+        pl.concat(masks) if masks else None,
+        {line: complaint for part in parts for line, complaint in part.ragged.items()},
+    )
 
 
-def open_npy(path: Path) -> np.ndarray:
-    """A .npy file as a read-only memory map of shape (rows, columns)."""
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"{path} is not a whole .npy file of numbers: {error}") from error
-    if array.ndim != 2 or array.dtype.kind not in "fiub":
-        raise ValueError(
-            f"{path} must hold a 2-d array of numbers, not {array.shape} {array.dtype}."
-        )
-    return array
+def batch_rows(n_columns: int) -> int:
+    """How many rows to read at a time. Each column has a cost, so wide tables get more cells."""
+    return max(1, _BATCH_CELLS // min(max(n_columns, 1), 1000))
 
 
 def numbered_names(n_columns: int) -> list[str]:
     return [f"column_{number}" for number in range(1, n_columns + 1)]
 
 
-def _npy_frames(path: Path) -> Iterator[pl.DataFrame]:
-    array = open_npy(path)
-    step = max(1, 8 * _BATCH_CELLS // max(array.shape[1], 1))
-    for start in range(0, len(array) if array.size else 0, step):
-        rows = np.array(array[start : start + step], float)
-        yield pl.DataFrame(rows, numbered_names(array.shape[1]), orient="row")
+def name_lines(lines: Sequence[int]) -> str:
+    """Such as "line 3" or "lines 1, 2, 4", for a note."""
+    if len(lines) > 5:
+        return f"{len(lines)} lines from {lines[0]} to {lines[-1]}"
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines))}"
 
 
-def _sheet_lines(path: Path, sheet: str | None, notes: list[str]) -> Iterator[Line]:
-    import fastexcel
+def without_blanks(cells: Cells, notes: list[str], known: Sequence[str] = ()) -> Cells:
+    """Drop the empty rows and nameless empty columns with which spreadsheets pad a table.
 
-    try:
-        book = fastexcel.read_excel(path)
-        if sheet is not None and sheet not in book.sheet_names:
-            raise ValueError(f"{path} has no sheet {sheet!r}, only {book.sheet_names}.")
-        text, numbers = (
-            book.load_sheet(sheet or 0, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
-            for dtype in ("string", "float")
-        )
-    except fastexcel.FastExcelError as error:
-        raise ValueError(f"{path} is not a readable Excel workbook.") from error
-    if sheet is None and len(book.sheet_names) > 1:
-        notes.append(f"Read the first of the sheets {book.sheet_names}; --sheet picks another.")
-    for line, (cells, values) in enumerate(zip(text.rows(), numbers.rows(), strict=True), start=1):
-        yield line, [_exact(cell or "", value) for cell, value in zip(cells, values, strict=True)]
-
-
-def _exact(cell: str, value: float | None) -> str:
-    """The reader rounds a number when it gives it as text, so take its digits from the float."""
-    rounded = value is not None and looks_numeric(cell) and float(cell) != value
-    return repr(value) if rounded else cell
-
-
-def _text_batches(path: Path, dialect: Dialect, notes: list[str]) -> Iterator[Cells]:
-    encoding = dialect.encoding or detect_encoding(path, notes)
-    csv.field_size_limit(2**27)
-    try:
-        with path.open(encoding=encoding, newline="") as file:
-            head = "".join(
-                islice(file, dialect.skip_rows or 0, (dialect.skip_rows or 0) + HEAD_ROWS)
+    `known` are the columns that an earlier batch of the same file was found to have.
+    """
+    if cells.dialect.delimiter is None and cells.typed is None:
+        return cells
+    names = cells.frame.columns
+    nameless = [name for name in names if re.fullmatch(r"column_\d+", name)]
+    padding = {name for name in nameless if _is_empty(cells.frame[name]).all()}
+    if known:
+        if set(names) - set(known) - padding:
+            raise ValueError(
+                f"A nameless column has values only after line {cells.lines[0]}. Name it."
             )
-            dialect = replace(dialect, delimiter=dialect.delimiter or detect_delimiter(head))
-            file.seek(0)
-            text = (line.lstrip("\ufeff").rstrip("\x1a") for line in file)
-            if dialect.delimiter == " ":
-                text = (line.strip() for line in text)
-            yield from _tabulate(
-                path, _records(path, text, dialect.delimiter or ","), dialect, notes
-            )
-    except UnicodeError as error:
-        raise ValueError(
-            f"{path} is not {encoding} text. Name its encoding with --encoding."
-        ) from error
+        padding = set(names) - set(known)
+    elif len(nameless) == len(names) > len(padding):
+        # Without a header, an empty column between others is a column of missing cells.
+        used = [position for position, name in enumerate(names) if name not in padding]
+        padding -= set(names[used[0] : used[-1]])
+    blank = cells.blank_rows()
+    if blank.all() and not known:
+        raise ValueError("The table has no rows of data.")
+    cells = replace(cells, frame=cells.frame.drop(padding))
+    if not blank.any():
+        return cells
+    filled = cells[np.flatnonzero(~blank)]
+    # Where every column has gaps of its own, an empty row is an observation that lacks them all.
+    if all(_is_empty(column).any() for column in filled.frame):
+        return cells
+    notes.append(f"Skipped {blank.sum()} blank rows, the first at line {cells.lines[blank][0]}.")
+    return filled
 
 
-def _records(path: Path, text: Iterable[str], delimiter: str) -> Iterator[Line]:
-    """Split lines into fields. An unbalanced quote would swallow the rows after it unnoticed."""
-    reader, start = csv.reader(text, delimiter=delimiter, skipinitialspace=True), 1
-    try:
-        for row in reader:
-            inner = (
-                [line for cell in row for line in cell.splitlines()[1:]]
-                if reader.line_num > start
-                else []
-            )
-            if any(
-                line.count(delimiter) >= len(row) - 1 > 0
-                and any(map(looks_numeric, line.split(delimiter)))
-                for line in inner
-            ):
-                raise csv.Error(
-                    "a quote opens there and takes in the rows below. Close or remove it"
-                )
-            yield start, row
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"Line {start} of {path} cannot be read: {error}.") from error
-
-
-def _tabulate(
-    path: Path, lines: Iterable[Line], dialect: Dialect, notes: list[str]
-) -> Iterator[Cells]:
-    """Find the header among the first lines, and hold every later line to its width."""
-    skipped = dialect.skip_rows or 0
-    lines = (
-        line
-        for line in lines
-        if line[0] > skipped and (len(line[1]) > 1 or "".join(line[1]).strip())
-    )
-    head = list(islice(lines, HEAD_ROWS))
-    skipped_titles: list[str] = []
-    if dialect.skip_rows is None and head:
-        preamble = count_preamble([row for _, row in head])
-        if skipped_titles := [str(number) for number, row in head[:preamble] if any(row)]:
-            notes.append(
-                f"Took line {', '.join(skipped_titles)} for a title; --skip-rows overrides this."
-            )
-        head = head[preamble:]
-    if not head:
-        return
-    named = has_header([row for _, row in head]) if dialect.header is None else dialect.header
-    names = _unique_names(head[0][1] if named else [""] * len(head[0][1]), notes)
-    if dialect.header is None and dialect.delimiter == "," and _is_one_column(skipped_titles, head):
-        raise ValueError(
-            f"{path} may be one column with decimal commas, or two under a title. "
-            "Say which with --delimiter ';' or --no-header."
-        )
-    if not named and dialect.header is None:
-        notes.append("Found no header; --header overrides this.")
-    rows = (
-        (number, _fit_width(path, number, row, len(names)))
-        for number, row in chain(head[named:], lines)
-    )
-    last: list[Line] = []
-    while batch := list(islice(rows, max(1, _BATCH_CELLS // len(names)))):
-        numbers, cells = zip(*batch, strict=True)
-        last = [*last, *(line for line in batch[-20:] if any(line[1]))][-3:]
-        frame = pl.DataFrame(cells, dict.fromkeys(names, pl.String), orient="row")
-        yield Cells(frame, np.array(numbers), dialect)
-    for number, row in last:
-        if row[0].strip(" :").lower() in _TOTALS:
-            raise ValueError(f"Line {number} of {path} is a row of totals. Remove it.")
-
-
-def _is_one_column(titles: list[str], head: list[Line]) -> bool:
-    return (
-        bool(titles)
-        and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for _, row in head)
-        and len(head[0][1]) > 1
-    )
-
-
-def _fit_width(path: Path, number: int, row: list[str], width: int) -> list[str]:
-    if len(row) == width:
-        return row
-    if "".join(row[width:]).strip() or (len(row) < width and "".join(row).strip()):
-        raise ValueError(
-            f"Line {number} of {path} has {len(row)} fields where the first row has {width}: "
-            f"{', '.join(row)[:60]!r}. Mend or remove it, or set --delimiter or --skip-rows."
-        )
-    return (row + [""] * width)[:width]
-
-
-def _unique_names(header: list[str], notes: list[str]) -> list[str]:
-    names: dict[str, None] = {}
-    for given, numbered in zip(header, numbered_names(len(header)), strict=True):
-        name = stem = given.strip() or numbered
-        if name.startswith("^") and name.endswith("$"):
-            name = stem = f"{name} "  # polars would take the name for a pattern
-        copy = 1
-        while name in names:
-            copy += 1
-            name = f"{stem}_{copy}"
-        if copy > 1:
-            notes.append(f"The name {stem!r} repeats; the later column is called {name!r}.")
-        names[name] = None
-    return list(names)
+def _is_empty(column: pl.Series) -> pl.Series:
+    return (column.str.strip_chars() == "").fill_null(True)

@@ -1,13 +1,20 @@
 """Read numbers as people write them: decimal commas, thousands separators and marks for missing."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from vbmix.core.raw import MISSING_MARKS
 
-_SYMBOLS = r"^([+-]?)[$€£¥]\s?|\s?[$€£¥%]$"
+CURRENCIES = "$€£¥₹₩₽"
+# How a laboratory reports a value beyond what it can measure.
+BEYOND_LIMIT = r"(?i)^\s*([<>≤≥]=?\s*([-+.,]?[0-9][0-9.,e-]*|[a-z]{2,3})|n\.?d\.?|bdl)\s*$"
+SAMPLE_CELLS = 1000
+
+_SIGNS = rf"^([+-]?)[{CURRENCIES}]\s?|\s?[{CURRENCIES}%]$"
 _SPACES = " '’\u00a0\u202f\u2009"
 
 
@@ -17,56 +24,96 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_ANY_NUMBER = re.compile("|".join(_PATTERNS.values()))
+_EITHER = "|".join(_PATTERNS.values())
+_ANY_NUMBER, _ANY_SIGN = re.compile(_EITHER), re.compile(_SIGNS)
 
 
-def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING_MARKS
+def is_missing(cell: str, codes: Sequence[str] = ()) -> bool:
+    return cell.strip().lower() in MISSING_MARKS or cell.strip() in codes
 
 
 def looks_numeric(cell: str) -> bool:
-    return bool(_ANY_NUMBER.match(re.sub(_SYMBOLS, r"\1", cell.strip().replace("−", "-"))))
+    cell = cell.strip().replace("−", "-")
+    return bool(_ANY_NUMBER.match(cell) or _ANY_NUMBER.match(_ANY_SIGN.sub(r"\1", cell)))
 
 
-class Reading(NamedTuple):
-    """A column of text, tested against both decimal marks."""
-
-    text: pl.Series  # trimmed, without a currency or per cent sign; null where missing
-    fits: dict[str, pl.Series]  # for each mark, the cells that are numbers under it
-
-    @property
-    def numeric_share(self) -> float:
-        return float((self.fits["."] | self.fits[","]).sum()) / max(self.text.count(), 1)
-
-    def votes(self, mark: str) -> int:
-        """How many cells are numbers under this mark and not under the other."""
-        return int((self.fits[mark] & ~self.fits[_other(mark)]).sum())
-
-    def first_ambiguous(self) -> int | None:
-        """The first cell, such as 1,234, whose value depends on the mark."""
-        rows = (self.fits["."] & self.fits[","] & self.text.str.contains("[.,]")).arg_true()
-        return rows[0] if len(rows) else None
-
-    def first_stray(self, mark: str) -> int | None:
-        """The first cell that is neither missing nor a number."""
-        rows = (~self.fits[mark]).arg_true()
-        return rows[0] if len(rows) else None
-
-    def plain(self, mark: str) -> pl.Series:
-        """The same digits with a decimal point and no separators."""
-        return self.text.str.replace_all(f"[{_other(mark)}{_SPACES}]", "").str.replace(",", ".")
+def observed(cells: pl.Series, codes: Sequence[str] = ()) -> pl.Series:
+    """Text trimmed, and null where it marks a gap."""
+    text = cells.str.strip_chars()
+    gaps = text.str.to_lowercase().is_in(MISSING_MARKS) | text.is_in([*codes, ""])
+    return blanked(text, gaps)
 
 
-def read_numbers(cells: pl.Series) -> Reading:
-    """Test a column of text."""
-    text = cells.str.strip_chars().str.replace("−", "-", literal=True)
-    text = text.set(text.str.to_lowercase().is_in(MISSING_MARKS).fill_null(False), None)
-    # 12% beside 0.12 must not become 12 beside 0.12, so a sign on only some cells is left on.
-    percent = text.str.ends_with("%")
-    if percent.all() or not percent.any():
-        text = text.str.replace(_SYMBOLS, "${1}")
-    return Reading(text, {mark: text.str.contains(pattern) for mark, pattern in _PATTERNS.items()})
+def blanked(cells: pl.Series, where: pl.Series) -> pl.Series:
+    """The cells with null `where`."""
+    return cells.zip_with(~where.fill_null(False), cells.clear(1)) if where.any() else cells
 
 
-def _other(mark: str) -> str:
-    return "," if mark == "." else "."
+def sample_of(cells: pl.Series, codes: Sequence[str] = ()) -> pl.Series:
+    """Enough observed cells to judge a column of text by, evenly spaced."""
+    step = len(cells) // SAMPLE_CELLS + 1
+    sample = observed(cells.gather_every(step), codes).drop_nulls()
+    if step > 1 and len(sample) < SAMPLE_CELLS / 10:
+        sample = observed(cells.drop_nulls(), codes).drop_nulls()
+    return sample
+
+
+def are_numbers(text: pl.Series) -> pl.Series:
+    """Which trimmed cells are numbers under either decimal mark."""
+    return _unsigned(text).str.contains(_EITHER)
+
+
+def signs_in(text: pl.Series) -> list[str]:
+    """The currency and per cent signs among the cells."""
+    return sorted(text.str.extract(f"([{CURRENCIES}%])").drop_nulls().unique())
+
+
+def shown_mark(cells: pl.Series) -> str | None:
+    """The decimal mark under which more cells are numbers. 12 and 1,234 show none."""
+    text = _unsigned(cells.str.strip_chars())
+    points, commas = (text.str.contains(_PATTERNS[mark]).sum() for mark in ".,")
+    return None if points == commas else "." if points > commas else ","
+
+
+class Parsed(NamedTuple):
+    """A column of text, read under one decimal mark."""
+
+    plain: pl.Series  # the same digits with a decimal point and nothing else; null if no number
+    values: pl.Series  # as floats
+    strays: np.ndarray  # the rows that are neither a number nor missing
+    signs: list[str]  # the currency and per cent signs that were taken off
+
+
+def parse(
+    cells: pl.Series, mark: str, codes: Sequence[str] = (), typed: pl.Series | None = None
+) -> Parsed:
+    """Read a column. Cells that a workbook has `typed` as numbers ignore the mark."""
+    plain = cells
+    if mark == ",":
+        pointless = blanked(cells, cells.str.contains(".", literal=True))
+        plain = pointless.str.replace(",", ".", literal=True)
+        plain = plain if typed is None else cells.zip_with(typed, plain)
+    values = plain.cast(pl.Float64, strict=False)
+    if values.null_count() == cells.null_count() and not values.is_nan().any():
+        return Parsed(plain, values, np.empty(0, int), [])
+
+    # A cast is many times faster than a pattern, so only the cells that it fails on meet one.
+    rows = (values.is_nan().fill_null(True) & cells.is_not_null()).arg_true()
+    text = observed(cells.gather(rows), codes)
+    digits = _unsigned(text)
+    fits = digits.str.contains(_PATTERNS[mark])
+    percent = text.str.ends_with("%") & fits
+    if percent.sum() < fits.sum() + values.is_not_nan().sum():
+        fits &= ~percent  # 12% beside 0.12 must not become 12 beside 0.12
+    separators = f"[{',' if mark == '.' else '.'}{_SPACES}]"
+    digits = blanked(digits, ~fits).str.replace_all(separators, "").str.replace(",", ".")
+    return Parsed(
+        plain.clone().scatter(rows, digits),
+        values.scatter(rows, digits.cast(pl.Float64)),
+        rows.filter(~fits).to_numpy(),
+        signs_in(text.filter(fits)),
+    )
+
+
+def _unsigned(text: pl.Series) -> pl.Series:
+    return text.str.replace("−", "-", literal=True).str.replace(_SIGNS, "${1}")

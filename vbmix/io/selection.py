@@ -10,7 +10,10 @@ import polars as pl
 from vbmix.core.inference import describe_numbers
 from vbmix.core.schema import Column, Schema
 from vbmix.io.categories import Coder, could_be_category
-from vbmix.io.features import Columns
+from vbmix.io.cells import Cells
+from vbmix.io.measurements import Measurements, numeric_codes
+from vbmix.io.numbers import blanked
+from vbmix.io.roles import could_be_code, reason_to_set_aside
 
 # Names, every column of text that qualifies, or the schema of a model that is to read the rows.
 Categories = Sequence[str] | Literal["all"] | Schema
@@ -27,20 +30,21 @@ class Selection:
 
     def __init__(
         self,
-        source: Columns,
+        source: Cells,
         columns: Sequence[str] | None,
         ignore: Sequence[str],
         categories: Categories,
+        notes: list[str],
     ) -> None:
         if isinstance(categories, str) and categories != "all":
             raise ValueError(f"categories must list names or be 'all', not {categories!r}.")
         listed = () if isinstance(categories, str | Schema) else tuple(categories)
-        source.require([*(columns or ()), *ignore, *listed])
+        _require(source, [*(columns or ()), *ignore, *listed])
         if both := [name for name in listed if name in ignore]:
             raise ValueError(f"Column {both[0]!r} cannot be both a category and left out.")
         names = [name for name in columns or source.frame.columns if name not in ignore]
         reasons = {
-            name: source.reason_to_set_aside(name)
+            name: reason_to_set_aside(source, name)
             for name in (names if not columns or categories == "all" else ())
         }
         texts = [name for name, reason in reasons.items() if reason == "text"]
@@ -52,42 +56,54 @@ class Selection:
 
         self.columns = tuple(dict.fromkeys([*kept, *listed]))
         self.candidates = tuple(name for name in candidates if name not in self.columns)
+        chosen = set(self.columns)
         self.set_aside = {
             name: reasons.get(name) or "not chosen"
             for name in source.frame.columns
-            if name not in self.columns
+            if name not in chosen
         }
         self._check_not_empty()
         self._coders = {name: Coder(name) for name in listed}
         self._given: dict[str, Column] = {}
         if isinstance(categories, Schema):
             self._follow(categories)
-        self._marks: dict[str, str] = {}
-
-    def values(self, source: Columns) -> tuple[np.ndarray, pl.DataFrame]:
-        """One batch as (rows, columns) floats, and with its numbers spelled plainly."""
         numeric = [name for name in self.columns if name not in self._coders | self._given]
-        self._marks |= source.decimal_marks([name for name in numeric if name not in self._marks])
-        if len(numeric) == len(self.columns):
-            return source.numbers(numeric, self._marks)
-        values, frame = np.full((len(source.frame), len(self.columns)), np.nan), source.frame
-        if numeric:
-            numbers, frame = source.numbers(numeric, self._marks)
-            values[:, [self.columns.index(name) for name in numeric]] = numbers
-        for name, coder in self._coders.items():
-            values[:, self.columns.index(name)] = coder.codes(source.frame[name])
-        return values, frame
+        self._measurements, self._notes = Measurements(numeric, notes), notes
+        self._unvetted = set() if columns else set(numeric)
 
-    def categories(self, values: np.ndarray, notes: list[str]) -> dict[str, Column]:
+    def values(self, source: Cells) -> tuple[np.ndarray, pl.DataFrame]:
+        """One batch as (rows, columns) floats, and with its numbers spelled plainly."""
+        self._measurements.settle_marks(source)
+        values = np.empty((len(self.columns), len(source)))
+        spelled, doubtful = {column.name: column for column in source.frame}, []
+        for row, name in zip(values, self.columns, strict=True):
+            if name in self._coders:
+                spelled[name] = _without_codes(spelled[name], source.dialect.missing)
+                row[:] = self._coders[name].codes(spelled[name])
+            elif name in self._given:
+                row[:] = np.nan
+            else:
+                row[:], spelled[name] = self._measurements.read(source, name)
+                if name in self._unvetted and could_be_code(name, row):
+                    doubtful.append(name)
+        self._unvetted = set()
+        if doubtful:
+            self._notes.append(
+                f"Read as measurements, but could be codes: {', '.join(doubtful[:20])}. If they "
+                "are, name them in --ignore or --categories."
+            )
+        return values.T, pl.DataFrame(spelled)
+
+    def categories(self, values: np.ndarray) -> dict[str, Column]:
         """Settle the levels once all batches are in `values`, which is renumbered in place."""
         for name, coder in self._coders.items():
             if coder.marks:
                 marks = ", ".join(map(repr, sorted(coder.marks)))
-                notes.append(
+                self._notes.append(
                     f"In the category {name!r}, {marks} is read as missing, not as a level."
                 )
             if twins := coder.lookalikes():
-                notes.append(
+                self._notes.append(
                     f"In the category {name!r}, {twins[0]!r} and {twins[1]!r} are two levels."
                 )
         return self._given | {
@@ -115,6 +131,24 @@ class Selection:
                 f"No column holds measurements: found {found}. {way} some with --columns, or "
                 "check --delimiter."
             )
+
+
+def _require(source: Cells, names: Sequence[str]) -> None:
+    present = set(source.frame.columns)
+    if absent := [name for name in names if name not in present]:
+        raise ValueError(
+            f"The table has no column {', '.join(map(repr, absent))}. "
+            f"Its columns are {', '.join(map(repr, source.frame.columns[:30]))}."
+        )
+
+
+def _without_codes(column: pl.Series, codes: Sequence[str]) -> pl.Series:
+    """A column of levels, with null for the codes of a gap."""
+    if not codes or column.dtype.is_nested():
+        return column
+    text = column.cast(pl.String).str.strip_chars()
+    numbers = text.cast(pl.Float64, strict=False)
+    return blanked(column, text.is_in(codes) | numbers.is_in(numeric_codes(codes)))
 
 
 def describe(

@@ -10,11 +10,12 @@ import numpy as np
 
 from vbmix.core.chunks import iterate_chunks
 from vbmix.core.schema import Schema
-from vbmix.io.cells import file_kind, open_npy, read_batches
+from vbmix.io.arrays import open_npy
+from vbmix.io.batches import noting, read_batches
+from vbmix.io.cells import without_blanks
 from vbmix.io.dialect import Dialect
-from vbmix.io.features import Columns
 from vbmix.io.selection import Categories, Selection, describe
-from vbmix.io.tables import without_blanks
+from vbmix.io.sources import Source, open_source
 
 
 class FileChunks:
@@ -32,10 +33,14 @@ class FileChunks:
         ignore: Sequence[str],
         dialect: Dialect,
         categories: Categories = (),
+        max_columns: int | None = None,
     ) -> None:
-        self.notes: list[str] = []
-        self._values, chosen = self._convert(path, dialect, columns, ignore, categories)
-        self._categories = chosen.categories(self._values, self.notes)
+        limit = None if columns else max_columns
+        with open_source(path) as source, noting() as self.notes:
+            self._values, chosen = self._convert(
+                source, dialect, columns, ignore, categories, limit
+            )
+            self._categories = chosen.categories(self._values)
         self.columns, self.set_aside = chosen.columns, chosen.set_aside
         self.candidates, self.n_rows = chosen.candidates, len(self._values)
 
@@ -49,26 +54,26 @@ class FileChunks:
 
     def _convert(
         self,
-        path: Path,
+        source: Source,
         dialect: Dialect,
         columns: Sequence[str] | None,
         ignore: Sequence[str],
         categories: Categories,
+        max_columns: int | None,
     ) -> tuple[np.ndarray, Selection]:
         """Parse the file once, into a temporary binary file that later passes map."""
         known: list[str] = []
         with tempfile.TemporaryFile() as spool:
-            for cells in read_batches(path, dialect, self.notes):
-                source = Columns(without_blanks(cells, self.notes, known))
+            for cells in read_batches(source, dialect, self.notes, max_columns, ignore):
+                cells = without_blanks(cells, self.notes, known)
                 if not known:
-                    known = source.frame.columns
-                    chosen = Selection(source, columns, ignore, categories)
-                    as_it_is = chosen.columns == tuple(known) and categories in ((), [], "all")
-                    if file_kind(path) == "npy" and as_it_is:
-                        return open_npy(path), chosen
-                spool.write(chosen.values(source)[0].tobytes())
-            if not known:
-                raise ValueError(f"{path} has no rows of data.")
+                    known = cells.frame.columns
+                    chosen = Selection(cells, columns, ignore, categories, self.notes)
+                values = chosen.values(cells)[0]
+                as_it_is = chosen.columns == tuple(known) and categories in ((), [], "all")
+                if source.format == "npy" and as_it_is and not dialect.missing:
+                    return open_npy(source), chosen
+                spool.write(values.tobytes())
             spool.flush()
             return np.memmap(spool, np.float64, "r+").reshape(-1, len(chosen.columns)), chosen
 
@@ -80,9 +85,10 @@ def file_chunks(
     ignore: Sequence[str] = (),
     categories: Categories = (),
     dialect: Dialect | None = None,
+    max_columns: int | None = None,
 ) -> FileChunks:
     """Open a CSV, Parquet or .npy file for `vbmix.fit_stream` or `vbmix.BinCounts`.
 
     The arguments are those of `read_table`. CSV and Parquet take 8 bytes a cell of temporary disk.
     """
-    return FileChunks(Path(path), columns, ignore, dialect or Dialect(), categories)
+    return FileChunks(Path(path), columns, ignore, dialect or Dialect(), categories, max_columns)

@@ -1,0 +1,53 @@
+"""Read Parquet and .npy files in batches. Their columns keep their types."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import polars as pl
+
+from vbmix.io.cells import Cells, batch_rows, numbered_names
+from vbmix.io.dialect import Dialect
+from vbmix.io.sources import Source
+
+
+def parquet_batches(
+    source: Source, dialect: Dialect, check_width: Callable[[int], None]
+) -> Iterator[Cells]:
+    try:
+        table = pl.scan_parquet(source.path, glob=False)
+        types = table.collect_schema().dtypes()
+        check_width(sum(dtype.is_numeric() for dtype in types))
+        step = 8 * batch_rows(len(types))
+        for start in range(0, table.select(pl.len()).collect().item(), step):
+            yield _numbered(table.slice(start, step).collect(), start, dialect)
+    except pl.exceptions.PolarsError as error:
+        raise ValueError(f"{source.name} is a damaged Parquet file: {error}") from error
+
+
+def npy_batches(
+    source: Source, dialect: Dialect, check_width: Callable[[int], None]
+) -> Iterator[Cells]:
+    array = open_npy(source)
+    check_width(array.shape[1])
+    names, step = numbered_names(array.shape[1]), 8 * batch_rows(array.shape[1])
+    for start in range(0, len(array) if array.size else 0, step):
+        rows = np.array(array[start : start + step], float)
+        yield _numbered(pl.DataFrame(rows, names, orient="row"), start, dialect)
+
+
+def open_npy(source: Source) -> np.ndarray:
+    """A .npy file as a read-only memory map of shape (rows, columns)."""
+    try:
+        array = np.load(source.path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{source.name} is not a whole .npy file of numbers: {error}") from error
+    if array.ndim != 2 or array.dtype.kind not in "fiub":
+        raise ValueError(
+            f"{source.name} must hold a 2-d array of numbers, not {array.shape} {array.dtype}."
+        )
+    return array
+
+
+def _numbered(frame: pl.DataFrame, start: int, dialect: Dialect) -> Cells:
+    settings = Dialect(decimal=dialect.decimal, missing=dialect.missing)
+    return Cells(frame, start + 1 + np.arange(len(frame)), settings)

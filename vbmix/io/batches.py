@@ -1,0 +1,51 @@
+"""The rows of a file of any format, in batches."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from vbmix.io.arrays import npy_batches, parquet_batches
+from vbmix.io.cells import Cells
+from vbmix.io.dialect import Dialect
+from vbmix.io.footers import without_footer
+from vbmix.io.sources import Source
+from vbmix.io.text import text_batches
+from vbmix.io.workbooks import workbook_batches
+
+
+def read_batches(
+    source: Source,
+    dialect: Dialect,
+    notes: list[str],
+    max_columns: int | None = None,
+    ignore: Sequence[str] = (),
+) -> Iterator[Cells]:
+    """At least one batch. What was guessed or passed over is added to `notes`."""
+
+    def check_width(n_numeric: int) -> None:
+        if max_columns is not None and n_numeric - len(ignore) > max_columns:
+            raise ValueError(
+                f"{n_numeric} columns are over the limit of {max_columns}; use --columns."
+            )
+
+    if source.format in ("parquet", "npy"):
+        typed = parquet_batches if source.format == "parquet" else npy_batches
+        batches = typed(source, dialect, check_width)
+    else:
+        laid_out = text_batches if source.format == "text" else workbook_batches
+        batches = without_footer(laid_out(source, dialect, notes, check_width), notes)
+    if (first := next(batches, None)) is None:
+        raise ValueError(f"{source.name} has no rows of data.")
+    yield first
+    yield from batches
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """A list for notes. A refusal repeats them, since a wrong guess may be its cause."""
+    notes: list[str] = []
+    try:
+        yield notes
+    except ValueError as error:
+        if not notes:
+            raise
+        raise ValueError("\n".join([str(error), *notes[:5]])) from error

@@ -1,0 +1,119 @@
+"""Choose how to split a text file, by weighing each delimiter's reading of its first lines."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from vbmix.io.dialect import Dialect
+from vbmix.io.numbers import looks_numeric
+from vbmix.io.records import Record, Splitter
+
+_DELIMITERS = {"\t": "tab", ";": "';'", "|": "'|'", ",": "','", " ": "space"}
+_JUDGED_CELLS = 50
+
+
+class Trial(NamedTuple):
+    """How much a delimiter makes the lines look like a table. Each measure is from 0 to 1."""
+
+    splitter: Splitter
+    regular: float = 0  # the share of rows that have the usual number of fields
+    headed: bool = False  # whether the line above the numbers has that many too
+    numeric: float = 0  # the share of cells that are numbers
+
+    @property
+    def score(self) -> float:
+        return 2 * self.regular + self.headed + self.numeric
+
+
+def choose_splitter(lines: Sequence[str], dialect: Dialect, notes: list[str]) -> Splitter:
+    """The splitter that `dialect` names, or the best one."""
+    comment = _comment_mark(lines) if dialect.comment is None else dialect.comment
+    comment = "" if comment == "none" else comment
+    if dialect.delimiter:
+        return _splitter(lines, dialect.delimiter, comment)
+    trials = [_try(lines, _splitter(lines, delimiter, comment)) for delimiter in _DELIMITERS]
+    best, rival = sorted(trials, key=lambda trial: -trial.score)[:2]
+    first, second = (_DELIMITERS[trial.splitter.delimiter] for trial in (best, rival))
+
+    whole = [line for line in lines if line.strip() and not best.splitter.is_comment(line)]
+    if best.score and len(whole) > 1 and all(map(looks_numeric, whole[len(whole) // 2 :])):
+        # Each line is also one number, such as 20,5 or 1 200.
+        if best.regular < 1 and not (best.headed and not looks_numeric(whole[0])):
+            return Splitter(";", comment)
+        if not best.headed and dialect.header is None:
+            raise ValueError(
+                "The file may be one column with decimal commas or thousands separators, or "
+                "several under a title. Say which with --delimiter ';' or --no-header."
+            )
+        if not best.headed and dialect.header:
+            return Splitter(";", comment)
+    if not best.score:
+        return _splitter(lines, ";" if any(map(_is_one_number, whole)) else ",", comment)
+    if rival.score == best.score and best.numeric and _differ(lines, best, rival):
+        raise ValueError(
+            f"The fields could be separated by {first} or by {second}. Say which with "
+            f"--delimiter {first} or --delimiter {second}."
+        )
+    if rival.score > best.score - 0.5 and _differ(lines, best, rival):
+        notes.append(f"Split the lines at {first}, not {second}; --delimiter overrides this.")
+    return best.splitter
+
+
+def _is_one_number(line: str) -> bool:
+    return "," in line and looks_numeric(line)
+
+
+def _comment_mark(lines: Sequence[str]) -> str:
+    """ "#", unless it starts most rows, as it does ranks and colours."""
+    plain = next((at for at, line in enumerate(lines) if line.strip() and line[0] != "#"), -1)
+    rows = [line for line in lines[plain + 1 :] if line.strip()]
+    return "" if sum(bool(re.match(r"#\w", row)) for row in rows) > len(rows) / 2 else "#"
+
+
+def _splitter(lines: Sequence[str], delimiter: str, comment: str) -> Splitter:
+    """Spaces after a delimiter are padding if they follow every one, or come before a quote."""
+    splitter = Splitter(delimiter, comment)
+    rows = [row for row in _records(lines, splitter) if not row.is_comment]
+    cells = [cell for row in rows for cell in row.cells[1:_JUDGED_CELLS] if cell]
+    padded = all(cell[0] == " " for cell in cells) or any(re.match(' +"', c) for c in cells)
+    return replace(splitter, padded=padded and bool(cells))
+
+
+def _records(lines: Sequence[str], splitter: Splitter) -> list[Record]:
+    records = []
+    with suppress(ValueError):  # the lines may end inside a quoted cell
+        for record in splitter.records(iter(lines), 1):
+            if not record.is_blank:
+                records.append(record)
+    return records
+
+
+def _differ(lines: Sequence[str], *trials: Trial) -> bool:
+    one, other = ([c.strip() for c in _records(lines, t.splitter)[-1].cells] for t in trials)
+    return one != other
+
+
+def _try(lines: Sequence[str], splitter: Splitter) -> Trial:
+    records = _records(lines, splitter)
+    rows = [record for record in records if not record.is_comment]
+    # The later rows are the table whatever stands above it; those with numbers are no footnotes.
+    counted = [row for row in rows if _count_numbers(row)]
+    body = counted if len(counted) >= max(1, len(rows) / 4) else rows
+    body = body[len(body) // 3 :]
+    width, count = Counter(len(row.cells) for row in body).most_common(1)[0] if body else (0, 0)
+    if width < 2 or (splitter.delimiter == " " and not counted):
+        return Trial(splitter)
+    numeric = sum(map(_count_numbers, body)) / sum(len(r.cells[:_JUDGED_CELLS]) for r in body)
+    first = next(row for row in [*counted, *rows] if len(row.cells) == width)
+    above = records[records.index(first) - 1] if first is not records[0] else first
+    # R writes no name for its row names.
+    headed = above.fits(width) or len(above.cells) == width - 1 > 1
+    return Trial(splitter, count / len(body), headed, numeric)
+
+
+def _count_numbers(row: Record) -> int:
+    cells = (cell.strip() for cell in row.cells[:_JUDGED_CELLS])
+    return sum(looks_numeric(cell) and cell == cell.strip(",") for cell in cells)

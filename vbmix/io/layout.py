@@ -1,0 +1,188 @@
+"""Find where a table starts among the first rows of a file, and what its columns are called."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from statistics import median_low
+from typing import NamedTuple
+
+from vbmix.io.cells import name_lines, numbered_names
+from vbmix.io.dialect import Dialect
+from vbmix.io.header import is_header
+from vbmix.io.numbers import BEYOND_LIMIT, is_missing, looks_numeric
+from vbmix.io.records import Record
+
+HEAD_ROWS = 500
+_UNIT = re.compile(r"^\S{1,3}$|^[(\[]|[/°%µ^]")
+
+
+class Layout(NamedTuple):
+    """The top of a table."""
+
+    names: list[str]
+    first_line: int  # of the data
+    n_numeric: int  # how many columns hold numbers
+
+
+class Body:
+    """What the rows of a table are like, judged from the later ones."""
+
+    def __init__(self, rows: Sequence[Record], codes: Sequence[str]) -> None:
+        self.codes = codes
+        counted = [row for row in rows if any(map(looks_numeric, row.cells))]
+        rows = counted if len(counted) >= max(1, len(rows) / 4) else rows
+        later = rows[len(rows) // 3 :]
+        self.width = Counter(len(row.cells) for row in later).most_common(1)[0][0]
+        self.rows = [row for row in later if len(row.cells) == self.width]
+        self.filled = median_low(map(_count_filled, self.rows))
+        self.numeric = []
+        for position in range(self.width):
+            kinds = Counter(self._kind(row.cells[position]) for row in self.rows[-50:])
+            if kinds["number"] > kinds["word"]:
+                self.numeric.append(position)
+
+    def _kind(self, cell: str) -> str:
+        if is_missing(cell, self.codes):
+            return "gap"
+        return "number" if looks_numeric(cell) or re.match(BEYOND_LIMIT, cell) else "word"
+
+    def count(self, row: Record, kind: str) -> int:
+        """How many cells of this kind a row has in the columns of numbers."""
+        shift = max(self.width - len(row.cells), 0) if self.is_one_short(row) else 0
+        cells = [""] * shift + row.cells
+        return sum(self._kind(cells[at]) == kind for at in self.numeric if at < len(cells))
+
+    def is_one_short(self, row: Record) -> bool:
+        """Whether a row has a field for all but a first column of row names, as R writes it."""
+        if not len(row.cells) == self.width - 1 > 1 or self.ends_empty():
+            return False
+        names = [other.cells[0].strip() for other in self.rows]
+        if all(name.isdecimal() for name in names):
+            return len(set(names)) == len(names)
+        return not any(map(looks_numeric, names))
+
+    def ends_empty(self) -> bool:
+        return not any(row.cells[-1].strip() for row in self.rows)
+
+    def is_data(self, row: Record) -> bool:
+        """Whether a row is beyond doubt as full, and as numeric, as those of the table."""
+        full = row.fits(self.width) and _count_filled(row) >= self.filled
+        return full and self.count(row, "number") > self.count(row, "word")
+
+    def spans(self, row: Record) -> bool:
+        """Whether a row reaches across the table, as a header does and a title does not."""
+        if len(row.cells) < self.width - (self.ends_empty() or self.is_one_short(row)):
+            return False
+        reaches_end = len(row.cells) >= self.width and bool(row.cells[self.width - 1].strip())
+        return reaches_end or _count_filled(row) > self.filled // 2 + (
+            self.filled == 1 < self.width
+        )
+
+    def is_units(self, row: Record) -> bool:
+        """Whether a row below the header has words, and no number, where numbers belong."""
+        words = self.count(row, "word")
+        if not words or self.count(row, "number"):
+            return False
+        cells = [row.cells[at].strip() for at in self.numeric if at < len(row.cells)]
+        return words > 1 or not row.cells[0].strip() or any(map(_UNIT.search, cells))
+
+
+def find_layout(head: Sequence[Record], dialect: Dialect, notes: list[str]) -> Layout | None:
+    """The layout of the table in these first records; None if they hold no row."""
+    rows = [record for record in head if not record.is_blank and not record.is_comment]
+    if not rows:
+        return None
+    body = Body(rows, dialect.missing)
+    start = _find_start(rows, body) if dialect.skip_rows is None else 0
+    header, rows = None, rows[start:]
+    comment = next((r for r in head if r.is_comment and r.line == rows[0].line - 1), None)
+    if (
+        dialect.header is not False
+        and comment
+        and (len(comment.cells) == body.width and not any(map(looks_numeric, comment.cells)))
+        and body.count(rows[0], "number") > body.count(rows[0], "word")
+    ):
+        header = comment
+        notes.append(f"Took the names from the comment in line {header.line}.")
+    elif dialect.header or (dialect.header is None and _starts_with_names(rows, body, notes)):
+        header, rows = rows[0], rows[1:]
+
+    top = header or rows[0]
+    if titles := [record.line for record in head if record.line < top.line and not record.is_blank]:
+        notes.append(f"Skipped {name_lines(titles)} above the table; --skip-rows overrides this.")
+    if header is None:
+        return Layout(numbered_names(body.width), top.line, len(body.numeric))
+    last = header
+    for row in rows[: min(2, len(rows) - 1)]:
+        if not body.is_units(row):
+            break
+        last = row
+        shown = ", ".join(cell.strip() for cell in row.cells if cell.strip())[:60]
+        notes.append(f"Skipped line {row.line} ({shown}) as units or a second row of names.")
+    names = _unique_names(_header_cells(header, body, notes), notes)
+    return Layout(names, last.line + last.n_lines, len(body.numeric))
+
+
+def _count_filled(row: Record) -> int:
+    return sum(bool(cell.strip()) for cell in row.cells)
+
+
+def _find_start(rows: Sequence[Record], body: Body) -> int:
+    """The position of the header, or else of the first row of data."""
+    data = next((at for at, row in enumerate(rows) if body.is_data(row)), None)
+    wordy = [
+        at
+        for at, row in enumerate(rows[: data or 0])
+        if body.spans(row) and body.count(row, "word") > body.count(row, "number")
+    ]
+    if wordy:
+        # Of the rows of words just above the data, the fullest has the names and the rest units.
+        run = [wordy.pop()]
+        while body.width > 1 and wordy and _adjoin(rows[wordy[-1]], rows[run[0]]):
+            run.insert(0, wordy.pop())
+        return max(run, key=lambda at: _count_filled(rows[at]))
+    for at, row in enumerate(rows[:data]):
+        numbers = row.fits(body.width) and body.count(row, "number") > body.count(row, "word")
+        set_off = data is not None and not _adjoin(row, rows[at + 1]) and not row.cells[-1].strip()
+        if numbers or (body.spans(row) and not set_off):
+            return at
+    # A header of the wrong width is a fault to be named, not a title.
+    above = rows[data - 1] if data else None
+    if data and above and _adjoin(above, rows[data]) and _count_filled(above) > 1 + body.width // 2:
+        return data - 1
+    return data or 0
+
+
+def _adjoin(row: Record, following: Record) -> bool:
+    return row.line + row.n_lines == following.line
+
+
+def _starts_with_names(rows: Sequence[Record], body: Body, notes: list[str]) -> bool:
+    if body.is_one_short(rows[0]) and not body.count(rows[0], "number"):
+        return True
+    below = [row.cells for row in rows[1:] if row.fits(body.width)]
+    first = (rows[0].cells + [""] * body.width)[: body.width]
+    return is_header(first, below, body.codes, notes)
+
+
+def _header_cells(header: Record, body: Body, notes: list[str]) -> list[str]:
+    if body.is_one_short(header):
+        notes.append("The header is one name short, so the first column is taken for row names.")
+        return ["", *header.cells]
+    return header.cells[: body.width] if header.fits(body.width) else header.cells
+
+
+def _unique_names(header: list[str], notes: list[str]) -> list[str]:
+    names: dict[str, None] = {}
+    for given, numbered in zip(header, numbered_names(len(header)), strict=True):
+        name = stem = given.strip() or numbered
+        if name == "*" or (name.startswith("^") and name.endswith("$")):
+            name = stem = f"{name} "  # polars would take the name for a pattern
+        copy = 1
+        while name in names:
+            copy += 1
+            name = f"{stem}_{copy}"
+        if copy > 1:
+            notes.append(f"The name {stem!r} repeats; the later column is called {name!r}.")
+        names[name] = None
+    return list(names)

@@ -1,0 +1,112 @@
+"""Tell measurements from text, dates, row numbers and codes."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from vbmix.io.cells import Cells
+from vbmix.io.numbers import BEYOND_LIMIT, are_numbers, observed, sample_of, signs_in
+
+_DATE = r"^\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|^\d+:\d{2}"
+_DATE_NAME = re.compile(r"\b(date|datum|timestamp)\b")
+_NUMBER = "(no|nr|num|number)"
+_IDENTIFIER = re.compile(
+    rf"\bid$|^id ?({_NUMBER}|code)$|^(idx|row|rownames|#|unnamed: 0|index level 0|seqn)$"
+    rf"|^(sample|row|case|record|subject|serial|patient|participant|respondent) ?{_NUMBER}$"
+)
+_CODE = re.compile(
+    r"^(zip|plz|fips|isbn|ean|ssn|iban|sku)$|\b(zip|post|postal|bar) ?code$"
+    rf"|^((tele)?phone|account|acct|customer|invoice) ?{_NUMBER}$|^(tele)?phone$"
+)
+# These can name a measurement too, but then its values repeat.
+_INDEX = re.compile(r"^(index|no|nr|patient|subject|participant|respondent|account|acct)$")
+_DOUBTFUL = re.compile(rf"\b(id|code|key|patient|subject|participant|account)$|^id\b|\w {_NUMBER}$")
+
+
+def reason_to_set_aside(cells: Cells, name: str) -> str | None:
+    """Why a column is not a measurement, or None if it is one."""
+    column = cells.frame[name]
+    if column.dtype.is_temporal():
+        return "dates"
+    if column.dtype != pl.String:
+        numeric = column.dtype.is_numeric() or column.dtype == pl.Null
+        return _judge_whole(column, cells.frame.columns) if numeric else "text"
+    sample = sample_of(column, cells.dialect.missing)
+    numbers = sample.filter(are_numbers(sample))
+    if len(numbers) < len(sample) / 2:
+        return _judge_text(sample, len(numbers))
+    if len(numbers) < len(sample) and _IDENTIFIER.search(_words(name)):
+        return "text"
+    if len(currencies := [sign for sign in signs_in(numbers) if sign != "%"]) > 1:
+        return f"mixed currencies: {' '.join(currencies)}"
+    floats = sample.cast(pl.Float64, strict=False)
+    if floats.null_count() == 0 and (floats == floats.round()).all():
+        whole = observed(column, cells.dialect.missing)
+        if reason := _judge_whole(whole, cells.frame.columns):
+            return reason
+    # A float drops a leading zero, and any digit after the fifteenth.
+    digits = numbers.filter(numbers.str.contains("^[0-9]+$"))
+    lossy = digits.str.contains("^0[0-9]").any() or digits.str.contains(".{16}").mean() == 1
+    return "codes" if len(digits) == len(numbers) and lossy else None
+
+
+def could_be_code(name: str, values: np.ndarray) -> bool:
+    """Whether a measurement has the name of a code, or is distinct numbers of one length."""
+    values = values[:1000][~np.isnan(values[:1000])]
+    if not len(values) or np.any(values % 1 != 0) or values.min() < 0:
+        return False
+    lengths = {len(f"{end:.0f}") for end in (values.min(), values.max())}
+    serial = len(lengths) == 1 and min(lengths) >= 5 and len(np.unique(values)) == len(values) > 3
+    return bool(_DOUBTFUL.search(_words(name))) or (serial and bool(np.any(values % 10)))
+
+
+def likely_gap_code(values: np.ndarray) -> float | None:
+    """A value such as -999 or 9999 that lies well beyond all the others."""
+    for end in (np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)):
+        if not re.fullmatch(r"-1|-9|-?99+[89]?(\.9+)?|-999\.25|-?[78]{4,}", f"{end:.15g}"):
+            continue
+        rest = values[np.isfinite(values) & (values != end)]
+        if not len(rest) or (spread := np.ptp(rest)) == 0:
+            continue
+        gap = min(abs(end - rest.min()), abs(end - rest.max()))
+        repeats = np.count_nonzero(values == end) > 1
+        if gap > spread or (repeats and gap > spread / 5 and end != -1):
+            return float(end)
+        if end < 0 <= rest.min() and (end != -1 or (repeats and spread > 10)):
+            return float(end)
+    return None
+
+
+def _words(name: str) -> str:
+    """A name in lower case, with spaces between its words however they were joined."""
+    return re.sub(r"[_. ]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).strip().lower()
+
+
+def _judge_text(sample: pl.Series, n_numbers: int) -> str:
+    if sample.str.contains(_DATE).sum() > len(sample) / 2:
+        return "dates"
+    limits = sample.filter(sample.str.contains(BEYOND_LIMIT))
+    # Without a number among them, "<5" and ">5" are the levels of a category.
+    measured = n_numbers > 0 or limits.str.starts_with("<").all()
+    if measured and len(limits) + n_numbers >= 0.9 * len(sample):
+        return f"mostly beyond a detection limit, such as {limits[0]}"
+    return "text"
+
+
+def _judge_whole(column: pl.Series, names: Sequence[str]) -> str | None:
+    """Why a column is no measurement, if it is all whole numbers."""
+    values = column.cast(pl.Float64, strict=False).to_numpy()
+    values, words = values[~np.isnan(values)], _words(column.name)
+    if len(values) < max(column.count(), 1) or np.any(values != np.round(values)):
+        return None
+    if _DATE_NAME.search(words):
+        return "dates"
+    counting = len(values) > max(2, 0.9 * len(column)) and np.all(values[1:] - 1 == values[:-1])
+    nameless = column.name == "column_1" and not all(n.startswith("column_") for n in names)
+    indexing = (nameless or _INDEX.match(words)) and len(np.unique(values)) == len(column)
+    if counting or indexing or _IDENTIFIER.search(words):
+        return "row numbers"
+    too_long = column.dtype.is_integer() and values.min() > 2**53
+    return "codes" if too_long or _CODE.search(words) else None

@@ -1,0 +1,226 @@
+"""Recognise rows of totals or means at the end of a table, by their arithmetic."""
+
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from vbmix.io.cells import Cells, name_lines
+from vbmix.io.numbers import are_numbers, is_missing, looks_numeric, parse, sample_of, shown_mark
+
+MOST_SUMMARIES = 8
+_JUDGED_COLUMNS = 50
+# A label never decides. It only lowers how much the arithmetic has to show.
+_LABEL = re.compile(
+    r"(?i)^\W*((grand |sub)?totals?|sum|summe|mean|average|avg|median|sd|std|stdev|min|max)\b"
+)
+
+
+class Tally(NamedTuple):
+    """Statistics of some rows that add up across batches. Each is (columns,)."""
+
+    count: np.ndarray  # type: ignore[assignment]
+    total: np.ndarray
+    squares: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Tally":
+        """Of (columns, rows) values."""
+        seen = np.isfinite(values)
+        known = values if seen.all() else np.where(seen, values, 0)
+        with np.errstate(all="ignore"):
+            sums = seen.sum(axis=1), known.sum(axis=1), np.einsum("ij,ij->i", known, known)
+        least = np.fmin.reduce(values, axis=1, initial=np.inf)
+        return cls(*sums, least, np.fmax.reduce(values, axis=1, initial=-np.inf))
+
+    def plus(self, other: "Tally") -> "Tally":
+        with np.errstate(all="ignore"):
+            sums = (mine + theirs for mine, theirs in zip(self[:3], other[:3], strict=True))
+            ends = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
+            return Tally(*sums, *ends)  # type: ignore[call-arg]
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.total / self.count
+
+    @property
+    def variance(self) -> np.ndarray:
+        return np.maximum(self.squares - self.total * self.mean, 0) / (self.count - 1)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One of the last rows."""
+
+    values: np.ndarray  # (columns,)
+    rounding: np.ndarray  # (columns,) half a unit in the last digit of each
+    is_called_so: bool  # it has a label such as "Total"
+    stands_out: bool  # it lacks a label that the others have, or has a word among numbers
+
+    def equals(self, statistic: np.ndarray, slack: np.ndarray | float = 0) -> np.ndarray:
+        return abs(self.values - statistic) <= self.rounding + slack + 1e-9 * abs(statistic)
+
+    def chance_of_sum(self, above: Tally) -> float:
+        """Roughly how often a row of data would come this near to the totals."""
+        # The cells may have been rounded after they were added.
+        slack = np.minimum(self.rounding * np.sqrt(above.count), 0.002 * abs(above.total))
+        beyond = (above.total > above.most) | (above.total < above.least)
+        equal = self.equals(above.total, slack) & (above.count >= (2 if self.is_marked else 3))
+        chances = np.where(
+            beyond,
+            2 * self.rounding / abs(above.total - above.mean) / above.count,
+            self._chances_within(above),
+        )
+        return self._combined(chances, equal, equal | self.equals(above.mean), share=0.5)
+
+    def chance_of_mean(self, above: Tally) -> float:
+        equal = self.equals(above.mean) & (above.count >= 3)
+        return self._combined(self._chances_within(above), equal, equal, share=1)
+
+    @property
+    def is_marked(self) -> bool:
+        return self.is_called_so or self.stands_out
+
+    def sums_up(self, above: Tally) -> bool:
+        """Whether the row holds totals or means, beyond reasonable chance."""
+        total, mean = self.chance_of_sum(above), self.chance_of_mean(above)
+        if self.is_called_so:
+            return min(total, mean) < 0.8
+        return total < 0.05 or mean < 0.005 if self.stands_out else total < 0.005 or mean < 1e-4
+
+    def describes(self, above: Tally, median: np.ndarray) -> bool:
+        """Whether the row holds any of the statistics that go with a total or a mean."""
+        variances = above.variance, above.variance * (above.count - 1) / above.count
+        spreads = *variances, *np.sqrt(variances), np.sqrt(above.variance / above.count)
+        known = above.total, above.mean, median, above.least, above.most, above.count, *spreads
+        filled = ~np.isnan(self.values)
+        return self.is_called_so or any(self.equals(value)[filled].all() for value in known)
+
+    def _chances_within(self, above: Tally) -> np.ndarray:
+        # A column of zeros with a rare large value has a wide spread, and yet 0 is no surprise.
+        at_end = self.equals(above.least) | self.equals(above.most)
+        return np.where(at_end, 1, self.rounding / np.sqrt(above.variance))
+
+    def _combined(
+        self, chances: np.ndarray, equal: np.ndarray, fitting: np.ndarray, share: float
+    ) -> float:
+        needed = 1 if self.is_called_so else share * np.sum(~np.isnan(self.values))
+        return float(np.prod(np.fmin(chances[equal], 1))) if fitting.sum() >= needed else 1.0
+
+
+class Ledger:
+    """Adds up a table's columns of numbers as its batches pass."""
+
+    def __init__(self, first: Cells) -> None:
+        codes, shown = first.dialect.missing, {}
+        self.labels: list[str] = []
+        for column in first.frame[:, :_JUDGED_COLUMNS]:
+            sample = sample_of(column, codes)
+            if len(sample) and are_numbers(sample).sum() >= len(sample) / 2:
+                shown[column.name] = first.dialect.decimal or shown_mark(sample)
+            else:
+                self.labels.append(column.name)
+        usual = "," if set(shown.values()) - {None} == {","} else "."
+        self.marks = {name: mark or usual for name, mark in shown.items()}
+        self.passed = Tally.of(np.empty((len(self.marks), 0)))
+
+    def add(self, cells: Cells) -> None:
+        self.passed = self.passed.plus(Tally.of(self._values(cells)))
+
+    def count_summaries(self, cells: Cells, notes: list[str]) -> int:
+        """How many of the table's last rows, which are `cells`, summarise the others."""
+        values, n_rows = self._values(cells), len(cells)
+        first = max(n_rows - MOST_SUMMARIES, 0)
+        rows = {at: self._candidate(cells, values, at) for at in range(first, n_rows)}
+        before = self.passed.plus(Tally.of(values[:, :first]))
+        with np.errstate(all="ignore"):
+            for start in reversed(rows):
+                above = before.plus(Tally.of(values[:, first:start]))
+                block = [rows[at] for at in range(start, n_rows)]
+                if not any(row.sums_up(above) for row in block):
+                    continue
+                medians = np.ma.median(np.ma.masked_invalid(values[:, :start]), axis=1)
+                if all(row.describes(above, np.ma.filled(medians, np.nan)) for row in block):
+                    while start - 1 in rows and rows[start - 1].is_called_so:
+                        start -= 1  # a minimum or a median barely moves the mean below it
+                    return n_rows - start
+                if block[0].chance_of_sum(above) < 1e-4 or (
+                    block[0].is_marked and block[0].sums_up(above)
+                ):
+                    notes.append(
+                        f"Line {cells.lines[start]} looks like a summary of the rows above it, "
+                        "but is kept because other rows follow. Remove it, or drop them all with "
+                        f"--skip-footer {n_rows - start}."
+                    )
+                    return 0
+            self._note_doubts(cells, values, rows, before, notes)
+        return 0
+
+    def _note_doubts(
+        self,
+        cells: Cells,
+        values: np.ndarray,
+        rows: dict[int, Candidate],
+        before: Tally,
+        notes: list[str],
+    ) -> None:
+        if not rows or not self.marks:
+            return
+        last, above = rows[len(cells) - 1], before.plus(Tally.of(values[:, min(rows) : -1]))
+        # A grand total below subtotals is half of the sum.
+        halved = above._replace(total=above.total / 2)
+        if (
+            last.is_called_so
+            or last.chance_of_sum(above) < 0.05
+            or last.chance_of_sum(halved) < 1e-4
+        ):
+            notes.append(
+                f"Kept {name_lines(cells.lines[-1:].tolist())}, which may be a summary; "
+                "--skip-footer 1 drops it. Remove any subtotals too."
+            )
+        is_whole_table = not self.passed.count.any()
+        top = self._candidate(cells, values, 0)
+        if is_whole_table and top.chance_of_sum(Tally.of(values[:, 1:])) < 0.005:
+            notes.append(
+                f"Line {cells.lines[0]} is the sum of the rows below it, and is kept. Remove it if "
+                "it is a total."
+            )
+
+    def _values(self, cells: Cells) -> np.ndarray:
+        """(columns, rows), with NaN for whatever is no number."""
+        values = np.empty((len(self.marks), len(cells)))
+        for row, (name, mark) in zip(values, self.marks.items(), strict=True):
+            row[:] = parse(cells.frame[name], mark, typed=cells.typed_in(name)).values.to_numpy()
+        return values
+
+    def _candidate(self, cells: Cells, values: np.ndarray, at: int) -> Candidate:
+        row = {name: cell or "" for name, cell in cells.frame.row(at, named=True).items()}
+        words = [cell for cell in row.values() if not is_missing(cell) and not looks_numeric(cell)]
+        rounding = [
+            _rounding(value, row[name])
+            for name, value in zip(self.marks, values[:, at], strict=True)
+        ]
+        earlier = cells.frame[max(at - 20, 0) : at]
+        unlabelled = any(
+            not row[name].strip() and all(cell and cell.strip() for cell in earlier[name])
+            for name in self.labels
+        )
+        return Candidate(
+            values[:, at],
+            np.array(rounding),
+            is_called_so=any(map(_LABEL.match, words)),
+            stands_out=unlabelled or any(row[name] in words for name in self.marks),
+        )
+
+
+def _rounding(value: float, cell: str) -> float:
+    """Half a unit in the last digit that the cell shows, zeros after its decimal mark included."""
+    if not np.isfinite(value):
+        return np.nan
+    exponent = min(int(Decimal(repr(float(value))).normalize().as_tuple().exponent), 0)
+    decimals = re.search(r"[.,]([0-9]{1,2}|[0-9]{4,})\W*$", cell)
+    return 0.5 * 10.0 ** (-len(decimals[1]) if decimals else exponent)

@@ -1,0 +1,120 @@
+"""Read one sheet of a workbook. What it holds as a number stays that number."""
+
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+import polars as pl
+
+from vbmix.io import xlsx
+from vbmix.io.cells import Cells
+from vbmix.io.dialect import Dialect
+from vbmix.io.layout import HEAD_ROWS, find_layout
+from vbmix.io.numbers import are_numbers
+from vbmix.io.records import Record
+from vbmix.io.sources import DAMAGE, Source
+
+
+class Sheet(NamedTuple):
+    name: str
+    text: pl.DataFrame  # every cell, from the first row of the sheet on
+    typed: pl.DataFrame  # which of them are numbers
+    survey: xlsx.Survey
+
+    def holds_numbers(self) -> bool:
+        """Whether some column has several, as a table does and a page of notes does not."""
+        return any(are_numbers(c.drop_nulls().head(HEAD_ROWS)).sum() > 1 for c in self.text)
+
+
+def workbook_batches(
+    source: Source, dialect: Dialect, notes: list[str], check_width: Callable[[int], None]
+) -> Iterator[Cells]:
+    """The rows of a sheet below its header, as one batch."""
+    import fastexcel
+
+    try:
+        sheet = _choose_sheet(source, dialect.sheet, notes)
+    except (fastexcel.FastExcelError, ParseError, LookupError, *DAMAGE) as error:
+        raise ValueError(
+            f"{source.name} is not a readable Excel workbook. Save it again without a password, "
+            "or as CSV."
+        ) from error
+    for places, what in (
+        (sheet.survey.errors, "Cells with an error such as #DIV/0! count as missing"),
+        (
+            sheet.survey.uncomputed,
+            "Formulas have no saved result, and read as missing or 0 until the workbook is "
+            "recalculated and saved in a spreadsheet",
+        ),
+    ):
+        if places:
+            notes.append(f"{what}: {len(places)}, the first in {places[0]}.")
+
+    lines = np.arange(1, len(sheet.text) + 1)
+    cells = Cells(sheet.text, lines, replace(dialect, delimiter=None), sheet.typed)
+    filled = np.flatnonzero(~cells.blank_rows() & (lines > (dialect.skip_rows or 0)))
+    if not len(filled):
+        return
+    top = cells[filled[:HEAD_ROWS]]
+    rows = zip(top.lines.tolist(), top.frame.fill_null("").rows(), strict=True)
+    if layout := find_layout([Record(line, list(row)) for line, row in rows], dialect, notes):
+        check_width(layout.n_numeric)
+        names = dict(zip(sheet.text.columns, layout.names, strict=True))
+        cells = replace(cells, frame=sheet.text.rename(names), typed=sheet.typed.rename(names))
+        yield cells[layout.first_line - 1 : filled[-1] + 1]
+
+
+def _choose_sheet(source: Source, wanted: str | None, notes: list[str]) -> Sheet:
+    """The sheet that is `wanted`, else the first visible one with a table of numbers."""
+    import fastexcel
+
+    with ExitStack() as stack:
+        archive = None
+        with source.path.open("rb") as file:
+            is_zip = file.read(2) == b"PK"
+        if is_zip:
+            archive = stack.enter_context(zipfile.ZipFile(source.path))
+            xlsx.check_size(source, archive)
+            archive = archive if "xl/workbook.xml" in archive.namelist() else None
+        book = fastexcel.read_excel(source.path)
+        names = book.sheet_names
+        if wanted is not None and wanted not in names:
+            raise ValueError(f"{source.name} has no sheet {wanted!r}, only {names}.")
+        visible = (xlsx.visible_sheets(archive) if archive else None) or names
+        first = None
+        for name in visible if wanted is None else [wanted]:
+            survey = xlsx.survey_sheet(source, archive, name) if archive else xlsx.Survey()
+            chosen = _load(book, name, survey)
+            first = first or chosen
+            if chosen.holds_numbers():
+                break
+        else:
+            chosen = first or chosen
+    if wanted is None and len(names) > 1:
+        notes.append(f"Read {chosen.name!r} of the sheets {names}; --sheet picks another.")
+    return chosen
+
+
+def _load(book: Any, name: str, survey: xlsx.Survey) -> Sheet:
+    # fastexcel gives a column one type, so a cell's own shows only in which types it can take:
+    # numbers and booleans alone can be boolean. As text, a number is rounded.
+    texts, floats, booleans = (
+        book.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
+        for dtype in ("string", "float", "boolean")
+    )
+    columns, masks = [], []
+    for position, (text, number, boolean) in enumerate(zip(texts, floats, booleans, strict=True)):
+        typed = boolean.is_not_null() & ~text.is_in(["true", "false"]).fill_null(False)
+        text = number.cast(pl.String).str.strip_suffix(".0").zip_with(typed, text)
+        dated = text.str.contains(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d$").fill_null(False)
+        if dated.any() and text.filter(dated).str.ends_with(" 00:00:00").all():
+            text = text.str.head(10).zip_with(dated, text)
+        if shown := survey.shown.get(survey.first_column + position):
+            text = text.scatter(list(shown), list(shown.values()))
+        columns.append(text.alias(str(position)))
+        masks.append(typed.alias(str(position)))
+    return Sheet(name, pl.DataFrame(columns), pl.DataFrame(masks), survey)

@@ -1,0 +1,159 @@
+"""Look through an xlsx file for what fastexcel does not tell: sizes, formats and formulas.
+
+fastexcel allocates the whole rectangle that a sheet's cells span, and aborts the process if that
+fails, so the limits are checked here first.
+"""
+
+import posixpath
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from xml.etree.ElementTree import Element, iterparse
+
+from vbmix.io.sources import Source
+
+MAX_WORKBOOK_BYTES = 512 * 2**20
+MAX_EXPANSION = 100  # times the file's size; real workbooks stay far below it
+MAX_SHEET_CELLS = 20_000_000
+_SMALL_BYTES, _SMALL_CELLS = 16 * 2**20, 2_000_000  # harmless, whatever the proportions
+_BUILT_IN = {"18": "h:mm", "19": "h:mm:ss", "20": "h:mm", "21": "h:mm:ss", "46": "[h]:mm:ss"}
+_SAVE_AS_CSV = "Save the sheet as CSV."
+
+
+@dataclass
+class Survey:
+    """What one sheet holds beyond its values. Rows and columns count from 0."""
+
+    first_column: int = 0
+    shown: dict[int, dict[int, str]] = field(default_factory=dict)  # by column, then by row
+    uncomputed: list[str] = field(default_factory=list)  # formulas saved without a result
+    errors: list[str] = field(default_factory=list)  # cells such as #DIV/0!
+
+
+def check_size(source: Source, archive: zipfile.ZipFile) -> None:
+    """Refuse a workbook that expands too far, or to more than it declares."""
+    size = sum(member.file_size for member in archive.infolist())
+    proportionate = max(_SMALL_BYTES, MAX_EXPANSION * source.path.stat().st_size)
+    if size > min(MAX_WORKBOOK_BYTES, proportionate):
+        raise ValueError(
+            f"{source.name} expands to {size // 2**20} MiB. The limit for a workbook is "
+            f"{MAX_WORKBOOK_BYTES // 2**20} MiB, and {MAX_EXPANSION} times its size. {_SAVE_AS_CSV}"
+        )
+    if archive.testzip():
+        raise zipfile.BadZipFile
+
+
+def visible_sheets(archive: zipfile.ZipFile) -> list[str]:
+    sheets = _elements(archive, "xl/workbook.xml", "sheet")
+    return [sheet.attrib["name"] for sheet in sheets if sheet.get("state", "visible") == "visible"]
+
+
+def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
+    """Go through the cells of a sheet, and refuse it if they would not fit in memory."""
+    formats = _formats(archive)
+    lengths = [len("".join(s.itertext())) for s in _elements(archive, "xl/sharedStrings.xml", "si")]
+    survey, formulas, all_zero = Survey(), [], True
+    n_cells = n_characters = right = 0
+    left = 2**14
+    for row, column, cell in _cells(archive, _sheet_part(archive, name)):
+        kind, namespace = cell.get("t", "n"), cell.tag[:-1]
+        value = cell.findtext(namespace + "v")
+        place = cell.get("r") or f"row {row + 1}"
+        if cell.find(namespace + "f") is not None:
+            formulas.append(place)
+            all_zero &= value == "0"
+            if value is None or (not value and kind != "str"):
+                survey.uncomputed.append(place)
+        if not value and kind not in ("str", "inlineStr"):
+            continue
+        n_cells, left, right = n_cells + 1, min(left, column), max(right, column)
+        area = (row + 1) * (right + 1 - left)
+        if area > _SMALL_CELLS and area > 100 * n_cells:
+            raise ValueError(
+                f"Cell {place} in sheet {name!r} of {source.name} lies far from the others. "
+                "Delete it, or copy the table to a new sheet."
+            )
+        n_characters += lengths[int(value or 0)] if kind == "s" else 0
+        if area > MAX_SHEET_CELLS or n_characters > MAX_WORKBOOK_BYTES // 2:
+            raise ValueError(
+                f"Sheet {name!r} of {source.name} is over the limit of {MAX_SHEET_CELLS:,} cells "
+                f"or {MAX_WORKBOOK_BYTES // 2**21} MiB of text. {_SAVE_AS_CSV}"
+            )
+        if kind == "e":
+            survey.errors.append(place)
+        code = formats.get(cell.get("s", "")) if kind == "n" else None
+        if code and (shown := _as_shown(float(value or 0), code)):
+            survey.shown.setdefault(column, {})[row] = shown
+    if all_zero and len(formulas) > 1:
+        survey.uncomputed = formulas  # some libraries save 0 for every result
+    survey.first_column = left
+    return survey
+
+
+def _elements(archive: zipfile.ZipFile, part: str, tag: str) -> Iterator[Element]:
+    """Each element of a part with this tag, which is emptied after use to keep memory level."""
+    if part not in archive.namelist():
+        return
+    with archive.open(part) as file:
+        for _, element in iterparse(file):
+            if element.tag.endswith("}" + tag) or element.tag == tag:
+                yield element
+                element.clear()
+
+
+def _sheet_part(archive: zipfile.ZipFile, name: str) -> str:
+    links = _elements(archive, "xl/_rels/workbook.xml.rels", "Relationship")
+    targets = {link.attrib["Id"]: link.attrib["Target"] for link in links}
+    for sheet in _elements(archive, "xl/workbook.xml", "sheet"):
+        for key, value in sheet.items():
+            if sheet.get("name") == name and key.endswith("}id"):
+                return archive.getinfo(posixpath.join("/xl", targets[value])[1:]).filename
+    raise KeyError(name)
+
+
+def _cells(archive: zipfile.ZipFile, part: str) -> Iterator[tuple[int, int, Element]]:
+    row = -1
+    for element in _elements(archive, part, "row"):
+        row, column = int(element.get("r", row + 2)) - 1, -1
+        for cell in element:
+            if place := cell.get("r"):
+                letters = place.rstrip("0123456789")
+                row, column = int(place[len(letters) :]) - 1, _column_of(letters)
+            else:
+                column += 1
+            yield row, column, cell
+
+
+@cache
+def _column_of(letters: str) -> int:
+    return sum(26**at * (ord(c) - 64) for at, c in enumerate(reversed(letters.upper()))) - 1
+
+
+def _formats(archive: zipfile.ZipFile) -> dict[str, str]:
+    """By style, the number formats that show a code with leading zeros, a time or a duration."""
+    custom = _elements(archive, "xl/styles.xml", "numFmt")
+    codes = _BUILT_IN | {e.get("numFmtId", ""): e.get("formatCode", "") for e in custom}
+    formats = {}
+    for styles in _elements(archive, "xl/styles.xml", "cellXfs"):
+        for position, style in enumerate(styles):
+            code = codes.get(style.get("numFmtId", ""), "").partition(";")[0]
+            code = re.sub(r"\[\$.*?\]|\\|AM/PM", "", code).strip().lower()
+            if re.fullmatch(r"0[0 -]*0|\[?h+\]?:mm(:ss)?", code):
+                formats[str(position)] = code
+    return formats
+
+
+def _as_shown(value: float, code: str) -> str | None:
+    if not 0 <= value < 1e15:
+        return None
+    if code.startswith("0"):
+        digits = iter(f"{value:0{code.count('0')}.0f}")
+        spelled = "".join(next(digits) if mark == "0" else mark for mark in code) + "".join(digits)
+        return spelled if value.is_integer() else None
+    if value >= 1 and not code.startswith("["):
+        return None  # a date too, which fastexcel spells
+    minutes, seconds = divmod(round(value * 86400), 60)
+    clock = f"{minutes // 60:0{code.count('h')}}:{minutes % 60:02}"
+    return f"{clock}:{seconds:02}" if seconds or code.endswith("ss") else clock
