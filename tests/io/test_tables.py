@@ -15,12 +15,6 @@ VALUES = [[1.5, 1200.25], [np.nan, -3], [2.25, 0.004], [0.5, 1e6]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-def read(tmp_path, content, **options):
-    path = tmp_path / "table"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(path, **options)
-
-
 SPELLINGS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
@@ -44,30 +38,31 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_every_spelling_reads_as_the_clean_table(tmp_path, spelling):
-    table = read(tmp_path, SPELLINGS[spelling])
+def test_every_spelling_reads_as_the_clean_table(read, spelling):
+    table = read(SPELLINGS[spelling])
     assert (table.columns, table.set_aside) == (("größe", "mass"), {"name": "text"})
     np.testing.assert_array_equal(table.values, VALUES)
 
 
 @pytest.mark.parametrize("text", [CLEAN, EUROPEAN])
-def test_a_table_without_a_header_keeps_its_first_row(tmp_path, text):
-    np.testing.assert_array_equal(read(tmp_path, text.partition("\n")[2]).values, VALUES)
+def test_a_table_without_a_header_keeps_its_first_row(read, text):
+    np.testing.assert_array_equal(read(text.partition("\n")[2]).values, VALUES)
 
 
-def test_numbers_can_be_names(tmp_path):
-    assert read(tmp_path, "0,1\n0.5,2.5\n1.5,3.5\n").columns == ("0", "1")
+def test_numbers_can_be_names(read):
+    assert read("0,1\n0.5,2.5\n1.5,3.5\n").columns == ("0", "1")
 
 
-def test_cyrillic_names_survive_a_code_page(tmp_path):
+def test_cyrillic_names_survive_a_code_page(read):
     text = "длина крыла,масса тела\n1.5,2.5\n3.5,1.5\n"
-    assert read(tmp_path, text.encode("cp1251")).columns == ("длина крыла", "масса тела")
+    assert read(text.encode("cp1251")).columns == ("длина крыла", "масса тела")
 
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=20))
 def test_every_float_is_read_exactly(tmp_path_factory, values):
     text = "a,b\n" + "".join(f"{value!r},0.5\n" for value in values)
-    table = read(tmp_path_factory.mktemp("floats"), text, columns=["a"])
+    (path := tmp_path_factory.mktemp("floats") / "table").write_text(text)
+    table = read_table(path, ["a"])
     np.testing.assert_array_equal(table.values[:, 0], values)
 
 
@@ -85,10 +80,10 @@ def test_binary_formats(tmp_path):
         assert table.set_aside == ({} if suffix == "npy" else {"day": "dates"})
 
 
-def test_text_dates_and_row_numbers_are_set_aside_and_kept(tmp_path):
+def test_text_dates_and_row_numbers_are_set_aside_and_kept(read):
     text = ",day,patient_id,code,x\n0,2024-01-05,907,007a,1.5\n"
     text += "1,2024-01-06,,b,2\n2,2024-02-01,55,c,0\n"
-    table = read(tmp_path, text)
+    table = read(text)
     reasons = {
         "column_1": "row numbers",
         "day": "dates",
@@ -108,21 +103,21 @@ def test_text_dates_and_row_numbers_are_set_aside_and_kept(tmp_path):
         ('a,note\n1.5,"two\nlines"\n2.5,x\n', ("a",)),
     ],
 )
-def test_the_measurements_are_told_from_an_index(tmp_path, text, columns):
-    assert read(tmp_path, text).columns == columns
+def test_the_measurements_are_told_from_an_index(read, text, columns):
+    assert read(text).columns == columns
 
 
-def test_a_file_read_in_batches_is_read_as_a_whole(tmp_path, monkeypatch):
+def test_a_file_read_in_batches_is_read_as_a_whole(read, tmp_path, monkeypatch):
     monkeypatch.setattr("vbmix.io.cells._BATCH_CELLS", 6)
-    whole = read(tmp_path, "a;b\n5;7\n1;3\n9;4\n12,5;1\n2,250;8\n0;6\n;\n")
+    whole = read("a;b\n5;7\n1;3\n9;4\n12,5;1\n2,250;8\n0;6\n;\n")
     np.testing.assert_array_equal(
         np.concatenate(list(file_chunks(tmp_path / "table"))), whole.values
     )
     assert whole.values[:, 0].tolist() == [5, 1, 9, 12.5, 2.25, 0]
 
 
-def test_an_empty_row_is_kept_where_gaps_are_the_rule(tmp_path):
-    table = read(tmp_path, "a,b\n1.5,\n,\n,2.5\n4,5\n")
+def test_an_empty_row_is_kept_where_gaps_are_the_rule(read):
+    table = read("a,b\n1.5,\n,\n,2.5\n4,5\n")
     assert len(table.values) == 4 and "1, the first in row 3" in table.notes[0]
 
 
@@ -149,19 +144,19 @@ def test_an_empty_row_is_kept_where_gaps_are_the_rule(tmp_path):
         (b"PK\x03\x04 and no more", "not a readable Excel"),
     ],
 )
-def test_what_cannot_be_read_is_named(tmp_path, content, message):
+def test_what_cannot_be_read_is_named(read, content, message):
     with pytest.raises(ValueError, match=message):
-        read(tmp_path, content)
+        read(content)
 
 
-def test_a_flag_settles_the_decimal_mark(tmp_path):
+def test_a_flag_settles_the_decimal_mark(read):
     text = "a;b\n1,234;5\n2,500;7\n"
-    assert read(tmp_path, text, dialect=Dialect(decimal=",")).values[0, 0] == 1.234
-    assert read(tmp_path, text, dialect=Dialect(decimal=".")).values[0, 0] == 1234
+    assert read(text, dialect=Dialect(decimal=",")).values[0, 0] == 1.234
+    assert read(text, dialect=Dialect(decimal=".")).values[0, 0] == 1234
 
 
-def test_written_text_stays_text_and_observed_cells_keep_their_digits(tmp_path):
-    table = read(tmp_path, "=name,cluster,x\n=1+1,a,-1.50\n@cmd,-b,\n+x,c,3\n")
+def test_written_text_stays_text_and_observed_cells_keep_their_digits(read):
+    table = read("=name,cluster,x\n=1+1,a,-1.50\n@cmd,-b,\n+x,c,3\n")
     frame = with_new_columns(
         with_gaps_filled(table, np.full((3, 1), -0.25)), {"cluster": [0, 1, 0]}
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 from vbmix.io.arrays import npy_batches, parquet_batches
 from vbmix.io.cells import Cells
@@ -32,7 +33,7 @@ def read_batches(
         batches = typed(source, dialect, check_width)
     else:
         laid_out = text_batches if source.format == "text" else workbook_batches
-        batches = without_footer(laid_out(source, dialect, notes, check_width), notes)
+        batches = without_footer(partial(laid_out, source, dialect, check_width), notes)
     if (first := next(batches, None)) is None:
         raise ValueError(f"{source.name} has no rows of data.")
     yield first

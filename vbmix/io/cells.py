@@ -42,11 +42,13 @@ class Cells:
 
     def blank_rows(self) -> np.ndarray:
         """(rows,) whether every cell of text is empty."""
-        blank = np.ones(len(self), bool)
+        rows = np.arange(len(self))
         for column in self.frame:
-            if not blank.any():
+            if not len(rows):
                 break
-            blank &= _is_empty(column).to_numpy()
+            rows = rows[_is_empty(column if len(rows) == len(self) else column[rows]).to_numpy()]
+        blank = np.zeros(len(self), bool)
+        blank[rows] = True
         return blank
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from vbmix.io.dialect import Dialect
-from vbmix.io.numbers import looks_numeric
+from vbmix.io.numbers import is_missing, looks_numeric
 from vbmix.io.records import Record, Splitter
 
 _DELIMITERS = {"\t": "tab", ";": "';'", "|": "'|'", ",": "','", " ": "space"}
@@ -34,12 +34,13 @@ def choose_splitter(lines: Sequence[str], dialect: Dialect, notes: list[str]) ->
     comment = "" if comment == "none" else comment
     if dialect.delimiter:
         return _splitter(lines, dialect.delimiter, comment)
-    trials = [_try(lines, _splitter(lines, delimiter, comment)) for delimiter in _DELIMITERS]
+    trials = [_try(lines, delimiter, comment) for delimiter in _DELIMITERS]
     best, rival = sorted(trials, key=lambda trial: -trial.score)[:2]
     first, second = (_DELIMITERS[trial.splitter.delimiter] for trial in (best, rival))
 
     whole = [line for line in lines if line.strip() and not best.splitter.is_comment(line)]
-    if best.score and len(whole) > 1 and all(map(looks_numeric, whole[len(whole) // 2 :])):
+    later = [line for line in whole[len(whole) // 3 + 1 :] if not re.search(r"[^\W\d]{2}", line)]
+    if best.score and len(later) >= len(whole) / 4 and all(map(looks_numeric, later)):
         # Each line is also one number, such as 20,5 or 1 200.
         if best.regular < 1 and not (best.headed and not looks_numeric(whole[0])):
             return Splitter(";", comment)
@@ -96,7 +97,10 @@ def _differ(lines: Sequence[str], *trials: Trial) -> bool:
     return one != other
 
 
-def _try(lines: Sequence[str], splitter: Splitter) -> Trial:
+def _try(lines: Sequence[str], delimiter: str, comment: str) -> Trial:
+    if not any(delimiter in line for line in lines):
+        return Trial(Splitter(delimiter, comment))
+    splitter = _splitter(lines, delimiter, comment)
     records = _records(lines, splitter)
     rows = [record for record in records if not record.is_comment]
     # The later rows are the table whatever stands above it; those with numbers are no footnotes.
@@ -106,7 +110,8 @@ def _try(lines: Sequence[str], splitter: Splitter) -> Trial:
     width, count = Counter(len(row.cells) for row in body).most_common(1)[0] if body else (0, 0)
     if width < 2 or (splitter.delimiter == " " and not counted):
         return Trial(splitter)
-    numeric = sum(map(_count_numbers, body)) / sum(len(r.cells[:_JUDGED_CELLS]) for r in body)
+    n_filled = sum(not is_missing(cell) for row in body for cell in row.cells[:_JUDGED_CELLS])
+    numeric = sum(map(_count_numbers, body)) / max(n_filled, 1)
     first = next(row for row in [*counted, *rows] if len(row.cells) == width)
     above = records[records.index(first) - 1] if first is not records[0] else first
     # R writes no name for its row names.

@@ -1,7 +1,7 @@
 """Find where a table ends: take off the notes and the summary rows below it."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,23 +14,25 @@ _MOST_NOTES = 30
 _PROSE = re.compile(r"^\s*[*†©#]|\w:(\s|$)")
 
 
-def without_footer(batches: Iterable[Cells], notes: list[str]) -> Iterator[Cells]:
-    """The batches, of which the last rows are held back until the file ends. Raises for a row of
-    the wrong width that is no part of the footer."""
-    held, ledger = None, None
-    for batch in filter(len, batches):
-        if held is not None:
-            n_held = held.dialect.skip_footer or _MOST_NOTES + MOST_SUMMARIES
-            filled = np.flatnonzero(~held.blank_rows())
-            if len(filled) > n_held + 1:
-                passed, held = held[: filled[-n_held - 1]], held[filled[-n_held - 1] :]
-                if passed.dialect.skip_footer is None:
-                    ledger = ledger or Ledger(passed)
-                    ledger.add(passed)
-                yield _whole(passed)
-            batch = joined([held, batch])
-        held = batch
-    if held is not None and len(rest := _trimmed(held, ledger, notes)):
+def without_footer(
+    read: Callable[[list[str]], Iterable[Cells]], notes: list[str]
+) -> Iterator[Cells]:
+    """The batches that `read(notes)` gives, with the last rows held back until the file ends.
+
+    Raises for a row of the wrong width that is no part of the footer.
+    """
+    batches = filter(len, read(notes))
+    if (held := next(batches, None)) is None:
+        return
+    ledger = Ledger(held, reread=lambda: read([]))
+    n_held = held.dialect.skip_footer or _MOST_NOTES + MOST_SUMMARIES
+    for batch in batches:
+        if len(filled := np.flatnonzero(~held.blank_rows())) > n_held + 1:
+            passed, held = held[: filled[-n_held - 1]], held[filled[-n_held - 1] :]
+            ledger.add(passed)
+            yield _whole(passed)
+        held = joined([held, batch])
+    if len(rest := _trimmed(held, ledger, notes)):
         yield _whole(rest)
 
 
@@ -41,13 +43,12 @@ def _whole(cells: Cells) -> Cells:
     return replace(cells, ragged={})
 
 
-def _trimmed(cells: Cells, ledger: Ledger | None, notes: list[str]) -> Cells:
+def _trimmed(cells: Cells, ledger: Ledger, notes: list[str]) -> Cells:
     filled = np.flatnonzero(~cells.blank_rows())
     rows = cells if len(filled) == len(cells) else cells[filled]
     if cells.dialect.skip_footer is not None:
         end = max(len(rows) - cells.dialect.skip_footer, 0)
     elif end := len(rows):
-        ledger = ledger or Ledger(rows)
         end -= _count_notes(rows, list(ledger.marks))
         n_notes = len(rows) - end
         end -= ledger.count_summaries(rows[:end], notes)

@@ -14,8 +14,9 @@ def is_header(
     """Judged by the columns that hold numbers. Raises if the row could be names or data."""
     numeric = [at for at in range(len(first)) if _holds_numbers(below[:50], at, codes)]
     filled = [at for at in numeric if first[at].strip()]
-    numbers = [at for at in filled if looks_numeric(first[at])]
-    n_words = sum(not is_missing(first[at], codes) for at in filled) - len(numbers)
+    numbers = [at for at in filled if looks_numeric(first[at]) and first[at] not in codes]
+    gaps = [at for at in filled if is_missing(first[at], codes) and first[at] != "Na"]  # sodium
+    n_words = len(filled) - len(gaps) - len(numbers)
     if n_words > len(numbers) or (not numeric and not all(map(looks_numeric, first))):
         return True
 

@@ -12,7 +12,7 @@ from vbmix.io.header import is_header
 from vbmix.io.numbers import BEYOND_LIMIT, is_missing, looks_numeric
 from vbmix.io.records import Record
 
-HEAD_ROWS = 500
+HEAD_ROWS = 200
 _UNIT = re.compile(r"^\S{1,3}$|^[(\[]|[/°%µ^]")
 
 
@@ -35,6 +35,7 @@ class Body:
         self.width = Counter(len(row.cells) for row in later).most_common(1)[0][0]
         self.rows = [row for row in later if len(row.cells) == self.width]
         self.filled = median_low(map(_count_filled, self.rows))
+        self.last = max(max(at for at, c in enumerate(r.cells) if c.strip()) for r in self.rows)
         self.numeric = []
         for position in range(self.width):
             kinds = Counter(self._kind(row.cells[position]) for row in self.rows[-50:])
@@ -54,15 +55,12 @@ class Body:
 
     def is_one_short(self, row: Record) -> bool:
         """Whether a row has a field for all but a first column of row names, as R writes it."""
-        if not len(row.cells) == self.width - 1 > 1 or self.ends_empty():
+        if not len(row.cells) == self.width - 1 > 1 or self.last < self.width - 1:
             return False
         names = [other.cells[0].strip() for other in self.rows]
         if all(name.isdecimal() for name in names):
             return len(set(names)) == len(names)
         return not any(map(looks_numeric, names))
-
-    def ends_empty(self) -> bool:
-        return not any(row.cells[-1].strip() for row in self.rows)
 
     def is_data(self, row: Record) -> bool:
         """Whether a row is beyond doubt as full, and as numeric, as those of the table."""
@@ -71,12 +69,9 @@ class Body:
 
     def spans(self, row: Record) -> bool:
         """Whether a row reaches across the table, as a header does and a title does not."""
-        if len(row.cells) < self.width - (self.ends_empty() or self.is_one_short(row)):
-            return False
-        reaches_end = len(row.cells) >= self.width and bool(row.cells[self.width - 1].strip())
-        return reaches_end or _count_filled(row) > self.filled // 2 + (
-            self.filled == 1 < self.width
-        )
+        if len(row.cells) <= self.last:
+            return self.is_one_short(row)
+        return bool(row.cells[self.last].strip()) or _count_filled(row) > max(1, self.filled // 2)
 
     def is_units(self, row: Record) -> bool:
         """Whether a row below the header has words, and no number, where numbers belong."""
@@ -138,7 +133,7 @@ def _find_start(rows: Sequence[Record], body: Body) -> int:
     if wordy:
         # Of the rows of words just above the data, the fullest has the names and the rest units.
         run = [wordy.pop()]
-        while body.width > 1 and wordy and _adjoin(rows[wordy[-1]], rows[run[0]]):
+        while body.filled > 1 and wordy and _adjoin(rows[wordy[-1]], rows[run[0]]):
             run.insert(0, wordy.pop())
         return max(run, key=lambda at: _count_filled(rows[at]))
     for at, row in enumerate(rows[:data]):
@@ -169,7 +164,11 @@ def _header_cells(header: Record, body: Body, notes: list[str]) -> list[str]:
     if body.is_one_short(header):
         notes.append("The header is one name short, so the first column is taken for row names.")
         return ["", *header.cells]
-    return header.cells[: body.width] if header.fits(body.width) else header.cells
+    if len(header.cells) > body.last:
+        # Either the header or the rows may end with a delimiter.
+        padded = header._replace(cells=header.cells + [""] * body.width)
+        return padded.cells[: body.width] if padded.fits(body.width) else header.cells
+    return header.cells
 
 
 def _unique_names(header: list[str], notes: list[str]) -> list[str]:

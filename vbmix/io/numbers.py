@@ -46,7 +46,8 @@ def observed(cells: pl.Series, codes: Sequence[str] = ()) -> pl.Series:
 
 def blanked(cells: pl.Series, where: pl.Series) -> pl.Series:
     """The cells with null `where`."""
-    return cells.zip_with(~where.fill_null(False), cells.clear(1)) if where.any() else cells
+    null = pl.Series([None], dtype=cells.dtype)
+    return cells.zip_with(~where.fill_null(False), null) if where.any() else cells
 
 
 def sample_of(cells: pl.Series, codes: Sequence[str] = ()) -> pl.Series:
@@ -98,7 +99,11 @@ def parse(
         return Parsed(plain, values, np.empty(0, int), [])
 
     # A cast is many times faster than a pattern, so only the cells that it fails on meet one.
-    rows = (values.is_nan().fill_null(True) & cells.is_not_null()).arg_true()
+    failed = values.is_nan().fill_null(True)
+    spellings = cells.filter(failed).drop_nulls().unique()
+    if len(spellings) < 20 and all(is_missing(cell, codes) for cell in spellings):
+        return Parsed(blanked(plain, failed), values, np.empty(0, int), [])
+    rows = failed.arg_true()
     text = observed(cells.gather(rows), codes)
     digits = _unsigned(text)
     fits = digits.str.contains(_PATTERNS[mark])

@@ -1,7 +1,7 @@
 """Choose the columns of a file that are modelled, and turn its batches into one float table."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -74,17 +74,17 @@ class Selection:
     def values(self, source: Cells) -> tuple[np.ndarray, pl.DataFrame]:
         """One batch as (rows, columns) floats, and with its numbers spelled plainly."""
         self._measurements.settle_marks(source)
-        values = np.empty((len(self.columns), len(source)))
+        values = np.empty((len(source), len(self.columns)))
         spelled, doubtful = {column.name: column for column in source.frame}, []
-        for row, name in zip(values, self.columns, strict=True):
+        for target, name in zip(values.T, self.columns, strict=True):
             if name in self._coders:
                 spelled[name] = _without_codes(spelled[name], source.dialect.missing)
-                row[:] = self._coders[name].codes(spelled[name])
+                target[:] = self._coders[name].codes(spelled[name])
             elif name in self._given:
-                row[:] = np.nan
+                target[:] = np.nan
             else:
-                row[:], spelled[name] = self._measurements.read(source, name)
-                if name in self._unvetted and could_be_code(name, row):
+                target[:], spelled[name] = self._measurements.read(source, name)
+                if name in self._unvetted and could_be_code(name, target):
                     doubtful.append(name)
         self._unvetted = set()
         if doubtful:
@@ -92,7 +92,7 @@ class Selection:
                 f"Read as measurements, but could be codes: {', '.join(doubtful[:20])}. If they "
                 "are, name them in --ignore or --categories."
             )
-        return values.T, pl.DataFrame(spelled)
+        return values, pl.DataFrame(spelled)
 
     def categories(self, values: np.ndarray) -> dict[str, Column]:
         """Settle the levels once all batches are in `values`, which is renumbered in place."""
@@ -151,6 +151,16 @@ def _without_codes(column: pl.Series, codes: Sequence[str]) -> pl.Series:
     return blanked(column, text.is_in(codes) | numbers.is_in(numeric_codes(codes)))
 
 
+@dataclasses.dataclass
+class _ByColumn:
+    """Chunks laid out by column, along which NumPy reduces several times faster."""
+
+    chunks: Iterable[np.ndarray]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(np.asfortranarray, self.chunks)
+
+
 def describe(
     names: Sequence[str], categories: dict[str, Column], chunks: Iterable[np.ndarray]
 ) -> Schema:
@@ -158,6 +168,6 @@ def describe(
     return Schema(
         tuple(
             categories.get(name) or dataclasses.replace(column, name=name)
-            for name, column in zip(names, describe_numbers(chunks), strict=True)
+            for name, column in zip(names, describe_numbers(_ByColumn(chunks)), strict=True)
         )
     )

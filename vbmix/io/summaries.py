@@ -1,6 +1,7 @@
 """Recognise rows of totals or means at the end of a table, by their arithmetic."""
 
 import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from vbmix.io.numbers import are_numbers, is_missing, looks_numeric, parse, samp
 
 MOST_SUMMARIES = 8
 _JUDGED_COLUMNS = 50
+_GLANCED_ROWS = 200  # of each batch
 # A label never decides. It only lowers how much the arithmetic has to show.
 _LABEL = re.compile(
     r"(?i)^\W*((grand |sub)?totals?|sum|summe|mean|average|avg|median|sd|std|stdev|min|max)\b"
@@ -85,6 +87,13 @@ class Candidate:
     def is_marked(self) -> bool:
         return self.is_called_so or self.stands_out
 
+    def is_ordinary(self, some: Tally) -> bool:
+        """Whether a sample of a long table shows that the row is neither its sum nor its mean."""
+        distance = abs(self.values - some.mean)
+        off_centre = distance > self.rounding + np.sqrt(some.variance) / 4
+        far = distance > some.most - some.least
+        return bool(off_centre.any() and not far.any() and not self.is_marked)
+
     def sums_up(self, above: Tally) -> bool:
         """Whether the row holds totals or means, beyond reasonable chance."""
         total, mean = self.chance_of_sum(above), self.chance_of_mean(above)
@@ -113,9 +122,14 @@ class Candidate:
 
 
 class Ledger:
-    """Adds up a table's columns of numbers as its batches pass."""
+    """Keeps account of a table's columns of numbers as its batches pass.
 
-    def __init__(self, first: Cells) -> None:
+    Adding them all up would take as long as reading them, so it keeps a sample, and goes back to
+    the file with `reread` only if one of the last rows could be a summary.
+    """
+
+    def __init__(self, first: Cells, reread: Callable[[], Iterable[Cells]]) -> None:
+        self.reread = reread
         codes, shown = first.dialect.missing, {}
         self.labels: list[str] = []
         for column in first.frame[:, :_JUDGED_COLUMNS]:
@@ -126,18 +140,29 @@ class Ledger:
                 self.labels.append(column.name)
         usual = "," if set(shown.values()) - {None} == {","} else "."
         self.marks = {name: mark or usual for name, mark in shown.items()}
-        self.passed = Tally.of(np.empty((len(self.marks), 0)))
+        self.sample = self.nothing = Tally.of(np.empty((len(self.marks), 0)))
 
     def add(self, cells: Cells) -> None:
-        self.passed = self.passed.plus(Tally.of(self._values(cells)))
+        some = cells[:: len(cells) // _GLANCED_ROWS + 1]
+        self.sample = self.sample.plus(Tally.of(self._values(some)))
+
+    def _tally_above(self, line: int) -> Tally:
+        tally = self.nothing
+        for cells in self.reread():
+            tally = tally.plus(Tally.of(self._values(cells[: int(np.sum(cells.lines < line))])))
+        return tally
 
     def count_summaries(self, cells: Cells, notes: list[str]) -> int:
         """How many of the table's last rows, which are `cells`, summarise the others."""
         values, n_rows = self._values(cells), len(cells)
         first = max(n_rows - MOST_SUMMARIES, 0)
         rows = {at: self._candidate(cells, values, at) for at in range(first, n_rows)}
-        before = self.passed.plus(Tally.of(values[:, :first]))
+        before = Tally.of(values[:, :first])
         with np.errstate(all="ignore"):
+            if self.sample is not self.nothing:
+                if all(row.is_ordinary(self.sample.plus(before)) for row in rows.values()):
+                    return 0
+                before = before.plus(self._tally_above(cells.lines[0]))
             for start in reversed(rows):
                 above = before.plus(Tally.of(values[:, first:start]))
                 block = [rows[at] for at in range(start, n_rows)]
@@ -182,7 +207,7 @@ class Ledger:
                 f"Kept {name_lines(cells.lines[-1:].tolist())}, which may be a summary; "
                 "--skip-footer 1 drops it. Remove any subtotals too."
             )
-        is_whole_table = not self.passed.count.any()
+        is_whole_table = self.sample is self.nothing
         top = self._candidate(cells, values, 0)
         if is_whole_table and top.chance_of_sum(Tally.of(values[:, 1:])) < 0.005:
             notes.append(

@@ -25,7 +25,7 @@ _LONGEST_LINE = 2**25
 
 
 def text_batches(
-    source: Source, dialect: Dialect, notes: list[str], check_width: Callable[[int], None]
+    source: Source, dialect: Dialect, check_width: Callable[[int], None], notes: list[str]
 ) -> Iterator[Cells]:
     """The rows below the header, as text."""
     encoding = dialect.encoding or detect_encoding(source, notes)

@@ -31,7 +31,7 @@ class Sheet(NamedTuple):
 
 
 def workbook_batches(
-    source: Source, dialect: Dialect, notes: list[str], check_width: Callable[[int], None]
+    source: Source, dialect: Dialect, check_width: Callable[[int], None], notes: list[str]
 ) -> Iterator[Cells]:
     """The rows of a sheet below its header, as one batch."""
     import fastexcel

@@ -1,0 +1,95 @@
+"""Decimal marks, codes, gaps and signs."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from vbmix.io import Dialect, file_chunks, read_table
+
+ANSWERS = 'q,h\n"1,2",1.734\n3,1.650\n"2,4",1.802\n'
+
+
+def test_an_unused_column_has_no_say_in_the_decimal_mark(read):
+    assert read(ANSWERS, ignore=["q"]).values[0, 0] == 1.734
+    assert read(ANSWERS, categories=["q"]).values[0, 1] == 1.734
+    with pytest.raises(ValueError, match="ambiguous"):
+        read(ANSWERS)
+
+
+def test_a_borrowed_or_guessed_mark_gets_a_note(read):
+    borrowed = read("a;b\n1,5;1.200\n2,5;3.400\n")
+    assert borrowed.values[0, 1] == 1200 and "separate thousands" in borrowed.notes[0]
+    guessed = read("a\tb\n1.125\t1.200\n2.250\t3.400\n")
+    assert guessed.values[0, 1] == 1.2 and "separate decimals" in guessed.notes[0]
+
+
+def test_thousands_or_decimals_is_left_to_the_flag(read):
+    text = "town\tpeople\na\t2.400\nb\t815\nc\t31.075\n"
+    with pytest.raises(ValueError, match=r"ambiguous.*--decimal"):
+        read(text)
+    assert read(text, decimal=",").values[:, 0].tolist() == [2400, 815, 31075]
+
+
+@pytest.mark.parametrize(
+    ("name", "column"),
+    [
+        ("area", ["01067", "80331", "20095"]),
+        ("card", ["5500123412341234567", "5500123412341234999", "5500123412341230000"]),
+        ("Postal code", ["80331", "80331", "20095"]),
+        ("RespondentNo", ["17", "4", "17"]),
+    ],
+)
+def test_codes_are_set_aside_as_they_are_written(read, name, column):
+    text = f"{name},x\n" + "".join(f"{c},{x}\n" for c, x in zip(column, (1.5, 7, 2), strict=True))
+    table = read(text)
+    assert table.columns == ("x",) and table.frame[name].to_list() == column
+    assert read(text, columns=[name]).values[0, 0] == float(column[0])
+
+
+def test_doubtful_codes_are_named_and_counts_are_not(read):
+    table = read("Kunde,patient count\n48213,3\n10977,9\n77302,4\n35551,3\n")
+    assert len(table.columns) == 2 and "could be codes: Kunde." in table.notes[0]
+
+
+def test_a_code_for_a_gap_is_noticed_and_can_be_declared(read):
+    text = "x,y,kind\n1.5,120,a\n-999.0,95,-999\n2.5,9999,b\n0.5,99,a\n4,lost,b\n"
+    noticed = read(text, missing=["lost"])
+    assert [note.split()[-1] for note in noticed.notes] == ["--missing=-999", "--missing=9999"]
+    table = read(text, missing=["-999", "9999", "lost"], categories=["kind"])
+    assert np.argwhere(np.isnan(table.values)).tolist() == [[1, 0], [1, 2], [2, 1], [4, 1]]
+    assert table.schema["kind"].levels == ("a", "b")
+
+
+def test_codes_for_a_gap_apply_to_typed_files(tmp_path):
+    x = np.array([[1.5, -99], [-99, 3], [2, 7.5]])
+    np.save(tmp_path / "x.npy", x)
+    pl.DataFrame(x).write_parquet(tmp_path / "x.parquet")
+    for name in ("x.npy", "x.parquet"):
+        (chunk,) = file_chunks(tmp_path / name, dialect=Dialect(missing=["-99"]))
+        np.testing.assert_array_equal(np.isnan(chunk), x == -99)
+
+
+def test_a_typed_column_is_not_parsed_again(tmp_path):
+    pl.DataFrame({"a": [1.234, 2.5], "b": ["7,5", "8,25"]}).write_parquet(tmp_path / "x")
+    assert read_table(tmp_path / "x").values.tolist() == [[1.234, 7.5], [2.5, 8.25]]
+
+
+def test_a_detection_limit_is_named(read):
+    text = "lead,x\n<0.5,1.5\n0.75,4\n< 0.5,2\n"
+    assert "detection limit" in read(text).set_aside["lead"]
+    with pytest.raises(ValueError, match=r"row 2.*detection limit"):
+        read(text + "0.9,7\n1.5,3\n")
+
+
+def test_currencies_do_not_merge(read):
+    text = "price,x\n$3.50,1.5\n€4.25,4\n$1.00,2\n"
+    assert read(text).set_aside == {"price": "mixed currencies: $ €"}
+    with pytest.raises(ValueError, match="mixes the currencies"):
+        read(text, columns=["price"])
+    assert read(text.replace("€", "$")).notes == ("Read 'price' without its $ sign.",)
+
+
+def test_cells_that_are_set_aside_come_back_as_written(read):
+    written = [" padded ", "+44 20", "NA", "", "1e5", "word", "more"]
+    table = read("x,note\n" + "".join(f"{n % 3}.5,{cell}\n" for n, cell in enumerate(written)))
+    assert table.frame["note"].to_list() == written

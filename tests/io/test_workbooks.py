@@ -1,0 +1,95 @@
+import datetime
+import io
+import zipfile
+
+import numpy as np
+import pytest
+import xlsxwriter
+
+from vbmix.io import xlsx
+
+ROWS = [["a", "b"], [1.234, 20.5], [2.345, 18], [4, 31.25], [3.111, 7]]
+
+
+def workbook(*sheets, edit=lambda book, sheet: None, corner=(0, 0)):
+    """The bytes of a workbook with these lists of rows. `edit` gets the first sheet."""
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
+        for rows in sheets:
+            sheet = book.add_worksheet()
+            for number, row in enumerate(rows):
+                sheet.write_row(corner[0] + number, corner[1], row)
+        sheet.activate()
+        edit(book, book.worksheets()[0])
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_typed_number_keeps_its_value_beside_decimal_commas(read, decimal):
+    rows = [["a", "b"], [1.234, "7,5"], [2.345, 1.125], [4, "6,25"]]
+    table = read(workbook(rows), decimal=decimal)
+    assert table.values.tolist() == [[1.234, 7.5], [2.345, 1.125], [4, 6.25]]
+
+
+def test_cells_that_are_set_aside_come_back_as_shown(read):
+    shown = {
+        "00000": (731, "00731"),
+        "hh:mm": (datetime.time(9, 5), "09:05"),
+        "[h]:mm": (1.5, "36:00"),
+        "yyyy-mm-dd": (datetime.date(2023, 7, 9), "2023-07-09"),
+    }
+
+    def edit(book, sheet):
+        for column, (code, (value, _)) in enumerate(shown.items(), start=4):
+            sheet.write(2, column, code)
+            sheet.write_column(3, column, [value] * 4, book.add_format({"num_format": code}))
+
+    table = read(workbook(ROWS, edit=edit, corner=(2, 2)))
+    assert table.values.tolist() == ROWS[1:]
+    assert table.frame.row(0)[2:] == tuple(text for _, text in shown.values())
+
+
+def test_the_first_visible_sheet_with_numbers_is_read(read):
+    old = [["x"], [5.5], [1.5]]
+    content = workbook(old, [["Read me"], ["Version", 2]], ROWS, edit=lambda _, sheet: sheet.hide())
+    table = read(content)
+    assert table.values.tolist() == ROWS[1:] and "'Sheet3' of the sheets" in table.notes[0]
+    assert read(content, sheet="Sheet1").columns == ("x",)
+    with pytest.raises(ValueError, match="--sheet"):
+        read(content, columns=["x"])
+
+
+def test_formulas_without_a_result_and_errors_get_a_note(read):
+    def edit(_, sheet):
+        sheet.write_formula("A3", "=1+1", None, "")
+        sheet.write_formula("B4", "=1/0", None, "#DIV/0!")
+
+    table = read(workbook(ROWS, edit=edit))
+    assert np.argwhere(np.isnan(table.values)).tolist() == [[1, 0], [2, 1]]
+    assert [note[-3:] for note in table.notes] == ["B4.", "A3."]
+
+
+def test_an_unlabelled_sum_is_skipped(read):
+    table = read(workbook([*ROWS, [], np.sum(ROWS[1:], axis=0)]))
+    assert table.values.tolist() == ROWS[1:] and "line 7 as totals" in table.notes[0]
+
+
+def test_a_far_cell_is_refused_by_name_but_a_far_format_is_harmless(read):
+    with pytest.raises(ValueError, match="Cell J900000"):
+        read(workbook(ROWS, edit=lambda _, sheet: sheet.write("J900000", "x")))
+
+    def embolden(book, sheet):
+        sheet.write_blank("J900000", None, book.add_format({"bold": True}))
+
+    assert read(workbook(ROWS, edit=embolden)).values.tolist() == ROWS[1:]
+
+
+def test_a_workbook_that_expands_too_far_is_refused(read, monkeypatch):
+    buffer = io.BytesIO(workbook(ROWS))
+    with zipfile.ZipFile(buffer, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/padding.xml", bytes(17 * 2**20))
+    with pytest.raises(ValueError, match="expands to 17 MiB"):
+        read(buffer.getvalue())
+    monkeypatch.setattr(xlsx, "MAX_SHEET_CELLS", 9)
+    with pytest.raises(ValueError, match="limit of 9 cells"):
+        read(workbook(ROWS))
