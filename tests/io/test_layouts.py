@@ -40,6 +40,10 @@ LAYOUTS = {
     "colours": (HEADER + "".join(f"#a{row}\n" for row in ROWS.split()), ""),
     "several answers": ("depth,yield,q\n" + "".join(f"{d},{y},2;5;6\n" for d, y in VALUES), ""),
     "spaces and decimal commas": ("depth yield\n" + NUMBERS.replace(".", ","), ""),
+    "numbers in text": (
+        "depth\tyield\tthe plot\n" + "".join(f"{d}\t{y}\tNo 4 5\n" for d, y in VALUES),
+        "",
+    ),
     "commas in names": ("plot, a, b;" + TABLE[5:].replace(",", ";").replace(".", ","), "';'"),
 }
 
@@ -59,6 +63,12 @@ def test_the_table_is_found_and_what_is_skipped_is_named(read, layout):
 def test_a_last_row_of_data_is_kept(read, last):
     table = read(TABLE + last)
     assert len(table.values) == 6
+
+
+def test_a_word_for_a_summary_can_be_a_name_or_a_level(read):
+    assert len(read(TABLE + "Max,1,30\nTotal,19.25,182.25\n").values) == 6
+    rows = ["Low,1,7", "Average,5,2", "High,3,4", "Average,2,9", "Average,4,3", "Average,3,5"]
+    assert len(read("\n".join(["rating,a,b", *rows])).values) == 6
 
 
 def test_random_tables_keep_their_last_row(read):

@@ -115,7 +115,8 @@ def _names(listed: str | None) -> list[str]:
 
 def _dialect(reading: Reading) -> Dialect:
     flags = {name: getattr(reading, name) for name in Dialect.__dataclass_fields__}
-    return Dialect(**flags | {"missing": _names(reading.missing)})
+    flags["missing"] = _names(reading.missing)
+    return Dialect(**flags)
 
 
 def _tell(source: Any, label: str | None, *, suggest: bool) -> None:

@@ -20,8 +20,14 @@ class Trial(NamedTuple):
 
     splitter: Splitter
     regular: float = 0  # the share of rows that have the usual number of fields
-    headed: bool = False  # whether the line above the numbers has that many too
+    headed: bool = False  # whether the line above the numbers, if any, has that many too
     numeric: float = 0  # the share of cells that are numbers
+    has_names: bool = False  # whether there is such a line, with a name for every field
+
+    @property
+    def is_convincing(self) -> bool:
+        named = self.has_names or self.splitter.delimiter == "\t"
+        return self.regular == 1 and self.numeric > 0 and named
 
     @property
     def score(self) -> float:
@@ -35,6 +41,9 @@ def choose_splitter(lines: Sequence[str], dialect: Dialect, notes: list[str]) ->
     if dialect.delimiter:
         return _splitter(lines, dialect.delimiter, comment)
     trials = [_try(lines, delimiter, comment) for delimiter in _DELIMITERS]
+    # Text is full of spaces, so they split a file only if nothing else fits both names and rows.
+    if any(trial.is_convincing for trial in trials[:-1]):
+        trials.pop()
     best, rival = sorted(trials, key=lambda trial: -trial.score)[:2]
     first, second = (_DELIMITERS[trial.splitter.delimiter] for trial in (best, rival))
 
@@ -68,7 +77,9 @@ def _is_one_number(line: str) -> bool:
 
 
 def _comment_mark(lines: Sequence[str]) -> str:
-    """ "#", unless it starts most rows, as it does ranks and colours."""
+    """The usual mark, unless it starts most rows, as # does ranks and colours."""
+    if lines and lines[0].startswith("//"):
+        return "//"
     plain = next((at for at, line in enumerate(lines) if line.strip() and line[0] != "#"), -1)
     rows = [line for line in lines[plain + 1 :] if line.strip()]
     return "" if sum(bool(re.match(r"#\w", row)) for row in rows) > len(rows) / 2 else "#"
@@ -116,7 +127,10 @@ def _try(lines: Sequence[str], delimiter: str, comment: str) -> Trial:
     above = records[records.index(first) - 1] if first is not records[0] else first
     # R writes no name for its row names.
     headed = above.fits(width) or len(above.cells) == width - 1 > 1
-    return Trial(splitter, count / len(body), headed, numeric)
+    # A quote that cannot be closed ends the reading early.
+    unread = sum(bool(line.strip()) for line in lines[records[-1].line + records[-1].n_lines - 1 :])
+    regular = count / (len(body) + unread / 2)
+    return Trial(splitter, regular, headed, numeric, above is not first and above.fits(width))
 
 
 def _count_numbers(row: Record) -> int:

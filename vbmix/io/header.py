@@ -15,7 +15,7 @@ def is_header(
     numeric = [at for at in range(len(first)) if _holds_numbers(below[:50], at, codes)]
     filled = [at for at in numeric if first[at].strip()]
     numbers = [at for at in filled if looks_numeric(first[at]) and first[at] not in codes]
-    gaps = [at for at in filled if is_missing(first[at], codes) and first[at] != "Na"]  # sodium
+    gaps = [at for at in filled if is_gap(first[at], codes)]
     n_words = len(filled) - len(gaps) - len(numbers)
     if n_words > len(numbers) or (not numeric and not all(map(looks_numeric, first))):
         return True
@@ -35,6 +35,11 @@ def is_header(
         else "Found no header; --header overrides this."
     )
     return named
+
+
+def is_gap(cell: str, codes: Sequence[str]) -> bool:
+    """As `is_missing`, for a cell that may be a name: Na is sodium."""
+    return is_missing(cell, codes) and cell.strip() != "Na"
 
 
 def _holds_numbers(rows: Sequence[list[str]], position: int, codes: Sequence[str]) -> bool:

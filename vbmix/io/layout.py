@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from vbmix.io.cells import name_lines, numbered_names
 from vbmix.io.dialect import Dialect
-from vbmix.io.header import is_header
-from vbmix.io.numbers import BEYOND_LIMIT, is_missing, looks_numeric
+from vbmix.io.header import is_gap, is_header
+from vbmix.io.numbers import BEYOND_LIMIT, looks_numeric
 from vbmix.io.records import Record
 
 HEAD_ROWS = 200
@@ -43,7 +43,7 @@ class Body:
                 self.numeric.append(position)
 
     def _kind(self, cell: str) -> str:
-        if is_missing(cell, self.codes):
+        if is_gap(cell, self.codes):
             return "gap"
         return "number" if looks_numeric(cell) or re.match(BEYOND_LIMIT, cell) else "word"
 

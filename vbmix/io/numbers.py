@@ -108,7 +108,7 @@ def parse(
     digits = _unsigned(text)
     fits = digits.str.contains(_PATTERNS[mark])
     percent = text.str.ends_with("%") & fits
-    if percent.sum() < fits.sum() + values.is_not_nan().sum():
+    if percent.sum() < int(fits.sum()) + int((~failed).sum()):
         fits &= ~percent  # 12% beside 0.12 must not become 12 beside 0.12
     separators = f"[{',' if mark == '.' else '.'}{_SPACES}]"
     digits = blanked(digits, ~fits).str.replace_all(separators, "").str.replace(",", ".")

@@ -1,5 +1,6 @@
 """Recognise rows of totals or means at the end of a table, by their arithmetic."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ class Candidate:
 
     values: np.ndarray  # (columns,)
     rounding: np.ndarray  # (columns,) half a unit in the last digit of each
-    is_called_so: bool  # it has a label such as "Total"
+    is_called_so: bool  # it has a label such as "Total", which the rows above do not
     stands_out: bool  # it lacks a label that the others have, or has a word among numbers
 
     def equals(self, statistic: np.ndarray, slack: np.ndarray | float = 0) -> np.ndarray:
@@ -72,10 +73,10 @@ class Candidate:
         slack = np.minimum(self.rounding * np.sqrt(above.count), 0.002 * abs(above.total))
         beyond = (above.total > above.most) | (above.total < above.least)
         equal = self.equals(above.total, slack) & (above.count >= (2 if self.is_marked else 3))
+        distance = abs(above.total - above.mean)
+        reach = (above.most - above.least + 2 * self.rounding) / distance / above.count
         chances = np.where(
-            beyond,
-            2 * self.rounding / abs(above.total - above.mean) / above.count,
-            self._chances_within(above),
+            beyond, 2 * self.rounding / distance * reach, self._chances_within(above)
         )
         return self._combined(chances, equal, equal | self.equals(above.mean), share=0.5)
 
@@ -98,7 +99,7 @@ class Candidate:
         """Whether the row holds totals or means, beyond reasonable chance."""
         total, mean = self.chance_of_sum(above), self.chance_of_mean(above)
         if self.is_called_so:
-            return min(total, mean) < 0.8
+            return min(total, mean) < 0.5
         return total < 0.05 or mean < 0.005 if self.stands_out else total < 0.005 or mean < 1e-4
 
     def describes(self, above: Tally, median: np.ndarray) -> bool:
@@ -107,7 +108,7 @@ class Candidate:
         spreads = *variances, *np.sqrt(variances), np.sqrt(above.variance / above.count)
         known = above.total, above.mean, median, above.least, above.most, above.count, *spreads
         filled = ~np.isnan(self.values)
-        return self.is_called_so or any(self.equals(value)[filled].all() for value in known)
+        return any(self.equals(value)[filled].all() for value in known)
 
     def _chances_within(self, above: Tally) -> np.ndarray:
         # A column of zeros with a rare large value has a wide spread, and yet 0 is no surprise.
@@ -117,8 +118,11 @@ class Candidate:
     def _combined(
         self, chances: np.ndarray, equal: np.ndarray, fitting: np.ndarray, share: float
     ) -> float:
-        needed = 1 if self.is_called_so else share * np.sum(~np.isnan(self.values))
-        return float(np.prod(np.fmin(chances[equal], 1))) if fitting.sum() >= needed else 1.0
+        n_filled, n_fitting = int(np.sum(~np.isnan(self.values))), int(fitting.sum())
+        if n_fitting < (1 if self.is_called_so else share * n_filled):
+            return 1.0
+        # Among many columns, some fit by luck.
+        return float(np.prod(np.fmin(chances[equal], 1))) * math.comb(n_filled, n_fitting)
 
 
 class Ledger:
@@ -169,9 +173,16 @@ class Ledger:
                 if not any(row.sums_up(above) for row in block):
                     continue
                 medians = np.ma.median(np.ma.masked_invalid(values[:, :start]), axis=1)
-                if all(row.describes(above, np.ma.filled(medians, np.nan)) for row in block):
-                    while start - 1 in rows and rows[start - 1].is_called_so:
-                        start -= 1  # a minimum or a median barely moves the mean below it
+                medians = np.ma.filled(medians, np.nan)
+                if all(
+                    row.is_called_so or row.sums_up(above) or row.describes(above, medians)
+                    for row in block
+                ):
+                    # A row with the minimum or the median barely moves the mean below it.
+                    while (row := rows.get(start - 1)) and row.is_called_so:
+                        if not row.describes(above, medians):
+                            break
+                        start -= 1
                     return n_rows - start
                 if block[0].chance_of_sum(above) < 1e-4 or (
                     block[0].is_marked and block[0].sums_up(above)
@@ -230,6 +241,7 @@ class Ledger:
             for name, value in zip(self.marks, values[:, at], strict=True)
         ]
         earlier = cells.frame[max(at - 20, 0) : at]
+        usual = {cell for name in self.labels for cell in earlier[name]}
         unlabelled = any(
             not row[name].strip() and all(cell and cell.strip() for cell in earlier[name])
             for name in self.labels
@@ -237,7 +249,7 @@ class Ledger:
         return Candidate(
             values[:, at],
             np.array(rounding),
-            is_called_so=any(map(_LABEL.match, words)),
+            is_called_so=any(_LABEL.match(word) and word not in usual for word in words),
             stands_out=unlabelled or any(row[name] in words for name in self.marks),
         )
 

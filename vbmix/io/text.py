@@ -125,9 +125,9 @@ class _BlockReader:
             # polars refuses a long line but pads a short one, which the delimiters then betray.
             octets = np.frombuffer(content, np.uint8)
             n_lines, n_delimiters = (np.count_nonzero(octets == ord(c)) for c in "\n" + delimiter)
-            spare = n_delimiters - len(frame) * (frame.width - 1)
+            spare = int(n_delimiters) - len(frame) * (frame.width - 1)
             if '"' in block:
-                spare -= sum(c.str.count_matches(delimiter, literal=True).sum() for c in frame)
+                spare -= sum(int(c.str.count_matches(delimiter, literal=True).sum()) for c in frame)
             if n_lines == len(frame) and not spare:
                 return frame
         return None

@@ -55,7 +55,7 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
     formats = _formats(archive)
     lengths = [len("".join(s.itertext())) for s in _elements(archive, "xl/sharedStrings.xml", "si")]
     survey, formulas, all_zero = Survey(), [], True
-    n_cells = n_characters = right = 0
+    n_cells = n_characters = right = bottom = 0
     left = 2**14
     for row, column, cell in _cells(archive, _sheet_part(archive, name)):
         kind, namespace = cell.get("t", "n"), cell.tag[:-1]
@@ -69,7 +69,8 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
         if not value and kind not in ("str", "inlineStr"):
             continue
         n_cells, left, right = n_cells + 1, min(left, column), max(right, column)
-        area = (row + 1) * (right + 1 - left)
+        bottom = max(bottom, row)
+        area = (bottom + 1) * (right + 1 - left)
         if area > _SMALL_CELLS and area > 100 * n_cells:
             raise ValueError(
                 f"Cell {place} in sheet {name!r} of {source.name} lies far from the others. "
