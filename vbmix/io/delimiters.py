@@ -60,8 +60,11 @@ def choose_splitter(lines: Sequence[str], dialect: Dialect, notes: list[str]) ->
             )
         if not best.headed and dialect.header:
             return Splitter(";", comment)
+        if looks_numeric(whole[0]):
+            notes.append("Each line could also be one number; --delimiter ';' reads it so.")
     if not best.score:
-        return _splitter(lines, ";" if any(map(_is_one_number, whole)) else ",", comment)
+        # One column. The delimiter is one that says nothing of the decimal mark.
+        return Splitter("\t", comment)
     if rival.score == best.score and best.numeric and _differ(lines, best, rival):
         raise ValueError(
             f"The fields could be separated by {first} or by {second}. Say which with "
@@ -70,10 +73,6 @@ def choose_splitter(lines: Sequence[str], dialect: Dialect, notes: list[str]) ->
     if rival.score > best.score - 0.5 and _differ(lines, best, rival):
         notes.append(f"Split the lines at {first}, not {second}; --delimiter overrides this.")
     return best.splitter
-
-
-def _is_one_number(line: str) -> bool:
-    return "," in line and looks_numeric(line)
 
 
 def _comment_mark(lines: Sequence[str]) -> str:

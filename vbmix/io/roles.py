@@ -1,7 +1,6 @@
 """Tell measurements from text, dates, row numbers and codes."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -32,8 +31,12 @@ def reason_to_set_aside(cells: Cells, name: str) -> str | None:
         return "dates"
     if column.dtype != pl.String:
         numeric = column.dtype.is_numeric() or column.dtype == pl.Null
-        return _judge_whole(column, cells.frame.columns) if numeric else "text"
+        return _judge_whole(column, cells.frame) if numeric else "text"
     sample = sample_of(column, cells.dialect.missing)
+    floats = sample.cast(pl.Float64, strict=False).to_numpy()
+    plain = bool(np.isfinite(floats).all())
+    if plain and np.any(floats % 1):
+        return None
     numbers = sample.filter(are_numbers(sample))
     if len(numbers) < len(sample) / 2:
         return _judge_text(sample, len(numbers))
@@ -41,11 +44,8 @@ def reason_to_set_aside(cells: Cells, name: str) -> str | None:
         return "text"
     if len(currencies := [sign for sign in signs_in(numbers) if sign != "%"]) > 1:
         return f"mixed currencies: {' '.join(currencies)}"
-    floats = sample.cast(pl.Float64, strict=False)
-    if floats.null_count() == 0 and (floats == floats.round()).all():
-        whole = observed(column, cells.dialect.missing)
-        if reason := _judge_whole(whole, cells.frame.columns):
-            return reason
+    if plain and (reason := _judge_whole(observed(column, cells.dialect.missing), cells.frame)):
+        return reason
     # A float drops a leading zero, and any digit after the fifteenth.
     digits = numbers.filter(numbers.str.contains("^[0-9]+$"))
     lossy = digits.str.contains("^0[0-9]").any() or digits.str.contains(".{16}").mean() == 1
@@ -95,7 +95,7 @@ def _judge_text(sample: pl.Series, n_numbers: int) -> str:
     return "text"
 
 
-def _judge_whole(column: pl.Series, names: Sequence[str]) -> str | None:
+def _judge_whole(column: pl.Series, frame: pl.DataFrame) -> str | None:
     """Why a column is no measurement, if it is all whole numbers."""
     values = column.cast(pl.Float64, strict=False).to_numpy()
     values, words = values[~np.isnan(values)], _words(column.name)
@@ -104,7 +104,7 @@ def _judge_whole(column: pl.Series, names: Sequence[str]) -> str | None:
     if _DATE_NAME.search(words):
         return "dates"
     counting = len(values) > max(2, 0.9 * len(column)) and np.all(values[1:] - 1 == values[:-1])
-    nameless = column.name == "column_1" and not all(n.startswith("column_") for n in names)
+    nameless = column.name == "column_1" and not all(n.startswith("column_") for n in frame.columns)
     indexing = (nameless or _INDEX.match(words)) and len(np.unique(values)) == len(column)
     if counting or indexing or _IDENTIFIER.search(words):
         return "row numbers"

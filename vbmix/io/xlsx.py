@@ -74,7 +74,7 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
         if area > _SMALL_CELLS and area > 100 * n_cells:
             raise ValueError(
                 f"Cell {place} in sheet {name!r} of {source.name} lies far from the others. "
-                "Delete it, or copy the table to a new sheet."
+                "Delete it, copy the table to a new sheet, or save it as CSV."
             )
         n_characters += lengths[int(value or 0)] if kind == "s" else 0
         if area > MAX_SHEET_CELLS or n_characters > MAX_WORKBOOK_BYTES // 2:
