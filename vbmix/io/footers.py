@@ -27,7 +27,8 @@ def without_footer(
     ledger = Ledger(held, reread=lambda: read([]))
     n_held = held.dialect.skip_footer or _MOST_NOTES + MOST_SUMMARIES
     for batch in batches:
-        if len(filled := np.flatnonzero(~held.blank_rows())) > n_held + 1:
+        start = max(len(held) - 10 * n_held, 0)
+        if len(filled := start + np.flatnonzero(~held[start:].blank_rows())) > n_held + 1:
             passed, held = held[: filled[-n_held - 1]], held[filled[-n_held - 1] :]
             ledger.add(passed)
             yield _whole(passed)

@@ -1,7 +1,7 @@
 """Choose the columns of a file that are modelled, and turn its batches into one float table."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -74,7 +74,7 @@ class Selection:
     def values(self, source: Cells) -> tuple[np.ndarray, pl.DataFrame]:
         """One batch as (rows, columns) floats, and with its numbers spelled plainly."""
         self._measurements.settle_marks(source)
-        values = np.empty((len(source), len(self.columns)))
+        values = np.empty((len(source), len(self.columns)), order="F")  # filled by column
         spelled, doubtful = {column.name: column for column in source.frame}, []
         for target, name in zip(values.T, self.columns, strict=True):
             if name in self._coders:
@@ -151,16 +151,6 @@ def _without_codes(column: pl.Series, codes: Sequence[str]) -> pl.Series:
     return blanked(column, text.is_in(codes) | numbers.is_in(numeric_codes(codes)))
 
 
-@dataclasses.dataclass
-class _ByColumn:
-    """Chunks laid out by column, along which NumPy reduces several times faster."""
-
-    chunks: Iterable[np.ndarray]
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return map(np.asfortranarray, self.chunks)
-
-
 def describe(
     names: Sequence[str], categories: dict[str, Column], chunks: Iterable[np.ndarray]
 ) -> Schema:
@@ -168,6 +158,6 @@ def describe(
     return Schema(
         tuple(
             categories.get(name) or dataclasses.replace(column, name=name)
-            for name, column in zip(names, describe_numbers(_ByColumn(chunks)), strict=True)
+            for name, column in zip(names, describe_numbers(chunks), strict=True)
         )
     )
