@@ -133,6 +133,11 @@ def test_a_wide_table_is_pointed_to_a_diagonal_model(run, tmp_path):
     assert "not there" in run("fit", tmp_path / "absent.csv", code=2).err
 
 
+def test_a_dash_reads_standard_input(run, file, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(file.read_bytes())))
+    assert json.loads(run("fit", "-", "--json").out)["cluster_sizes"] == [280, 120]
+
+
 def test_help_imports_no_jax():
     program = (
         "import sys, vbmix.cli; vbmix.cli.main(['fit', '--help']); assert 'jax' not in sys.modules"

@@ -82,7 +82,7 @@ def predict(
     file: Path,
     /,
     *,
-    k: Annotated[int | None, Parameter(name="-k")] = None,
+    k: Annotated[int | None, Parameter(name=["--clusters", "-k"])] = None,
     out: Path | None = None,
     json: bool = False,
     reading: Reading | None = None,
@@ -138,7 +138,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     try:
-        app(arguments, exit_on_error=False, result_action="return_value")
+        app(
+            _dash_as_path(sys.argv[1:] if arguments is None else arguments),
+            exit_on_error=False,
+            result_action="return_value",
+        )
     except CycloptsError:
         return 2  # already printed
     except BrokenPipeError:
@@ -149,3 +153,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"vbmix: {str(error) or 'Out of memory. Try --stream.'}", file=sys.stderr)
         return 1 if isinstance(error, FitFailedError) else 2
     return 0
+
+
+def _dash_as_path(arguments: Sequence[str]) -> list[str]:
+    """The parser takes a lone "-" for a flag. As "./-" it becomes the path "-", standard input."""
+    pairs = zip(("", *arguments), arguments, strict=False)
+    takes_a_dash = ("--missing", "--delimiter", "--comment")
+    return ["./-" if word == "-" and flag not in takes_a_dash else word for flag, word in pairs]
