@@ -68,7 +68,9 @@ def test_the_count_changes_with_no_new_fit():
 
 def test_a_given_number_of_curved_clusters_comes_out_whole():
     x, labels = make_moons(400, noise=0.08, random_state=1)
-    assert agreement(fitted(x, 2).labels_, labels) > 0.98
+    clusterer = fitted(x, 2)
+    assert agreement(clusterer.labels_, labels) > 0.98 and clusterer.fit_.means.shape == (2, 2)
+    assert fitted(x, 1).plausible_counts_ == ()
 
 
 def test_a_given_number_is_met_even_by_a_table_without_clusters():

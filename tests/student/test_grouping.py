@@ -42,6 +42,7 @@ def test_a_chain_without_valleys_is_one_cluster_and_the_largest_comes_first():
     assert grouping.count == 2 and grouping.cuts[1].tolist() == [1, 0, 0, 2, 0]
     np.testing.assert_allclose(grouping.depths[1, :2], 0.7)
     assert np.flatnonzero(grouping.plausible).tolist() == [1]
+    assert grouping.largest_first(np.array([7, 1, 1, 0, 1])).cuts[1].tolist() == [0, 1, 1, 2, 1]
 
 
 def test_a_haze_between_two_clusters_does_not_join_them():
@@ -72,6 +73,7 @@ def test_a_grouped_fit_speaks_of_clusters_eagerly_traced_and_saved(tmp_path):
         np.testing.assert_allclose(found, summed, atol=1e-3)
     assert int(fit.n_clusters) == 2 and float(fit.weights[0]) == weights[0] + weights[2]
     np.testing.assert_allclose(jax.jit(lambda fit: fit.means)(fit), fit.means)
+    np.testing.assert_allclose(jax.jit(lambda shift: fit.means + shift)(0.0), fit.means)
     np.testing.assert_array_equal(fit.log_prob(x), parts.log_prob(x))
 
     rows, labels = map(np.asarray, fit.sample_with_labels(KEY, 20_000))
@@ -80,5 +82,7 @@ def test_a_grouped_fit_speaks_of_clusters_eagerly_traced_and_saved(tmp_path):
     within = np.average(np.asarray(parts.scales)[[0, 2]], axis=0, weights=weights[[0, 2]])
     np.testing.assert_allclose(fit.scales[0], within + centres)
     np.testing.assert_allclose(fit.regroup(3).means, means[np.argsort(-weights)])
+    taught = fit.partial_fit(x, labels=fit.predict(x))
+    np.testing.assert_allclose(taught.components.means, means, atol=0.1)
     with pytest.raises(ValueError, match="has 3 components"):
         fit.regroup(4)

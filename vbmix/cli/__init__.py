@@ -60,7 +60,7 @@ def fit(
             unlabelled rows may form new classes.
         out: Folder for rows.csv, imputed.csv, suspects.csv, profile.csv, model.npz and pictures.
         json: Print one JSON object and nothing else.
-        stream: Read the file in chunks, for one too large for memory. Writes only model.npz.
+        stream: Read the file in chunks, for one too large for memory. Writes no rows.
         checkpoint: With --stream, a file to save progress in and to resume from.
     """
     from vbmix.cli import commands
@@ -138,11 +138,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     try:
-        app(
-            _dash_as_path(sys.argv[1:] if arguments is None else arguments),
-            exit_on_error=False,
-            result_action="return_value",
-        )
+        words = _dash_as_path(sys.argv[1:] if arguments is None else arguments)
+        app(words, exit_on_error=False, result_action="return_value")
     except CycloptsError:
         return 2  # already printed
     except BrokenPipeError:

@@ -79,7 +79,7 @@ def run_streamed_fit(
     checkpoint: Path | None,
     json: bool,
 ) -> None:
-    outputs.check_destination(out, ["model.npz"], [file])
+    outputs.check_destination(out, ["model.npz", *outputs.PROFILE_FILES], [file])
     if checkpoint and (fitting.model == "binned" or (fitting.model == "student" and not fitting.k)):
         raise ValueError("--checkpoint needs a Student mixture with -k, or a GTM.")
     with working(f"Reading {file}"):
@@ -96,7 +96,10 @@ def run_streamed_fit(
         outputs.write_files(out, {"model.npz": to_bytes(fit)})
     parts = ((chunk, fit.describe(chunk)) for chunk in chunks)
     worst = suspects.find(fit, chunks, report.MOST_SUSPECTS)
-    report.show(report.summarise(fit, chunks.set_aside, parts, *worst)[0], json)
+    summary, profile = report.summarise(fit, chunks.set_aside, parts, *worst)
+    if out and profile:
+        outputs.write_files(out, outputs.profile_files(profile))
+    report.show(summary, json)
 
 
 @command_setting()

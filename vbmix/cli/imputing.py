@@ -60,7 +60,7 @@ def run_impute(
     def reviewed() -> tuple[dict[str, Any], dict[str, bytes]]:
         described = fit.describe(table.values)
         summary, listed = review(table, fit.replace(columns=table.columns), described)
-        return summary | {"check": scores}, listed
+        return summary | {"check": scores, "profile": None}, listed
 
     outputs.deliver(files, reviewed, out, json)
     if check and not (out or json):

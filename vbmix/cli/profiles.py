@@ -1,15 +1,16 @@
 """The clusters' profile and the doubt about them, in the summary and in profile.csv."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from vbmix.core.result import Fit
-from vbmix.core.schema import Column, Schema
+from vbmix.core.schema import Column
 from vbmix.core.text import aligned, one_line
 from vbmix.io.writing import csv_bytes
-from vbmix.jobs.profiling import Profile, Typical, profile
+from vbmix.jobs.profiling import Profile, Typical, profile_of_fit
 
 _MOST_ROWS = 100_000
 _MOST_CLUSTERS, _MOST_COLUMNS = 10, 40
@@ -17,24 +18,26 @@ _CLEAR, _FAIR = 0.7, 0.35
 
 
 class Thinned:
-    """Evenly spaced rows of a table that arrives in parts, with their clusters in a last column."""
+    """A random sample of a table that arrives in parts, with the clusters in a last column."""
 
     def __init__(self) -> None:
         self.parts: list[np.ndarray] = []
-        self.seen, self.step = 0, 1
+        self.share, self.rng = 1.0, np.random.default_rng(0)
 
     def add(self, values: np.ndarray, labels: np.ndarray) -> None:
         """The first part is kept whole, since it may be the whole table."""
-        while sum(map(len, self.parts)) > _MOST_ROWS:
-            self.parts, self.step = [np.concatenate(self.parts)[::2]], 2 * self.step
-        kept = slice(-self.seen % self.step, None, self.step)
+        while (held := sum(map(len, self.parts))) > _MOST_ROWS:
+            self.parts = [np.concatenate(self.parts)[self.rng.random(held) < 0.5]]
+            self.share /= 2
+        kept = self.rng.random(len(values)) < self.share
         self.parts.append(np.column_stack([values[kept], labels[kept]]))
-        self.seen += len(values)
 
-    def profile(self, fit: Fit) -> Profile:
+    def profile(self, fit: Fit, sizes: np.ndarray) -> Profile:
+        """With the `sizes` that were counted on all the rows."""
         rows = np.concatenate(self.parts)
-        schema = fit.schema or (Schema.from_levels(fit.levels) if fit.levels else None)
-        return profile(rows[:, :-1], rows[:, -1].astype(int), schema, fit.columns, fit.classes)
+        labels = rows[:, -1].astype(int)
+        found = profile_of_fit(fit, rows[:, :-1], labels)
+        return replace(found, sizes=tuple(sizes[np.unique(labels)].astype(float).tolist()))
 
 
 def as_json(found: Profile, clusters: list[int | str]) -> list[dict[str, Any]]:

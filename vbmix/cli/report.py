@@ -40,7 +40,7 @@ def summarise(
     columns = fit.schema or [Column()] * len(fit.columns)
     schema = [replace(c, name=name) for c, name in zip(columns, fit.columns, strict=True)]
     gaps = np.where([column.kind == "ignored" for column in schema], 0, gaps)
-    found = None if hasattr(fit, "nodes") else sample.profile(fit)
+    found = None if hasattr(fit, "nodes") else sample.profile(fit, sizes)
     names = [fit.classes[k] if fit.classes else k for k in order]
     depths = dict(enumerate(fit.separation.tolist())) if hasattr(fit, "grouping") else {}
     summary = {

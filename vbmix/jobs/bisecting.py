@@ -7,6 +7,7 @@ from vbmix.student.clusters import ClusterFit
 from vbmix.student.separation import in_standard_units
 
 _REACH = 4.0  # spreads; a wild cell must not decide the direction of a cut
+_ALIKE = 1e-9
 _ROUNDS = 10
 
 
@@ -23,7 +24,7 @@ def bisected(fit: ClusterFit, sample: Request, n_clusters: int) -> np.ndarray:
         scatters = [_scatter(points[rows], weights[rows]) for rows in members]
         widest = int(np.argmax([np.trace(scatter) for scatter in scatters]))
         rows = members[widest]
-        if not np.ptp(points[rows], axis=0).any():
+        if np.ptp(points[rows], axis=0).max() < _ALIKE:
             break
         places = points[rows] @ np.linalg.eigh(scatters[widest])[1][:, -1]
         labels[rows[_upper_part(places, weights[rows])]] = new

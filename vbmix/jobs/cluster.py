@@ -24,9 +24,13 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     sample = request.sample()
     mixed = request.schema and any(len(column.levels) > 1 for column in request.schema)
     if n_clusters == 1:
-        return _find(request, sample, 1)
+        whole = _find(request, sample, 1)  # which shows nothing of other counts
+        return whole.replace(grouping=whole.grouping.replace(plausible=np.zeros(1, bool)))
     fit = (_of_mixed if mixed else _of_numbers)(request, sample, n_clusters)
-    return _as_many(request, sample, fit, n_clusters) if n_clusters and is_usable(fit) else fit
+    if n_clusters is None or not is_usable(fit):
+        return fit
+    fit = _as_many(request, sample, fit, n_clusters)
+    return fit.replace(places=n_clusters) if fit.model.n_components > n_clusters else fit
 
 
 def _find(request: Request, sample: Request, n_clusters: int | None) -> ClusterFit:
@@ -63,7 +67,8 @@ def _of_mixed(request: Request, sample: Request, n_clusters: int | None) -> Clus
     if second is None:
         return direct if sample is request else _find(request, sample, n_clusters)
     labels, grouping = second
-    return ClusterFit.of(_to_labels(request, labels, len(grouping.cuts)), grouping)
+    fit = ClusterFit.of(_to_labels(request, labels, len(grouping.cuts)))
+    return ClusterFit.of(fit, grouping.largest_first(np.asarray(fit.weights)))
 
 
 def _to_labels(request: Request, labels: np.ndarray, size: int) -> StudentFit:
@@ -84,12 +89,14 @@ def _as_many(request: Request, sample: Request, fit: ClusterFit, n_clusters: int
         forced = ClusterFit.of(_to_labels(sample, bisected(fit, sample, n_clusters), n_clusters))
         if sample is not request and is_usable(forced):
             labels = np.concatenate([forced.labels(chunk) for chunk in request.chunks()])
-            forced = ClusterFit.of(_to_labels(request.without_checkpoint(), labels, n_clusters))
-        if is_usable(forced) and count(forced := _one_each(forced, sample)) > found:
+            forced = ClusterFit.of(_to_labels(request.further("halved"), labels, n_clusters))
+        forced = _one_each(forced, sample)
+        if is_usable(forced) and count(forced) > found:
             fit, found = forced, count(forced)
     if found < n_clusters:
         reason = "the others would be too small, or too like these, to be the likeliest for any row"
         if distinct < n_clusters:
-            reason = f"the table has only {distinct} distinct rows"
+            searched = "the table" if sample is request else "the sample that was searched"
+            reason = f"{searched} has only {distinct} distinct rows"
         warnings.warn(f"Found {found} of the {n_clusters} clusters: {reason}.", stacklevel=5)
     return fit

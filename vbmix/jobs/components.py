@@ -12,6 +12,7 @@ import numpy as np
 
 from vbmix.core.fitting import as_fit, resolve_settings
 from vbmix.core.levels import split
+from vbmix.core.schema import unused
 from vbmix.jobs.cells import minding_cells
 from vbmix.jobs.request import Request, is_usable
 from vbmix.student import cellwise
@@ -68,7 +69,7 @@ def complete(request: Request, found: StudentFit) -> StudentFit:
     if not is_usable(found) or (short and len(request.x) <= _SEARCH_ROWS):
         return found
     if not found.model.cells:
-        return request.without_checkpoint().fit(found.model, start=found)
+        return request.further("grouped").fit(found.model, start=found)
     budget, tol = resolve_settings(
         found.model, request.key, request.n_init, request.max_iter, request.tol, True
     )
@@ -94,17 +95,17 @@ def _with_clumps(
         return found
     # In a table of the searched one's shape, so that nothing compiles again.
     rows = np.argsort(~(fringe & (weights > 0)), kind="stable")
-    reach = max(np.count_nonzero(weights * fringe), len(coarse.x))
+    reach = max(int(np.count_nonzero(weights * fringe)), len(coarse.x))
     rows = rows[np.arange(len(coarse.x)) * reach // len(coarse.x)]
     x, weights = sample.x[rows], (weights * fringe)[rows]
-    if (np.isnan(x[weights > 0]).all(axis=0) & ~np.isnan(x).all(axis=0)).any():
+    if (np.isnan(x[weights > 0]).all(axis=0) & ~unused(sample.schema, x.shape[1])).any():
         return found
     outer = _worth(coarse.but(x=x, weights=weights), LADDER[0][1], held).fit(plain.model)
     if not is_usable(outer):
         return found
 
     counts = np.asarray(outer.state.counts)
-    sizes, own = held * counts[:-1] / counts.sum(), np.flatnonzero(found.weights)
+    sizes, own = held * counts[:-1] / counts.sum(), np.flatnonzero(found.weights).tolist()
     both = zip(Shapes.of(found), Shapes.of(outer, found), strict=True)
     shapes = Shapes(*map(np.concatenate, both))
     spare = np.flatnonzero(np.asarray(found.weights) == 0).tolist()

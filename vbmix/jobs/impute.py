@@ -86,7 +86,7 @@ def _sound(lead: StudentFit, tails: Tails, sample: Request) -> Request:
         ]
         ranked = join(np.reshape(scores, numbers.T.shape).T, codes, lead.levels)
         second = sample.but(x=ranked, n_init=1, tol=_LEAD_TOL).fit(lead.model.replace(cells=False))
-        wild &= beyond | _strays(second, ranked)
+        wild &= (beyond | _strays(second, ranked)) if is_usable(second) else True
     emptied = np.isnan(x[~wild & (weights > 0)]).all(axis=0) & ~unused(sample.schema, x.shape[1])
     return sample if emptied.any() else sample.but(x=x, weights=weights * ~wild)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vbmix.core.crosstabs import chance, crosstab, information
+from vbmix.core.result import Fit
 from vbmix.core.schema import Column, Schema
 from vbmix.core.text import aligned, one_line
 from vbmix.core.views import Bins
@@ -112,6 +113,12 @@ def profile(
         tuple(sizes[used].tolist()),
         tuple(sorted(found, key=lambda entry: -entry.tells)),
     )
+
+
+def profile_of_fit(fit: Fit, x: np.ndarray, labels: np.ndarray) -> Profile:
+    """The same, with the columns and classes as a fit knows them."""
+    schema = fit.schema or (Schema.from_levels(fit.levels) if fit.levels else None)
+    return profile(x, labels, schema, fit.columns, fit.classes)
 
 
 def _number(column: Column, cells: np.ndarray, weights: np.ndarray, own: np.ndarray) -> Typical:

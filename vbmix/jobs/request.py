@@ -83,6 +83,9 @@ class Request:
             chosen = np.union1d(chosen, self._rows_observing(np.flatnonzero(absent)))
             x = self._rows(chosen)
         weights = None if self.weights is None else self.weights[chosen]
+        if weights is not None:
+            # Rows of fractional weight stand for those that were passed over too.
+            weights = weights * max(min(self.total_weight, len(chosen)) / weights.sum(), 1)
         return self.but(x=x, weights=weights, solve=fit)
 
     def _rows(self, positions: np.ndarray) -> np.ndarray:
@@ -114,9 +117,10 @@ class Request:
         short = self.is_streamed and not needs_pilot(self.x.n_rows, self.pilot_rows)
         return self.sample() if short else self
 
-    def without_checkpoint(self) -> Self:
-        """For a further fit to a stream, since a checkpoint belongs to the first."""
-        return self.but(solve=partial(self.solve, checkpoint=None)) if self.is_streamed else self
+    def further(self, name: str) -> Self:
+        """For another fit to a stream, whose checkpoint is the first one's with this ending."""
+        path = getattr(self.solve, "keywords", {}).get("checkpoint")
+        return self.but(solve=partial(self.solve, checkpoint=f"{path}.{name}")) if path else self
 
     def but(self, **changes: Any) -> Self:
         """This request with some settings changed."""

@@ -7,9 +7,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from vbmix.core.result import Fit
-from vbmix.core.schema import Schema
 from vbmix.core.text import one_line
-from vbmix.jobs.profiling import Profile, profile
+from vbmix.jobs.profiling import Profile, profile_of_fit
 from vbmix.plots.canvas import axes_or_new, plain
 
 _MOST_COLUMNS = 14
@@ -57,6 +56,4 @@ def _of_fit(fit: Fit, x: Any) -> Profile:
     if not isinstance(fit, Fit) or x is None:
         raise TypeError("Give a clusterer's profile_, or a fit and the rows to describe.")
     x = np.asarray(fit._table(x))
-    labels = np.asarray(fit.describe(x).proba).argmax(axis=1)
-    schema = fit.schema or (Schema.from_levels(fit.levels) if fit.levels else None)
-    return profile(x, labels, schema, fit.columns, fit.classes)
+    return profile_of_fit(fit, x, np.asarray(fit.describe(x).proba).argmax(axis=1))

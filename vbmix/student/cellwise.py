@@ -79,6 +79,7 @@ def carry_on(
     model: "StudentMixture", state: StudentState, data: Data, tol: Any, budget: Budget
 ) -> Run:
     """Flag the cells of `data` by a state that was fitted elsewhere, and converge."""
+    assert state.cell_rate is not None
     model = model.replace(cells=False)
     flagged = _flag(model, state, data, state.cell_rate, np.False_)
     run = run_from(model, state.replace(cell_rate=None), flagged.data, tol, budget)

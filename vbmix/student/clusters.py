@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.pytree import is_concrete
+from vbmix.core.pytree import is_concrete, static
 from vbmix.student.grouping import Grouping
 from vbmix.student.predictive import Predictive
 from vbmix.student.result import StudentFit
@@ -17,21 +18,27 @@ class ClusterFit(StudentFit):
     """What the cluster job returns. Labels, probabilities and parameters speak of clusters.
 
     A cluster's mean and scale pool those of its components, and its df is that of the largest.
-    Arrays keep K places, of which the first `n_clusters` have weight.
+    They summarise it: the density is that of `components`.
+
+    Attributes:
+        places: how many clusters the arrays have room for; by default one for each component.
+            The first `n_clusters` have weight.
     """
 
     grouping: Any = None
+    places: int | None = static(default=None)
 
     @staticmethod
     def of(fit: StudentFit, grouping: Grouping | None = None) -> "ClusterFit":
         """The components of `fit`, each on its own unless a `grouping` joins them."""
-        grouping = grouping or Grouping.none(fit.model.n_components)
-        return ClusterFit(**vars(fit) | {"grouping": grouping})
+        plain = fit.components if isinstance(fit, ClusterFit) else fit
+        return ClusterFit(**vars(plain), grouping=grouping or Grouping.none(fit.model.n_components))
 
     @property
     def components(self) -> StudentFit:
         """The same density, with each component as a cluster."""
-        return StudentFit(**{name: v for name, v in vars(self).items() if name != "grouping"})
+        own = ("grouping", "places")
+        return StudentFit(**{name: v for name, v in vars(self).items() if name not in own})
 
     @property
     def groups(self) -> Array:
@@ -43,12 +50,14 @@ class ClusterFit(StudentFit):
     def separation(self) -> np.ndarray:
         """(n_clusters,) how deep the valley to the nearest other cluster is: 0 none, 1 empty."""
         self._check_single()
-        count = int(self.grouping.count)
-        return np.array(self.grouping.depths)[count - 1, :count]
+        return np.array(self.grouping.depths)[int(self.grouping.count) - 1, : int(self.n_clusters)]
 
     @property
     def plausible_counts(self) -> tuple[int, ...]:
-        """The numbers of clusters that the table leaves open. If 1 is one, it may have none."""
+        """The numbers of clusters that the table leaves open, up to that of the components.
+
+        If 1 is among them, it may have none.
+        """
         self._check_single()
         return tuple((np.flatnonzero(self.grouping.plausible) + 1).tolist())
 
@@ -65,7 +74,17 @@ class ClusterFit(StudentFit):
                 f"This fit has {most} components, so it cannot be cut into {n_clusters} clusters. "
                 "Fit again with that number."
             )
-        return self.replace(grouping=self.grouping.replace(count=np.array(n_clusters, np.int32)))
+        grouping = self.grouping.replace(count=np.array(n_clusters, np.int32))
+        return self.replace(grouping=grouping, places=self.places and max(self.places, n_clusters))
+
+    def partial_fit(self, x: Any, *, labels: Any = None, **options: Any) -> StudentFit:  # type: ignore[override]
+        """Take in new rows. `labels` are clusters, and the grouping stays as it was measured."""
+        if labels is not None:
+            proba = ClusterFit.of(self).predict_proba(x)
+            labels = jnp.asarray(checks.as_labels(labels, len(proba)))
+            likeliest = jnp.where(self.groups[None] == labels[:, None], proba, -1).argmax(axis=1)
+            labels = jnp.where(jnp.isin(labels, self.groups), likeliest, labels)
+        return super().partial_fit(x, labels=labels, **options)
 
     def largest_first(self) -> "ClusterFit":
         """This fit, since its clusters are in that order already."""
@@ -73,12 +92,14 @@ class ClusterFit(StudentFit):
 
     @property
     def density(self) -> Predictive:
-        return super().density.replace(groups=self.groups)
+        mixture = super().density
+        return mixture.replace(groups=self.groups, n_classes=self.places or mixture.n_classes)
 
     def _parameters(self) -> dict[str, Array]:
-        xp: Any = np if is_concrete(self) else jnp
-        own = {name: xp.asarray(value) for name, value in super()._parameters().items()}
-        members = self.groups[None] == np.arange(len(own["weights"]))[:, None]
+        own = super()._parameters()
+        xp: Any = np if is_concrete((own, self.grouping)) else jnp
+        own = {name: xp.asarray(value) for name, value in own.items()}
+        members = self.groups[None] == np.arange(self.places or len(own["weights"]))[:, None]
         weights = (members * own["weights"][None]).sum(axis=1)
         # An empty component keeps its parameters, and a place with none borrows them all.
         shares = xp.maximum(members * own["weights"][None], 1e-30 * members)
@@ -96,4 +117,4 @@ class ClusterFit(StudentFit):
         }
         if self.levels:
             pooled["level_probabilities"] = shares @ own["level_probabilities"]
-        return own | pooled
+        return jax.device_put(own | pooled)

@@ -1,5 +1,6 @@
 """Components joined into clusters, across the shallowest valley first."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ _FEW_ROWS, _LEAST_FITTED_DEPTH = 100, 0.3
 _FAINT_DEPTH, _UNDOUBTED_DEPTH = 0.1, 0.5
 # A component this much thinner than two others is a haze between them, and no bridge.
 _THIN = 3.0
+
+Group = tuple[int, ...]
 
 
 class Grouping(Record):
@@ -43,23 +46,24 @@ class Grouping(Record):
     @staticmethod
     def of(weights: np.ndarray, valleys: Valleys, n_rows: float) -> "Grouping":
         """Cut where the valleys that remain are clearly there."""
-        result, groups = Grouping.none(len(weights)), [[k] for k in np.flatnonzero(weights)]
-        empty, taken = [[k] for k in np.flatnonzero(weights == 0)], []
+        result = Grouping.none(len(weights))
+        groups: list[Group] = [(k,) for k in np.flatnonzero(weights).tolist()]
+        empty: list[Group] = [(k,) for k in np.flatnonzero(weights == 0).tolist()]
+        taken: list[_Pass] = []  # from the last merge to the first
+        between = functools.cache(lambda *pair: _pass(valleys, *pair, short=n_rows < _FEW_ROWS))
         while True:
-            groups.sort(key=lambda group: -weights[group].sum())
+            groups.sort(key=lambda group: -weights[list(group)].sum())
             for label, group in enumerate(groups + empty):
                 result.cuts[len(groups) - 1, group] = label
-            passes = {
-                (i, j): _pass(valleys, groups[i], groups[j], n_rows < _FEW_ROWS)
-                for i, j in itertools.combinations(range(len(groups)), 2)
-            }
-            if not passes:
+            if len(groups) == 1:
                 break
-            for label in range(len(groups)):
-                depths = (found.depth for pair, found in passes.items() if label in pair)
-                result.depths[len(groups) - 1, label] = min(depths)
-            i, j = min(passes, key=passes.__getitem__)
-            taken.insert(0, passes[i, j])
+            pairs = list(itertools.combinations(range(len(groups)), 2))
+            passes = [between(groups[i], groups[j]) for i, j in pairs]
+            depths = np.ones((len(groups),) * 2)
+            depths[np.triu_indices(len(groups), 1)] = [found.depth for found in passes]
+            result.depths[len(groups) - 1, : len(groups)] = np.minimum(depths, depths.T).min(axis=1)
+            taken.insert(0, min(passes))
+            i, j = pairs[passes.index(taken[0])]
             groups[i] += groups.pop(j)
 
         count = 1 + len(list(itertools.takewhile(lambda found: found.divides, taken)))
@@ -68,9 +72,17 @@ class Grouping(Record):
         result.plausible[count - 1 - len(list(fewer)) : count + len(list(more))] = True
         return result.replace(count=np.array(count, np.int32))
 
+    def largest_first(self, weights: np.ndarray) -> "Grouping":
+        """Numbered anew, for components whose weights have changed."""
+        cuts, depths = np.array(self.cuts), np.array(self.depths)
+        for cut, depth in zip(cuts, depths, strict=True):
+            order = np.argsort(-np.bincount(cut, weights, len(cut)), kind="stable")
+            cut[:], depth[:] = np.argsort(order)[cut], depth[order]
+        return self.replace(cuts=cuts, depths=depths)
+
     def halved_if(self, whole: Valleys) -> "Grouping":
         """Two clusters in place of one, if the tree's halves have a valley when taken `whole`."""
-        found = _pass(whole, [0], [1], short=False)
+        found = _pass(whole, (0,), (1,), short=False)
         if not found.divides:
             return self
         depths, plausible = np.array(self.depths), np.array(self.plausible)
@@ -87,9 +99,9 @@ class _Pass(NamedTuple):
     sure: float
 
 
-def _pass(valleys: Valleys, first: list[int], second: list[int], short: bool) -> _Pass:
+def _pass(valleys: Valleys, first: Group, second: Group, *, short: bool) -> _Pass:
     seen, error, fitted = (field[np.ix_(first, second)] for field in valleys[:3])
-    peaks = valleys.log_peaks[first], valleys.log_peaks[second]
+    peaks = valleys.log_peaks[list(first)], valleys.log_peaks[list(second)]
     drop = np.minimum.outer(*peaks) - min(peaks[0].max(), peaks[1].max())
     bridge = np.minimum(_THIN * np.exp(drop), 1)
 

@@ -59,8 +59,8 @@ def all_gaps(mixture: Predictive, rows: Rows) -> Gaps:
     """The same, with the background as a last component."""
     own, stray = cluster_gaps(mixture, rows), rows.background_share[None, None]
     own = own._replace(shares=own.shares * (1 - stray))
-    flat: tuple[Array | float, ...]
-    flat = stray, 0.0, background.box_sd(mixture.frame)[None, :, None], NORMAL_DF
+    sd = background.box_sd(mixture.frame)[None, :, None]
+    flat: list[Array | float] = [stray, 0.0, sd, NORMAL_DF]
     return Gaps(
         *(
             jnp.concatenate([field, jnp.full_like(field[:1], last)])

@@ -74,11 +74,12 @@ def valleys(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> Valleys:
     numbers, present = in_standard_units(fit, x)
     tables = np.hstack([np.zeros((len(weights), 0)), *fit.level_probabilities])
 
+    least = _LEAST_SHARE * held.sum(axis=1)
     found = np.zeros((3, len(weights), len(weights)))
     for first, second in _pairs(weights):
         axis, gap, variances = shapes.discriminant(first, second)
         pair = [first, second]
-        rows = np.flatnonzero(held[:, pair].sum(axis=1) > _LEAST_SHARE * held.sum(axis=1))
+        rows = np.flatnonzero(held[:, pair].sum(axis=1) > least)
         places = (numbers[rows] - shapes.means[first]) @ axis
         if fit.levels:
             odds = np.log(tables[second] / tables[first])
@@ -88,7 +89,7 @@ def valleys(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> Valleys:
             gap += np.sum(means[1] - means[0])
         spreads = np.sqrt(np.maximum(variances, 1e-12))
         found[:, first, second] = found[:, second, first] = (
-            *_in_rows(places, held[rows][:, pair].sum(axis=1), gap, spreads),
+            *_in_rows(places, held[rows, first] + held[rows, second], gap, spreads),
             _in_densities(weights[pair], np.asarray(fit.df)[pair], gap, spreads),
         )
     log_peaks = np.log(np.maximum(weights, 1e-300)) - np.linalg.slogdet(shapes.scales)[1] / 2
