@@ -20,9 +20,9 @@ from vbmix.student.clusters import ClusterFit
 from vbmix.student.model import StudentMixture
 from vbmix.student.prior import Prior, component_price, n_informative
 from vbmix.student.result import StudentFit
-from vbmix.student.separation import Shapes, in_standard_units
+from vbmix.student.separation import Shapes, hides_a_gap, in_standard_units
 
-# The most components, and the rows' worth of evidence; the next is tried if all get used.
+# The most components, and the rows' worth of evidence; the next is tried if they are too few.
 LADDER = ((12, 400), (24, 800), (48, 1600))
 _DETAIL = 4000
 _SEARCH_ROWS, _SEARCH_TOL = 1024, 1e-5
@@ -45,9 +45,9 @@ def sketch(
         as_it_is = total <= evidence and part.x is request.x
         coarse = part if as_it_is else _worth(part, evidence, total)
         plain = coarse.fit(model)
-        if int(plain.n_clusters) < limit:
+        if limit == ladder[-1][0] or not _needs_more(plain, sample):
             break
-    else:
+    if int(plain.n_clusters) == limit:
         request.say(f"The search stops at {limit} components. Give a number for more clusters.")
     if not is_usable(plain):
         return plain
@@ -75,6 +75,14 @@ def complete(request: Request, found: StudentFit) -> StudentFit:
     )
     run = cellwise.carry_on(found.model, found.state, request.prepared().unnamed(), tol, budget)
     return as_fit(found.model, run, found.columns, found.schema)
+
+
+def _needs_more(fit: StudentFit, sample: Request) -> bool:
+    """With too few components to part many clusters, the best fit lumps them in still fewer."""
+    if not is_usable(fit) or int(fit.n_clusters) == fit.model.n_components:
+        return is_usable(fit)
+    proba, filled, _ = map(np.asarray, ClusterFit.of(fit).describe(sample.x))
+    return hides_a_gap(fit, filled, proba * sample.row_weights[:, None])
 
 
 def _worth(part: Request, evidence: float, total: float) -> Request:

@@ -11,6 +11,7 @@ from vbmix.student.separation import Valleys
 
 # A valley divides if it is this deep even after so many standard errors are taken off.
 _LEAST_DEPTH, _ERRORS = 0.05, 1.3
+_RIPPLE = 0.25  # among many pairs, some show nearly this depth along an even curve
 # Fewer rows cannot show a valley that is not an empty gap, so there the fitted one counts too.
 _FEW_ROWS, _LEAST_FITTED_DEPTH = 100, 0.3
 _FAINT_DEPTH, _UNDOUBTED_DEPTH = 0.1, 0.5
@@ -83,7 +84,7 @@ class Grouping(Record):
     def halved_if(self, whole: Valleys) -> "Grouping":
         """Two clusters in place of one, if the tree's halves have a valley when taken `whole`."""
         found = _pass(whole, (0,), (1,), short=False)
-        if not found.divides:
+        if found.sure <= _LEAST_DEPTH:
             return self
         depths, plausible = np.array(self.depths), np.array(self.plausible)
         depths[1, :2], plausible[:2] = found.depth, (found.sure < _UNDOUBTED_DEPTH, True)
@@ -109,5 +110,6 @@ def _pass(valleys: Valleys, first: Group, second: Group, *, short: bool) -> _Pas
         return float(1 - np.max(bridge * np.minimum(heights, 1)))
 
     sure = depth(seen + _ERRORS * error)
-    divides = sure > _LEAST_DEPTH or (short and depth(fitted) > _LEAST_FITTED_DEPTH)
+    divides = sure > _LEAST_DEPTH and depth(seen) > _RIPPLE
+    divides |= short and depth(fitted) > _LEAST_FITTED_DEPTH
     return _Pass(divides, depth((seen + fitted) / 2), depth(seen), sure)

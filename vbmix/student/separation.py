@@ -15,6 +15,7 @@ _CLEAR_DISTANCE = 3.0  # like clusters this far apart share 7% of their rows
 _STEPS = np.linspace(0, 1, 31)
 _BANDWIDTH = 0.5  # of a component's spread
 _LEAST_SHARE = 1e-3
+_FINE_STEPS, _FINE_BANDWIDTH = np.linspace(-2, 2, 81), 0.08
 
 
 class Valleys(NamedTuple):
@@ -88,12 +89,29 @@ def valleys(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> Valleys:
             places += present[rows] @ odds - means[0].sum()
             gap += np.sum(means[1] - means[0])
         spreads = np.sqrt(np.maximum(variances, 1e-12))
+        widths = _BANDWIDTH * np.interp(_STEPS, [0, 1], spreads)
         found[:, first, second] = found[:, second, first] = (
-            *_in_rows(places, held[rows, first] + held[rows, second], gap, spreads),
+            *_dip(places, held[rows, first] + held[rows, second], gap * _STEPS, widths),
             _in_densities(weights[pair], np.asarray(fit.df)[pair], gap, spreads),
         )
     log_peaks = np.log(np.maximum(weights, 1e-300)) - np.linalg.slogdet(shapes.scales)[1] / 2
     return Valleys(found[0], found[1], found[2], log_peaks - entr(tables).sum(axis=1))
+
+
+def hides_a_gap(fit: StudentFit, x: np.ndarray, held: np.ndarray) -> bool:
+    """Whether a component's own rows, along its longest axis, surely fall to half between peaks."""
+    numbers, shapes = in_standard_units(fit, x)[0], Shapes.of(fit)
+    for k in np.flatnonzero(fit.weights) if numbers.size else ():
+        rows = held[:, k] > _LEAST_SHARE * held.sum(axis=1)
+        variances, axes = np.linalg.eigh(shapes.scales[k])
+        places = (numbers[rows] - shapes.means[k]) @ axes[:, -1] / np.sqrt(variances[-1])
+        # Rounding alone leaves gaps, so the kernel is no finer than the columns' steps.
+        step = np.linalg.norm(axes[:, -1] * np.asarray(fit.frame.resolution))
+        width = max(_FINE_BANDWIDTH, step / np.sqrt(variances[-1]))
+        height, error = _dip(places, held[rows, k], _FINE_STEPS, np.full(1, width))
+        if height + 3 * error < 0.5:
+            return True
+    return False
 
 
 def in_standard_units(fit: StudentFit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,12 +127,11 @@ def _pairs(weights: np.ndarray) -> Iterator[tuple[int, int]]:
     return itertools.combinations(np.flatnonzero(weights).tolist(), 2)
 
 
-def _in_rows(
-    places: np.ndarray, weights: np.ndarray, gap: float, spreads: np.ndarray
+def _dip(
+    places: np.ndarray, weights: np.ndarray, steps: np.ndarray, widths: np.ndarray
 ) -> tuple[float, float]:
-    """By a kernel estimate that is as fine as the nearer component is narrow."""
-    widths = _BANDWIDTH * np.interp(_STEPS, [0, 1], spreads)[:, None]
-    kernels = np.exp(-(((gap * _STEPS[:, None] - places) / widths) ** 2) / 2) / widths
+    """The height of the lowest valley of a kernel estimate at `steps`, and its standard error."""
+    kernels = np.exp(-(((steps[:, None] - places) / widths[:, None]) ** 2) / 2) / widths[:, None]
     density, variance = kernels @ weights + 1e-300, kernels**2 @ weights
     valley, peak = _lowest(density)
     error = np.sqrt(variance[valley] + variance[peak]) / density[peak]
