@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from experiments import datasets, harness, peers
 from experiments.harness import Row
-from vbmix.estimators import MixtureImputer, StudentMixture
+from vbmix.estimators import StudentMixture
 
 # Scores by (method, condition, table), one for each seed.
 Scores = dict[tuple[str, str, str], list[float]]
@@ -37,7 +37,6 @@ def run_case(
     score_labels("vbmix", ours.predict(x))
     if gaps.any():
         score_cells("vbmix StudentMixture", ours.impute(x))
-        score_cells("vbmix MixtureImputer", MixtureImputer(random_state=seed).fit_transform(x))
 
     centre, spread = peers.robust_units(x)
     found: dict[str, Any] = {}
@@ -99,7 +98,7 @@ def main() -> None:
         "Mean ARI": averaged(ari),
         "ARI by table (best peer)": by_table(ari, "vbmix", max),
         "Mean imputation error": averaged(error),
-        "Imputation error by table (best peer)": by_table(error, "vbmix MixtureImputer", min),
+        "Imputation error by table (best peer)": by_table(error, "vbmix StudentMixture", min),
     }
     harness.report(tables, options.json)
 

@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
+from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 
-import vbmix
 from experiments import datasets, harness
 from experiments.harness import Row
-from vbmix.estimators import MixtureImputer, StudentMixture
+from vbmix.estimators import MixtureClusterer, MixtureImputer, StudentMixture
 
 
 def outlier_kinds(config: dict[str, Any]) -> list[Row]:
@@ -38,14 +38,39 @@ def cluster_counts(config: dict[str, Any]) -> list[Row]:
         for seed in range(count * n_runs, (count + 1) * n_runs):
             x = datasets.t_mixture(seed, config["rows"], config["columns"], count)[0]
             x = datasets.spoil(x, seed, missing=0.2, outliers=0.05)[0]
-            found.append(StudentMixture(random_state=seed).fit(x).n_clusters_)
+            found.append(MixtureClusterer(random_state=seed).fit(x).n_clusters_)
         rows.append({"clusters": count, "right": found.count(count), "runs": n_runs})
+    return rows
+
+
+def shapes(config: dict[str, Any]) -> list[Row]:
+    """The number of clusters that is found in tables of awkward shape, for each seed."""
+
+    def lognormal(n_rows: int, seed: int) -> np.ndarray:
+        return np.exp(np.random.default_rng(seed).normal(size=(n_rows, 4)))
+
+    def moons(n_rows: int, seed: int) -> np.ndarray:
+        return make_moons(n_rows, noise=0.08, random_state=seed)[0]
+
+    def one_in_a_hundred(n_rows: int, seed: int) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        labels = np.where(np.arange(n_rows) % 100, rng.integers(2, size=n_rows), 2)
+        return rng.normal(size=(n_rows, 4)) + 8 * np.eye(4)[labels]
+
+    rows = []
+    for make, count in ((lognormal, 1), (moons, 2), (one_in_a_hundred, 3)):
+        for n_rows in config[make.__name__]:
+            found = [
+                MixtureClusterer(random_state=seed).fit(make(n_rows, seed)).n_clusters_
+                for seed in config["seeds"]
+            ]
+            rows.append({"table": make.__name__, "rows": n_rows, "clusters": count, "found": found})
     return rows
 
 
 def coverage(config: dict[str, Any]) -> list[Row]:
     """Two t clusters on one regression line; a third column sets the chance of a gap."""
-    slope, n_rows, cells, slopes = 0.7, config["rows"], [], []
+    slope, n_rows, cells = 0.7, config["rows"], []
     for seed in range(config["runs"]):
         rng = np.random.default_rng(seed)
         noise = rng.normal(size=(n_rows, 3)) / np.sqrt(rng.chisquare(10, (n_rows, 1)) / 10)
@@ -58,21 +83,12 @@ def coverage(config: dict[str, Any]) -> list[Row]:
         imputer = MixtureImputer(random_state=seed).fit(x)
         lower, upper = imputer.impute_interval(x)
         cells.append(np.mean(((lower <= whole) & (whole <= upper))[gaps]))
-        lines = [stats.linregress(*table.T[:2]) for table in imputer.impute_multiple(x)]
-        pooled = vbmix.pool(
-            [line.slope for line in lines], [line.stderr**2 for line in lines], df=n_rows - 2
-        )
-        slopes.append(pooled.lower <= slope <= pooled.upper)
-    return [
-        {"95% interval": "missing cell", "coverage": np.mean(cells), "runs": len(cells)},
-        {"95% interval": "pooled slope", "coverage": np.mean(slopes), "runs": len(slopes)},
-    ]
+    return [{"95% interval": "missing cell", "coverage": np.mean(cells), "runs": len(cells)}]
 
 
 def main() -> None:
-    harness.run_sections(
-        {"outliers": outlier_kinds, "counts": cluster_counts, "coverage": coverage}, __doc__
-    )
+    studies = {"outliers": outlier_kinds, "counts": cluster_counts, "shapes": shapes}
+    harness.run_sections(studies | {"coverage": coverage}, __doc__)
 
 
 if __name__ == "__main__":
