@@ -51,6 +51,10 @@ class BinMarginalFit(Fit):
         return _parameters(self.state)[2]
 
     @property
+    def n_parameters(self) -> int:
+        return self.model.n_components * (1 + 2 * self.frame.spread.shape[-1]) - 1
+
+    @property
     def density(self) -> BinMarginalState:
         return self.state
 

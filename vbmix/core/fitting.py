@@ -47,7 +47,8 @@ def fit(
         tol: stop when a plain pass changes the objective by less than this per row; 0 never
             stops early. Defaults to `model.default_tol`.
         accelerate: extrapolate with SQUAREM, falling back whenever the objective would drop.
-        start: a fit or a state of this model to go on from, in place of the search.
+        start: where to begin, in place of the search: a fit or a state of this model; or, for a
+            Student or Laplace mixture, (K, d) means or (n,) components, -1 where unknown.
 
     Returns:
         The model's kind of `Fit`. Check its `status`: a failure while running does not raise.
@@ -59,6 +60,8 @@ def fit(
     if isinstance(data, Data):
         schema = data.schema or schema
         data = data.unnamed()
+    if np.ndim(start) == 1 and hasattr(x, "__len__"):
+        checks.as_labels(start, len(x))
     if start is None:
         run = solve(model, key, data, tol, budget)
     else:

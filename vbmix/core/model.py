@@ -73,6 +73,14 @@ class Model(Record):
         """The `number`-th of several starts. For a long table, `data` is its pilot."""
         raise NotImplementedError
 
+    def start_from(self, key: Array, data: Data, labels: Array, means: Array) -> Any:
+        """A start at (K, d) `means` in standard units. `labels` gives them the rows of `data`."""
+        raise NotImplementedError
+
+    def restart(self, key: Array, data: Any, state: Any) -> Any:
+        """Another fit's state, with any settings that it carries replaced by this model's."""
+        return state
+
     def statistics(self, state: Any, data: Any) -> Any:
         """The E-step: a pytree that adds up over rows."""
         raise NotImplementedError(f"{type(self).__name__} needs all its rows at once.")

@@ -131,6 +131,26 @@ class Fit(Record):
         checks.check_count("n", n)
         return _sample(self.density, key, n)
 
+    @property
+    def n_parameters(self) -> Array | int:
+        """The number of free parameters, leaving out components that emptied themselves."""
+        raise NotImplementedError
+
+    def aic(self, x: Any, weights: Any = None) -> Array:
+        """Akaike's criterion on these rows: -2 log likelihood + 2 parameters. Lower is better."""
+        return 2 * self.n_parameters - 2 * _total(self.log_prob(x), weights)
+
+    def bic(self, x: Any, weights: Any = None) -> Array:
+        """Schwarz's criterion: -2 log likelihood + parameters · log rows. Lower is better."""
+        log_prob = self.log_prob(x)
+        n_rows = _total(jnp.ones_like(log_prob), weights)
+        return self.n_parameters * jnp.log(n_rows) - 2 * _total(log_prob, weights)
+
+    def icl(self, x: Any, weights: Any = None) -> Array:
+        """`bic` less twice the log probability of each row's own cluster, so overlap costs."""
+        sureness = jnp.log(self.predict_proba(x).max(axis=1))
+        return self.bic(x, weights) - 2 * _total(sureness, weights)
+
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
             return f"{type(self).__name__}(batch of shape {jnp.shape(self.status)})"
@@ -214,6 +234,10 @@ class Fit(Record):
         filled = np.where(np.isnan(x), guess.astype(dtype), x)
         # Without 64-bit mode a JAX array would round the observed cells of a float64 table.
         return jax.device_put(filled) if working_dtype(dtype) == dtype else filled
+
+
+def _total(per_row: Array, weights: Any) -> Array:
+    return per_row.sum() if weights is None else per_row @ checks.as_weights(weights, len(per_row))
 
 
 @partial(quick_jit, static_argnums=0)

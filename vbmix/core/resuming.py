@@ -1,25 +1,41 @@
-"""Starts that the caller gives."""
+"""Starts that the caller gives: a fit, a state, labels or means."""
 
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vbmix.core import checks
+from vbmix.core.compiling import quick_jit
+from vbmix.core.data import Data
+from vbmix.core.frame import robust_frame
 from vbmix.core.model import Model, numbered_start
+from vbmix.core.pytree import Record, is_concrete
 from vbmix.core.result import Fit
+from vbmix.core.starts import weighted_mean
 
 
 def given_state(model: Model, key: Array, data: Any, start: Any) -> Any:
-    """The state of a fit, or a state as it is, if the model could have made it from this table."""
-    state = start.state if isinstance(start, Fit) else start
+    """A state is taken as it is. A fit gives its parameters, but not its prior."""
     sample = data if getattr(data, "pilot", None) is None else data.pilot
-    own = jax.eval_shape(numbered_start, model, key, sample, np.int32(0))
+    if isinstance(start, Record):
+        state = start.state if isinstance(start, Fit) else start
+        _check_state(model, jax.eval_shape(numbered_start, model, key, sample, np.int32(0)), state)
+        return _restart(model, key, sample, state) if isinstance(start, Fit) else state
+    if type(model).start_from is Model.start_from:
+        raise TypeError(f"A {type(model).__name__} can start only from a fit or a state.")
+    start = np.asarray(start) if is_concrete(start) else jnp.asarray(start)
+    if start.ndim == 1:
+        return _from_labels(model, key, data.replace(pilot=None), _as_labels(model, data, start))
+    return _from_means(model, key, sample, _as_means(model, data, start))
+
+
+def _check_state(model: Model, own: Any, state: Any) -> None:
     if type(state) is not type(own):
-        raise TypeError(
-            f"start must be a fit or a state of a {type(model).__name__}, "
-            f"not a {type(start).__name__}."
-        )
+        raise TypeError(f"start has a {type(state).__name__}, not a {type(own).__name__}.")
     expected = dict(jax.tree.leaves_with_path(own))
     for path, leaf in jax.tree.leaves_with_path(state):
         if path in expected and np.shape(leaf) != expected[path].shape:
@@ -27,4 +43,49 @@ def given_state(model: Model, key: Array, data: Any, start: Any) -> Any:
                 f"start does not suit this model and table: its {jax.tree_util.keystr(path)[1:]} "
                 f"has shape {np.shape(leaf)}, not {expected[path].shape}."
             )
-    return state
+
+
+def _as_labels(model: Any, data: Data, start: Any) -> Any:
+    if data.mesh is not None:
+        raise ValueError("Sharded rows cannot start from labels. Give means, or a fit.")
+    labels = checks.as_labels(start, len(start))
+    if is_concrete(labels) and labels.max(initial=0) >= model.n_components:
+        raise ValueError(
+            f"start has label {labels.max()}, but the model has {model.n_components} components."
+        )
+    return labels
+
+
+def _as_means(model: Any, data: Data, start: Any) -> Any:
+    if start.shape != (shape := (model.n_components, data.n_columns)):
+        raise ValueError(f"Starting means must have shape {shape}, not {start.shape}.")
+    if is_concrete(start) and not np.isfinite(start).all():
+        raise ValueError("Starting means must be finite.")
+    return start - data.origin[None]
+
+
+@partial(quick_jit, brief=True)
+def _restart(model: Model, key: Array, sample: Any, state: Any) -> Any:
+    return model.restart(key, sample, state)
+
+
+@partial(quick_jit, brief=True)
+def _from_labels(model: Any, key: Array, data: Data, labels: Array) -> Any:
+    labels, block = labels.at[data.rows].get(mode="fill", fill_value=-1), data.as_one_block()
+    values, missing = robust_frame(block).standardise(block)
+    members = jax.nn.one_hot(labels.reshape(-1), model.n_components, dtype=data.dtype).T
+    members *= block.weights[None]
+    by_column = jax.vmap(weighted_mean)
+    means = jax.vmap(lambda own: by_column(values, own[None] * ~missing))(members)
+    return model.start_from(key, data, labels, means)
+
+
+@partial(quick_jit, brief=True)
+def _from_means(model: Any, key: Array, data: Data, means: Array) -> Any:
+    block = data.as_one_block()
+    frame = robust_frame(block)
+    values, missing = frame.standardise(block)
+    means = frame.standardise(block._replace(values=means.T.astype(data.dtype)))[0].T
+    distances = jnp.sum(~missing[None] * (values[None] - means[:, :, None]) ** 2, axis=1)
+    labels = distances.argmin(axis=0).astype(jnp.int32).reshape(data.weights.shape)
+    return model.start_from(key, data, labels, means)

@@ -65,6 +65,8 @@ def fit_stream(
         raise ValueError(
             "cells=True keeps flags for every row, so it cannot be fitted from a stream."
         )
+    if np.ndim(start) == 1:
+        raise ValueError("A stream cannot start from labels. Give means, or a fit.")
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -73,8 +73,11 @@ class MixtureEstimator(BaseEstimator):
     @in_float64
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to (n, d) `X`, in which NaN is missing. `y` is ignored."""
+        start = getattr(self, "means_init", None)
+        if getattr(self, "warm_start", False):
+            start = getattr(self, "fit_", start)
         X = self._validate(X, reset=True)
-        return self._adopt(self._solve(self._request(X, sample_weight)))
+        return self._adopt(self._solve(self._request(X, sample_weight), start))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -96,8 +99,8 @@ class MixtureEstimator(BaseEstimator):
     def _publish(self, result: Any) -> None:
         """Set the fitted attributes that are particular to this estimator."""
 
-    def _solve(self, request: Request) -> Any:
-        return request.fit(self._model())
+    def _solve(self, request: Request, start: Any) -> Any:
+        return request.fit(self._model(), start=start)
 
     def _request(self, X: np.ndarray, sample_weight: Any) -> Request:
         covariance = getattr(self, "covariance_type", "full")
@@ -111,7 +114,7 @@ class MixtureEstimator(BaseEstimator):
 
     def _model_settings(self, *own: str) -> dict[str, Any]:
         """The parameters that are neither the loop's nor, being in `own`, this estimator's."""
-        others = {*self._loop(), "random_state", *own}
+        others = {*self._loop(), "random_state", "means_init", "warm_start", *own}
         return {k: value for k, value in self.get_params(deep=False).items() if k not in others}
 
     def _adopt(self, result: Any) -> Self:
@@ -191,6 +194,24 @@ class DensityEstimator(DensityMixin, MixtureEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Mean log density of the rows."""
         return float(np.average(self.score_samples(X), weights=sample_weight))
+
+    @in_float64
+    def aic(self, X: Any) -> float:
+        """Akaike's criterion on `X`. Lower is better."""
+        X = self._validate(X)
+        return float(self.fit_.aic(X))
+
+    @in_float64
+    def bic(self, X: Any) -> float:
+        """Schwarz's criterion on `X`. Lower is better."""
+        X = self._validate(X)
+        return float(self.fit_.bic(X))
+
+    @in_float64
+    def icl(self, X: Any) -> float:
+        """`bic`, plus a charge for clusters that overlap."""
+        X = self._validate(X)
+        return float(self.fit_.icl(X))
 
     @in_float64
     def impute(self, X: Any) -> np.ndarray:

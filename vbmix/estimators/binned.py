@@ -67,7 +67,7 @@ class BinMarginalMixture(DensityEstimator):
         if counts.columns:
             self.feature_names_in_ = np.array(counts.columns, object)
 
-    def _solve(self, request: Request) -> Any:
+    def _solve(self, request: Request, start: Any) -> Any:
         checks.check_choice("refine", self.refine, ("auto", True, False))
         settings = self._model()
         return fit_binned(request, settings.n_components, settings.n_bins, self.refine)

@@ -21,6 +21,8 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
         As for `vbmix.GTM`.
     projection : {"mean", "mode"}, default="mean"
         What `transform` returns.
+    warm_start : bool, default=False
+        Start each `fit` from the one before.
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`.
     random_state : int, RandomState or None, default=None
@@ -43,6 +45,7 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
         weight_decay: float = 0.1,
         scaling: str = "column",
         projection: str = "mean",
+        warm_start: bool = False,
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
@@ -57,6 +60,7 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
         self.weight_decay = weight_decay
         self.scaling = scaling
         self.projection = projection
+        self.warm_start = warm_start
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol

@@ -16,6 +16,10 @@ class LaplaceMixture(DensityEstimator):
     n_components : int, default=1
     method, min_scale, starts, batch_size, learning_rate, optimizer
         As for `vbmix.LaplaceMixture`.
+    means_init : array of shape (K, d), default=None
+        Start there, with no search.
+    warm_start : bool, default=False
+        Start each `fit` from the one before.
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`.
     random_state : int, RandomState or None, default=None
@@ -36,6 +40,8 @@ class LaplaceMixture(DensityEstimator):
         batch_size: int = 64,
         learning_rate: float = 0.02,
         optimizer: Any = None,
+        means_init: Any = None,
+        warm_start: bool = False,
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
@@ -48,6 +54,8 @@ class LaplaceMixture(DensityEstimator):
         self.batch_size = batch_size
         self.learning_rate = learning_rate
         self.optimizer = optimizer
+        self.means_init = means_init
+        self.warm_start = warm_start
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol

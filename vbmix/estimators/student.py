@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from vbmix.core.result import Fit
 from vbmix.core.schema import Schema
 from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
 from vbmix.estimators.filling import as_array, decoded
@@ -28,6 +29,10 @@ class StudentMixture(TableEstimator, DensityEstimator):
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
     tails, df, shape_method, background, prior, prune, learn_prior, starts, cells
         As for `vbmix.StudentMixture`.
+    means_init : array of shape (K, d), default=None
+        Start there, with no search.
+    warm_start : bool, default=False
+        Start each `fit` from the one before.
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`; None takes the model's default (10, 1000 and 1e-6).
     random_state : int, RandomState or None, default=None
@@ -59,6 +64,8 @@ class StudentMixture(TableEstimator, DensityEstimator):
         learn_prior: bool = True,
         starts: str = "robust",
         cells: bool = False,
+        means_init: Any = None,
+        warm_start: bool = False,
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
@@ -77,6 +84,8 @@ class StudentMixture(TableEstimator, DensityEstimator):
         self.learn_prior = learn_prior
         self.starts = starts
         self.cells = cells
+        self.means_init = means_init
+        self.warm_start = warm_start
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
@@ -115,11 +124,16 @@ class StudentMixture(TableEstimator, DensityEstimator):
             return X
         return super()._validate(X, reset=reset)
 
-    def _solve(self, request: Request) -> Any:
+    def _solve(self, request: Request, start: Any) -> Any:
         count = count_or_auto("n_components", self.n_components)
         settings = self._model_settings("n_components", "covariance_type", "categorical", "schema")
         mixture = model.StudentMixture(count or 1, covariance=self.covariance_type, **settings)
-        return fit_student(request, mixture, infer_count=count is None)
+        if start is None:
+            return fit_student(request, mixture, infer_count=count is None)
+        if count is None:
+            size = start.model.n_components if isinstance(start, Fit) else len(start)
+            mixture = mixture.replace(n_components=size, prune=True)
+        return request.fit(mixture, start=start).largest_first()
 
     def _publish(self, result: Any) -> None:
         weights = np.array(result.weights)

@@ -60,6 +60,12 @@ class GTMFit(Fit):
         """
         return self._summary("magnification")
 
+    @property
+    def n_parameters(self) -> int:
+        """The map's coefficients, in full despite their decay, the noise and any learned df."""
+        leaves = jax.tree.leaves(self.state.parameters)
+        return sum(leaf.size for leaf in leaves) // np.size(self.status)
+
     def project(self, x: Any, method: str = "mean") -> Array:
         """(n, L) latent positions: each row's posterior "mean", or its "mode", which is a node."""
         checks.check_choice("method", method, ("mean", "mode"))

@@ -69,7 +69,7 @@ def complete(request: Request, found: StudentFit) -> StudentFit:
     if not is_usable(found) or (short and len(request.x) <= _SEARCH_ROWS):
         return found
     if not found.model.cells:
-        return request.further("grouped").fit(found.model, start=found)
+        return request.further("grouped").fit(found.model, start=found.state)
     budget, tol = resolve_settings(
         found.model, request.key, request.n_init, request.max_iter, request.tol, True
     )

@@ -126,7 +126,7 @@ class Request:
         """This request with some settings changed."""
         return replace(self, **changes)
 
-    def fit(self, model: Model, labels: Any = None, start: Fit | None = None) -> Any:
+    def fit(self, model: Model, labels: Any = None, start: Any = None) -> Any:
         """One plain fit of `model` to the table."""
         loop: dict[str, Any] = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
         loop["start"] = start

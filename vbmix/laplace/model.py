@@ -103,6 +103,18 @@ class LaplaceMixture(Model):
         descent = first_descent(self, jax.random.fold_in(key, 1), state.parameters)
         return state.replace(descent=descent)
 
+    def start_from(self, key: Array, data: Data, labels: Array, means: Array) -> LaplaceState:
+        state = self.start(key, data, jnp.zeros((), jnp.int32))
+        pooled = jnp.broadcast_to(state.parameters.log_scales.mean(axis=0)[None], means.shape)
+        logits = jnp.zeros_like(state.parameters.logits)
+        return state.replace(parameters=LaplaceParameters(logits, means, pooled))
+
+    def restart(self, key: Array, data: Data, state: LaplaceState) -> LaplaceState:
+        fresh = self.start(key, data, jnp.zeros((), jnp.int32))
+        min_scale = fresh.min_scale * fresh.frame.spread / state.frame.spread
+        parameters = state.parameters.floored(min_scale)
+        return LaplaceState(state.frame, min_scale, parameters, fresh.descent)
+
     def advance(self, state: LaplaceState, data: Data) -> tuple[LaplaceState, Info]:
         state, objective = em_step(state, data) if self.method == "em" else epoch(self, state, data)
         return state, Info(objective)

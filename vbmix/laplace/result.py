@@ -27,6 +27,10 @@ class LaplaceFit(Fit):
         return self._summary("scales")
 
     @property
+    def n_parameters(self) -> int:
+        return self.model.n_components * (1 + 2 * self.frame.spread.shape[-1]) - 1
+
+    @property
     def density(self) -> LaplaceDensity:
         return LaplaceDensity(self.state.frame, self.state.parameters)
 

@@ -5,6 +5,7 @@ import math
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,7 +18,7 @@ from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.estep import e_step
 from vbmix.student.expectations import Expectations, expectations
 from vbmix.student.mstep import m_step
-from vbmix.student.prior import Prior, component_price, n_informative
+from vbmix.student.prior import Prior, component_price, n_informative, resolve_prior
 from vbmix.student.result import StudentFit
 from vbmix.student.shape import SHAPE_METHODS
 from vbmix.student.starts import first_state
@@ -137,6 +138,18 @@ class StudentMixture(Model):
 
     def start(self, key: Array, data: Data, number: Array) -> StudentState:
         return first_state(self.suited_to(data), key, data, number)
+
+    def start_from(self, key: Array, data: Data, labels: Array, means: Array) -> StudentState:
+        one_each = self.replace(components_per_class=1)
+        state = one_each.start(key, data.replace(labels=labels), jnp.zeros((), jnp.int32))
+        return state.replace(posterior=state.posterior.replace(mean=means))
+
+    def restart(self, key: Array, data: Data, state: StudentState) -> StudentState:
+        prior = resolve_prior(self.suited_to(data), state.frame, data, key)
+        background = state.active[-1] if self.background == "auto" else self.background
+        return state.replace(
+            prior=prior, active=state.active.at[-1].set(background), cell_rate=None
+        )
 
     def statistics(self, state: StudentState, data: Data) -> Statistics:
         model = self.suited_to(state)

@@ -69,6 +69,16 @@ class StudentFit(Fit):
         return self._summary("n_clusters")
 
     @property
+    def n_parameters(self) -> Array:
+        """Weights, means, scale matrices, learned df and tables of levels. A background adds 1."""
+        model, d = self.model.suited_to(self.state), self.frame.spread.shape[-1]
+        held, structure = self._summary("n_components"), model.structure
+        matrix = min(d, 1) if structure.isotropic else d if structure.diagonal else d * (d + 1) // 2
+        each = 1 + d + (model.tails not in ("fixed", "gaussian")) + int(sum(sizes(self.levels) - 1))
+        matrices = matrix * (1 if structure.tied else held)
+        return held * each - 1 + matrices + (self.background_weight > 0)
+
+    @property
     def levels(self) -> Levels:
         return self.state.levels
 
@@ -276,7 +286,7 @@ def _summarise(model: Any, state: StudentState) -> tuple[Predictive, dict[str, A
         "means": state.frame.to_original(mixture.mean),
         "scales": factors @ jnp.swapaxes(factors, 1, 2),
         "df": jnp.full_like(mixture.df, jnp.inf) if model.tails == "gaussian" else mixture.df,
-        "n_clusters": jnp.sum(mixture.weights > 0),
+        **dict.fromkeys(("n_clusters", "n_components"), jnp.sum(mixture.weights > 0)),
         "effective_sample_size": tail.effective_draws,
         **(
             {}
