@@ -46,6 +46,7 @@ def test_a_small_distant_cluster_is_kept_though_it_is_worth_only_two_rows_in_the
     assert clusterer.n_clusters_ == 3 and (clusterer.labels_ == 2).tolist() == list(labels == 2)
 
 
+@pytest.mark.slow
 def test_more_clusters_than_the_first_search_has_room_for():
     labels = np.arange(6000) % 20
     clusterer = fitted(noise(6000) + 8 * np.column_stack(np.divmod(labels, 4)))

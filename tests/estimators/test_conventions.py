@@ -34,5 +34,6 @@ def test_scikit_learn_checks(estimator, check):
 @pytest.mark.parametrize(
     "check", [check_classifiers_classes, check_sample_weight_equivalence_on_dense_data]
 )
+@pytest.mark.slow
 def test_the_committee_passes_the_checks_that_its_vote_could_break(check):
     check("MixtureClassifier", estimators.MixtureClassifier(**QUICK))

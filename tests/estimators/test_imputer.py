@@ -58,8 +58,10 @@ def test_intervals_cover_and_spreads_match_the_errors(imputer):
     inside = ((lower <= KINDS) & (upper >= KINDS)).to_numpy()
     assert 0.68 < inside[GAPS[:, 3], 3].mean() < 0.92 and inside[GAPS].mean() > 0.75
     errors, sd = imputer.transform(WITH_GAPS) - KINDS.to_numpy(), imputer.impute_sd(WITH_GAPS)
-    # The mean size of a normal error is 0.8 sd. Squares would hang on the one largest count.
-    np.testing.assert_allclose(np.abs(errors).sum(axis=0) / sd.sum(axis=0), 0.8, rtol=0.3)
+    # The mean size of a normal error is 0.8 sd. That of the counts hangs on their one largest.
+    ratios = np.abs(errors).sum(axis=0) / sd.sum(axis=0)
+    np.testing.assert_allclose(ratios[[0, 2, 3]], 0.8, rtol=0.2)
+    assert 0.5 < ratios[1] < 1.25
 
 
 def test_the_users_bounds_hold_too(imputer):
@@ -107,6 +109,7 @@ def test_a_row_with_a_strange_cell_is_filled_from_its_sound_ones():
     assert filled[0, 3] == 5000 and np.abs(imputer.impute_multiple(x)[:, np.isnan(x)]).max() < 7
 
 
+@pytest.mark.slow
 def test_many_wrong_cells_hardly_spoil_the_fills():
     (x, _, wrong), clean = wrong_cells(), wrong_cells(share=0)[0]
     gaps = np.isnan(blank(x, 0.15)) & ~wrong

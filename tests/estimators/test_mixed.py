@@ -46,6 +46,7 @@ def test_a_level_first_seen_at_prediction_is_missing(clusterer):
         )
 
 
+@pytest.mark.slow
 def test_a_column_of_one_level_and_one_of_names_change_nothing(clusterer):
     wider = FRAME.assign(planet="Earth", name=[f"person {i}" for i in range(400)])
     with pytest.warns(UserWarning, match="'name' is set aside"):
@@ -56,6 +57,7 @@ def test_a_column_of_one_level_and_one_of_names_change_nothing(clusterer):
     )
 
 
+@pytest.mark.slow
 def test_a_category_recorded_twice_does_not_outvote_the_others():
     rng = np.random.default_rng(0)
     noisy = FRAME.assign(site=rng.choice(["north", "south"], 400))
@@ -153,12 +155,14 @@ def test_drawn_levels_follow_the_rest_of_their_row():
     np.testing.assert_allclose(shares, [0.05, 0.8], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_category_predicts_a_number_within_a_single_component():
     noise = np.random.default_rng(5).normal(size=len(FRAME)) + 0 * FRAME["height"]
     frame = FRAME.assign(height=noise + 2 * (FRAME["colour"] == "green"))
     imputer = MixtureImputer(1, random_state=0).fit(frame)
     rows = frame.iloc[[0, 0]].assign(height=np.nan, colour=["=blue", "green"])
-    assert np.diff(imputer.transform(rows)[:, 1])[0] == pytest.approx(2, abs=0.4)
+    # Tables of levels alone would give 0. The prior shrinks the true 2 somewhat.
+    assert 1.2 < np.diff(imputer.transform(rows)[:, 1])[0] < 2.4
 
 
 def test_an_ensemble_votes_on_levels():

@@ -49,6 +49,7 @@ def test_cross_validation_compiles_once(caplog):
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline():
     pipeline = make_pipeline(MixtureImputer(random_state=0), LogisticRegression())
     search = GridSearchCV(

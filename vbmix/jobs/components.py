@@ -24,7 +24,7 @@ from vbmix.student.separation import Shapes, hides_a_gap, in_standard_units
 
 # The most components, and the rows' worth of evidence; the next is tried if they are too few.
 LADDER = ((12, 400), (24, 800), (48, 1600))
-_DETAIL = 4000
+_DETAIL, _DISCOUNT = 4000, 0.15
 _SEARCH_ROWS, _SEARCH_TOL = 1024, 1e-5
 _FRINGE = 0.05
 _LEAST_SHARE, _LEAST_ROWS, _FAR = 0.005, 10, 6.0
@@ -38,8 +38,8 @@ def sketch(
     part = sample.but(pilot_rows=min(_SEARCH_ROWS, sample.pilot_rows)).sample()
     levels = request.schema.levels if request.schema else ()
     n_numbers = split(part.x, levels)[0].shape[1]
-    price = component_price(n_informative(n_numbers, levels)) * min(total / LADDER[0][1], 1)
-    prior = Prior(concentration=np.exp(-price))
+    price, share = component_price(n_informative(n_numbers, levels)), min(total / LADDER[0][1], 1)
+    prior = Prior(concentration=np.exp(-price * share))
     for limit, evidence in ladder:
         model = StudentMixture(limit, covariance=request.covariance, prune=True, prior=prior)
         as_it_is = total <= evidence and part.x is request.x
@@ -47,6 +47,9 @@ def sketch(
         plain = coarse.fit(model)
         if limit == ladder[-1][0] or not _needs_more(plain, sample):
             break
+    if int(plain.n_clusters) == 1 and share > _DISCOUNT and not levels:
+        # The price is meant for mild structure, and must not hide a valley.
+        plain = coarse.fit(model.replace(prior=Prior(concentration=np.exp(-price * _DISCOUNT))))
     if int(plain.n_clusters) == limit:
         request.say(f"The search stops at {limit} components. Give a number for more clusters.")
     if not is_usable(plain):
