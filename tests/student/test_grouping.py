@@ -51,6 +51,14 @@ def test_a_haze_between_two_clusters_does_not_join_them():
     assert tree(heights, weights, peaks=[1, 1, 0.02]).count == 2
 
 
+def test_a_wisp_joins_its_nearest_neighbour():
+    seen = np.array([[0, 0, 1e-9], [0, 0, 1e-4], [1e-9, 1e-4, 0]])
+    gaps, weights = Valleys(0 * seen, seen + 0.05, seen, np.zeros(3)), np.array([0.6, 0.398, 0.002])
+    assert Grouping.of(weights, gaps, 1000).count == 3
+    grouping = Grouping.of(weights, gaps, 1000, least=0.004)
+    assert grouping.count == 2 and grouping.cuts[1].tolist() == [0, 1, 1]
+
+
 def test_a_valley_within_its_error_is_only_plausible_unless_the_table_is_short():
     doubtful = tree({(0, 1): 0.6}, [0.5, 0.5], error=0.3)
     assert doubtful.count == 1 and doubtful.plausible.all()

@@ -16,6 +16,7 @@ from vbmix.student.result import StudentFit
 
 # Depths of the shallowest valley: one that needs no second opinion, and what that must add.
 _DEEP_ENOUGH, _DEEPER = 0.5, 0.3
+_LEAST_SHARE = 0.004  # in a long table, the wisps of a tail earn components of their own
 
 
 def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
@@ -35,7 +36,7 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
 
 def _find(request: Request, sample: Request, n_clusters: int | None) -> ClusterFit:
     if n_clusters is None:
-        return grouped(complete(request, sketch(request)), sample)
+        return grouped(complete(request, sketch(request)), sample, _LEAST_SHARE)
     plain = request.fit(StudentMixture(n_clusters, covariance=request.covariance))
     return _one_each(minding_cells(request, ClusterFit.of(plain)), sample)
 

@@ -12,8 +12,11 @@ _WILD = 1e-6
 _STRAIGHT = 0.15  # half a circle bends by 0.2
 
 
-def grouped(fit: StudentFit, sample: Request) -> ClusterFit:
-    """Measure the valleys between the components on the rows of `sample`, and cut there."""
+def grouped(fit: StudentFit, sample: Request, least: float = 0) -> ClusterFit:
+    """Measure the valleys between the components on the rows of `sample`, and cut there.
+
+    Components with under the share `least` of the rows join their nearest neighbours.
+    """
     fit = ClusterFit.of(fit)
     if not is_usable(fit):
         return fit
@@ -25,8 +28,9 @@ def grouped(fit: StudentFit, sample: Request) -> ClusterFit:
         x = np.asarray(fit.impute_multiple(sample.key, x, 1)[0])
     held = proba * (sample.row_weights * ~wild)[:, None]
     weights = np.asarray(fit.weights)
-    fit = ClusterFit.of(fit, Grouping.of(weights, valleys(fit.components, x, held), held.sum()))
-    if int(fit.n_clusters) > 1 or np.count_nonzero(weights) == 1:
+    found = valleys(fit.components, x, held)
+    fit = ClusterFit.of(fit, Grouping.of(weights, found, held.sum(), least))
+    if int(fit.n_clusters) > 1 or np.count_nonzero(weights > least) == 1:
         return fit
     if not len(fit.frame.spread):
         # Categories have no skew that would need a second component, so it is a class.

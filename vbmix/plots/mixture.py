@@ -55,7 +55,7 @@ def clusters(
         points = np.column_stack([points, np.arange(len(x))])
     points = _into_view(points, ~flagged)
 
-    palette = colormaps["tab10" if proba.shape[1] <= 10 else "tab20"]
+    palette = colormaps["tab10" if components.clusters.max() < 10 else "tab20"]
     size = float(np.clip(6000 / len(x), 2, 20))
 
     def scatter(rows: np.ndarray, **style: Any) -> None:

@@ -45,13 +45,20 @@ class Grouping(Record):
         )
 
     @staticmethod
-    def of(weights: np.ndarray, valleys: Valleys, n_rows: float) -> "Grouping":
-        """Cut where the valleys that remain are clearly there."""
+    def of(weights: np.ndarray, valleys: Valleys, n_rows: float, least: float = 0) -> "Grouping":
+        """Cut where the valleys are clearly there. No cluster has less weight than `least`."""
         result = Grouping.none(len(weights))
         groups: list[Group] = [(k,) for k in np.flatnonzero(weights).tolist()]
         empty: list[Group] = [(k,) for k in np.flatnonzero(weights == 0).tolist()]
         taken: list[_Pass] = []  # from the last merge to the first
-        between = functools.cache(lambda *pair: _pass(valleys, *pair, short=n_rows < _FEW_ROWS))
+
+        @functools.cache
+        def between(first: Group, second: Group) -> _Pass:
+            found = _pass(valleys, first, second, short=n_rows < _FEW_ROWS)
+            if min(weights[list(first)].sum(), weights[list(second)].sum()) >= least:
+                return found
+            return found._replace(divides=False, rank=-valleys.fitted[np.ix_(first, second)].max())
+
         while True:
             groups.sort(key=lambda group: -weights[list(group)].sum())
             for label, group in enumerate(groups + empty):
