@@ -6,8 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from experiments import radar as study
-from experiments import radar_methods, radar_missing
+from experiments.radar import methods, missing, study
 
 CONFIG = """
 snr_db = [-10]
@@ -18,6 +17,7 @@ also_on_paper_features = false
 pulses = {seed = 0, per_class = 4, carrier = 250e6}
 paper_features = {n_components = 3, window = 256, hop = 128}
 default_features = {n_components = 3, window = 256, hop = 128}
+open_settings = {first_step = "random", prior_scale = 0.01}
 
 [sweep]
 starts = 3
@@ -51,7 +51,7 @@ def test_an_interrupted_study_resumes_to_the_same_rows(run, tmp_path, monkeypatc
     assert all(row["accuracy"] > 0.2 and row["ari"] > 0 for row in rows)
     assert (tmp_path / "straight" / "radar-spectrogram.png").read_bytes().startswith(b"\x89PNG")
 
-    batches, random_starts = [], radar_methods.random_starts
+    batches, random_starts = [], methods.random_starts
 
     def interrupt_the_second_batch(*arguments):
         batches.append(list(arguments[4]))
@@ -59,7 +59,7 @@ def test_an_interrupted_study_resumes_to_the_same_rows(run, tmp_path, monkeypatc
             raise KeyboardInterrupt
         return random_starts(*arguments)
 
-    monkeypatch.setattr(radar_methods, "random_starts", interrupt_the_second_batch)
+    monkeypatch.setattr(methods, "random_starts", interrupt_the_second_batch)
     with pytest.raises(SystemExit, match="130"):
         run(CONFIG, "--json")
     assert json.loads(run(CONFIG, "--json").out) == rows
@@ -86,7 +86,7 @@ def test_the_missing_data_study_scores_only_the_sound_rows(monkeypatch):
     monkeypatch.setattr("vbmix.fit", lambda model, key, x: KnownClusters())
     labels = np.repeat(np.arange(10), 25)
     table = {"x": np.stack([labels, labels], axis=1).astype(float), "labels": labels}
-    found = radar_missing.compare(table, 0.3, 0.02, seed=0, number=0)
+    found = missing.compare(table, 0.3, 0.02, seed=0, number=0)
     assert (found["accuracy joint"], found["rmse joint"]) == (1, 0)
     assert found["accuracy mean"] < 0.8
     assert found["rmse mean"] == pytest.approx(labels.std(), rel=0.15)

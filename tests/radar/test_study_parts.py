@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 from sklearn.metrics import log_loss
 
-from experiments.radar_checkpoints import checkpoint
-from experiments.radar_data import waveforms
-from experiments.radar_missing import MissingStudy
-from experiments.radar_scores import paired_difference, score
-from experiments.radar_settings import Pulses, Study, read_settings
+from experiments.radar.checkpoints import checkpoint
+from experiments.radar.data import waveforms
+from experiments.radar.missing import MissingStudy
+from experiments.radar.scores import paired_difference, score
+from experiments.radar.settings import Pulses, Study, read_settings
 from vbmix import radar
 
 CONFIGS = Path(__file__).parents[2] / "configs"

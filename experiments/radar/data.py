@@ -5,8 +5,8 @@ from functools import lru_cache
 import jax
 import numpy as np
 
-from experiments.radar_checkpoints import Arrays
-from experiments.radar_settings import Features, Pulses
+from experiments.radar.checkpoints import Arrays
+from experiments.radar.settings import Features, Pulses
 from vbmix import radar
 
 # Independent streams of random numbers under one seed.

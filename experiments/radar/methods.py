@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,36 +9,47 @@ import numpy as np
 from sklearn.mixture import GaussianMixture
 
 import vbmix
-from experiments.radar_checkpoints import Arrays
-from experiments.radar_data import STARTS, stream
-from experiments.radar_scores import score, stack
-from experiments.radar_settings import PAPER_METHODS, Sweep
+from experiments.radar.checkpoints import Arrays
+from experiments.radar.data import STARTS, stream
+from experiments.radar.scores import score, stack
+from experiments.radar.settings import OpenSettings, Sweep
+from experiments.radar.starts import first_state, paper_model
 from vbmix.core.compiling import quick_jit
 
 N_CLASSES = 10
 
 
 def random_starts(
-    method: str, n_components: int, table: Arrays, seed: int, numbers: Sequence[int], sweep: Sweep
+    method: str,
+    n_components: int,
+    table: Arrays,
+    seed: int,
+    numbers: Sequence[int],
+    sweep: Sweep,
+    settings: OpenSettings,
 ) -> Arrays:
     """One vmapped batch of the paper's fits. A start's number gives SMM and GSMM the same key."""
-    model = vbmix.StudentMixture(
-        n_components,
-        tails=PAPER_METHODS[method],
-        background=False,
-        learn_prior=False,
-        starts="random",
-    )
+    model, data = paper_model(method, n_components, settings), vbmix.prepare(table["x"])
     keys = jnp.stack([stream(seed, STARTS, number) for number in numbers])
-    fits = _fit_batch(model, keys, vbmix.prepare(table["x"]), sweep.tol, sweep.max_iter)
+    fits = _fit_batch(model, keys, data, sweep.tol, sweep.max_iter, settings.first_step)
     fits = jax.device_get(fits)
     singles = [jax.tree.map(lambda leaf, at=at: leaf[at], fits) for at in range(len(numbers))]
     return stack([_score_fit(fit, table["x"], table["labels"]) for fit in singles])
 
 
-@partial(quick_jit, static_argnums=4)
-def _fit_batch(model: Any, keys: jax.Array, data: Any, tol: float, max_iter: int) -> Any:
-    fit_one = partial(vbmix.fit, model, x=data, n_init=1, tol=tol, max_iter=max_iter)
+@partial(quick_jit, static_argnums=(4, 5))
+def _fit_batch(
+    model: vbmix.StudentMixture,
+    keys: jax.Array,
+    data: vbmix.Data,
+    tol: float,
+    max_iter: int,
+    first_step: str,
+) -> vbmix.StudentFit:
+    def fit_one(key: jax.Array) -> vbmix.StudentFit:
+        start = first_state(model, key, data, first_step)
+        return vbmix.fit(model, key, data, start=start, tol=tol, max_iter=max_iter)
+
     return jax.vmap(fit_one)(keys)
 
 
@@ -73,9 +83,12 @@ def sklearn(table: Arrays, seed: int, number: int) -> Arrays:
     return scores | {"converged": mixture.converged_, "passes": mixture.n_iter_}
 
 
-def _score_fit(fit: Any, x: np.ndarray, labels: np.ndarray, match: bool = True) -> Arrays:
+def _score_fit(
+    fit: vbmix.StudentFit, x: np.ndarray, labels: np.ndarray, match: bool = True
+) -> Arrays:
     scores = score(labels, fit.predict_proba(x), match=match)
-    return scores | {"converged": bool(fit.converged), "passes": int(fit.n_iter)}
+    kept = {"components": int(fit.n_clusters)}
+    return scores | kept | {"converged": bool(fit.converged), "passes": int(fit.n_iter)}
 
 
 SEARCHES = {"default": default, "supervised": supervised, "sklearn": sklearn}

@@ -6,9 +6,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from experiments.harness import Row
-from experiments.radar_data import TRAINING, stream
-from experiments.radar_settings import Pulses
-from experiments.radar_tables import PAPER_MEANS, PAPER_SNR_DB
+from experiments.radar.data import TRAINING, stream
+from experiments.radar.settings import Pulses
+from experiments.radar.tables import PAPER_MEANS, PAPER_SNR_DB
 from vbmix import radar
 from vbmix.core.atomic import atomic_write
 

@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments import harness, radar_methods, radar_plots, radar_tables
-from experiments.radar_checkpoints import Arrays, checkpoint
-from experiments.radar_data import feature_table
-from experiments.radar_methods import N_CLASSES
-from experiments.radar_scores import stack
-from experiments.radar_settings import PAPER_METHODS, Features, Study, read_settings
-from experiments.radar_tables import Outcome
+from experiments import harness
+from experiments.radar import methods, plots, tables
+from experiments.radar.checkpoints import Arrays, checkpoint
+from experiments.radar.data import feature_table
+from experiments.radar.methods import N_CLASSES
+from experiments.radar.scores import stack
+from experiments.radar.settings import PAPER_METHODS, Features, Study, read_settings
+from experiments.radar.tables import Outcome
 from vbmix.core.atomic import atomic_write
 
 
@@ -39,8 +40,8 @@ class FeatureSet:
         sweep, seed = self.study.sweep, self.study.pulses.seed
 
         def run(numbers: range) -> Arrays:
-            return radar_methods.random_starts(
-                method, n_components, self.table, seed, numbers, sweep
+            return methods.random_starts(
+                method, n_components, self.table, seed, numbers, sweep, self.study.open_settings
             )
 
         # A short last batch would compile anew, so it is run whole and its surplus dropped.
@@ -48,7 +49,7 @@ class FeatureSet:
         for first in range(0, n_starts, sweep.batch_size):
             numbers = range(first, first + sweep.batch_size)
             name = f"{self.name}-{method}-{n_components}-starts-{first + 1}-to-{numbers.stop}"
-            settings = (self.recipe, sweep.tol, sweep.max_iter)
+            settings = (self.recipe, sweep.tol, sweep.max_iter, self.study.open_settings)
             batches.append(checkpoint(self.folder, name, settings, partial(run, numbers)))
         return {name: np.concatenate([b[name] for b in batches])[:n_starts] for name in batches[0]}
 
@@ -56,7 +57,7 @@ class FeatureSet:
         """One of the methods that choose among their own starts, once for each repeat."""
 
         def run(number: int) -> Arrays:
-            return radar_methods.SEARCHES[method](self.table, self.study.pulses.seed, number)
+            return methods.SEARCHES[method](self.table, self.study.pulses.seed, number)
 
         repeats = 1 if method == "supervised" else self.study.repeats
         return stack(
@@ -103,14 +104,10 @@ def main() -> None:
     as_json = json.dumps(rows, allow_nan=False)
     with atomic_write(options.out / "rows.json") as file:
         file.write(as_json.encode())
-    radar_plots.save_spectrogram(study.pulses, options.out / "radar-spectrogram.png")
-    radar_plots.save_accuracy(rows, options.out / "radar-accuracy.png")
+    plots.save_spectrogram(study.pulses, options.out / "radar-spectrogram.png")
+    plots.save_accuracy(rows, options.out / "radar-accuracy.png")
     harness.say(f"Rows and figures are in {options.out}. {harness.machine(['scikit-learn'])}")
     if options.json:
         print(as_json)
     else:
-        harness.report(radar_tables.tables(outcomes), as_json=False)
-
-
-if __name__ == "__main__":
-    main()
+        harness.report(tables.tables(outcomes), as_json=False)

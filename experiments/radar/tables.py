@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from experiments.harness import Row
-from experiments.radar_checkpoints import Arrays
-from experiments.radar_scores import paired_difference
-from experiments.radar_settings import PAPER_METHODS
+from experiments.radar.checkpoints import Arrays
+from experiments.radar.scores import paired_difference
+from experiments.radar.settings import PAPER_METHODS
 from vbmix import radar
 
 PAPER_SNR_DB = (-15, -10, -5, 0)

@@ -60,6 +60,19 @@ class Sweep:
 
 
 @dataclass(frozen=True)
+class OpenSettings:
+    """What the paper does not say of its fits. The defaults are those of `starts="random"`."""
+
+    first_step: str = "standardised"  # see starts.py
+    prior_scale: float | None = None  # S0 is this times the identity, in the features' units
+
+    def __post_init__(self) -> None:
+        checks.check_choice("first_step", self.first_step, ("random", "nearest", "standardised"))
+        if self.prior_scale is not None:
+            checks.check_positive("prior_scale", self.prior_scale)
+
+
+@dataclass(frozen=True)
 class Study:
     """The config of `experiments.radar`."""
 
@@ -72,6 +85,7 @@ class Study:
     paper_features: Features
     default_features: Features
     sweep: Sweep
+    open_settings: OpenSettings = OpenSettings()
 
     def __post_init__(self) -> None:
         if not isinstance(self.snr_db, list) or not self.snr_db or not self.methods:

@@ -1,0 +1,1 @@
+"""The radar study. docs/radar.md gives its commands and results."""

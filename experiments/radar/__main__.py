@@ -1,0 +1,3 @@
+from experiments.radar.study import main
+
+main()
