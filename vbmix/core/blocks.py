@@ -27,7 +27,10 @@ def sum_blocks(statistics: Callable[[Block], T], data: Data) -> T:
         if len(stacked[0]) == 1:
             return of_block(first)
         zero = zeros_like(jax.eval_shape(of_block, first))
-        return lax.scan(lambda sums, fields: (add(sums, of_block(fields)), None), zero, stacked)[0]
+        anew = jax.checkpoint(
+            of_block, prevent_cse=False
+        )  # a gradient too holds one block at a time
+        return lax.scan(lambda sums, fields: (add(sums, anew(fields)), None), zero, stacked)[0]
 
     if data.mesh is None:
         return total(_stacked(data))

@@ -9,12 +9,13 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.data import Data, prepare
+from vbmix.core.implicit import converged
 from vbmix.core.loop import Run
 from vbmix.core.model import Model
 from vbmix.core.pytree import is_concrete
 from vbmix.core.resuming import given_state
 from vbmix.core.schema import Schema
-from vbmix.core.search import Budget, run_from, solve
+from vbmix.core.search import Budget
 
 
 def fit(
@@ -31,7 +32,7 @@ def fit(
     accelerate: bool = True,
     start: Any = None,
 ) -> Any:
-    """Fit `model` to a table. Works under `jax.jit` and `jax.vmap`.
+    """Fit `model` to a table. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
         model: a `StudentMixture`, `LaplaceMixture`, `GTM` or `BinMarginalMixture`.
@@ -62,11 +63,8 @@ def fit(
         data = data.unnamed()
     if np.ndim(start) == 1 and hasattr(x, "__len__"):
         checks.as_labels(start, len(x))
-    if start is None:
-        run = solve(model, key, data, tol, budget)
-    else:
-        run = run_from(model, given_state(model, key, data, start), data, tol, budget)
-    run = model.improve(key, data, run, tol, budget)
+    first = None if start is None else given_state(model, key, data, start)
+    run = model.improve(key, data, converged(model, key, data, first, tol, budget), tol, budget)
     if getattr(data, "mesh", None) is not None and is_concrete(run):
         run = jax.device_get(run)  # so that each process can predict for its own rows
     return model.conclude(as_fit(model, run, columns, schema), data)

@@ -78,7 +78,7 @@ def robust_frame(block: Block) -> Frame:
     gaps = jnp.diff(values, axis=1)
     smallest_gap = jnp.min(gaps, axis=1, where=gaps > 0, initial=jnp.inf)
     origin = lax.reduce_precision(block.origin + median, exponent_bits=8, mantissa_bits=23)
-    origin = jnp.where(jnp.isfinite(origin), origin, 0)
+    origin = lax.stop_gradient(jnp.where(jnp.isfinite(origin), origin, 0))
     return Frame(
         origin=origin,
         centre=(block.origin - origin) + median,
@@ -87,5 +87,5 @@ def robust_frame(block: Block) -> Frame:
         low=jnp.clip((low - median) / spread, -_BOX_LIMIT, -_BOX_LEAST),
         high=jnp.clip((high - median) / spread, _BOX_LEAST, _BOX_LIMIT),
         code=jnp.where(repeats & (jnp.abs(code) > 2 * _BOX_LIMIT), code, 0),
-        resolution=jnp.minimum(smallest_gap / spread, 1.5),
+        resolution=jnp.minimum(smallest_gap, 1.5 * spread) / spread,
     )

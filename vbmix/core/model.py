@@ -69,6 +69,14 @@ class Model(Record):
                 "Leave them out, or use StudentMixture."
             )
 
+    def check_differentiable(self) -> None:
+        """Raise unless a fit ends at a smooth fixed point of `advance`, in its `coordinates`."""
+        raise TypeError(
+            f"A fit of a {type(self).__name__} has no gradient: its updates are not smooth in its "
+            "inputs. Use a StudentMixture or a GTM, or pass the inputs through "
+            "jax.lax.stop_gradient."
+        )
+
     def start(self, key: Array, data: Any, number: Array) -> Any:
         """The `number`-th of several starts. For a long table, `data` is its pilot."""
         raise NotImplementedError

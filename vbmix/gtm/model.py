@@ -85,6 +85,9 @@ class GTM(Model):
         if data.labels is not None:
             raise ValueError("GTM cannot use labels. Drop them, or use StudentMixture.")
 
+    def check_differentiable(self) -> None:
+        """Every GTM is."""
+
     def start(self, key: Array, data: Data, number: Array) -> GTMState:
         return first_state(self, key, data, number)
 

@@ -205,8 +205,12 @@ def _sweep(matrices: Array, targets: Array, chosen: Array | None = None) -> tupl
         volume = volume * value if by_product else volume + log(value)
         return matrices, targets, volume, *pivot(matrices, targets, turn + 1)
 
+    def if_chosen(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        # A loop of a traced length would have no reverse-mode gradient.
+        return lax.cond(turn < jnp.sum(chosen), eliminate, lambda _, same: same, turn, carry)
+
     start = (matrices, targets, jnp.full_like(targets[0], by_product), *pivot(matrices, targets, 0))
-    turns = size if chosen is None else chosen.sum()
-    matrices, targets, volume, *_ = lax.fori_loop(0, turns, eliminate, start)
+    turn = eliminate if chosen is None else if_chosen
+    matrices, targets, volume, *_ = lax.fori_loop(0, size, turn, start)
     swept = identity if chosen is None else jnp.where(chosen[None], identity, 0)
     return matrices - 2 * swept[:, :, None], targets, log(volume) if by_product else volume

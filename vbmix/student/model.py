@@ -129,6 +129,13 @@ class StudentMixture(Model):
                     f"{needed * self.components_per_class}, not {self.n_components}."
                 )
 
+    def check_differentiable(self) -> None:
+        if self.cells:
+            raise TypeError(
+                "A fit with cells=True has no gradient, since its flags jump. Blank the cells that "
+                "fit.suspects(x) marks, and differentiate a fit with cells=False."
+            )
+
     def suited_to(self, table: Data | StudentState) -> "StudentMixture":
         """This model; or, for a table of categories alone, one with no tails and no matrices."""
         if not table.levels or 0 in table.levels:

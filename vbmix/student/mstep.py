@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -101,6 +102,18 @@ def _rescaling(
         common = inverse.sum() / logarithmic.sum()
     inverse += common * expected.scale_misfit / 2
     logarithmic += prior.dof * n_columns / 2
-    # The positive root of linear c² + logarithmic c - inverse, in whichever form does not cancel.
-    total = jnp.hypot(logarithmic, 2 * jnp.sqrt(linear) * jnp.sqrt(inverse)) + jnp.abs(logarithmic)
-    return jnp.where(logarithmic > 0, 2 * inverse / total, total / (2 * linear)), common
+    return _positive_root(linear, logarithmic, inverse), common
+
+
+@jax.custom_jvp
+def _positive_root(a: Array, b: Array, c: Array) -> Array:
+    """Of a x² + b x = c, in whichever form does not cancel."""
+    total = jnp.hypot(b, 2 * jnp.sqrt(a) * jnp.sqrt(c)) + jnp.abs(b)
+    return jnp.where(b > 0, 2 * c / total, total / (2 * a))
+
+
+@_positive_root.defjvp
+def _root_and_change(inputs: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    # The formula's own derivative is NaN where a is zero.
+    (a, b, _), root = inputs, _positive_root(*inputs)
+    return root, (changes[2] - root * (changes[1] + root * changes[0])) / (2 * a * root + b)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vbmix.core.pytree import Record
 from vbmix.core.special import digamma_gap, gamma_kl, stirling_remainder
@@ -102,7 +102,7 @@ class PointTails(Tails):
         many = jnp.full_like(gap, 1e15)
         slope = many * jnp.maximum(gap, 1e-6)
         log_alpha, _ = ShapeDensity(slope, jnp.zeros_like(gap), many, None).peak()
-        alpha = jnp.where(occupied, jnp.exp(log_alpha), old.alpha)
+        alpha = jnp.where(occupied, jnp.exp(log_alpha), lax.stop_gradient(old.alpha))
         return jnp.log(jnp.clip(alpha, *_POINT_ALPHA_RANGE))[:, None]
 
     def log_scale_sum(
