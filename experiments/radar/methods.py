@@ -48,7 +48,9 @@ def _fit_batch(
 ) -> vbmix.StudentFit:
     def fit_one(key: jax.Array) -> vbmix.StudentFit:
         start = first_state(model, key, data, first_step)
-        return vbmix.fit(model, key, data, start=start, tol=tol, max_iter=max_iter)
+        return vbmix.fit(
+            model, key, data, start=start, tol=tol, max_iter=max_iter, accelerate="anderson"
+        )
 
     return jax.vmap(fit_one)(keys)
 

@@ -27,9 +27,7 @@ def sum_blocks(statistics: Callable[[Block], T], data: Data) -> T:
         if len(stacked[0]) == 1:
             return of_block(first)
         zero = zeros_like(jax.eval_shape(of_block, first))
-        anew = jax.checkpoint(
-            of_block, prevent_cse=False
-        )  # a gradient too holds one block at a time
+        anew = jax.checkpoint(of_block, prevent_cse=False)  # spares a gradient's memory
         return lax.scan(lambda sums, fields: (add(sums, anew(fields)), None), zero, stacked)[0]
 
     if data.mesh is None:

@@ -16,7 +16,10 @@ from vbmix.core.pytree import is_concrete
 F = TypeVar("F", bound=Callable[..., Any])
 
 # This pass takes a quarter of the time to compile a fit, and gains nothing here.
-_ALWAYS = (("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),)
+_ALWAYS = (
+    ("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),
+    ("xla_cpu_prefer_vector_width", 512),  # a sixth faster, on processors that have such vectors
+)
 # The older code generator takes half as long but vectorises less, which suits small arrays.
 _WHEN_SMALL = (("xla_cpu_use_fusion_emitters", False),)
 _SMALL_SIZE = 8192

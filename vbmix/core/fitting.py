@@ -10,7 +10,7 @@ from jax import Array
 from vbmix.core import checks
 from vbmix.core.data import Data, prepare
 from vbmix.core.implicit import converged
-from vbmix.core.loop import Run
+from vbmix.core.loop import Acceleration, Run
 from vbmix.core.model import Model
 from vbmix.core.pytree import is_concrete
 from vbmix.core.resuming import given_state
@@ -29,7 +29,7 @@ def fit(
     n_init: int | None = None,
     max_iter: int | None = None,
     tol: float | Array | None = None,
-    accelerate: bool = True,
+    accelerate: Acceleration = True,
     start: Any = None,
 ) -> Any:
     """Fit `model` to a table. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -48,6 +48,7 @@ def fit(
         tol: stop when a plain pass changes the objective by less than this per row; 0 never
             stops early. Defaults to `model.default_tol`.
         accelerate: extrapolate with SQUAREM, falling back whenever the objective would drop.
+            "anderson" extrapolates from more passes, which pays at a very small `tol`.
         start: where to begin, in place of the search: a fit or a state of this model; or, for a
             Student or Laplace mixture, (K, d) means or (n,) components, -1 where unknown.
 
@@ -83,7 +84,12 @@ def prepare_for(model: Model, x: Any, weights: Any, labels: Any, schema: Schema 
 
 
 def resolve_settings(
-    model: Model, key: Array, n_init: int | None, max_iter: int | None, tol: Any, accelerate: bool
+    model: Model,
+    key: Array,
+    n_init: int | None,
+    max_iter: int | None,
+    tol: Any,
+    accelerate: Acceleration,
 ) -> tuple[Budget, Any]:
     """Check the arguments that all ways of fitting share, and fill in the model's defaults."""
     if not isinstance(model, Model):
@@ -95,7 +101,7 @@ def resolve_settings(
     budget = Budget(
         model.default_n_init if n_init is None else n_init,
         model.default_max_iter if max_iter is None else max_iter,
-        bool(accelerate),
+        "anderson" if accelerate == "anderson" else bool(accelerate),
     )
     tol = model.default_tol if tol is None else tol
     checks.check_count("n_init", budget.n_init)

@@ -7,12 +7,14 @@ so the pass is compiled once and a stream can drive the same rule from the host.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from vbmix.core import anderson
+from vbmix.core.anderson import Memory
 from vbmix.core.compiling import quick_jit
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import Record, select
@@ -21,6 +23,8 @@ from vbmix.core.status import Status
 # What the next pass evaluates: the first or second point of a cycle, or the extrapolation.
 _FIRST, _SECOND, _LEAP = 0, 1, 2
 _REACH_FACTOR = 4.0
+
+Acceleration = bool | Literal["anderson"]
 
 
 class Run(Record):
@@ -43,6 +47,9 @@ class Progress(Record):
     phase: Array
     reach: Array  # the longest extrapolation allowed
     fresh: Array  # whether no pass has been made since `begin`
+
+
+_Carry = tuple[Progress, Memory | None]
 
 
 def begin(model: Model, state: Any, trace: Any, n_iter: Any) -> Progress:
@@ -68,7 +75,7 @@ def absorb(
     stepped: tuple[Any, Info],
     threshold: Array,
     limit: Array | int,
-    accelerate: bool,
+    accelerate: Acceleration,
 ) -> Progress:
     """Account for one pass; `stepped` is what `model.step` gave for the candidate."""
     run, leaping = progress.run, progress.phase == _LEAP
@@ -123,24 +130,47 @@ def converge(
     n_iter: Array,
     tol: Array,
     limit: Array,
-    accelerate: bool,
+    accelerate: Acceleration,
 ) -> Run:
     """Take passes until the objective settles or fails, or the trace has `limit` entries."""
     to_state = from_point(model, state)
 
-    def one_pass(progress: Progress) -> Progress:
-        stepped = model.advance(to_state(progress.candidate), data)
-        return absorb(model, progress, stepped, tol * data.total_weight, limit, accelerate)
+    def one_pass(carry: _Carry) -> _Carry:
+        progress, memory = carry
+        stepped, threshold = (
+            model.advance(to_state(progress.candidate), data),
+            tol * data.total_weight,
+        )
+        if memory is None:
+            return absorb(model, progress, stepped, threshold, limit, accelerate), None
+        plain = absorb(model, progress, stepped, threshold, limit, False)
+        return _from_memory(progress.run.objective, plain, memory, threshold)
 
-    def running(progress: Progress) -> Array:
-        return progress.run.status == Status.RUNNING.value
+    def running(carry: _Carry) -> Array:
+        return carry[0].run.status == Status.RUNNING.value
 
-    run = lax.while_loop(running, one_pass, begin(model, state, trace, n_iter)).run
+    first = begin(model, state, trace, n_iter)
+    remembers = accelerate == "anderson" and model.coordinates(state) is not None
+    memory = anderson.empty(first.candidate) if remembers else None
+    run = lax.while_loop(running, one_pass, (first, memory))[0].run
     return run.replace(
         state=to_state(run.state),
         objective=jnp.where(data.valid, run.objective, jnp.nan),
         status=jnp.where(data.valid, run.status, Status.INVALID_DATA.value),
     )
+
+
+def _from_memory(before: Array, plain: Progress, memory: Memory, threshold: Array) -> _Carry:
+    """Put Anderson's leap in place of the plain next pass, while that pays."""
+    gain = plain.run.objective - before
+    failed = (plain.phase == _LEAP) & (gain <= 0)
+    remembered = anderson.remember(memory, plain.run.state, plain.candidate)
+    memory = select(failed, memory.replace(trust=memory.trust / 4), remembered)
+    # Only a plain pass can show convergence.
+    leap_next = anderson.is_full(memory) & (gain > threshold)
+    candidate = jnp.where(leap_next, anderson.leap(memory), plain.candidate)
+    phase = jnp.where(leap_next, _LEAP, _FIRST).astype(jnp.int32)
+    return plain.replace(candidate=candidate, phase=phase), memory
 
 
 def _to_point(model: Model, state: Any) -> Any:

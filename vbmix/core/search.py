@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from vbmix.core.blocks import batch_max
 from vbmix.core.compiling import is_eager, quick_jit
-from vbmix.core.loop import Run, converge
+from vbmix.core.loop import Acceleration, Run, converge
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import select, zeros_like
 from vbmix.core.status import Status
@@ -29,7 +29,7 @@ class Budget(NamedTuple):
 
     n_init: int
     max_iter: int
-    accelerate: bool
+    accelerate: Acceleration
 
 
 def solve(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:

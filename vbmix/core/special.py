@@ -1,6 +1,7 @@
 """Special functions, arranged so that large terms cancel on paper rather than in floating point."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,19 @@ def _rising(z: Array) -> tuple[Array, Array]:
     )
 
 
-@jax.jit
+def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Compile `function`, and make its derivative one product, which keeps gradients small."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def value_and_change(points: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+        value, slope = jax.jvp(function, points, (jnp.ones_like(points[0]),))
+        return value, slope * changes[0]
+
+    return jax.jit(wrapped)
+
+
+@_elementwise
 def stirling_remainder(z: Array) -> Array:
     """lnΓ(z) - ((z - ½) log z - z + ½ log 2π), which falls like 1 / (12 z)."""
     small = z < _SHIFT
@@ -44,7 +57,7 @@ def stirling_remainder(z: Array) -> Array:
     return series + jnp.where(small, step_down, 0)
 
 
-@jax.jit
+@_elementwise
 def digamma_gap(z: Array) -> Array:
     """log z - ψ(z), which falls like 1 / (2 z)."""
     small = z < _SHIFT
