@@ -16,30 +16,36 @@ T = TypeVar("T")
 
 
 def sum_blocks(statistics: Callable[[Block], T], data: Data) -> T:
-    """Add up `statistics(block)` over all blocks, and over all devices if the data are sharded."""
+    """Add up `statistics(block)` over the blocks on this device."""
 
     @jax.jit  # traced once, for both its shapes and the loop
     def of_block(fields: tuple[Any, ...]) -> T:
         return statistics(_block(fields, data))
 
-    def total(stacked: tuple[Any, ...]) -> T:
-        first = jax.tree.map(lambda field: field[0], stacked)
-        if len(stacked[0]) == 1:
-            return of_block(first)
-        zero = zeros_like(jax.eval_shape(of_block, first))
-        anew = jax.checkpoint(of_block, prevent_cse=False)  # spares a gradient's memory
-        return lax.scan(lambda sums, fields: (add(sums, anew(fields)), None), zero, stacked)[0]
+    stacked = _stacked(data)
+    first = jax.tree.map(lambda field: field[0], stacked)
+    if len(data.values) == 1:
+        return of_block(first)
+    zero = zeros_like(jax.eval_shape(of_block, first))
+    anew = jax.checkpoint(of_block, prevent_cse=False)  # spares a gradient's memory
+    return lax.scan(lambda sums, fields: (add(sums, anew(fields)), None), zero, stacked)[0]
 
+
+def sum_devices(statistics: Callable[..., T], *shared: object, data: Data) -> T:
+    """Add up `statistics(*shared, rows)` over each device's own rows of `data`."""
     if data.mesh is None:
-        return total(_stacked(data))
-    axes = data.mesh.axis_names
+        return statistics(*shared, data)
+    axes, own = data.mesh.axis_names, data.replace(mesh=None, pilot=None)
+    specs = jax.tree.map(lambda _: PartitionSpec(axes), own)
+    whole = dict.fromkeys(("origin", "total_weight", "valid"), PartitionSpec())
+    # Under `jax.set_mesh`, an array that is closed over would keep the outer mesh in its type.
     return jax.shard_map(
-        lambda stacked: _psum_once(total(stacked), axes),
+        lambda shared, rows: _psum_once(statistics(*shared, rows), axes),
         mesh=data.mesh,
-        in_specs=PartitionSpec(axes),
+        in_specs=(PartitionSpec(), specs.replace(**whole)),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )(_stacked(data))
+    )(shared, own)
 
 
 def map_blocks(per_row: Callable[[Block, Array], T], data: Data) -> T:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -26,8 +27,21 @@ _SMALL_SIZE = 8192
 _NEXT_LOOK = [0.0]  # when `_make_room` next counts
 
 
+def refuse_if_forked() -> None:
+    """Call before using JAX, whose threads a forked process lacks and would wait for."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process was forked after vbmix had started JAX, which cannot run here. Start "
+            "workers with multiprocessing.get_context('spawn')."
+        )
+
+
+_first_process = functools.cache(os.getpid)
+
+
 def is_eager(arguments: Any) -> bool:
     """Whether a call with these arguments runs now, outside any `jit`, `vmap` or `grad`."""
+    refuse_if_forked()
     return is_concrete(arguments) and is_concrete(jax.device_put(0))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
+from vbmix.core.compiling import refuse_if_forked
 from vbmix.core.levels import Levels, join, split
 from vbmix.core.planning import (
     PASSES_OF_A_FIT,
@@ -170,6 +171,7 @@ def choose_origin(x: Any, dtype: np.dtype, levels: Levels = ()) -> np.ndarray:
 
 def to_device(data: Data) -> Data:
     """Move host arrays to the default device once, so that each pass does not."""
+    refuse_if_forked()
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda a: jax.device_put(a) if is_concrete(a) else a, data)
 

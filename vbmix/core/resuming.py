@@ -49,6 +49,10 @@ def _as_labels(model: Any, data: Data, start: Any) -> Any:
     if data.mesh is not None:
         raise ValueError("Sharded rows cannot start from labels. Give means, or a fit.")
     labels = checks.as_labels(start, len(start))
+    if is_concrete(data) and np.asarray(data.rows)[np.asarray(data.weights) > 0].max() >= len(
+        labels
+    ):
+        raise ValueError(f"start has {len(labels)} labels, fewer than the table has rows.")
     if is_concrete(labels) and labels.max(initial=0) >= model.n_components:
         raise ValueError(
             f"start has label {labels.max()}, but the model has {model.n_components} components."

@@ -1,6 +1,8 @@
 """Spread the rows of a table over devices and processes."""
 
+import contextlib
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -36,23 +38,23 @@ def shard(
     calls `vbmix.fit` with the same key. Only the pilot sample and the statistics are exchanged.
     All must give the same `schema`, so infer it in one place.
     """
-    checks.check_count("pilot_rows", pilot_rows)
-    devices = np.array(jax.devices()) if mesh is None else mesh.devices
-    mesh = Mesh(devices.reshape(-1), ("rows",))
-    names, x = checks.column_names(x), coded(x, schema)
-    names, levels = (schema.names or names, schema.levels) if schema else (names, ())
-    if not isinstance(x, np.ndarray):
-        raise TypeError("shard places concrete rows on devices; call it outside jit and vmap.")
-    weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
+    with _failing_together():
+        checks.check_count("pilot_rows", pilot_rows)
+        names, x = checks.column_names(x), coded(x, schema)
+        names, levels = (schema.names or names, schema.levels) if schema else (names, ())
+        if not isinstance(x, np.ndarray):
+            raise TypeError("shard places concrete rows on devices; call it outside jit and vmap.")
+        weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
+        mesh = _working_mesh(mesh)
 
     local_devices = len(mesh.local_devices)
-    coding = zlib.crc32(repr([column.levels for column in schema or ()]).encode())
+    coding = zlib.crc32(repr([names, *(column.levels for column in schema or ())]).encode())
     own = [len(x), local_devices, x.shape[1], x.dtype.num, labels is None, coding]
     facts = _gather(np.array(own))
     if (facts[:, 2:] != facts[0, 2:]).any():
         raise ValueError(
-            "The processes disagree on the columns, their levels, the dtype, or whether to use "
-            "labels."
+            "The processes disagree on the columns, their order or their levels, on the dtype, or "
+            "on whether to use labels."
         )
     observed = (~np.isnan(x) & (weights > 0)[:, None]).any(axis=0) | unused(schema, x.shape[1])
     checks.check_columns_observed(_gather(observed).any(axis=0), names)
@@ -71,7 +73,7 @@ def shard(
     def place(blocks: Any) -> Any:
         # Blocks are sorted by cost, so they are dealt out in turn.
         dealt = np.concatenate([blocks[device::local_devices] for device in range(local_devices)])
-        sharding = NamedSharding(mesh, PartitionSpec("rows"))
+        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
         return jax.make_array_from_process_local_data(
             sharding, dealt, (n_blocks * mesh.size, *dealt.shape[1:])
         )
@@ -86,6 +88,27 @@ def shard(
         columns=names,
         schema=schema,
     )
+
+
+def _working_mesh(given: Mesh | None) -> Mesh:
+    """Under `jax.set_mesh` all arrays must share that mesh. Elsewhere only its devices matter."""
+    if not (current := jax.sharding.get_mesh()).empty:
+        if given not in (None, current):
+            raise ValueError("mesh differs from the one of the enclosing jax.set_mesh.")
+        return current
+    return Mesh(np.ravel(jax.devices() if given is None else given.devices), ("rows",))
+
+
+@contextlib.contextmanager
+def _failing_together() -> Iterator[None]:
+    """Raise on every process if the block raises on one, or the others would wait for it."""
+    try:
+        yield
+    except Exception:
+        _gather(np.array([True]))
+        raise
+    if (failed := np.flatnonzero(_gather(np.array([False])))).size:
+        raise ValueError(f"Process {failed[0]} refused its table; its own error says why.")
 
 
 def _shared_pilot(

@@ -15,6 +15,7 @@ from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vbmix.core import checks
+from vbmix.core.compiling import refuse_if_forked
 from vbmix.core.model import Model
 from vbmix.core.schema import Schema, unused
 from vbmix.core.status import Status
@@ -28,6 +29,7 @@ def in_float64(method: F) -> F:
 
     @functools.wraps(method)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        refuse_if_forked()
         with jax.enable_x64(True):
             return to_numpy(method(*arguments, **keywords))
 

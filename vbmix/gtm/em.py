@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from vbmix.core.blocks import sum_blocks
+from vbmix.core.blocks import sum_blocks, sum_devices
 from vbmix.core.data import Block, Data
 from vbmix.core.special import digamma_gap, log
 from vbmix.gtm.density import density_of, is_complete
@@ -21,6 +21,10 @@ _DF_STEPS = 24
 
 def e_step(model: "GTM", state: GTMState, data: Data) -> Statistics:
     """Add up what the M-step needs. Missing cells are integrated out, never filled in."""
+    return sum_devices(_on_one_device, model, state, data=data)
+
+
+def _on_one_device(model: "GTM", state: GTMState, data: Data) -> Statistics:
     density = density_of(model, state)
     if model.learn_df and density.df is not None:
         cells = jnp.arange(data.n_columns + 1, dtype=data.dtype)[None]

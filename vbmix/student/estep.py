@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbmix.core.blocks import sum_blocks
+from vbmix.core.blocks import sum_blocks, sum_devices
 from vbmix.core.data import Block, Data
 from vbmix.core.levels import one_hot
 from vbmix.core.special import LOG_2PI, digamma_gap, log1p, log_gamma_ratio, normalise_with_extra
@@ -43,6 +43,12 @@ def e_step(
     model: "StudentMixture", state: StudentState, expected: Expectations, data: Data
 ) -> Statistics:
     """Sum the statistics of all rows."""
+    return sum_devices(_on_one_device, model, state, expected, data=data)
+
+
+def _on_one_device(
+    model: "StudentMixture", state: StudentState, expected: Expectations, data: Data
+) -> Statistics:
     structure, mean, precision = model.structure, state.posterior.mean, expected.precision
     tables = _tables(model, expected, data.n_columns)
     many = _MANY_COMPLETE_ROWS if data.widths == (0,) else _MANY_ROWS

@@ -24,6 +24,15 @@ class Background(distributions.Distribution):
         self.frame, self.wide = frame, wide
         super().__init__(event_shape=frame.spread.shape)
 
+    @property
+    def mean(self) -> Array:
+        raise NotImplementedError(
+            "The background's tails are too heavy for this fit to have a mean or a variance. The "
+            "clusters' mean is fit.weights @ fit.means; or fit with background=False."
+        )
+
+    variance = mean
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         draws = background.draw(self.frame, key, int(np.prod(sample_shape)), self.wide)
         return self.frame.to_original(draws).reshape(sample_shape + self.event_shape)

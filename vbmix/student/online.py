@@ -25,6 +25,10 @@ from vbmix.student.tails import TAILS
 if TYPE_CHECKING:
     from vbmix.student.model import StudentMixture
 
+# Smaller batches share the step of one this long. Alone, each would push out far more rows than it
+# brings, and the fit would remember only its last few hundred.
+_LEAST_STRIDE = 2048
+
 
 @quick_jit
 def stochastic_step(
@@ -42,7 +46,8 @@ def stochastic_step(
     seen = old.count.sum()
     batch = jnp.maximum(data.total_weight, 1e-20)
     total = seen + batch
-    step = ((batch / total) ** forgetting).astype(batch.dtype)
+    stride = jnp.minimum(jnp.maximum(batch, _LEAST_STRIDE), total)
+    step = (batch / stride * (stride / total) ** forgetting).astype(batch.dtype)
     blend = jax.tree.map(lambda a, b: total * ((1 - step) / seen * a + step / batch * b), old, new)
     objective = total / batch * new.log_evidence - expected.kl
     updated = state.replace(posterior=m_step(model, state, expected, blend))

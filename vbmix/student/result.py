@@ -196,9 +196,9 @@ class StudentFit(Fit):
         """Take in new rows with one step of stochastic variational inference.
 
         The step is (new rows / all rows so far) ** `forgetting`: at 1 every batch counts equally,
-        and lower values let later batches correct a poor first one. `objective` becomes this
-        batch's estimate of the bound on all rows so far. A batch that fails changes nothing but
-        the status.
+        and lower values let later batches correct a poor first one. Batches of under 2,048 rows
+        share the step of one that long. `objective` becomes this batch's estimate of the bound on
+        all rows so far. A batch that fails changes nothing but the status.
         """
         if is_concrete(forgetting) and not 0.5 <= forgetting <= 1:
             raise ValueError(f"forgetting must lie between 0.5 and 1, not {forgetting!r}.")
