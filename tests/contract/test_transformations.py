@@ -1,5 +1,7 @@
 """Every family under jit, vmap and grad."""
 
+from functools import partial
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -31,15 +33,21 @@ def test_plain_steps_climb_and_the_objective_belongs_to_the_state(model, x, fit)
     )
 
 
-def test_a_jitted_sweep_over_keys_traces_once_and_matches_the_eager_fit(model, x, fit):
+def test_sweeps_over_keys_and_tolerances_trace_the_pass_once(model, x):
     chex.clear_trace_counter()
 
-    @jax.jit
-    @chex.assert_max_traces(n=1)
-    def sweep(keys):
-        return jax.vmap(lambda key: vbmix.fit(model, key, x))(keys)
+    class Counted(type(model)):
+        advance = chex.assert_max_traces(type(model).advance, n=1)
 
-    sweep(jax.random.split(KEY, 3))
+    counted = Counted(**vars(model))
+    for keys, tol in ((jax.random.split(KEY, 3), 1e-4), (jax.random.split(KEY, 5), 1e-5)):
+        jax.eval_shape(jax.vmap(partial(vbmix.fit, counted, x=x, tol=tol)), keys)
+    with pytest.raises(AssertionError, match="traced > 1 times"):
+        jax.eval_shape(partial(vbmix.fit, counted, x=x, max_iter=7), KEY)
+
+
+def test_a_jitted_sweep_over_keys_matches_the_eager_fit(model, x, fit):
+    sweep = jax.jit(jax.vmap(lambda key: vbmix.fit(model, key, x)))
     fits = sweep(jnp.stack([KEY, jax.random.key(1), jax.random.key(2)]))
     assert fits.objective[0] == pytest.approx(float(fit.objective), rel=1e-8)
     assert fits.best().objective == fits.objective.max()

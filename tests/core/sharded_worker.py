@@ -1,5 +1,6 @@
 """One process of a sharded fit: RANK PROCESSES DEVICES PORT. Prints its result as JSON."""
 
+import contextlib
 import json
 import os
 import sys
@@ -21,12 +22,26 @@ from tests.tables import KEY, t_table  # noqa: E402
 
 x = t_table(n=2500)[0]
 mine = x if n_processes == 1 else np.split(x, [700])[rank]
-model, data = vbmix.StudentMixture(3), vbmix.shard(mine, pilot_rows=900)
-fit = vbmix.fit(model, KEY, data, n_init=1, tol=1e-9)
-result = {
-    "devices": len(data.values.sharding.device_set),
-    "collectives": str(jax.make_jaxpr(model.step)(fit.state, data)).count("psum"),
-    "trace": fit.trace[: fit.n_iter].tolist(),
-    "means": np.asarray(fit.means).tolist(),
-}
+model, refusals = vbmix.StudentMixture(3), []
+if n_processes > 1:
+    import pandas as pd
+
+    frame = pd.DataFrame(mine, columns=list("abcd"))
+    for table in (frame[list("abdc" if rank else "abcd")], frame * (np.inf if rank else 1)):
+        try:
+            vbmix.shard(table)
+        except ValueError as error:
+            refusals.append(str(error))
+
+mesh = jax.make_mesh((2, 2), ("first", "second")) if n_devices == 4 else None
+with jax.set_mesh(mesh) if mesh else contextlib.nullcontext():
+    data = vbmix.shard(mine, mesh=mesh, pilot_rows=900)
+    fit = vbmix.fit(model, KEY, data, n_init=1, tol=1e-9)
+    result = {
+        "devices": len(data.values.sharding.device_set),
+        "collectives": str(jax.make_jaxpr(model.step)(fit.state, data)).count("psum"),
+        "trace": fit.trace[: fit.n_iter].tolist(),
+        "means": np.asarray(fit.means).tolist(),
+        "refusals": refusals,
+    }
 print(json.dumps(result))

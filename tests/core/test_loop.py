@@ -90,3 +90,25 @@ def test_bad_arguments_are_named(arguments, error, message):
 def test_the_best_of_a_nested_batch():
     objective, status = np.array([[0.0, 9, 12], [1, 2, 3]]), np.array([[0, 1, 2], [0, 0, 0]])
     assert vbmix.Fit(None, None, objective, objective, status, status).best().objective == 9
+
+
+class Creeps(Creep):
+    """Six directions, each slower than the last."""
+
+    def start(self, key, data, number):
+        return jnp.ones(6), self.heights[number]
+
+    def advance(self, state, data):
+        position, height = state
+        rates = jnp.geomspace(0.3, 1e-3, 6)
+        return ((1 - rates) * position, height), vbmix.Info(height - rates @ position**2)
+
+
+def test_anderson_beats_squarem_on_many_slow_directions_and_never_falls():
+    squarem, anderson = (
+        vbmix.fit(Creeps(np.zeros(1)), KEY, X, tol=1e-18, accelerate=way)
+        for way in (True, "anderson")
+    )
+    assert anderson.status == Status.CONVERGED and np.abs(anderson.state[0]).max() < 1e-5
+    assert anderson.n_iter < squarem.n_iter / 2
+    assert np.all(np.diff(anderson.trace[: anderson.n_iter]) >= 0)

@@ -39,3 +39,7 @@ def test_uneven_shards_match_one_device(n_processes, n_devices):
         assert (result["devices"], result["collectives"]) == (n_processes * n_devices, 1)
         np.testing.assert_allclose(result["trace"], alone.trace[: alone.n_iter], rtol=1e-10)
         np.testing.assert_allclose(result["means"], alone.means, atol=1e-7)
+    if n_processes > 1:
+        (order, others), (same_order, own) = (result["refusals"] for result in results)
+        assert order == same_order and "their order" in order
+        assert "Process 1 refused" in others and "infinite in row" in own
