@@ -2,16 +2,16 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from vbmix.binned import partitions
-from vbmix.binned.grid import Extremes, choose_bounds, count_chunk
+from vbmix.binned.grid import Bounds, Extremes, choose_bounds, count_chunk
 from vbmix.binned.sources import Reader
 from vbmix.core import checks
 from vbmix.core.chunks import CHUNK_ROWS
 from vbmix.core.pytree import Record, is_concrete, static
+from vbmix.core.types import HostOrDevice, Partitioned, RowValues, Source
 
 Chunks = Iterable[tuple[np.ndarray, np.ndarray | None]]
 
@@ -59,11 +59,11 @@ class BinCounts(Record):
     @classmethod
     def from_rows(
         cls,
-        source: Any,
+        source: Source,
         n_bins: int = 100,
         *,
-        bounds: tuple[Any, Any] | str | None = None,
-        weights: Any = None,
+        bounds: Bounds | str | None = None,
+        weights: RowValues | None = None,
         chunk_rows: int = CHUNK_ROWS,
     ) -> "BinCounts":
         """Count rows a chunk at a time. The result does not depend on how they are chunked.
@@ -103,7 +103,7 @@ class BinCounts(Record):
             bounds = _bounds(_extremes(reader), n_bins, reader.columns)
         return cls(*_count(chunks, bounds, n_bins), reader.columns)
 
-    def add_rows(self, source: Any, *, weights: Any = None) -> "BinCounts":
+    def add_rows(self, source: Source, *, weights: RowValues | None = None) -> "BinCounts":
         """These counts plus those of more rows, from any source that `from_rows` takes."""
         if partitions.is_dask(source):
             return self + self.from_rows(source, self.n_bins, bounds=self.bounds, weights=weights)
@@ -161,7 +161,7 @@ class BinCounts(Record):
         )
 
 
-def as_bounds(bounds: Any, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
+def as_bounds(bounds: Bounds, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
     """Check `(low, high)` and return them as (n_columns,) float64."""
     try:
         low, high = (np.broadcast_to(np.asarray(end, float), n_columns).copy() for end in bounds)
@@ -187,20 +187,26 @@ def _extremes(chunks: Chunks) -> Extremes:
     return extremes
 
 
-def _bounds(extremes: Extremes, n_bins: int, columns: tuple[str, ...] | None) -> tuple[Any, Any]:
+def _bounds(
+    extremes: Extremes, n_bins: int, columns: tuple[str, ...] | None
+) -> tuple[HostOrDevice, HostOrDevice]:
     checks.check_columns_observed(np.isfinite(extremes.least[:, 0]), columns)
     return choose_bounds(extremes, n_bins)
 
 
-def _count(chunks: Chunks, bounds: Any, n_bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    counts: Any = 0
+def _count(
+    chunks: Chunks, bounds: Bounds, n_bins: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    counts: np.ndarray | int = 0
     for chunk, weights in chunks:
         low, high = as_bounds(bounds, chunk.shape[1])
         counts = counts + count_chunk(chunk, weights, low, high, n_bins)
-    return counts, low, high
+    return np.asarray(counts), low, high
 
 
-def _count_partitions(source: Any, n_bins: int, bounds: Any, chunk_rows: int) -> BinCounts:
+def _count_partitions(
+    source: Partitioned, n_bins: int, bounds: Bounds | None, chunk_rows: int
+) -> BinCounts:
     columns = partitions.column_names(source)
     if bounds is None:
         extremes = partitions.reduce(
@@ -210,4 +216,4 @@ def _count_partitions(source: Any, n_bins: int, bounds: Any, chunk_rows: int) ->
     counts: np.ndarray = partitions.reduce(
         source, lambda part: _count(Reader(part, chunk_rows=chunk_rows), bounds, n_bins)[0], np.add
     )
-    return BinCounts(counts, bounds[0], bounds[1], columns)
+    return BinCounts(counts, bounds[0], bounds[1], columns)  # type: ignore[arg-type]

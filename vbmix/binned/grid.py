@@ -4,13 +4,14 @@ A column's bounds depend only on its few hundred least and greatest distinct val
 exactly, so neither chunking, nor row order, nor repeating a row can move the grid.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.pytree import is_concrete
+from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.types import HostOrDevice, Numbers
 
 _KEPT = 400
 _VALUES_PER_SUSPECT = 40  # so that up to ten distinct values at each end can be judged wild
@@ -20,12 +21,14 @@ _MOST_STEPS = 32
 _MARGIN = 0.381966
 _BLOCK_CELLS = 2**15  # temporaries of this size stay in cache
 
+Bounds = tuple[Numbers, Numbers]  # the first and last cut, for all columns or for each
+
 
 class Extremes(NamedTuple):
     """The most extreme distinct values of each column: (d, kept), ascending, padded with inf."""
 
-    least: Any
-    negated_greatest: Any
+    least: HostOrDevice
+    negated_greatest: HostOrDevice
 
     @classmethod
     def of_nothing(cls, n_columns: int) -> "Extremes":
@@ -49,7 +52,7 @@ class Extremes(NamedTuple):
 
     def including(self, chunk: np.ndarray) -> "Extremes":
         """These, brought up to date with a (rows, d) chunk."""
-        least, negated = self.least.copy(), self.negated_greatest.copy()
+        least, negated = np.array(self.least), np.array(self.negated_greatest)
         for column in range(chunk.shape[1]):
             values = np.ascontiguousarray(chunk[:, column], np.float64)
             _keep_least(least[column], values[values < least[column, -1]])
@@ -68,9 +71,9 @@ def _keep_least(kept: np.ndarray, candidates: np.ndarray) -> None:
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
-def choose_bounds(extremes: Extremes, n_bins: int) -> tuple[Any, Any]:
+def choose_bounds(extremes: Extremes, n_bins: int) -> tuple[HostOrDevice, HostOrDevice]:
     """The first and last cut of each column, which enclose all of its values but wild ones."""
-    xp: Any = np if is_concrete(extremes) else jnp
+    xp = array_module(is_concrete(extremes))
     ends = xp.stack(extremes)  # (2, d, kept)
 
     # A value is wild if it lies further beyond the rest than the rest is wide.

@@ -1,12 +1,13 @@
 """Counts as the loop reads them: floats of the working dtype, in units of one bin."""
 
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from vbmix.binned import partitions
 from vbmix.binned.counts import BinCounts
@@ -16,7 +17,8 @@ from vbmix.core import checks
 from vbmix.core.chunks import is_table
 from vbmix.core.data import Data, working_dtype
 from vbmix.core.frame import Frame
-from vbmix.core.pytree import Record, is_concrete, static
+from vbmix.core.pytree import Record, array_module, is_concrete, static
+from vbmix.core.types import FitInput, RowValues, Source, Table
 
 
 class Histogram(Record):
@@ -31,7 +33,7 @@ class Histogram(Record):
     columns: tuple[str, ...] | None = static(default=None)
 
 
-def as_histogram(x: Any, weights: Any, n_bins: int) -> Histogram:
+def as_histogram(x: FitInput, weights: RowValues | None, n_bins: int) -> Histogram:
     """Bin whatever `vbmix.fit` was given."""
     if isinstance(x, BinCounts | Data) and weights is not None:
         maker = "vbmix.prepare" if isinstance(x, Data) else "BinCounts.from_rows"
@@ -39,26 +41,27 @@ def as_histogram(x: Any, weights: Any, n_bins: int) -> Histogram:
     if isinstance(x, BinCounts):
         return _from_counts(x, working_dtype(np.float64))
     if isinstance(x, Data):
-        xp: Any = np if is_concrete(x) else jnp
+        xp = array_module(is_concrete(x))
         rows = xp.swapaxes(xp.asarray(x.values), 1, 2).reshape(-1, x.n_columns).astype(float)
         rows = rows + xp.asarray(x.origin)[None]
         histogram = _from_rows(rows, xp.asarray(x.weights).ravel(), n_bins, x.dtype)
         return histogram.replace(valid=xp.asarray(x.valid) & histogram.valid)
-    return _from_rows(x, weights, n_bins, working_dtype(_dtype_of(x)))
+    source = cast(Source, x)
+    return _from_rows(source, weights, n_bins, working_dtype(_dtype_of(source)))
 
 
-def _dtype_of(x: Any) -> Any:
+def _dtype_of(x: Source) -> DTypeLike:
     """The dtype of a table, found from its first row; float64 for a supply of tables."""
     if partitions.is_dask(x) or not is_table(x):
         return np.float64
     return next(iter(Reader(x, chunk_rows=1)))[0].dtype if is_concrete(x) else jnp.asarray(x).dtype
 
 
-def _from_rows(x: Any, weights: Any, n_bins: int, dtype: np.dtype) -> Histogram:
+def _from_rows(x: Source, weights: RowValues | None, n_bins: int, dtype: np.dtype) -> Histogram:
     if is_concrete((x, weights)):
         counts = BinCounts.from_rows(x, n_bins, weights=weights)
         return _from_counts(counts, dtype)
-    table = checks.as_table(x)
+    table = checks.as_table(cast(Table, x))
     weights = (
         np.ones(len(table), int) if weights is None else checks.as_weights(weights, len(table))
     )
@@ -79,7 +82,7 @@ def _from_traced(x: Array, weights: Array, n_bins: int, dtype: np.dtype) -> Hist
 
 def _from_counts(binned: BinCounts, dtype: np.dtype) -> Histogram:
     """Concrete counts are converted on the host, in float64, before any cast."""
-    xp: Any = np if is_concrete(binned) else jnp
+    xp = array_module(is_concrete(binned))
     counts, low, high = (xp.asarray(a, float) for a in (binned.counts, binned.low, binned.high))
     totals = counts.sum(axis=1)
     if xp is np:

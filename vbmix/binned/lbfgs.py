@@ -5,7 +5,7 @@ size of another. Rescaled, it takes a few dozen evaluations.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jax.flatten_util import ravel_pytree
 
 from vbmix.binned.em import MIN_VARIANCE, REACH, Mixture, e_step
 from vbmix.core.pytree import select
+
+if TYPE_CHECKING:
+    import optax
 
 _MAX_STEPS = 200
 _MAX_TRIALS = 20  # in one line search
@@ -67,13 +70,17 @@ def polish(mixture: Mixture, counts: Array) -> tuple[Mixture, Array]:
     return at(best.position), best.loss
 
 
+_Descent = tuple[Point, Array, "optax.OptState", Array, Array]
+_Bracket = tuple[Point, Array, Array, Array, Array, Array]
+
+
 def minimise(evaluate: Callable[[Array], Point], position: Array) -> Point:
     """Descend until a step gains next to nothing. `evaluate` is compiled once."""
     import optax  # slow to import, and needless for counting or predicting
 
     preconditioner = optax.scale_by_lbfgs(_MEMORY)
 
-    def step(carry: tuple[Point, Array, Any, Array, Array]) -> tuple[Any, ...]:
+    def step(carry: _Descent) -> _Descent:
         point, direction, memory, number, _ = carry
         reached = _line_search(evaluate, point, direction)
         scaled, memory = preconditioner.update(reached.gradient, memory, reached.position)
@@ -94,7 +101,7 @@ def _line_search(evaluate: Callable[[Array], Point], start: Point, direction: Ar
     """
     slope = start.gradient @ direction
 
-    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def trial(carry: _Bracket) -> _Bracket:
         best, length, short, long, number, _ = carry
         point = evaluate(start.position + length * direction)
         descends = point.loss < start.loss + 1e-4 * length * jnp.minimum(slope, 0)

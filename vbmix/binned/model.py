@@ -6,7 +6,7 @@ datasets through a bin-marginal approach".
 
 import dataclasses
 import warnings
-from typing import Any, ClassVar
+from typing import ClassVar, Never
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,10 @@ from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Data
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import is_concrete, static
+from vbmix.core.types import FitInput, Key, RowValues
 
 
-class BinMarginalMixture(Model):
+class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFit]):
     """A mixture of Gaussians with diagonal covariances, fitted to the columns' histograms alone.
 
     `vbmix.fit`, `init` and `step` take a `BinCounts`, or any rows that one can be made from. The
@@ -51,15 +52,17 @@ class BinMarginalMixture(Model):
         checks.check_count("n_components", self.n_components)
         checks.check_count("n_bins", self.n_bins, MIN_BINS)
 
-    def init(self, key: Array, data: Any) -> BinMarginalState:
+    def init(self, key: Key, data: FitInput) -> BinMarginalState:
         """The scan start, which is at or near an optimum already."""
         return super().init(key, self.prepare(data, None, None))
 
-    def step(self, state: BinMarginalState, data: Any) -> tuple[BinMarginalState, Info]:
+    def step(self, state: BinMarginalState, data: FitInput) -> tuple[BinMarginalState, Info]:
         """One step of EM: the next state, and the objective of the state passed in."""
         return super().step(state, self.prepare(data, None, None))
 
-    def prepare(self, x: Any, weights: Any, labels: Any) -> Histogram:
+    def prepare(
+        self, x: FitInput, weights: RowValues | None, labels: RowValues | None
+    ) -> Histogram:
         if labels is not None or (isinstance(x, Data) and x.labels is not None):
             raise ValueError(
                 "BinMarginalMixture takes no labels, since its counts do not keep rows. "
@@ -81,7 +84,7 @@ class BinMarginalMixture(Model):
         if is_concrete(data.counts):
             _check_occupancy(np.asarray(data.counts), self.n_components, data.columns)
 
-    def start(self, key: Array, data: Histogram, number: Array) -> BinMarginalState:
+    def start(self, key: Key, data: Histogram, number: Array) -> BinMarginalState:
         mixture = scan_start(self.n_components, data.counts, key, number)
         order = jnp.argsort(-mixture.log_weight)
         log_weight, mean, sd, group = (field[order] for field in mixture)
@@ -99,12 +102,14 @@ class BinMarginalMixture(Model):
     def coordinates(self, state: BinMarginalState) -> tuple[Array, Array, Array]:
         return state.log_weight, state.mean, jnp.log(state.sd)
 
-    def at_coordinates(self, state: BinMarginalState, coordinates: Any) -> BinMarginalState:
+    def at_coordinates(
+        self, state: BinMarginalState, coordinates: tuple[Array, Array, Array]
+    ) -> BinMarginalState:
         logit, mean, log_sd = coordinates
         sd = jnp.maximum(jnp.exp(log_sd), em.MIN_VARIANCE**0.5)
         return state.replace(log_weight=jax.nn.log_softmax(logit), mean=mean, sd=sd)
 
-    def conclude(self, fit: Any, data: Histogram) -> BinMarginalFit:
+    def conclude(self, fit: BinMarginalFit, data: Histogram) -> BinMarginalFit:
         criterion, ambiguous = _assess(fit.state, data)
         if is_concrete(ambiguous) and ambiguous:
             warnings.warn(

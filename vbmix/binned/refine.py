@@ -1,7 +1,7 @@
 """A few passes over the raw rows, which show what no histogram can: how the columns go together."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from vbmix.core.data import Block, Data, lay_out
 from vbmix.core.loop import Run
 from vbmix.core.special import normalise
 from vbmix.core.status import Status
+from vbmix.core.types import StatisticsT
 
 # Columns are matched against this many of the clearest, which keeps the work linear in d.
 _N_ANCHORS = 8
@@ -67,9 +68,15 @@ def _paired(state: BinMarginalState, reader: Reader) -> Iterator[BinMarginalStat
         yield state.replace(mean=mean, sd=sd)
 
 
+Variant = TypeVar("Variant")
+
+
 def _one_pass(
-    reader: Reader, state: BinMarginalState, statistics: Callable[..., Any], variants: list[Any]
-) -> list[Any]:
+    reader: Reader,
+    state: BinMarginalState,
+    statistics: Callable[[Variant, Data], StatisticsT],
+    variants: list[Variant],
+) -> list[StatisticsT]:
     """`statistics(variant, chunk)` for each variant, added up over the chunks in float64."""
     origin, totals = np.asarray(state.frame.origin), None
     for chunk, weights in reader:
@@ -83,7 +90,7 @@ def _one_pass(
 
 
 @quick_jit
-def _cooccurrence(variant: tuple[BinMarginalState, Array], data: Data) -> Array:
+def _cooccurrence(variant: tuple[BinMarginalState, np.ndarray], data: Data) -> Array:
     """(K, anchors, K, d) how much more often than by chance a row lies under both of two peaks."""
     state, anchors = variant
     weight = jnp.exp(state.log_weight)[:, None, None]

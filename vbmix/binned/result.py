@@ -1,7 +1,7 @@
 """A fitted bin-marginal mixture: its parameters in the units of x, streaming and refinement."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,12 @@ from vbmix.binned.sources import Reader
 from vbmix.core import checks
 from vbmix.core.chunks import CHUNK_ROWS
 from vbmix.core.compiling import is_eager, quick_jit
+from vbmix.core.pytree import UNSET
 from vbmix.core.result import Fit
+from vbmix.core.types import RowValues, Source
+
+if TYPE_CHECKING:
+    from vbmix.binned.model import BinMarginalMixture  # noqa: F401
 
 _STREAMED = ("predict", "predict_proba", "log_prob", "impute")
 
@@ -23,7 +28,7 @@ class AmbiguousFitWarning(UserWarning):
     """The histograms cannot say which peak of one column goes with which of another."""
 
 
-class BinMarginalFit(Fit):
+class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
     """The result of fitting a `BinMarginalMixture`. Components come largest first.
 
     Attributes:
@@ -32,8 +37,8 @@ class BinMarginalFit(Fit):
         ambiguous: whether two weights are so close that the columns may be paired wrongly.
     """
 
-    criterion: Any = None
-    ambiguous: Any = None
+    criterion: Array = UNSET
+    ambiguous: Array = UNSET
 
     @property
     def weights(self) -> Array:
@@ -59,7 +64,7 @@ class BinMarginalFit(Fit):
         return self.state
 
     def predict_chunks(
-        self, source: Any, method: str = "predict", *, chunk_rows: int = CHUNK_ROWS
+        self, source: Source, method: str = "predict", *, chunk_rows: int = CHUNK_ROWS
     ) -> Iterator[np.ndarray]:
         """Yield the results of `method` for a source of rows, in order and a chunk at a time.
 
@@ -74,9 +79,9 @@ class BinMarginalFit(Fit):
 
     def refine(
         self,
-        source: Any,
+        source: Source,
         *,
-        weights: Any = None,
+        weights: RowValues | None = None,
         max_iter: int = 10,
         tol: float = 1e-6,
         chunk_rows: int = CHUNK_ROWS,
@@ -104,7 +109,7 @@ class BinMarginalFit(Fit):
         run = refine(self.state, reader, max_iter, tol)
         return self.replace(ambiguous=jax.device_put(np.False_), **vars(run))
 
-    def _reader(self, source: Any, weights: Any, chunk_rows: int) -> Reader:
+    def _reader(self, source: Source, weights: RowValues | None, chunk_rows: int) -> Reader:
         if not is_eager(self):
             raise ValueError("Chunks are read on the host; call this outside jax.jit and jax.vmap.")
         self._check_single()

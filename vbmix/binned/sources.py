@@ -1,13 +1,14 @@
 """Chunked reading that keeps what `iterate_chunks` leaves out: column names and row weights."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeGuard, cast
 
 import jax
 import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.chunks import CHUNK_ROWS, is_table, iterate_chunks
+from vbmix.core.types import RowValues, Source, Table
 
 
 class Reader:
@@ -18,16 +19,16 @@ class Reader:
 
     def __init__(
         self,
-        source: Any,
-        weights: Any = None,
+        source: Source,
+        weights: RowValues | None = None,
         columns: tuple[str, ...] | None = None,
         n_columns: int | None = None,
         chunk_rows: int = CHUNK_ROWS,
     ) -> None:
-        if is_table(source) and not _can_be_sliced(source):
+        if _is_table(source) and not _can_be_sliced(source):
             source = checks.as_table(source)
         if weights is not None:
-            n_rows = len(source) if is_table(source) else np.size(weights)
+            n_rows = len(source) if _is_table(source) else np.size(cast(np.ndarray, weights))
             weights = checks.as_weights(weights, n_rows)
         self.source, self.weights, self.chunk_rows = source, weights, chunk_rows
         self.columns, self.n_columns = columns, n_columns
@@ -48,23 +49,27 @@ class Reader:
                 raise ValueError(
                     f"weights has {len(self.weights)} entries, but there are more rows."
                 )
-            yield chunk, None if self.weights is None else self.weights[start:end]
+            yield chunk, None if self.weights is None else cast(np.ndarray, self.weights[start:end])
         if self.weights is not None:
             checks.as_weights(self.weights, end)
 
-    def _tables(self) -> Any:
+    def _tables(self) -> Source:
         source = self.source
         if callable(source) and not is_table(source):
             source = source()
-        if is_table(source):
+        if _is_table(source):
             return self._aligned(source)
         if isinstance(source, Iterable) and not isinstance(source, str):
-            return map(self._aligned, source)
+            return map(self._aligned, cast(Iterable[Table], source))
         return source  # for `iterate_chunks` to refuse
 
-    def _aligned(self, table: Any) -> Any:
+    def _aligned(self, table: Table) -> Table:
         self.columns = self.columns or checks.column_names(table)
         return checks.match_columns(table, self.columns)
+
+
+def _is_table(source: Source) -> TypeGuard[Table]:
+    return is_table(source)
 
 
 def _can_be_sliced(table: Any) -> bool:

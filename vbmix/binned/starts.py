@@ -24,6 +24,7 @@ from vbmix.binned.em import (
 from vbmix.binned.lbfgs import polish
 from vbmix.binned.repair import share_indistinct
 from vbmix.core.pytree import select
+from vbmix.core.types import Key
 
 _SHARES = (0.3, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 _N_PLACES = 32
@@ -39,6 +40,7 @@ _KEEP, _SCAN, _REMATCH, _SWAP, _REPAIR = range(5)
 class Round(NamedTuple):
     """One proposal, which is then optimised and compared with the best so far."""
 
+    # Python numbers in the schedule, and arrays once it is stacked.
     action: Any
     component: Any = 0
     partner: Any = 0  # of a swap
@@ -46,13 +48,15 @@ class Round(NamedTuple):
     opens: Any = False  # whether it replaces the best, however well it fits
 
 
-def scan_start(n_components: int, counts: Array, key: Array, number: Array) -> Mixture:
+def scan_start(n_components: int, counts: Array, key: Key, number: Array) -> Mixture:
     """An optimum of the composite likelihood. Start 0 scans; the others begin at random."""
     schedule = _schedule(n_components)
     actions = sorted({plan.action for plan in schedule})
 
     # All rounds go through one loop body, so that the optimiser is compiled once.
-    def one_round(carry: tuple[Mixture, Mixture, Array], plan: Round) -> tuple[Any, ...]:
+    def one_round(
+        carry: tuple[Mixture, Mixture, Array], plan: Round
+    ) -> tuple[Mixture, Mixture, Array]:
         smaller, best, least = carry
         smaller = select(plan.opens, best, smaller)
         source = select(plan.action == _SCAN, smaller, best)
@@ -127,7 +131,7 @@ def _one_gaussian(n_components: int, counts: Array) -> Mixture:
     )
 
 
-def _scatter(single: Mixture, counts: Array, key: Array) -> Mixture:
+def _scatter(single: Mixture, counts: Array, key: Key) -> Mixture:
     """Components of random weights, at random quantiles of each column."""
     draws = jax.random.uniform(key, (len(single.mean), len(counts) + 1), counts.dtype, 0.01, 0.99)
     cumulative = jnp.cumsum(counts, axis=1)

@@ -1,7 +1,7 @@
 """Passes over blocked data. Memory depends on the size of a block, not on the number of rows."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,14 @@ from vbmix.core.data import Block, Data
 from vbmix.core.pytree import add, zeros_like
 
 T = TypeVar("T")
+_Fields = tuple[Array, Array, Array | None, Array, Array, Array | None]  # see `_stacked`
 
 
 def sum_blocks(statistics: Callable[[Block], T], data: Data) -> T:
     """Add up `statistics(block)` over the blocks on this device."""
 
     @jax.jit  # traced once, for both its shapes and the loop
-    def of_block(fields: tuple[Any, ...]) -> T:
+    def of_block(fields: _Fields) -> T:
         return statistics(_block(fields, data))
 
     stacked = _stacked(data)
@@ -54,7 +55,7 @@ def map_blocks(per_row: Callable[[Block, Array], T], data: Data) -> T:
     Returns them with rows first, in the order of `data.as_one_block()`.
     """
 
-    def of_block(numbered: tuple[Array, tuple[Any, ...]]) -> T:
+    def of_block(numbered: tuple[Array, _Fields]) -> T:
         number, fields = numbered
         return per_row(_block(fields, data), number)
 
@@ -84,11 +85,11 @@ def _batch_max_rule(axis_size: int, batched: list[bool], value: Array) -> tuple[
     return batch_max(value.max(axis=0)), False
 
 
-def _stacked(data: Data) -> tuple[Any, ...]:
+def _stacked(data: Data) -> _Fields:
     return data.values, data.weights, data.labels, data.most_missing, data.one_pattern, data.codes
 
 
-def _block(fields: tuple[Any, ...], data: Data) -> Block:
+def _block(fields: _Fields, data: Data) -> Block:
     return Block._make((*fields[:-1], data.origin, fields[-1]))
 
 

@@ -1,28 +1,32 @@
 """Eager checks of what users pass in. Shapes are always checked, values when they are concrete."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar, cast, overload
 
 import jax
 import numpy as np
+from jax import Array
 
 from vbmix.core.pytree import is_concrete
+from vbmix.core.types import HostOrDevice, RowValues, Scalar, Table
+
+T = TypeVar("T")
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> None:
+def check_count(name: str, value: object, minimum: int = 1) -> None:
     """Require a plain integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Require one of a few named options."""
     if not isinstance(value, str | int | None | np.bool_) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
     """Require finite positive numbers, unless they are traced."""
     if not is_concrete(value):
         return
@@ -33,34 +37,38 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
         raise ValueError(f"{name} must be finite and {wanted}, not {value!r}.")
 
 
-def check_probability(name: str, value: Any) -> None:
+def check_probability(name: str, value: Scalar) -> None:
     """Require a number strictly between 0 and 1, unless it is traced."""
     if is_concrete(value) and not 0 < value < 1:
         raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
 
 
-def is_missing_value(value: Any) -> bool:
+def is_missing_value(value: object) -> bool:
     """None, NaN, NaT or pandas' NA, which is recognised by name so as not to import pandas."""
     return value is None or type(value).__name__ == "NAType" or value != value
 
 
-def column_names(x: Any) -> tuple[str, ...] | None:
+def column_names(x: object) -> tuple[str, ...] | None:
     """The column names of a data frame, if they are all text."""
     names = list(getattr(x, "columns", ())) if hasattr(x, "to_numpy") else []
     return tuple(names) if names and all(isinstance(name, str) for name in names) else None
 
 
-def match_columns(x: Any, wanted: tuple[str, ...] | None) -> Any:
+def match_columns(x: T, wanted: tuple[str, ...] | None) -> T:
     """A data frame's `wanted` columns in that order; anything without names is left as it is."""
     names = column_names(x)
     if not names or not wanted or names == wanted:
         return x
     if absent := [name for name in wanted if name not in names]:
         raise ValueError(f"The table lacks the column {', '.join(map(repr, absent))}.")
-    return x[list(wanted)]
+    return x[list(wanted)]  # type: ignore[index]  # only a frame has names
 
 
-def as_table(x: Any, n_columns: int | None = None, *, first_row: int = 0) -> Any:
+@overload
+def as_table(x: np.ndarray, n_columns: int | None = None, *, first_row: int = 0) -> np.ndarray: ...
+@overload
+def as_table(x: Table, n_columns: int | None = None, *, first_row: int = 0) -> HostOrDevice: ...
+def as_table(x: Table, n_columns: int | None = None, *, first_row: int = 0) -> HostOrDevice:
     """Return `x` as a numeric (rows, columns) array: NumPy if it is concrete, else as traced.
 
     `first_row` is added to the row numbers in messages, for a chunk of a longer table.
@@ -98,9 +106,11 @@ def check_shape(shape: tuple[int, ...], n_columns: int | None = None) -> None:
         raise ValueError(f"x has {shape[1]} columns (shape {shape}), but {n_columns} are expected.")
 
 
-def check_no_dates(x: Any) -> None:
+def check_no_dates(x: object) -> None:
     """Refuse dates and durations, in which NumPy would turn a gap into the number -9.2e18."""
-    dtypes: Any = getattr(x, "dtypes", ()) if hasattr(x, "columns") else [getattr(x, "dtype", None)]
+    dtypes: Iterable[Any] = (
+        getattr(x, "dtypes", ()) if hasattr(x, "columns") else [getattr(x, "dtype", None)]
+    )
     for position, dtype in enumerate(dtypes):
         temporal = dtype.is_temporal() if hasattr(dtype, "is_temporal") else False
         if temporal or getattr(dtype, "kind", None) in ("m", "M"):
@@ -114,14 +124,20 @@ def dates_error(column: str) -> ValueError:
     )
 
 
-def check_columns_observed(observed: Any, names: Sequence[str] | None = None) -> None:
+def check_columns_observed(
+    observed: HostOrDevice | np.bool_, names: Sequence[str] | None = None
+) -> None:
     """Require that each column was seen at least once; `observed` is (columns,) booleans."""
     if not observed.all():
         empty = ", ".join(label(column, names) for column in np.flatnonzero(~observed))
         raise ValueError(f"Nothing is observed in column {empty}. Remove it before fitting.")
 
 
-def as_weights(weights: Any, n_rows: int) -> Any:
+@overload
+def as_weights(weights: np.ndarray, n_rows: int) -> np.ndarray: ...
+@overload
+def as_weights(weights: RowValues, n_rows: int) -> HostOrDevice: ...
+def as_weights(weights: RowValues, n_rows: int) -> HostOrDevice:
     """Return row weights as an (n_rows,) array."""
     weights = _per_row("weights", weights, n_rows)
     if isinstance(weights, np.ndarray):
@@ -135,7 +151,7 @@ def as_weights(weights: Any, n_rows: int) -> Any:
     return weights
 
 
-def as_labels(labels: Any, n_rows: int) -> Any:
+def as_labels(labels: RowValues, n_rows: int) -> HostOrDevice:
     """Return class labels as (n_rows,) int32, with -1 for unknown."""
     labels = _per_row("labels", labels, n_rows)
     if isinstance(labels, np.ndarray):
@@ -148,14 +164,16 @@ def as_labels(labels: Any, n_rows: int) -> Any:
     return labels.astype(np.int32)
 
 
-def as_weights_and_labels(weights: Any, labels: Any, n_rows: int) -> tuple[Any, Any]:
+def as_weights_and_labels(
+    weights: RowValues | None, labels: RowValues | None, n_rows: int
+) -> tuple[HostOrDevice, HostOrDevice | None]:
     """Both of the above, with no weights meaning equal ones."""
     weights = np.broadcast_to(1.0, n_rows) if weights is None else as_weights(weights, n_rows)
     return weights, None if labels is None else as_labels(labels, n_rows)
 
 
-def _per_row(name: str, values: Any, n_rows: int) -> Any:
-    values = np.asarray(values) if is_concrete(values) else values
+def _per_row(name: str, values: RowValues, n_rows: int) -> HostOrDevice:
+    values = np.asarray(values) if is_concrete(values) else cast(Array, values)
     if values.shape != (n_rows,):
         raise ValueError(
             f"{name} must have shape ({n_rows},), one for each row, not {values.shape}."
@@ -165,18 +183,20 @@ def _per_row(name: str, values: Any, n_rows: int) -> Any:
     return values
 
 
-def label(column: Any, names: Sequence[str] | None) -> str:
+def label(column: int | np.integer, names: Sequence[str] | None) -> str:
     """A column as messages name it."""
-    return repr(names[column]) if names else str(column)
+    return repr(names[int(column)]) if names else str(column)
 
 
-def position_of(column: Any, names: Sequence[str] | None, n_columns: int) -> int:
+def position_of(column: object, names: Sequence[str] | None, n_columns: int) -> int:
     """The position of a column that is given by name or by position."""
     if isinstance(column, str) and names and column in names:
         return names.index(column)
-    whole = isinstance(column, Integral) and not isinstance(column, bool)
-    if whole and -n_columns <= int(column) < n_columns:
-        return int(column) % n_columns
+    position = (
+        int(column) if isinstance(column, Integral) and not isinstance(column, bool) else None
+    )
+    if position is not None and -n_columns <= position < n_columns:
+        return position % n_columns
     known = f"the names {', '.join(map(repr, names[:30]))} and " if names else ""
     raise ValueError(
         f"The table has no column {column!r}. It has {known}the positions 0 to {n_columns - 1}."

@@ -1,11 +1,12 @@
 """The blocked layout of a table, built on the host when it is concrete and in JAX when traced."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vbmix.core import checks
 from vbmix.core.compiling import refuse_if_forked
@@ -20,8 +21,9 @@ from vbmix.core.planning import (
     pilot_positions,
     plan_widths,
 )
-from vbmix.core.pytree import Record, added, is_concrete, static
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static
 from vbmix.core.schema import Schema, coded, stray_codes, unused
+from vbmix.core.types import HostOrDevice, RowValues, Table
 
 
 class Block(NamedTuple):
@@ -95,9 +97,9 @@ class Data(Record):
 
 
 def prepare(
-    x: Any,
-    weights: Any = None,
-    labels: Any = None,
+    x: Table,
+    weights: RowValues | None = None,
+    labels: RowValues | None = None,
     *,
     schema: Schema | None = None,
     pilot_rows: int = PILOT_ROWS,
@@ -117,7 +119,7 @@ def prepare(
     names, x = checks.column_names(x), coded(x, schema)
     names, levels = (schema.names or names, schema.levels) if schema else (names, ())
     weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
-    xp: Any = np if is_concrete((x, weights, labels)) else jnp
+    xp = array_module(is_concrete((x, weights, labels)))
 
     observed = (~xp.isnan(x) & (weights > 0)[:, None]).any(axis=0) | unused(schema, x.shape[1])
     if xp is np:
@@ -137,29 +139,35 @@ def prepare(
 
 
 def _pilot(
-    x: Any, weights: Any, labels: Any, origin: np.ndarray, levels: Levels, size: int
+    x: HostOrDevice,
+    weights: HostOrDevice,
+    labels: HostOrDevice | None,
+    origin: np.ndarray,
+    levels: Levels,
+    size: int,
 ) -> Data:
-    xp: Any = np if is_concrete((x, weights, labels)) else jnp
-    chosen: Any = pilot_positions(len(x), size, weights, labels)
-    counted: Any = 1
+    xp = array_module(is_concrete((x, weights, labels)))
+    chosen: HostOrDevice = pilot_positions(len(x), size, weights, labels)
+    counted: HostOrDevice | int = 1
     if not is_concrete(labels):
         # Traced classes cannot be listed, so take the first labelled rows that are not in yet.
         labelled = jnp.flatnonzero(
-            (labels >= 0).at[chosen].set(False), size=size // 8, fill_value=-1
+            (cast(Array, labels) >= 0).at[chosen].set(False), size=size // 8, fill_value=-1
         )
         chosen = jnp.concatenate([chosen, labelled])
         counted = chosen >= 0
-    x, weights, labels = (a if a is None else xp.asarray(a)[chosen] for a in (x, weights, labels))
+    x, weights = xp.asarray(x)[chosen], xp.asarray(weights)[chosen]
+    labels = None if labels is None else xp.asarray(labels)[chosen]
     return lay_out_for_fitting(x, weights * counted, labels, origin, levels=levels)
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The one float type in which a table of `dtype` is fitted."""
     narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
 
 
-def choose_origin(x: Any, dtype: np.dtype, levels: Levels = ()) -> np.ndarray:
+def choose_origin(x: HostOrDevice, dtype: np.dtype, levels: Levels = ()) -> np.ndarray:
     """A point of the working dtype to subtract first, if the cast would otherwise lose digits."""
     if not isinstance(x, np.ndarray) or np.can_cast(x.dtype, dtype):
         return np.zeros(x.shape[1] - np.count_nonzero(levels), dtype)
@@ -177,10 +185,16 @@ def to_device(data: Data) -> Data:
 
 
 def lay_out_for_fitting(
-    x: Any, weights: Any, labels: Any, origin: Any, *, levels: Levels = (), **layout: Any
+    x: HostOrDevice,
+    weights: HostOrDevice,
+    labels: HostOrDevice | None,
+    origin: np.ndarray,
+    *,
+    levels: Levels = (),
+    **layout: Any,
 ) -> Data:
     """`lay_out`, with the rows that say nothing about the parameters turned into padding."""
-    xp: Any = np if is_concrete((x, weights, labels)) else jnp
+    xp = array_module(is_concrete((x, weights, labels)))
     informative = (weights != 0) & ~xp.isnan(x).all(axis=1)
     if xp is jnp or not informative.all():
         filler = join(origin, np.zeros(np.count_nonzero(levels)) if levels else None, levels)
@@ -189,10 +203,10 @@ def lay_out_for_fitting(
 
 
 def lay_out(
-    x: Any,
-    weights: Any,
-    labels: Any,
-    origin: Any,
+    x: HostOrDevice,
+    weights: HostOrDevice,
+    labels: HostOrDevice | None,
+    origin: np.ndarray,
     *,
     levels: Levels = (),
     shape: tuple[int, int] | None = None,
@@ -207,14 +221,15 @@ def lay_out(
     `align` gives each common pattern of gaps whole blocks to itself, if the table is concrete.
     """
     on_host = is_concrete((x, weights, labels))
-    xp: Any = np if on_host else jnp
+    xp = array_module(on_host)
     x, codes = split(x, levels)
     (n_rows, n_columns), dtype = x.shape, origin.dtype
     missing = xp.isnan(x)
     n_blocks, block_rows = shape or block_shape(n_rows, n_columns, on_host and not missing.any())
-    source, real = _pattern_order(missing), np.ones(n_rows, bool)
+    source = _pattern_order(missing)
+    real: np.ndarray = np.ones(n_rows, bool)
     if align and on_host and missing.any():
-        source, real = align_patterns(source, missing, block_rows)
+        source, real = align_patterns(np.asarray(source), missing, block_rows)
         n_blocks = bucket(-(-len(source) // block_rows), 16)
 
     # What padding is left goes first, among the complete rows, where it costs least.
@@ -224,7 +239,7 @@ def lay_out(
     spare = n_rows - 1 + np.cumsum(~real, dtype=np.int32).reshape(real.shape)
     rows = xp.where(real, source, spare).astype(np.int32)
 
-    def arrange(array: Any, padding: int) -> Any:
+    def arrange(array: HostOrDevice, padding: int) -> Array:
         after = [(0, 1)] + [(0, 0)] * (array.ndim - 1)
         return xp.pad(array, after, constant_values=padding)[source]
 
@@ -243,7 +258,7 @@ def lay_out(
         labels=None if labels is None else arrange(labels, -1),
         most_missing=most_missing,
         one_pattern=one_pattern,
-        origin=origin,
+        origin=origin,  # type: ignore[arg-type]
         rows=rows,
         total_weight=weights.sum(dtype=np.float64 if on_host else dtype).astype(dtype),
         valid=np.True_,  # type: ignore[arg-type]
@@ -254,20 +269,20 @@ def lay_out(
     )
 
 
-def _pattern_order(missing: Any) -> Any:
+def _pattern_order(missing: HostOrDevice) -> HostOrDevice:
     """Order rows by their number of gaps, equal patterns side by side."""
     n_rows, n_columns = missing.shape
     pattern_bits = 31 - n_columns.bit_length()
     # A clash of two patterns' codes costs only speed: blocks are inspected afterwards.
     codes = np.random.default_rng(0).integers(2**pattern_bits, size=n_columns, dtype=np.uint32)
-    xp: Any = np if isinstance(missing, np.ndarray) else jnp
+    xp = array_module(isinstance(missing, np.ndarray))
 
-    def order() -> Any:
+    def order() -> HostOrDevice:
         pattern = (missing * codes[None]).sum(axis=1, dtype=np.uint32) % 2**pattern_bits
         key = (missing.sum(axis=1, dtype=np.uint32) << pattern_bits) | pattern
         return xp.argsort(key, stable=True).astype(np.int32)
 
-    def unchanged() -> Any:
+    def unchanged() -> HostOrDevice:
         return xp.arange(n_rows, dtype=np.int32)
 
     if xp is np:

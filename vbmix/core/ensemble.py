@@ -1,7 +1,7 @@
 """A batch of fits, used as one density."""
 
 from collections.abc import Callable
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.pytree import Record, is_concrete
+from vbmix.core.pytree import Record, array_module, is_concrete
 from vbmix.core.result import Fit
 from vbmix.core.status import Status
+from vbmix.core.types import HostOrDevice, Key, Table
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Fit)
 
 
@@ -33,13 +35,13 @@ class Ensemble(Record, Generic[F]):
     @classmethod
     def of(cls, fits: F) -> Self:
         """From one fit, or a batch of any shape."""
-        xp: Any = np if is_concrete(fits) else jnp
+        xp = array_module(is_concrete(fits))
         depth, sound = np.ndim(fits.status), xp.ravel(fits.status <= Status.MAX_ITER.value)
         if xp is np and not sound.any():
             raise ValueError("Every fit in the batch failed, so there is nothing to average.")
         places = xp.where(sound, xp.arange(len(sound)), xp.argmax(sound))
 
-        def flattened(leaf: Any) -> Any:
+        def flattened(leaf: HostOrDevice) -> HostOrDevice:
             leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
             leaf = leaf.reshape(len(sound), *leaf.shape[depth:])
             return (leaf if xp is np else jnp.asarray(leaf))[places]
@@ -57,18 +59,18 @@ class Ensemble(Record, Generic[F]):
         traced = not is_concrete(number)
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if traced else leaf)[number], self.fits)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Table) -> Array:
         """(n,) normalised log density of each row's observed cells."""
         x = self._table(x)
         each = self._each(lambda fit: fit.log_prob(x), x)
         return jax.nn.logsumexp(each, axis=0, b=self.shares[:, None])
 
-    def impute(self, x: Any) -> Array:
+    def impute(self, x: Table) -> Array:
         """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
         x = self._table(x)
         return self._into_gaps(x, self._mean(self._each(lambda fit: fit.impute(x), x)))
 
-    def sample(self, key: Array, n: int) -> Array:
+    def sample(self, key: Key, n: int) -> Array:
         """(n, d) new rows, each from a member drawn at random."""
         checks.check_count("n", n)
         choosing, drawing = jax.random.split(key)
@@ -80,24 +82,24 @@ class Ensemble(Record, Generic[F]):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self)} of {type(self.fits).__name__})"
 
-    def _table(self, x: Any) -> Any:
+    def _table(self, x: Table) -> HostOrDevice:
         return self.member(0)._table(x)
 
-    def _each(self, use: Callable[[F], Any], inputs: Any) -> Any:
+    def _each(self, use: Callable[[F], T], inputs: object) -> T:
         """`use` of every member, stacked. Eagerly they share the programs of a single fit."""
         if not is_concrete((self, inputs, jax.device_put(0))):
             return jax.lax.map(use, self.fits)
         return stack([use(self.member(number)) for number in range(len(self))])
 
-    def _mean(self, each: Any) -> Any:
-        xp: Any = np if is_concrete((each, self.shares)) else jnp
+    def _mean(self, each: HostOrDevice) -> Array:
+        xp = array_module(is_concrete((each, self.shares)))
         return xp.tensordot(xp.asarray(self.shares).astype(each.dtype), each, 1)
 
-    def _into_gaps(self, x: Any, fills: Any) -> Any:
-        xp: Any = np if is_concrete((x, fills)) else jnp
+    def _into_gaps(self, x: HostOrDevice, fills: HostOrDevice) -> Array:
+        xp = array_module(is_concrete((x, fills)))
         return xp.where(xp.isnan(x), fills, x)
 
 
-def stack(trees: list[Any]) -> Any:
+def stack(trees: list[T]) -> T:
     """Concrete pytrees of one structure as one, with a leading axis as `jax.vmap` would give."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,6 +1,7 @@
 """`vbmix.fit`: from a model, a key and a table to a fit."""
 
-from typing import Any
+from collections.abc import Sized
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +14,28 @@ from vbmix.core.implicit import converged
 from vbmix.core.loop import Acceleration, Run
 from vbmix.core.model import Model
 from vbmix.core.pytree import is_concrete
-from vbmix.core.resuming import given_state
+from vbmix.core.resuming import Start, given_state
 from vbmix.core.schema import Schema
 from vbmix.core.search import Budget
+from vbmix.core.types import DataT, FitInput, FitT, Key, RowValues, StateT, StatisticsT, Table
+
+Tolerance = TypeVar("Tolerance", bound=float | Array)
 
 
 def fit(
-    model: Model,
-    key: Array,
-    x: Any,
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    x: FitInput,
     *,
-    weights: Any = None,
-    labels: Any = None,
+    weights: RowValues | None = None,
+    labels: RowValues | None = None,
     schema: Schema | None = None,
     n_init: int | None = None,
     max_iter: int | None = None,
     tol: float | Array | None = None,
     accelerate: Acceleration = True,
-    start: Any = None,
-) -> Any:
+    start: Start | None = None,
+) -> FitT:
     """Fit `model` to a table. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
@@ -61,9 +65,9 @@ def fit(
     columns = data.columns
     if isinstance(data, Data):
         schema = data.schema or schema
-        data = data.unnamed()
-    if np.ndim(start) == 1 and hasattr(x, "__len__"):
-        checks.as_labels(start, len(x))
+        data = cast(DataT, data.unnamed())
+    if np.ndim(given := cast(np.ndarray, start)) == 1 and hasattr(x, "__len__"):
+        checks.as_labels(given, len(cast(Sized, x)))
     first = None if start is None else given_state(model, key, data, start)
     run = model.improve(key, data, converged(model, key, data, first, tol, budget), tol, budget)
     if getattr(data, "mesh", None) is not None and is_concrete(run):
@@ -71,7 +75,13 @@ def fit(
     return model.conclude(as_fit(model, run, columns, schema), data)
 
 
-def prepare_for(model: Model, x: Any, weights: Any, labels: Any, schema: Schema | None) -> Any:
+def prepare_for(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    x: FitInput,
+    weights: RowValues | None,
+    labels: RowValues | None,
+    schema: Schema | None,
+) -> DataT:
     """`model.prepare`, for a table that may have a schema."""
     if schema is None:
         return model.prepare(x, weights, labels)
@@ -80,17 +90,17 @@ def prepare_for(model: Model, x: Any, weights: Any, labels: Any, schema: Schema 
     if isinstance(schema, Schema) and not model.takes_categories:
         model.check_levels(schema.levels, schema.names)
         return model.prepare(checks.match_columns(x, schema.names), weights, labels)
-    return model.prepare(prepare(x, weights, labels, schema=schema), None, None)
+    return model.prepare(prepare(cast(Table, x), weights, labels, schema=schema), None, None)
 
 
 def resolve_settings(
-    model: Model,
-    key: Array,
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
     n_init: int | None,
     max_iter: int | None,
-    tol: Any,
+    tol: Tolerance | None,
     accelerate: Acceleration,
-) -> tuple[Budget, Any]:
+) -> tuple[Budget, Tolerance | float]:
     """Check the arguments that all ways of fitting share, and fill in the model's defaults."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a vbmix model such as StudentMixture(3), not {model!r}.")
@@ -103,13 +113,18 @@ def resolve_settings(
         model.default_max_iter if max_iter is None else max_iter,
         "anderson" if accelerate == "anderson" else bool(accelerate),
     )
-    tol = model.default_tol if tol is None else tol
+    chosen = model.default_tol if tol is None else tol
     checks.check_count("n_init", budget.n_init)
     checks.check_count("max_iter", budget.max_iter)
-    checks.check_positive("tol", tol, or_zero=True)
-    return budget, float(tol) if is_concrete(tol) else tol
+    checks.check_positive("tol", chosen, or_zero=True)
+    return budget, float(chosen) if is_concrete(chosen) else chosen
 
 
-def as_fit(model: Model, run: Run, columns: tuple[str, ...] | None, schema: Schema | None) -> Any:
+def as_fit(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    run: Run[StateT],
+    columns: tuple[str, ...] | None,
+    schema: Schema | None,
+) -> FitT:
     """Wrap a finished run in the model's kind of `Fit`."""
     return model.fit_type(model=model, columns=columns, schema=schema, **vars(run))

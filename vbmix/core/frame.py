@@ -1,5 +1,6 @@
 """Standard units. Models work in them, so a column's unit and origin cannot affect a fit."""
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,6 +28,11 @@ class Frame(Record):
     high: Array
     code: Array  # a far value that repeats, such as 9999; zero if there is none
     resolution: Array  # the step between neighbouring values, if the column looks rounded
+
+    def assert_columns(self, n_columns: int) -> None:
+        """Refuse a state that was made for a table of another width, which might broadcast."""
+        message = f"The state was not made for {n_columns} columns of numbers."
+        chex.assert_shape(self.spread, (n_columns,), custom_message=message)
 
     def standardise(self, block: Block) -> tuple[Array, Array]:
         """A block's cells in standard units with zero in the gaps, and the mask of the gaps."""

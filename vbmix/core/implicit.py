@@ -7,7 +7,6 @@ is stationary in θ and needs no solve.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +20,30 @@ from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import is_concrete
 from vbmix.core.search import Budget, run_from, solve
 from vbmix.core.status import Status
+from vbmix.core.types import DataT, FitT, HostOrDevice, Key, Scalar, StateT, StatisticsT
 
 
-def converged(model: Model, key: Array, data: Any, first: Any, tol: Any, budget: Budget) -> Run:
+def converged(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    data: DataT,
+    first: StateT | None,
+    tol: Scalar,
+    budget: Budget,
+) -> Run[StateT]:
     """The run from the state `first`, or if that is None from the search, with its derivatives."""
     run = _run if is_concrete((model, data, first)) else _differentiable_run
     return run(budget, model, key, data, first, tol)
 
 
-def _run(budget: Budget, model: Model, key: Array, data: Any, first: Any, tol: Any) -> Run:
+def _run(
+    budget: Budget,
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    data: DataT,
+    first: StateT | None,
+    tol: Scalar,
+) -> Run[StateT]:
     if first is None:
         return solve(model, key, data, tol, budget)
     return run_from(model, first, data, tol, budget)
@@ -39,7 +53,11 @@ _differentiable_run = jax.custom_jvp(_run, nondiff_argnums=(0,))
 
 
 @_differentiable_run.defjvp
-def _run_and_change(budget: Budget, inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> Any:
+def _run_and_change(
+    budget: Budget,
+    inputs: tuple[Model[StateT, DataT, StatisticsT, FitT], Key, DataT, StateT | None, Scalar],
+    changes: tuple[Model[StateT, DataT, StatisticsT, FitT], Key, DataT, StateT | None, Scalar],
+) -> tuple[Run[StateT], Run[StateT]]:
     model, key, data, first, _ = inputs
     model.check_differentiable()
     run = _differentiable_run(budget, *inputs)
@@ -48,19 +66,28 @@ def _run_and_change(budget: Budget, inputs: tuple[Any, ...], changes: tuple[Any,
 
 
 @jax.jit
-def _change(run: Run, key: Array, inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> Any:
+def _change(
+    run: Run[StateT],
+    key: Key,
+    inputs: tuple[Model[StateT, DataT, StatisticsT, FitT], DataT, StateT | None],
+    changes: tuple[Model[StateT, DataT, StatisticsT, FitT], DataT, StateT | None],
+) -> tuple[StateT, Array]:
     """The tangents of the state and of the objective."""
     model, data, _ = inputs
     point = ravel_pytree(model.coordinates(run.state))[0]
 
-    def template(model: Model, data: Any, first: Any) -> Any:
+    def template(
+        model: Model[StateT, DataT, StatisticsT, FitT], data: DataT, first: StateT | None
+    ) -> StateT:
         """The fitted state, moving as the units and defaults that its start took from the table."""
         if first is None:
             sample = data if data.pilot is None else data.pilot
             first = numbered_start(model, key, sample, np.int32(0))
         return jax.tree.map(_moving_as, run.state, first)
 
-    def at_point(model: Model, data: Any, first: Any) -> tuple[Any, tuple[Array, Array]]:
+    def at_point(
+        model: Model[StateT, DataT, StatisticsT, FitT], data: DataT, first: StateT | None
+    ) -> tuple[StateT, tuple[Array, Array]]:
         state = from_point(model, template(model, data, first))(point)
         return state, _plain_pass(model, state, data)
 
@@ -76,7 +103,9 @@ def _change(run: Run, key: Array, inputs: tuple[Any, ...], changes: tuple[Any, .
     return jax.tree.map(partial(_scaled, failed), (state, objective))
 
 
-def _plain_pass(model: Model, state: Any, data: Any) -> tuple[Array, Array]:
+def _plain_pass(
+    model: Model[StateT, DataT, StatisticsT, FitT], state: StateT, data: DataT
+) -> tuple[Array, Array]:
     state, info = model.advance(state, data)
     return ravel_pytree(model.coordinates(state))[0], info.objective
 
@@ -106,8 +135,8 @@ def _scaled(factor: Array, change: Array) -> Array:
     return factor * change if _is_float(change) else change
 
 
-def _no_change(run: Run) -> Run:
-    def zero(leaf: Array) -> Any:
+def _no_change(run: Run[StateT]) -> Run[StateT]:
+    def zero(leaf: Array) -> HostOrDevice:
         return jnp.zeros_like(leaf) if _is_float(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
 
     return jax.tree.map(zero, run)

@@ -1,12 +1,11 @@
 """Categories as 0/1 columns, so that a component's covariance can link them to the rest."""
 
-from typing import Any
-
 import numpy as np
 
 from vbmix.core.levels import Levels, sizes, split
 from vbmix.core.pytree import Record, static
 from vbmix.core.schema import Column, Schema
+from vbmix.core.types import HostOrDevice
 
 # A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
 _MOST_LEVELS, _MOST_INDICATORS = 10, 32
@@ -60,7 +59,9 @@ class Indicators(Record):
         ]
         return np.hstack([numbers, *indicators, codes[:, [not order for order in self.spelt]]])
 
-    def chances(self, shares: np.ndarray, centres: np.ndarray, log_tables: Any) -> np.ndarray:
+    def chances(
+        self, shares: np.ndarray, centres: np.ndarray, log_tables: HostOrDevice | None
+    ) -> np.ndarray:
         """(n, all levels) the probability of each level, for the categories that a row lacks.
 
         Args:

@@ -2,15 +2,16 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, cast
 
 import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.raw import MISSING_MARKS, Level, RawColumn, as_number, is_frame, raw_columns
-from vbmix.core.schema import Column, Kind, Schema, spell
+from vbmix.core.schema import Column, Kind, Overrides, Schema, spell
 from vbmix.core.ties import is_pile
+from vbmix.core.types import Table
 
 FEW_LEVELS = 20
 MOST_LEVELS = 1000
@@ -18,15 +19,17 @@ _MOST_GRADES = 10
 
 
 def infer_schema(
-    x: Any,
+    x: Table,
     categorical: Iterable[str | int] | None,
-    overrides: Mapping[Any, Column | Kind] | None,
+    overrides: Overrides | None,
 ) -> Schema:
     """See `Schema.infer`."""
     names, raw = checks.column_names(x), raw_columns(x)
     if isinstance(categorical, str) or not isinstance(categorical, Iterable | None):
         raise ValueError(f"categorical must list names or positions, not be {categorical!r}.")
-    wishes = [(key, "category") for key in (() if categorical is None else categorical)]
+    wishes: list[tuple[str | int, Column | Kind]] = [
+        (key, "category") for key in (() if categorical is None else categorical)
+    ]
     labels = list(x.columns) if is_frame(x) else []
     for key, _ in [*wishes, *(overrides or {}).items()]:
         if not isinstance(key, str) and key in labels and labels.index(key) != key:
@@ -93,10 +96,10 @@ def sort_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
     return tuple(sorted({spell(level): level for level in levels}.values(), key=rank))
 
 
-def _describe(raw: RawColumn, wish: Any) -> Column:
+def _describe(raw: RawColumn, wish: Column | Kind | None) -> Column:
     if isinstance(wish, Column) and (wish.kind != "category" or wish.levels):
         return wish
-    kind = _guess_kind(raw) if wish is None else getattr(wish, "kind", wish)
+    kind = _guess_kind(raw) if wish is None else cast(Kind, getattr(wish, "kind", wish))
     if kind == "category":
         seen = set(_observed(raw))
         if not seen:

@@ -57,8 +57,8 @@ def _best_in_subspace(
 
     first = jnp.zeros(size + 1, dtype).at[0].set(1)
     # The columns that are never reached keep the system regular, and get a coefficient of zero.
-    start = jnp.zeros((), jnp.int32), jnp.outer(first, residual / length)
-    start = *start, jnp.eye(size + 1, size, -1, dtype), first
+    basis = jnp.outer(first, residual / length)
+    start = jnp.zeros((), jnp.int32), basis, jnp.eye(size + 1, size, -1, dtype), first
     _, basis, images, _ = lax.while_loop(unfinished, extend, start)
     rotation, triangle = jnp.linalg.qr(images)
     coefficients = solve_triangular(triangle, length * rotation[0])

@@ -4,14 +4,14 @@
 table without categories. The levels of all the categories lie end to end along one axis.
 """
 
-from typing import TypeVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vbmix.core.pytree import array_module
+from vbmix.core.types import ArrayT
+
 Levels = tuple[int, ...]
-Table = TypeVar("Table", np.ndarray, Array)
 
 
 def sizes(levels: Levels) -> np.ndarray:
@@ -35,7 +35,7 @@ def membership(levels: Levels, dtype: np.dtype) -> np.ndarray:
     return np.eye(len(sizes(levels)), dtype=dtype)[owners(levels)]
 
 
-def split(x: Table, levels: Levels) -> tuple[Table, Table | None]:
+def split(x: ArrayT, levels: Levels) -> tuple[ArrayT, ArrayT | None]:
     """The numbers and the codes of (..., columns) `x`."""
     if not levels:
         return x, None
@@ -43,16 +43,16 @@ def split(x: Table, levels: Levels) -> tuple[Table, Table | None]:
     return x[..., np.flatnonzero(~coded)], x[..., np.flatnonzero(coded)]
 
 
-def join(numbers: Table, codes: Table | None, levels: Levels) -> Table:
+def join(numbers: ArrayT, codes: ArrayT | None, levels: Levels) -> ArrayT:
     """The inverse of `split`."""
     if codes is None:
         return numbers
     place = np.argsort(np.argsort(np.array(levels) > 0, kind="stable"))
-    xp = np if isinstance(numbers, np.ndarray) and isinstance(codes, np.ndarray) else jnp
+    xp = array_module(isinstance(numbers, np.ndarray) and isinstance(codes, np.ndarray))
     return xp.concatenate([numbers, codes.astype(numbers.dtype)], axis=-1)[..., place]
 
 
-def is_level(codes: Table, levels: Levels) -> Table:
+def is_level(codes: ArrayT, levels: Levels) -> ArrayT:
     """Whether each of (..., categories) `codes` names a level."""
     limit = np.broadcast_to(sizes(levels).astype(codes.dtype), codes.shape)
     return (codes >= 0) & (codes < limit) & (codes == codes.round())

@@ -7,7 +7,7 @@ so the pass is compiled once and a stream can drive the same rule from the host.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,31 +19,33 @@ from vbmix.core.compiling import quick_jit
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import Record, select
 from vbmix.core.status import Status
+from vbmix.core.types import DataT, FitT, HostOrDevice, Scalar, StateT, StatisticsT
 
 # What the next pass evaluates: the first or second point of a cycle, or the extrapolation.
 _FIRST, _SECOND, _LEAP = 0, 1, 2
 _REACH_FACTOR = 4.0
 
 Acceleration = bool | Literal["anderson"]
+Point = TypeVar("Point")  # a vector of coordinates, or the state of a model that has none
 
 
-class Run(Record):
+class Run(Record, Generic[StateT]):
     """The last state whose objective is known, and the way there."""
 
-    state: Any
+    state: StateT
     objective: Array
     trace: Array
     n_iter: Array
     status: Array
 
 
-class Progress(Record):
+class Progress(Record, Generic[Point]):
     """A run, and what its next pass needs. States are held as points: see `_to_point`."""
 
-    run: Run
-    candidate: Any  # what the next pass evaluates
-    fallback: Any  # the plain successor of run.state, should an extrapolation fail
-    previous: Any  # the candidate of the pass before
+    run: Run[Point]
+    candidate: Point  # what the next pass evaluates
+    fallback: Point  # the plain successor of run.state, should an extrapolation fail
+    previous: Point  # the candidate of the pass before
     phase: Array
     reach: Array  # the longest extrapolation allowed
     fresh: Array  # whether no pass has been made since `begin`
@@ -52,7 +54,12 @@ class Progress(Record):
 _Carry = tuple[Progress, Memory | None]
 
 
-def begin(model: Model, state: Any, trace: Any, n_iter: Any) -> Progress:
+def begin(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    state: StateT,
+    trace: HostOrDevice,
+    n_iter: Scalar,
+) -> Progress:
     """Start from `state`, writing the trace from position `n_iter` on."""
     point = _to_point(model, state)
     n_iter = jnp.asarray(n_iter, jnp.int32)
@@ -70,11 +77,11 @@ def begin(model: Model, state: Any, trace: Any, n_iter: Any) -> Progress:
 
 
 def absorb(
-    model: Model,
+    model: Model[StateT, DataT, StatisticsT, FitT],
     progress: Progress,
-    stepped: tuple[Any, Info],
-    threshold: Array,
-    limit: Array | int,
+    stepped: tuple[StateT, Info],
+    threshold: HostOrDevice,
+    limit: HostOrDevice | int,
     accelerate: Acceleration,
 ) -> Progress:
     """Account for one pass; `stepped` is what `model.step` gave for the candidate."""
@@ -123,15 +130,15 @@ def absorb(
 
 @partial(quick_jit, static_argnums=7)
 def converge(
-    model: Model,
-    state: Any,
-    data: Any,
-    trace: Array,
-    n_iter: Array,
-    tol: Array,
-    limit: Array,
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    state: StateT,
+    data: DataT,
+    trace: HostOrDevice,
+    n_iter: HostOrDevice,
+    tol: HostOrDevice,
+    limit: HostOrDevice,
     accelerate: Acceleration,
-) -> Run:
+) -> Run[StateT]:
     """Take passes until the objective settles or fails, or the trace has `limit` entries."""
     to_state = from_point(model, state)
 
@@ -160,7 +167,7 @@ def converge(
     )
 
 
-def _from_memory(before: Array, plain: Progress, memory: Memory, threshold: Array) -> _Carry:
+def _from_memory(before: Array, plain: Progress, memory: Memory, threshold: HostOrDevice) -> _Carry:
     """Put Anderson's leap in place of the plain next pass, while that pays."""
     gain = plain.run.objective - before
     failed = (plain.phase == _LEAP) & (gain <= 0)
@@ -173,13 +180,15 @@ def _from_memory(before: Array, plain: Progress, memory: Memory, threshold: Arra
     return plain.replace(candidate=candidate, phase=phase), memory
 
 
-def _to_point(model: Model, state: Any) -> Any:
+def _to_point(model: Model[StateT, DataT, StatisticsT, FitT], state: StateT) -> Any:
     """A state's coordinates as one vector, or the state itself if it has none."""
     coordinates = model.coordinates(state)
     return state if coordinates is None else ravel_pytree(coordinates)[0]
 
 
-def from_point(model: Model, template: Any) -> Callable[[Any], Any]:
+def from_point(
+    model: Model[StateT, DataT, StatisticsT, FitT], template: StateT
+) -> Callable[[Any], StateT]:
     """The inverse of `_to_point`; what is not a coordinate comes from `template`."""
     coordinates = model.coordinates(template)
     if coordinates is None:

@@ -1,8 +1,8 @@
 """Static choices of the layout: block sizes, kernel widths and the pilot sample."""
 
-from typing import Any
-
 import numpy as np
+
+from vbmix.core.types import HostOrDevice
 
 PILOT_ROWS = 8192
 _PILOT_ROWS_PER_CLASS = 50
@@ -110,7 +110,9 @@ def first_of_each_class(labels: np.ndarray) -> np.ndarray:
     return np.sort(labelled[rank < _PILOT_ROWS_PER_CLASS])
 
 
-def pilot_positions(n_rows: int, size: int, weights: Any = None, labels: Any = None) -> np.ndarray:
+def pilot_positions(
+    n_rows: int, size: int, weights: HostOrDevice | None = None, labels: HostOrDevice | None = None
+) -> np.ndarray:
     """One row from each of `size` equal stretches, jittered so that periodic order cannot bias it.
 
     Rows known to have no weight are passed over. Some rows of each class are added, or the search

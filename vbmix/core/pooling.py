@@ -1,9 +1,11 @@
 """Rubin's rules for combining analyses of multiply imputed tables."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
+
+from vbmix.core.types import Numbers
 
 
 class Pooled(NamedTuple):
@@ -17,7 +19,9 @@ class Pooled(NamedTuple):
     missing_information: np.ndarray  # the share of the variance that is due to the missing cells
 
 
-def pool(estimates: Any, variances: Any, *, level: float = 0.95, df: float = np.inf) -> Pooled:
+def pool(
+    estimates: Numbers, variances: Numbers, *, level: float = 0.95, df: float = np.inf
+) -> Pooled:
     """Combine one estimate and its squared standard error from each imputed table.
 
     Args:
@@ -45,7 +49,7 @@ def pool(estimates: Any, variances: Any, *, level: float = 0.95, df: float = np.
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
     total = variances.mean(axis=0) + between
     share = between / np.where(total > 0, total, 1)
-    observed_df: Any = np.inf
+    observed_df: float | np.ndarray = np.inf
     if np.isfinite(df):
         # With no variance within the tables this would be 0, and the interval undefined.
         observed_df = np.maximum(df * (df + 1) / (df + 3) * (1 - share), min(df / 2, 1))

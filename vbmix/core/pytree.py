@@ -1,26 +1,36 @@
 """Immutable records that JAX can trace."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable
+from types import ModuleType
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from vbmix.core.types import Flag
 
 T = TypeVar("T")
 
 FORMAT_VERSION = 3  # of saved files and checkpoints; docs/file-format.md says when to raise it
 
+# The default of a field that is always filled in, but comes after fields that have defaults.
+UNSET: Any = None
+
 # Saved files name their classes; only the ones registered here can be rebuilt.
 RECORD_TYPES: dict[str, type["Record"]] = {}
 
 
-def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+def static(*, default: object = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
     """Mark a field as structure: it must be hashable, and a new value compiles anew."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-def added(version: int, *, default: Any = None, static: bool = False, kw_only: bool = True) -> Any:
+def added(
+    version: int, *, default: object = None, static: bool = False, kw_only: bool = True
+) -> Any:
     """Mark a field that is new in this format version.
 
     Older files, checkpoints and pickles lack it, so `default` must mean what they meant.
@@ -40,11 +50,11 @@ class Record:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(record: Record) -> tuple[list[tuple[object, object]], tuple[Hashable, ...]]:
             leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
             return leaves, tuple(getattr(record, name) for name in fixed)
 
-        def unflatten(structure: tuple[Any, ...], leaves: Any) -> Record:
+        def unflatten(structure: tuple[Hashable, ...], leaves: Iterable[object]) -> Record:
             # JAX rebuilds records around placeholders, which __post_init__ must not judge.
             record = object.__new__(cls)
             vars(record).update(zip(fixed + traced, (*structure, *leaves), strict=True))
@@ -58,17 +68,22 @@ class Record:
         fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__name__}({fields})"
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: object) -> bool:
     """Whether every leaf has a value that can be inspected now."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+def array_module(on_host: bool) -> ModuleType:
+    """NumPy for work on the host, which compiles nothing, and otherwise `jax.numpy`."""
+    return np if on_host else jnp
+
+
+def select(condition: Flag, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     chex.assert_trees_all_equal_structs(if_true, if_false)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

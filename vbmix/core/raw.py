@@ -9,11 +9,15 @@ from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from vbmix.core import checks
+from vbmix.core.types import DataFrame, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Level = str | bool | int | float
 
@@ -72,7 +76,7 @@ class RawColumn:
             )
         return values
 
-    def _plain(self, cell: Any, row: int) -> Level | None:
+    def _plain(self, cell: object, row: int) -> Level | None:
         if isinstance(cell, str):
             return str(cell) if cell.strip() else None
         if checks.is_missing_value(cell):
@@ -87,7 +91,7 @@ class RawColumn:
         )
 
 
-def as_level(value: Any) -> Level:
+def as_level(value: object) -> Level:
     """A value in a type that a saved file can hold."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
@@ -105,17 +109,17 @@ def as_number(cell: Level) -> float | None:
         return None
 
 
-def is_frame(x: Any) -> bool:
+def is_frame(x: object) -> TypeGuard[DataFrame]:
     """Whether `x` is a pandas or polars data frame."""
     return hasattr(x, "columns") and (hasattr(x, "iloc") or hasattr(x, "to_series"))
 
 
-def is_raw(x: Any) -> bool:
+def is_raw(x: object) -> bool:
     """Whether `x` can hold levels themselves. An array of numbers holds their codes."""
     return is_frame(x) or (isinstance(x, np.ndarray) and x.dtype.kind in "OUS")
 
 
-def raw_columns(x: Any) -> list[RawColumn]:
+def raw_columns(x: Table) -> list[RawColumn]:
     """The columns of a frame, or of anything that makes a 2-d array."""
     names = checks.column_names(x)
     if is_frame(x):
@@ -135,7 +139,7 @@ def _of_array(x: np.ndarray, position: int, label: str) -> RawColumn:
     return RawColumn(label, lambda: list(column), column.astype(float))
 
 
-def _of_pandas(x: Any, position: int, label: str) -> RawColumn:
+def _of_pandas(x: "pd.DataFrame", position: int, label: str) -> RawColumn:
     column = x.iloc[:, position]
     if column.dtype.name == "category":
         order = tuple(map(as_level, column.cat.categories))

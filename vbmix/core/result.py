@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,14 @@ from vbmix.core.pytree import Record, added, is_concrete, static
 from vbmix.core.raw import is_raw
 from vbmix.core.schema import Schema, stray_codes, warn_unseen
 from vbmix.core.status import Status
+from vbmix.core.types import HostOrDevice, Key, RowValues, Standardised, Table
 
 if TYPE_CHECKING:
     from vbmix.core.ensemble import Ensemble
+
+T = TypeVar("T")
+ModelT = TypeVar("ModelT", covariant=True)
+FittedT = TypeVar("FittedT", bound=Standardised, covariant=True)
 
 
 class Description(NamedTuple):
@@ -33,7 +38,7 @@ class Description(NamedTuple):
     outlier: Array  # (n,) booleans
 
 
-class Fit(Record):
+class Fit(Record, Generic[ModelT, FittedT]):
     """A fitted model. It is a pytree: under `vmap` every field gains a leading axis.
 
     Attributes:
@@ -47,11 +52,12 @@ class Fit(Record):
         classes: names for the label numbers, if the caller has set any.
         schema: the description of the columns, if one was given.
 
-    A family implements `density`.
+    A family implements `density`. For a type checker it may name its model and state, as in
+    `Fit[GTM, GTMState]`.
     """
 
-    model: Any
-    state: Any
+    model: ModelT
+    state: FittedT
     objective: Array
     trace: Array
     n_iter: Array
@@ -94,19 +100,19 @@ class Fit(Record):
 
         return Ensemble.of(self)
 
-    def predict_proba(self, x: Any) -> Array:
+    def predict_proba(self, x: Table) -> Array:
         """(n, K) probability of each cluster, given each row's observed cells."""
         return self._per_row("proba", x)
 
-    def predict(self, x: Any) -> Array:
+    def predict(self, x: Table) -> Array:
         """(n,) most probable cluster of each row."""
         return self._per_row("label", x)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Table) -> Array:
         """(n,) normalised log density of each row's observed cells."""
         return self._per_row("log_prob", x)
 
-    def impute(self, x: Any) -> Array:
+    def impute(self, x: Table) -> Array:
         """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit.
 
         A category's gap gets the code of its likeliest level.
@@ -114,19 +120,19 @@ class Fit(Record):
         x = self._table(x)
         return self._fill(x, self._per_row("impute", x))
 
-    def describe(self, x: Any, level: float = 0.01) -> Description:
+    def describe(self, x: Table, level: float = 0.01) -> Description:
         """`predict_proba`, `impute`, and whether each row is an outlier at `level`."""
         checks.check_probability("level", level)
         return Description(
             self.predict_proba(x), self.impute(x), self._per_row("is_outlier", x, level)
         )
 
-    def sample(self, key: Array, n: int) -> Array:
+    def sample(self, key: Key, n: int) -> Array:
         """(n, d) new rows drawn from the fitted density."""
         checks.check_count("n", n)
         return _sample(self.density, key, n)[0]
 
-    def sample_with_labels(self, key: Array, n: int) -> tuple[Array, Array]:
+    def sample_with_labels(self, key: Key, n: int) -> tuple[Array, Array]:
         """The rows of `sample`, and (n,) the cluster that drew each."""
         checks.check_count("n", n)
         return _sample(self.density, key, n)
@@ -136,17 +142,17 @@ class Fit(Record):
         """The number of free parameters, leaving out components that emptied themselves."""
         raise NotImplementedError
 
-    def aic(self, x: Any, weights: Any = None) -> Array:
+    def aic(self, x: Table, weights: RowValues | None = None) -> Array:
         """Akaike's criterion on these rows: -2 log likelihood + 2 parameters. Lower is better."""
         return 2 * self.n_parameters - 2 * _total(self.log_prob(x), weights)
 
-    def bic(self, x: Any, weights: Any = None) -> Array:
+    def bic(self, x: Table, weights: RowValues | None = None) -> Array:
         """Schwarz's criterion: -2 log likelihood + parameters · log rows. Lower is better."""
         log_prob = self.log_prob(x)
         n_rows = _total(jnp.ones_like(log_prob), weights)
         return self.n_parameters * jnp.log(n_rows) - 2 * _total(log_prob, weights)
 
-    def icl(self, x: Any, weights: Any = None) -> Array:
+    def icl(self, x: Table, weights: RowValues | None = None) -> Array:
         """`bic` less twice the log probability of each row's own cluster, so overlap costs."""
         sureness = jnp.log(self.predict_proba(x).max(axis=1))
         return self.bic(x, weights) - 2 * _total(sureness, weights)
@@ -159,7 +165,7 @@ class Fit(Record):
             f"objective={float(self.objective):.6g}, n_iter={int(self.n_iter)})"
         )
 
-    def _table(self, x: Any) -> Any:
+    def _table(self, x: Table) -> HostOrDevice:
         """`x` checked against this fit, a data frame's columns matched by name."""
         self._check_single()
         x = checks.match_columns(x, self.columns)
@@ -190,7 +196,7 @@ class Fit(Record):
             return jax.vmap(lambda fit: fit._summary(name))(self)
         return self._parameters()[name]
 
-    def _origin_for(self, x: Any) -> np.ndarray:
+    def _origin_for(self, x: HostOrDevice) -> np.ndarray:
         """What to subtract from `x` on the host: the fit's origin, if a cast would lose digits."""
         origin = self.frame.origin
         dtype = working_dtype(origin.dtype)
@@ -200,10 +206,10 @@ class Fit(Record):
 
     def _per_row(
         self,
-        method: str | Callable[..., Any],
-        x: Any,
-        *arguments: Any,
-        key: Array | None = None,
+        method: str | Callable[..., object],
+        x: Table,
+        *arguments: object,
+        key: Key | None = None,
         density: Density | None = None,
     ) -> Any:
         """Run `method(density, block, widths, *arguments[, block's key])` over the rows of `x`.
@@ -221,7 +227,7 @@ class Fit(Record):
             outputs,
         )
 
-    def _fill(self, x: Any, standardised: Array) -> Any:
+    def _fill(self, x: Table, standardised: Array) -> Array:
         """Put (..., n, d) values in standard units, and codes, into the gaps of `x`."""
         x = self._table(x)
         if not is_concrete((x, standardised, self.frame)):
@@ -233,18 +239,22 @@ class Fit(Record):
         guess = join(numbers, codes, self.levels)
         filled = np.where(np.isnan(x), guess.astype(dtype), x)
         # Without 64-bit mode a JAX array would round the observed cells of a float64 table.
-        return jax.device_put(filled) if working_dtype(dtype) == dtype else filled
+        return jax.device_put(filled) if working_dtype(dtype) == dtype else cast(Array, filled)
 
 
-def _total(per_row: Array, weights: Any) -> Array:
+def _total(per_row: Array, weights: RowValues | None) -> Array:
     return per_row.sum() if weights is None else per_row @ checks.as_weights(weights, len(per_row))
 
 
 @partial(quick_jit, static_argnums=0)
 def _apply(
-    method: Callable[..., Any], density: Density, data: Data, arguments: Any, key: Array | None
-) -> Any:
-    def per_row(block: Block, number: Array) -> Any:
+    method: Callable[..., T],
+    density: Density,
+    data: Data,
+    arguments: tuple[object, ...],
+    key: Key | None,
+) -> T:
+    def per_row(block: Block, number: Array) -> T:
         keys = () if key is None else (jax.random.fold_in(key, number),)
         return method(density, block, data.widths, *arguments, *keys)
 
@@ -252,7 +262,7 @@ def _apply(
 
 
 @partial(quick_jit, static_argnums=2)
-def _sample(density: Density, key: Array, n: int) -> tuple[Array, Array]:
+def _sample(density: Density, key: Key, n: int) -> tuple[Array, Array]:
     draws, labels = density.draw(key, n)
     return _to_original(density.frame, draws, getattr(density, "levels", ())), labels
 

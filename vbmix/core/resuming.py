@@ -1,7 +1,7 @@
 """Starts that the caller gives: a fit, a state, labels or means."""
 
 from functools import partial
-from typing import Any
+from typing import Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,24 +16,44 @@ from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import Record, is_concrete
 from vbmix.core.result import Fit
 from vbmix.core.starts import weighted_mean
+from vbmix.core.types import DataT, FitT, HostOrDevice, Key, RowValues, StateT, StatisticsT, Table
+
+Start: TypeAlias = Record | Table | RowValues  # a fit or a state; (K, d) means; (n,) components
+_State = TypeVar("_State", covariant=True)
 
 
-def given_state(model: Model, key: Array, data: Any, start: Any) -> Any:
+class _Mixture(Protocol[_State]):
+    """A model that overrides `start_from`."""
+
+    @property
+    def n_components(self) -> int: ...
+    def start_from(self, key: Key, data: Data, labels: Array, means: Array) -> _State: ...
+
+
+def given_state(
+    model: Model[StateT, DataT, StatisticsT, FitT], key: Key, data: DataT, start: Start
+) -> StateT:
     """A state is taken as it is. A fit gives its parameters, but not its prior."""
-    sample = data if getattr(data, "pilot", None) is None else data.pilot
+    pilot: DataT | None = getattr(data, "pilot", None)
+    sample = data if pilot is None else pilot
     if isinstance(start, Record):
-        state = start.state if isinstance(start, Fit) else start
+        state = cast(StateT, start.state if isinstance(start, Fit) else start)
         _check_state(model, jax.eval_shape(numbered_start, model, key, sample, np.int32(0)), state)
         return _restart(model, key, sample, state) if isinstance(start, Fit) else state
     if type(model).start_from is Model.start_from:
         raise TypeError(f"A {type(model).__name__} can start only from a fit or a state.")
     start = np.asarray(start) if is_concrete(start) else jnp.asarray(start)
+    mixture, rows = cast("_Mixture[StateT]", model), cast(Data, data)
     if start.ndim == 1:
-        return _from_labels(model, key, data.replace(pilot=None), _as_labels(model, data, start))
-    return _from_means(model, key, sample, _as_means(model, data, start))
+        labels = _as_labels(mixture, rows, start)
+        return _from_labels(mixture, key, rows.replace(pilot=None), cast(Array, labels))
+    means = _as_means(mixture, rows, start)
+    return _from_means(mixture, key, cast(Data, sample), cast(Array, means))
 
 
-def _check_state(model: Model, own: Any, state: Any) -> None:
+def _check_state(
+    model: Model[StateT, DataT, StatisticsT, FitT], own: object, state: object
+) -> None:
     if type(state) is not type(own):
         raise TypeError(f"start has a {type(state).__name__}, not a {type(own).__name__}.")
     expected = dict(jax.tree.leaves_with_path(own))
@@ -45,7 +65,7 @@ def _check_state(model: Model, own: Any, state: Any) -> None:
             )
 
 
-def _as_labels(model: Any, data: Data, start: Any) -> Any:
+def _as_labels(model: _Mixture[StateT], data: Data, start: HostOrDevice) -> HostOrDevice:
     if data.mesh is not None:
         raise ValueError("Sharded rows cannot start from labels. Give means, or a fit.")
     labels = checks.as_labels(start, len(start))
@@ -60,7 +80,7 @@ def _as_labels(model: Any, data: Data, start: Any) -> Any:
     return labels
 
 
-def _as_means(model: Any, data: Data, start: Any) -> Any:
+def _as_means(model: _Mixture[StateT], data: Data, start: HostOrDevice) -> HostOrDevice:
     if start.shape != (shape := (model.n_components, data.n_columns)):
         raise ValueError(f"Starting means must have shape {shape}, not {start.shape}.")
     if is_concrete(start) and not np.isfinite(start).all():
@@ -69,12 +89,14 @@ def _as_means(model: Any, data: Data, start: Any) -> Any:
 
 
 @partial(quick_jit, brief=True)
-def _restart(model: Model, key: Array, sample: Any, state: Any) -> Any:
+def _restart(
+    model: Model[StateT, DataT, StatisticsT, FitT], key: Key, sample: DataT, state: StateT
+) -> StateT:
     return model.restart(key, sample, state)
 
 
 @partial(quick_jit, brief=True)
-def _from_labels(model: Any, key: Array, data: Data, labels: Array) -> Any:
+def _from_labels(model: _Mixture[StateT], key: Key, data: Data, labels: Array) -> StateT:
     labels, block = labels.at[data.rows].get(mode="fill", fill_value=-1), data.as_one_block()
     values, missing = robust_frame(block).standardise(block)
     members = jax.nn.one_hot(labels.reshape(-1), model.n_components, dtype=data.dtype).T
@@ -85,7 +107,7 @@ def _from_labels(model: Any, key: Array, data: Data, labels: Array) -> Any:
 
 
 @partial(quick_jit, brief=True)
-def _from_means(model: Any, key: Array, data: Data, means: Array) -> Any:
+def _from_means(model: _Mixture[StateT], key: Key, data: Data, means: Array) -> StateT:
     block = data.as_one_block()
     frame = robust_frame(block)
     values, missing = frame.standardise(block)

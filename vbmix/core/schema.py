@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, cast, overload
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from vbmix.core import checks
 from vbmix.core.levels import Levels, is_level, split
 from vbmix.core.pytree import is_concrete
 from vbmix.core.raw import Level, RawColumn, as_level, is_raw, raw_columns
+from vbmix.core.types import HostOrDevice, Table
 
 Kind = Literal["real", "whole", "category", "ignored"]
 KINDS = ("real", "whole", "category", "ignored")
@@ -103,6 +104,13 @@ class Column:
         return np.array([*self.levels, None], object)[np.nan_to_num(values, nan=-1).astype(int)]
 
 
+Categorical = Iterable[str | int]  # columns, by name or position
+# A mapping's keys are invariant, so each usual kind is listed.
+Overrides = (
+    Mapping[str, Column | Kind] | Mapping[int, Column | Kind] | Mapping[str | int, Column | Kind]
+)
+
+
 @dataclass(frozen=True, repr=False)
 class Schema:
     """The columns of a table. It prints as a list, and is indexed by name or position.
@@ -123,9 +131,9 @@ class Schema:
 
     @staticmethod
     def infer(
-        x: Any,
+        x: Table,
         categorical: Iterable[str | int] | None = None,
-        overrides: Mapping[Any, Column | Kind] | None = None,
+        overrides: Overrides | None = None,
     ) -> "Schema":
         """Describe a frame or an array from its cells. Text and booleans are categories.
 
@@ -160,14 +168,14 @@ class Schema:
         counts = tuple(0 if c.is_numeric else max(len(c.levels), 1) for c in self.columns)
         return counts if any(counts) else ()
 
-    def encode(self, x: Any) -> np.ndarray:
+    def encode(self, x: Table) -> np.ndarray:
         """(n, d) float64 with codes for levels. A frame's columns are matched by name."""
         x = checks.match_columns(x, self.names)
         raw = raw_columns(x)
-        checks.check_shape(np.shape(x), len(self))
+        checks.check_shape(np.shape(cast(np.ndarray, x)), len(self))
         return np.column_stack([column.encode(r) for column, r in zip(self, raw, strict=True)])
 
-    def decode(self, x: Any) -> np.ndarray:
+    def decode(self, x: Table) -> np.ndarray:
         """The inverse of `encode`: an (n, d) object array."""
         cells = checks.as_table(x, len(self)).T
         return np.column_stack(
@@ -204,7 +212,7 @@ def codes_by_spelling(levels: Sequence[Level]) -> dict[str, int]:
     return code
 
 
-def warn_unseen(label: str, cells: Sequence[Any]) -> None:
+def warn_unseen(label: str, cells: Sequence[object]) -> None:
     shown = ", ".join(map(repr, list(dict.fromkeys(cells))[:_MOST_SHOWN]))
     warnings.warn(
         f"Column {label} holds levels that the fit never saw ({shown}), in {len(cells)} of its "
@@ -214,7 +222,11 @@ def warn_unseen(label: str, cells: Sequence[Any]) -> None:
     )
 
 
-def coded(x: Any, schema: Schema | None, *, first_row: int = 0) -> Any:
+@overload
+def coded(x: np.ndarray, schema: Schema | None, *, first_row: int = 0) -> np.ndarray: ...
+@overload
+def coded(x: Table, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice: ...
+def coded(x: Table, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice:
     """`checks.as_table` for a table to be fitted: levels become codes, and codes are checked."""
     if schema is None:
         return checks.as_table(x, first_row=first_row)
@@ -232,9 +244,10 @@ def coded(x: Any, schema: Schema | None, *, first_row: int = 0) -> Any:
     return x
 
 
-def stray_codes(x: Any, levels: Levels) -> Any:
+def stray_codes(x: HostOrDevice, levels: Levels) -> HostOrDevice:
     """(n, categories) whether a cell is neither a gap nor the code of a level."""
-    codes: Any = split(x, levels)[1]
+    codes = split(x, levels)[1]
+    assert codes is not None
     return (codes == codes) & ~is_level(codes, levels)
 
 

@@ -5,12 +5,13 @@ as three small programs that other settings reuse. Under `jit` or `vmap` they fo
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from vbmix.core.blocks import batch_max
 from vbmix.core.compiling import is_eager, quick_jit
@@ -18,6 +19,7 @@ from vbmix.core.loop import Acceleration, Run, converge
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.pytree import select, zeros_like
 from vbmix.core.status import Status
+from vbmix.core.types import DataT, FitT, Flag, HostOrDevice, Key, Scalar, StateT, StatisticsT
 
 _PILOT_TOL, _TRIAL_TOL = 1e-5, 1e-4
 # Per row. Demanding a real gain keeps rounding from choosing between two copies of one optimum.
@@ -32,7 +34,13 @@ class Budget(NamedTuple):
     accelerate: Acceleration
 
 
-def solve(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
+def solve(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    data: DataT,
+    tol: Scalar,
+    budget: Budget,
+) -> Run[StateT]:
     """From a table to a converged run. A long table is searched on its pilot."""
     if budget.n_init > 1 and data.pilot is None:
         return search(model, key, data, tol, budget)
@@ -40,29 +48,48 @@ def solve(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
     return run_from(model, opening(model, key, sample, budget), data, tol, budget)
 
 
-def opening(model: Model, key: Array, sample: Any, budget: Budget) -> Any:
+def opening(
+    model: Model[StateT, DataT, StatisticsT, FitT], key: Key, sample: DataT, budget: Budget
+) -> StateT:
     """The state from which to pass over a whole table: one start, or the best fit to its pilot."""
     if budget.n_init == 1:
         return numbered_start(model, key, sample, np.int32(0))
     return search(model, key, sample, _PILOT_TOL, budget).state
 
 
-def search(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
+def search(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    data: DataT,
+    tol: Scalar,
+    budget: Budget,
+) -> Run[StateT]:
     """Try `budget.n_init` starts and the model's moves, then run the best to convergence."""
     drive = _search_now if is_eager((model, key, data, tol)) else _search_traced
     return drive(model, key, data, tol, budget)
 
 
 def run_from(
-    model: Model, state: Any, data: Any, tol: Any, budget: Budget, passes: int | None = None
-) -> Run:
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    state: StateT,
+    data: DataT,
+    tol: Scalar,
+    budget: Budget,
+    passes: int | None = None,
+) -> Run[StateT]:
     """Run one state to convergence, with a trace of its own. Fewer `passes` compile nothing new."""
     trace = np.zeros(budget.max_iter, data.total_weight.dtype)
     limit = min(passes or budget.max_iter, budget.max_iter)
     return _converge(model, state, data, trace, 0, tol, limit, budget)
 
 
-def _search_now(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
+def _search_now(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    data: DataT,
+    tol: Scalar,
+    budget: Budget,
+) -> Run[StateT]:
     n_moves, patience = model.move_budget()
     trace = np.zeros(budget.max_iter, data.total_weight.dtype)
     trial = (trace, 0, max(tol, _TRIAL_TOL), min(budget.max_iter, model.trial_iter), budget)
@@ -85,11 +112,17 @@ def _search_now(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -
 
 
 @partial(jax.jit, static_argnames="budget")
-def _search_traced(model: Model, key: Array, data: Any, tol: Any, budget: Budget) -> Run:
+def _search_traced(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    data: DataT,
+    tol: Scalar,
+    budget: Budget,
+) -> Run[StateT]:
     n_moves, patience = model.move_budget()
     final = budget.n_init + n_moves
 
-    def one_round(carry: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
+    def one_round(carry: tuple[Array, Array, Run[StateT]]) -> tuple[Array, Array, Run[StateT]]:
         number, failures, best = carry
         proposals = [lambda: numbered_start(model, key, data, number), lambda: best.state]
         if n_moves:
@@ -120,32 +153,42 @@ def _search_traced(model: Model, key: Array, data: Any, tol: Any, budget: Budget
 
 
 def _converge(
-    model: Model,
-    state: Any,
-    data: Any,
-    trace: Any,
-    n_iter: Any,
-    tol: Any,
-    limit: Any,
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    state: StateT,
+    data: DataT,
+    trace: HostOrDevice,
+    n_iter: Scalar,
+    tol: Scalar,
+    limit: Scalar,
     budget: Budget,
-) -> Run:
+) -> Run[StateT]:
     """`converge` with its scalars in fixed types, so that all calls share one program."""
 
-    def cast(value: Any, dtype: Any) -> Any:
+    def fixed(value: Scalar, dtype: DTypeLike) -> HostOrDevice:
         return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
 
-    scalars = cast(n_iter, np.int32), cast(tol, trace.dtype), cast(limit, np.int32)
+    scalars = fixed(n_iter, np.int32), fixed(tol, trace.dtype), fixed(limit, np.int32)
     return converge(model, state, data, trace, *scalars, budget.accelerate)
 
 
 @partial(quick_jit, brief=True)
 def _numbered_move(
-    model: Model, key: Array, state: Any, data: Any, number: Any, attempt: Any
-) -> Any:
-    return model.move(jax.random.fold_in(key, number), state, data, attempt)
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    state: StateT,
+    data: DataT,
+    number: np.int32 | Array,
+    attempt: np.int32 | Array,
+) -> StateT:
+    return model.move(jax.random.fold_in(key, number), state, data, cast(Array, attempt))
 
 
-def beats(model: Model, challenger: Run, holder: Run, total_weight: Any) -> Any:
+def beats(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    challenger: Run[StateT],
+    holder: Run[StateT],
+    total_weight: Scalar,
+) -> Flag:
     """A failed run never wins, and loses to any other."""
     sound, holder_sound = (run.status <= Status.MAX_ITER.value for run in (challenger, holder))
     score, to_beat = (run.objective + model.credit(run.state) for run in (challenger, holder))

@@ -3,10 +3,10 @@
 import contextlib
 import zlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -21,12 +21,13 @@ from vbmix.core.planning import (
     plan_widths,
 )
 from vbmix.core.schema import Schema, coded, unused
+from vbmix.core.types import HostOrDevice, RowValues, Table
 
 
 def shard(
-    x: Any,
-    weights: Any = None,
-    labels: Any = None,
+    x: Table,
+    weights: RowValues | None = None,
+    labels: RowValues | None = None,
     *,
     schema: Schema | None = None,
     mesh: Mesh | None = None,
@@ -70,7 +71,7 @@ def shard(
     most_missing, one_pattern = needs.reshape(-1, 2).T
     widths = plan_widths((most_missing, one_pattern > 0), n_blocks, block_rows, len(origin))
 
-    def place(blocks: Any) -> Any:
+    def place(blocks: np.ndarray) -> Array:
         # Blocks are sorted by cost, so they are dealt out in turn.
         dealt = np.concatenate([blocks[device::local_devices] for device in range(local_devices)])
         sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
@@ -112,7 +113,12 @@ def _failing_together() -> Iterator[None]:
 
 
 def _shared_pilot(
-    x: np.ndarray, weights: Any, labels: Any, origin: np.ndarray, levels: Levels, size: int
+    x: np.ndarray,
+    weights: HostOrDevice,
+    labels: HostOrDevice | None,
+    origin: np.ndarray,
+    levels: Levels,
+    size: int,
 ) -> Data:
     """The sample that one process would draw from all the rows, taken in process order."""
     usable = np.flatnonzero(weights)
@@ -120,7 +126,7 @@ def _shared_pilot(
     chosen = pilot_positions(int(counts.sum()), size)
     me = jax.process_index()
     if labels is not None:
-        first = first_of_each_class(labels[usable])
+        first = first_of_each_class(np.asarray(labels)[usable])
         offers = np.column_stack([first + counts[:me].sum(), labels[usable][first] + 1])
         offers = _gather(_padded(offers, _gather(np.array([len(first)])).max())).reshape(-1, 2)
         chosen = np.union1d(chosen, offers[first_of_each_class(offers[:, 1] - 1), 0])
@@ -131,7 +137,7 @@ def _shared_pilot(
         parts = _gather(_padded(values[mine], len(chosen)))
         return np.concatenate([part[: np.sum(owner == i)] for i, part in enumerate(parts)])
 
-    shared_labels = None if labels is None else collect(labels)
+    shared_labels = None if labels is None else collect(np.asarray(labels))
     return lay_out_for_fitting(
         collect(x), collect(np.asarray(weights, float)), shared_labels, origin, levels=levels
     )

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, cast
 
 import numpy as np
-from jax import Array
 
 from vbmix.core.fitting import fit, prepare_for
 from vbmix.core.model import Model
 from vbmix.core.schema import Schema
 from vbmix.core.status import Status
+from vbmix.core.types import DataT, FitInput, FitT, Key, RowValues, StateT, StatisticsT
 
 
-class SweepRow(NamedTuple):
+class SweepRow(NamedTuple, Generic[FitT]):
     """One fit of a sweep. `score` is its bound, or its penalised criterion if it has one."""
 
     n_components: int
@@ -21,21 +21,21 @@ class SweepRow(NamedTuple):
     score: float
     status: Status
     reason: str
-    fit: Any
+    fit: FitT | None
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Generic[FitT]):
     """The rows of a sweep, best first and failures last. It prints as a table."""
 
-    rows: tuple[SweepRow, ...]
+    rows: tuple[SweepRow[FitT], ...]
 
     @property
-    def best(self) -> Any:
+    def best(self) -> FitT:
         """The fit of highest score."""
         if np.isnan(self.rows[0].score):
             raise RuntimeError(f"Every fit of the sweep failed:\n{self}")
-        return self.rows[0].fit
+        return cast(FitT, self.rows[0].fit)  # a row with a score has a fit
 
     def __repr__(self) -> str:
         lines = [f"{'K':>3}  {'objective':>14}  {'score':>14}  status"]
@@ -48,16 +48,16 @@ class Sweep:
 
 
 def sweep_components(
-    model: Model,
-    key: Array,
-    x: Any,
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    x: FitInput,
     n_components: Iterable[int],
     *,
-    weights: Any = None,
-    labels: Any = None,
+    weights: RowValues | None = None,
+    labels: RowValues | None = None,
     schema: Schema | None = None,
     **options: Any,
-) -> Sweep:
+) -> Sweep[FitT]:
     """Fit `model` with each number of components. One that fails is reported and ranked last.
 
     Each number compiles its own program. `options` go to `vbmix.fit`.
@@ -66,7 +66,7 @@ def sweep_components(
     if not counts or not hasattr(model, "n_components"):
         raise ValueError("A sweep needs a model with n_components, and at least one number to try.")
     data = prepare_for(model, x, weights, labels, schema)
-    rows = []
+    rows: list[SweepRow[FitT]] = []
     for count in counts:
         try:
             result = fit(model.replace(n_components=count), key, data, **options)

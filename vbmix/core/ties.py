@@ -1,20 +1,20 @@
 """How sharp a fit may get before it describes ties rather than clusters."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vbmix.core.data import Block
 from vbmix.core.frame import IQR_OF_NORMAL, Frame
+from vbmix.core.types import ArrayT
 
 _SCALE_PER_TIED_SHARE = 0.1
 _LEAST_PILE, _MOST_PILES = 5, 50
 _STANDS_OUT = 3  # standard errors of a difference of counts
 
 
-def is_pile(count: Any, total: Any) -> Any:
+def is_pile(count: ArrayT, total: ArrayT | float) -> ArrayT:
     """Whether a value that fills `count` of a column's `total` cells repeats beyond chance."""
     return (count >= _LEAST_PILE) & (count * _MOST_PILES >= total)
 

@@ -1,14 +1,15 @@
 """Other ways to look at a table's numbers, learned from one table and applied to any."""
 
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
 from vbmix.core.levels import Levels, join, split
-from vbmix.core.pytree import Record, is_concrete
+from vbmix.core.pytree import Record, array_module, is_concrete
 from vbmix.core.schema import Column, Schema
+from vbmix.core.types import ArrayT, HostOrDevice
 
 _KNOTS = 129
 
@@ -18,19 +19,19 @@ class View(Record):
 
     is_bounded: ClassVar[bool] = False  # whether a wild cell becomes a mild one
 
-    def table(self, x: Any, levels: Levels) -> Any:
+    def table(self, x: ArrayT, levels: Levels) -> ArrayT:
         """(n, d) `x` in this view."""
         numbers, codes = split(x, levels)
-        xp: Any = np if is_concrete((self, x)) else jnp
+        xp = array_module(is_concrete((self, x)))
         columns = [self._map(xp, xp.asarray(cells), j) for j, cells in enumerate(numbers.T)]
         mapped = xp.stack(columns, axis=1) if columns else numbers
         return join(xp.where(xp.isnan(numbers), np.nan, mapped), codes, levels)
 
-    def schema(self, schema: Schema | None, x: Any) -> Schema | None:
+    def schema(self, schema: Schema | None, x: HostOrDevice) -> Schema | None:
         """The schema of `table(x)`, as far as fitting reads it."""
         return schema
 
-    def _map(self, xp: Any, cells: Any, column: int) -> Any:
+    def _map(self, xp: ModuleType, cells: HostOrDevice, column: int) -> HostOrDevice:
         return cells
 
 
@@ -38,8 +39,8 @@ class NormalScores(View):
     """Each value as the normal quantile of its rank, which undoes skew. Fields are (d, knots)."""
 
     is_bounded: ClassVar[bool] = True
-    knots: Any
-    scores: Any
+    knots: HostOrDevice
+    scores: HostOrDevice
 
     @staticmethod
     def of(numbers: np.ndarray, weights: np.ndarray) -> "NormalScores":
@@ -47,7 +48,7 @@ class NormalScores(View):
         knots, ranks = _quantiles(numbers, weights, np.linspace(0, 1, _KNOTS))
         return NormalScores(knots, ndtri(np.clip(ranks, 1e-6, 1 - 1e-6)))
 
-    def _map(self, xp: Any, cells: Any, column: int) -> Any:
+    def _map(self, xp: ModuleType, cells: HostOrDevice, column: int) -> HostOrDevice:
         return xp.interp(cells, xp.asarray(self.knots)[column], xp.asarray(self.scores)[column])
 
 
@@ -55,7 +56,7 @@ class Bins(View):
     """Each column as a category of about equally full bins, between (d, bins - 1) `edges`."""
 
     is_bounded: ClassVar[bool] = True
-    edges: Any
+    edges: HostOrDevice
 
     @staticmethod
     def of(numbers: np.ndarray, weights: np.ndarray, n_bins: int) -> "Bins":
@@ -66,12 +67,12 @@ class Bins(View):
         at_top = edges == np.nanmax(numbers[weights > 0], axis=0)[:, None]
         return Bins(np.where(repeated | at_top, np.nextafter(edges, -np.inf), edges))
 
-    def schema(self, schema: Schema | None, x: Any) -> Schema:
+    def schema(self, schema: Schema | None, x: HostOrDevice) -> Schema:
         binned = Column("category", levels=tuple(range(self.edges.shape[1] + 1)))
         columns = schema or [Column()] * x.shape[1]
         return Schema(tuple(binned if column.is_numeric else column for column in columns))
 
-    def _map(self, xp: Any, cells: Any, column: int) -> Any:
+    def _map(self, xp: ModuleType, cells: HostOrDevice, column: int) -> HostOrDevice:
         return xp.searchsorted(xp.asarray(self.edges)[column], cells).astype(float)
 
 

@@ -17,18 +17,21 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from vbmix.core import checks
 from vbmix.core.compiling import refuse_if_forked
 from vbmix.core.model import Model
+from vbmix.core.result import Fit
+from vbmix.core.resuming import Start
 from vbmix.core.schema import Schema, unused
 from vbmix.core.status import Status
+from vbmix.core.types import RowValues, Seed, Table, Targets
 from vbmix.jobs.request import Request
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
 def in_float64(method: F) -> F:
     """Run a method in JAX's 64-bit mode, and hand back NumPy arrays."""
 
     @functools.wraps(method)
-    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+    def wrapped(*arguments: object, **keywords: object) -> object:
         refuse_if_forked()
         with jax.enable_x64(True):
             return to_numpy(method(*arguments, **keywords))
@@ -36,10 +39,10 @@ def in_float64(method: F) -> F:
     return wrapped  # type: ignore[return-value]
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: object) -> Any:
     """Writable NumPy copies of the JAX arrays in a pytree. Random keys stay as they are."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         plain = isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(
             leaf.dtype, jax.dtypes.prng_key
         )
@@ -48,14 +51,14 @@ def to_numpy(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def to_key(random_state: Any) -> jax.Array:
+def to_key(random_state: Seed) -> jax.Array:
     """An integer seeds `jax.random.key` directly, so an estimator matches `vbmix.fit`."""
     generator = check_random_state(random_state)
     seed = random_state if isinstance(random_state, Integral) else generator.randint(2**31 - 1)
     return jax.random.key(int(seed))
 
 
-def count_or_auto(name: str, value: Any) -> int | None:
+def count_or_auto(name: str, value: int | str) -> int | None:
     """A number of components, or None for "auto"."""
     if isinstance(value, str) and value == "auto":
         return None
@@ -69,11 +72,13 @@ class MixtureEstimator(BaseEstimator):
     n_init: int | None
     max_iter: int | None
     tol: float | None
-    random_state: Any
+    random_state: Seed
     _schema: Schema | None = None  # of the table that is being fitted
 
     @in_float64
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+    ) -> Self:
         """Fit to (n, d) `X`, in which NaN is missing. `y` is ignored."""
         start = getattr(self, "means_init", None)
         if getattr(self, "warm_start", False):
@@ -101,10 +106,10 @@ class MixtureEstimator(BaseEstimator):
     def _publish(self, result: Any) -> None:
         """Set the fitted attributes that are particular to this estimator."""
 
-    def _solve(self, request: Request, start: Any) -> Any:
+    def _solve(self, request: Request, start: Start | None) -> Fit:
         return request.fit(self._model(), start=start)
 
-    def _request(self, X: np.ndarray, sample_weight: Any) -> Request:
+    def _request(self, X: np.ndarray, sample_weight: RowValues | None) -> Request:
         covariance = getattr(self, "covariance_type", "full")
         weights = self._weights(X, sample_weight)
         return Request(
@@ -119,7 +124,7 @@ class MixtureEstimator(BaseEstimator):
         others = {*self._loop(), "random_state", "means_init", "warm_start", *own}
         return {k: value for k, value in self.get_params(deep=False).items() if k not in others}
 
-    def _adopt(self, result: Any) -> Self:
+    def _adopt(self, result: Fit) -> Self:
         status = Status(int(result.status))
         if not status.is_usable:
             raise ValueError(f"The fit failed. {status.message}")
@@ -136,7 +141,7 @@ class MixtureEstimator(BaseEstimator):
         names = getattr(self, "feature_names_in_", None)
         return None if names is None else tuple(map(str, names))
 
-    def _validate(self, X: Any, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: Table, *, reset: bool = False) -> np.ndarray:
         if reset:
             self.__dict__.pop("fit_", None)  # a refit that fails must not leave the old fit behind
         else:
@@ -154,9 +159,9 @@ class MixtureEstimator(BaseEstimator):
             if "NAType" not in str(error) and "NaTType" not in str(error):
                 raise
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return checks.as_table(X)
+            return np.asarray(checks.as_table(X))
 
-    def _weights(self, X: np.ndarray, sample_weight: Any) -> np.ndarray | None:
+    def _weights(self, X: np.ndarray, sample_weight: RowValues | None) -> np.ndarray | None:
         """Check the weights, and the columns while their names are at hand."""
         observed = ~np.isnan(X).all(axis=0) | unused(self._schema, X.shape[1])
         checks.check_columns_observed(observed, self._names())
@@ -171,52 +176,56 @@ class MixtureEstimator(BaseEstimator):
 class DensityEstimator(DensityMixin, MixtureEstimator):
     """An estimator with the methods of scikit-learn's `GaussianMixture`, and `impute`."""
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(
+        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+    ) -> np.ndarray:
         """Fit, then `predict` the same rows."""
         return self.fit(X, y, sample_weight).predict(X)
 
     @in_float64
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Table) -> np.ndarray:
         """(n,) most probable cluster of each row."""
         X = self._validate(X)
         return self.fit_.predict(X)
 
     @in_float64
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Table) -> np.ndarray:
         """(n, K) probability of each cluster."""
         X = self._validate(X)
         return np.array(self.fit_.predict_proba(X))[:, : len(self.weights_)]
 
     @in_float64
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Table) -> np.ndarray:
         """(n,) log density of each row's observed cells."""
         X = self._validate(X)
         return self.fit_.log_prob(X)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+    ) -> float:
         """Mean log density of the rows."""
         return float(np.average(self.score_samples(X), weights=sample_weight))
 
     @in_float64
-    def aic(self, X: Any) -> float:
+    def aic(self, X: Table) -> float:
         """Akaike's criterion on `X`. Lower is better."""
         X = self._validate(X)
         return float(self.fit_.aic(X))
 
     @in_float64
-    def bic(self, X: Any) -> float:
+    def bic(self, X: Table) -> float:
         """Schwarz's criterion on `X`. Lower is better."""
         X = self._validate(X)
         return float(self.fit_.bic(X))
 
     @in_float64
-    def icl(self, X: Any) -> float:
+    def icl(self, X: Table) -> float:
         """`bic`, plus a charge for clusters that overlap."""
         X = self._validate(X)
         return float(self.fit_.icl(X))
 
     @in_float64
-    def impute(self, X: Any) -> np.ndarray:
+    def impute(self, X: Table) -> np.ndarray:
         """(n, d) `X` with its gaps at their conditional means."""
         X = self._validate(X)
         return self.fit_.impute(X)

@@ -1,12 +1,15 @@
 """The bin-marginal mixture as a scikit-learn estimator."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from vbmix.binned import model
 from vbmix.binned.counts import BinCounts
+from vbmix.binned.result import BinMarginalFit
 from vbmix.core import checks
+from vbmix.core.resuming import Start
+from vbmix.core.types import Seed
 from vbmix.estimators.base import DensityEstimator, in_float64, to_key
 from vbmix.jobs.families import fit_binned
 from vbmix.jobs.request import Request
@@ -43,7 +46,7 @@ class BinMarginalMixture(DensityEstimator):
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.n_bins = n_bins
@@ -57,9 +60,8 @@ class BinMarginalMixture(DensityEstimator):
     def fit_counts(self, counts: BinCounts) -> Self:
         """Fit to counts made elsewhere, such as from a stream. There are no rows to refine on."""
         self._adopt_shape(counts)
-        return self._adopt(
-            Request(to_key(self.random_state), counts, **self._loop()).fit(self._model())
-        )
+        result = Request(to_key(self.random_state), counts, **self._loop()).fit(self._model())
+        return self._adopt(result)
 
     def _adopt_shape(self, counts: BinCounts) -> None:
         self.n_features_in_ = counts.n_columns
@@ -67,7 +69,7 @@ class BinMarginalMixture(DensityEstimator):
         if counts.columns:
             self.feature_names_in_ = np.array(counts.columns, object)
 
-    def _solve(self, request: Request, start: Any) -> Any:
+    def _solve(self, request: Request, start: Start | None) -> BinMarginalFit:
         checks.check_choice("refine", self.refine, ("auto", True, False))
         settings = self._model()
         return fit_binned(request, settings.n_components, settings.n_bins, self.refine)
@@ -75,6 +77,6 @@ class BinMarginalMixture(DensityEstimator):
     def _model(self) -> model.BinMarginalMixture:
         return model.BinMarginalMixture(**self._model_settings("refine"))
 
-    def _publish(self, result: Any) -> None:
+    def _publish(self, result: BinMarginalFit) -> None:
         super()._publish(result)
         self.covariances_, self.criterion_ = np.array(result.variances), float(result.criterion)

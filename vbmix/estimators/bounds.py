@@ -1,16 +1,19 @@
 """The user's `min_value` and `max_value`, as bounds in a schema."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.schema import Schema
+from vbmix.core.types import Numbers
+
+# One for all columns, one for each, or some by name or position.
+Bound = Numbers | Sequence[float | None] | Mapping[str, float] | Mapping[int, float]
 
 
-def within(schema: Schema, min_value: Any, max_value: Any) -> Schema:
+def within(schema: Schema, min_value: Bound | None, max_value: Bound | None) -> Schema:
     """`schema` with its bounds tightened. Where they contradict the user's, the user's hold."""
     least = _per_column("min_value", min_value, schema, -np.inf)
     most = _per_column("max_value", max_value, schema, np.inf)
@@ -31,14 +34,15 @@ def within(schema: Schema, min_value: Any, max_value: Any) -> Schema:
     return Schema(tuple(columns))
 
 
-def _per_column(name: str, given: Any, schema: Schema, unbounded: float) -> np.ndarray:
+def _per_column(name: str, given: Bound | None, schema: Schema, unbounded: float) -> np.ndarray:
     if given is None or isinstance(given, Mapping):
-        named, given = given or {}, [None] * len(schema)
-        for key, bound in named.items():
+        listed: list[float | None] = [None] * len(schema)
+        for key, bound in (given or {}).items():
             position = checks.position_of(key, schema.names, len(schema))
             if not schema[position].is_numeric:
                 raise ValueError(f"{name} bounds numbers, and column {key!r} holds none.")
-            given[position] = bound
+            listed[position] = bound
+        given = listed
     try:
         bounds = np.broadcast_to(np.array(given, float), len(schema))
     except (TypeError, ValueError):

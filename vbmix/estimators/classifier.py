@@ -11,6 +11,8 @@ from sklearn.utils import check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from vbmix.core import checks
+from vbmix.core.schema import Categorical, Overrides, Schema
+from vbmix.core.types import Numbers, RowValues, Seed, Table, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.classify import classify, with_shares
@@ -52,16 +54,16 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         components_per_class: int | str = "auto",
         *,
         n_new_classes: int = 0,
-        priors: Any = None,
-        class_weight: Any = None,
-        unlabeled: Any = -1,
-        categorical: Any = None,
-        schema: Any = None,
+        priors: Numbers | Mapping[Any, float] | str | None = None,
+        class_weight: Mapping[Any, float] | str | None = None,
+        unlabeled: object = -1,
+        categorical: Categorical | None = None,
+        schema: Schema | Overrides | None = None,
         covariance_type: str = "full",
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.components_per_class = components_per_class
         self.n_new_classes = n_new_classes
@@ -77,7 +79,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         self.random_state = random_state
 
     @in_float64
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # type: ignore[override]
+    def fit(self, X: Table, y: Targets, sample_weight: RowValues | None = None) -> Self:  # type: ignore[override]
         """Fit to (n, d) `X`, in which NaN is missing, and (n,) labels `y`."""
         count = count_or_auto("components_per_class", self.components_per_class)
         checks.check_count("n_new_classes", self.n_new_classes, minimum=0)
@@ -109,17 +111,17 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         return self._adopt(with_shares(result, priors, factors))
 
     @in_float64
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Table) -> np.ndarray:
         """(n, classes) probabilities, in the order of `classes_`."""
         X = self._validate(X)
         return self.fit_.predict_proba(X)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Table) -> np.ndarray:
         """(n,) most probable class."""
         winners = self.predict_proba(X).argmax(axis=1)
         return self.classes_[winners]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Table, y: Targets, sample_weight: RowValues | None = None) -> float:
         """Accuracy on the rows that have a label."""
         predicted, y = self.predict(X), _as_targets(y)
         check_consistent_length(predicted, y, sample_weight)
@@ -165,7 +167,9 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     def _is_balanced(self) -> bool:
         return isinstance(self.class_weight, str) and self.class_weight == "balanced"
 
-    def _per_class(self, name: str, given: Any, default: float) -> np.ndarray:
+    def _per_class(
+        self, name: str, given: Numbers | Mapping[Any, float] | str | None, default: float
+    ) -> np.ndarray:
         classes = self.classes_.tolist()
         if isinstance(given, Mapping):
             # A fold may lack a class that the dict names; a misspelling leaves one without a value.
@@ -208,7 +212,7 @@ def _warn_unless_counts(weights: np.ndarray) -> None:
         )
 
 
-def _as_targets(y: Any) -> np.ndarray:
+def _as_targets(y: Targets) -> np.ndarray:
     # NumPy would turn the -1 in a list of strings into "-1".
     mixed = isinstance(y, list) and len(set(map(type, y))) > 1
     return column_or_1d(np.array(y, object) if mixed else np.asarray(y), warn=True)

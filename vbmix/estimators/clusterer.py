@@ -1,11 +1,13 @@
 """Clustering of a table as it comes."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
 
 from vbmix.core import checks
+from vbmix.core.schema import Categorical, Overrides, Schema
+from vbmix.core.types import RowValues, Seed, Table, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.cluster import cluster
@@ -47,13 +49,13 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         self,
         n_clusters: int | str = "auto",
         *,
-        categorical: Any = None,
-        schema: Any = None,
+        categorical: Categorical | None = None,
+        schema: Schema | Overrides | None = None,
         covariance_type: str = "full",
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.categorical = categorical
@@ -65,7 +67,9 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         self.random_state = random_state
 
     @in_float64
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+    ) -> Self:
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
         count = count_or_auto("n_clusters", self.n_clusters)
         X = self._validate(X, reset=True)
@@ -73,20 +77,22 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         return self._adopt(cluster(request, count))._label(X, request.weights)
 
     @in_float64
-    def regroup(self, n_clusters: int, X: Any, sample_weight: Any = None) -> Self:
+    def regroup(self, n_clusters: int, X: Table, sample_weight: RowValues | None = None) -> Self:
         """Change the number of clusters with no new fit. `labels_` and `profile_` describe `X`."""
         X = self._validate(X)
         if not isinstance(self.fit_, ClusterFit):
             raise ValueError("This clusterer was fitted before regroup existed. Fit it again.")
-        weights = None if sample_weight is None else checks.as_weights(sample_weight, len(X))
+        weights = (
+            None if sample_weight is None else np.asarray(checks.as_weights(sample_weight, len(X)))
+        )
         return self._adopt(self.fit_.regroup(n_clusters))._label(X, weights)
 
     @in_float64
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Table) -> np.ndarray:
         """(n, n_clusters_) probability of each cluster."""
         return self._proba(self._validate(X))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Table) -> np.ndarray:
         """(n,) most probable cluster of each row."""
         return self.predict_proba(X).argmax(axis=1)
 
@@ -98,6 +104,6 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     def _proba(self, X: np.ndarray) -> np.ndarray:
         return np.array(self.fit_.describe(X).proba)[:, : self.n_clusters_]
 
-    def _publish(self, result: Any) -> None:
+    def _publish(self, result: ClusterFit) -> None:
         self.n_clusters_ = int(result.n_clusters)
         self.separation_, self.plausible_counts_ = result.separation, result.plausible_counts

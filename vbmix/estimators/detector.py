@@ -1,12 +1,14 @@
 """Outlier detection with a Student mixture."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
+from vbmix.core.schema import Categorical, Overrides, Schema
+from vbmix.core.types import RowValues, Seed, Table, Targets
 from vbmix.estimators.base import count_or_auto, in_float64, to_numpy
 from vbmix.estimators.filling import decoded
 from vbmix.estimators.tables import TableEstimator
@@ -43,13 +45,13 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         n_components: int | str = "auto",
         *,
         level: float = 0.01,
-        categorical: Any = None,
-        schema: Any = None,
+        categorical: Categorical | None = None,
+        schema: Schema | Overrides | None = None,
         covariance_type: str = "full",
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.level = level
@@ -72,14 +74,16 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     def offset_(self, offset: float) -> None:
         self.__dict__["offset_"] = offset
 
-    def set_params(self, **parameters: Any) -> Self:
+    def set_params(self, **parameters: object) -> Self:
         """As for any estimator. A new `level` takes effect at once: it plays no part in fitting."""
         if "level" in parameters:
             self.__dict__.pop("offset_", None)
         return super().set_params(**parameters)
 
     @in_float64
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+    ) -> Self:
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
         checks.check_probability("level", self.level)
         count = count_or_auto("n_components", self.n_components)
@@ -90,13 +94,13 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         return self
 
     @in_float64
-    def outliers(self, X: Any) -> Outliers:
+    def outliers(self, X: Table) -> Outliers:
         """Each row's latent scale, tail probability and background probability, and our flag."""
         X = self._validate(X)
         return self.fit_.outliers(X, self.level)._replace(flag=self._score(X) < self.offset_)
 
     @in_float64
-    def cells(self, X: Any) -> Cells:
+    def cells(self, X: Table) -> Cells:
         """(n, d) `flag`, `expected` and `deviation` of each cell, given the rest of its row.
 
         A category's expected value is a level, so with text `expected` is an array of objects.
@@ -106,15 +110,15 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         return cells._replace(expected=decoded(cells.expected, self.schema_))
 
     @in_float64
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Table) -> np.ndarray:
         """(n,) the log of how rarely an ordinary row with such gaps looks as strange."""
         return self._score(self._validate(X))
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Table) -> np.ndarray:
         """(n,) negative for outliers."""
         return self.score_samples(X) - self.offset_
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Table) -> np.ndarray:
         """(n,) -1 for an outlier and 1 for any other row."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 

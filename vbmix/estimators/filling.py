@@ -1,14 +1,18 @@
 """Put filled cells back among the user's own, in the form in which the table came."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from vbmix.core.raw import as_level, raw_columns
 from vbmix.core.schema import Schema, spell
+from vbmix.core.types import DataFrame, SupportsArray, Table
+
+_Cells = np.ndarray | list[Any]  # of one column
 
 
-def as_array(X: Any, filled: np.ndarray, schema: Schema) -> np.ndarray:
+def as_array(X: Table, filled: np.ndarray, schema: Schema) -> np.ndarray:
     """(n, d) floats; or objects, if a column holds text."""
     if not schema.levels:
         return filled
@@ -20,7 +24,7 @@ def as_array(X: Any, filled: np.ndarray, schema: Schema) -> np.ndarray:
     return table.astype(float) if exact and not has_text(schema) else table
 
 
-def _is_float(cell: Any) -> bool:
+def _is_float(cell: object) -> bool:
     return isinstance(cell, int | float) and not abs(cell) > 2**53
 
 
@@ -37,7 +41,7 @@ def has_text(schema: Schema) -> bool:
     return any(isinstance(level, str) for column in schema for level in column.levels)
 
 
-def as_frame(X: Any, filled: np.ndarray, schema: Schema) -> Any:
+def as_frame(X: Any, filled: np.ndarray, schema: Schema) -> DataFrame:
     """A frame like `X`, whose categories keep their types and whose numbers are floats."""
     columns = zip(schema, _columns(X, filled, schema), strict=True)
     if hasattr(X, "iloc"):
@@ -58,7 +62,7 @@ def as_frame(X: Any, filled: np.ndarray, schema: Schema) -> Any:
     )
 
 
-def _polars_column(pl: Any, name: str, cells: Any, dtype: Any) -> Any:
+def _polars_column(pl: ModuleType, name: str, cells: _Cells, dtype: Any) -> SupportsArray:
     series = pl.Series(name, cells, strict=False)
     if isinstance(dtype, pl.Enum):
         dtype = pl.Enum(list(dict.fromkeys([*dtype.categories, *series.cast(pl.String)])))
@@ -67,7 +71,7 @@ def _polars_column(pl: Any, name: str, cells: Any, dtype: Any) -> Any:
     return series if hollow else series.cast(dtype)
 
 
-def _pandas_column(pd: Any, cells: Any, dtype: Any, index: Any) -> Any:
+def _pandas_column(pd: ModuleType, cells: _Cells, dtype: Any, index: object) -> SupportsArray:
     if not isinstance(dtype, pd.CategoricalDtype):
         hollow = dtype is not float and dtype.kind == "f" and any(isinstance(c, str) for c in cells)
         return pd.Series(cells, index, object if hollow else dtype)
@@ -79,9 +83,9 @@ def _pandas_column(pd: Any, cells: Any, dtype: Any, index: Any) -> Any:
     return pd.Series([known.get(spell(cell), cell) for cell in cells], index, dtype)
 
 
-def _columns(X: Any, filled: np.ndarray, schema: Schema) -> list[Any]:
+def _columns(X: Table, filled: np.ndarray, schema: Schema) -> list[_Cells]:
     """An observed cell stays as it is, even if it is a level that the fit never saw."""
-    columns = []
+    columns: list[_Cells] = []
     for column, raw, values in zip(schema, raw_columns(X), filled.T, strict=True):
         if column.is_numeric:
             columns.append(values)

@@ -1,15 +1,15 @@
 """The GTM as a scikit-learn estimator."""
 
-from typing import Any
-
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
+from vbmix.core.types import Seed, Table
 from vbmix.estimators.base import DensityEstimator, in_float64
 from vbmix.gtm import model
 from vbmix.gtm.density import GTMOutliers
+from vbmix.gtm.result import GTMFit
 
 
 class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
@@ -49,7 +49,7 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.grid = grid
         self.noise = noise
@@ -67,19 +67,19 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
         self.random_state = random_state
 
     @in_float64
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Table) -> np.ndarray:
         """(n, L) positions on the map, in [-1, 1]."""
         X = self._validate(X)
         return self.fit_.project(X, self.projection)
 
     @in_float64
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: Table) -> np.ndarray:
         """(n, d) images of (n, L) positions on the map."""
         check_is_fitted(self)
         return self.fit_.inverse(X)
 
     @in_float64
-    def outliers(self, X: Any, level: float = 0.01) -> GTMOutliers:
+    def outliers(self, X: Table, level: float = 0.01) -> GTMOutliers:
         """Each row's latent scale, tail probability and flag."""
         X = self._validate(X)
         return self.fit_.outliers(X, level)
@@ -88,7 +88,7 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
         checks.check_choice("projection", self.projection, ("mean", "mode"))
         return model.GTM(**self._model_settings("projection"))
 
-    def _publish(self, result: Any) -> None:
+    def _publish(self, result: GTMFit) -> None:
         super()._publish(result)
         self.nodes_, self.df_ = np.array(result.nodes), np.array(result.df)
         self.magnification_ = np.array(result.magnification)

@@ -1,6 +1,6 @@
 """Imputation from an ensemble of Student mixtures, with uncertainty."""
 
-from typing import Any, Self
+from typing import Any, Self, cast, overload
 
 import numpy as np
 from sklearn import get_config
@@ -8,14 +8,17 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 
 from vbmix.core import checks
 from vbmix.core.raw import is_frame
+from vbmix.core.schema import Categorical, Overrides, Schema
+from vbmix.core.types import DataFrame, RowValues, Seed, Table, Targets
 from vbmix.estimators.base import count_or_auto, in_float64, to_key, to_numpy
-from vbmix.estimators.bounds import within
+from vbmix.estimators.bounds import Bound, within
 from vbmix.estimators.filling import as_array, as_frame
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.checking import HIDDEN_SHARE, FillCheck, check_fills
 from vbmix.jobs.impute import fit_imputer
 from vbmix.jobs.request import Request
 from vbmix.student.filler import Filler
+from vbmix.student.result import StudentFit
 
 FILLS = ("mean", "typical")
 
@@ -53,15 +56,15 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         n_components: int | str = "auto",
         *,
         fill: str = "mean",
-        min_value: Any = None,
-        max_value: Any = None,
-        categorical: Any = None,
-        schema: Any = None,
+        min_value: Bound | None = None,
+        max_value: Bound | None = None,
+        categorical: Categorical | None = None,
+        schema: Schema | Overrides | None = None,
         covariance_type: str = "full",
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.fill = fill
@@ -76,7 +79,9 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         self.random_state = random_state
 
     @in_float64
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+    ) -> Self:
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
         filler = self._fit_filler(self._request(self._validate(X, reset=True), sample_weight))
         self._adopt(filler.lead)
@@ -84,28 +89,35 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         return self
 
     @in_float64
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Table) -> np.ndarray:
         """(n, d) `X` with its gaps filled and every other cell unchanged."""
         table = self._validate(X)
         restore = (
             as_frame if self.fit_.levels and is_frame(X) and self._wants_frames() else as_array
         )
-        return restore(X, self._filled(table), self.schema_)
+        # As elsewhere in scikit-learn, the annotation leaves `set_output` aside.
+        return cast(np.ndarray, restore(X, self._filled(table), self.schema_))
 
     @in_float64
-    def impute_sd(self, X: Any) -> np.ndarray:
+    def impute_sd(self, X: Table) -> np.ndarray:
         """(n, d) standard deviation of each missing cell; 0 where observed."""
         X = self._validate(X)
         return self._filler().impute_sd(X)
 
     @in_float64
-    def impute_interval(self, X: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    def impute_interval(self, X: Table, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper (n, d) ends of a central interval for each cell."""
         X = self._validate(X)
         return self._filler().impute_interval(X, level)
 
+    @overload
+    def impute_multiple(self, X: np.ndarray, n_imputations: int = 20) -> np.ndarray: ...
+    @overload
+    def impute_multiple(
+        self, X: Table, n_imputations: int = 20
+    ) -> np.ndarray | list[DataFrame]: ...
     @in_float64
-    def impute_multiple(self, X: Any, n_imputations: int = 20) -> Any:
+    def impute_multiple(self, X: Table, n_imputations: int = 20) -> np.ndarray | list[DataFrame]:
         """(n_imputations, n, d) completed tables. Combine their analyses with `vbmix.pool`.
 
         A frame with categories other than booleans gives a list of frames.
@@ -120,7 +132,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         return np.stack([as_array(X, draw, self.schema_) for draw in draws])
 
     @in_float64
-    def check(self, X: Any, share: float = HIDDEN_SHARE) -> FillCheck:
+    def check(self, X: Table, share: float = HIDDEN_SHARE) -> FillCheck:
         """Hide this `share` of each column's observed cells, fit a copy, and score its fills.
 
         Returns each column's error beside that of its median or commonest level. Print it, or pass
@@ -161,5 +173,5 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
         return chosen.get("transform", get_config()["transform_output"]) != "default"
 
-    def _publish(self, result: Any) -> None:
+    def _publish(self, result: StudentFit) -> None:
         self.n_components_ = int(result.n_clusters)

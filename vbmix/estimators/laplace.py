@@ -1,11 +1,16 @@
 """The Laplace mixture as a scikit-learn estimator."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from vbmix.core.types import Numbers, Seed
 from vbmix.estimators.base import DensityEstimator
 from vbmix.laplace import model
+from vbmix.laplace.result import LaplaceFit
+
+if TYPE_CHECKING:
+    import optax
 
 
 class LaplaceMixture(DensityEstimator):
@@ -35,17 +40,17 @@ class LaplaceMixture(DensityEstimator):
         n_components: int = 1,
         *,
         method: str = "em",
-        min_scale: Any = None,
+        min_scale: Numbers | None = None,
         starts: str = "robust",
         batch_size: int = 64,
         learning_rate: float = 0.02,
-        optimizer: Any = None,
-        means_init: Any = None,
+        optimizer: "optax.GradientTransformation | None" = None,
+        means_init: Numbers | None = None,
         warm_start: bool = False,
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -64,6 +69,6 @@ class LaplaceMixture(DensityEstimator):
     def _model(self) -> model.LaplaceMixture:
         return model.LaplaceMixture(**self._model_settings())
 
-    def _publish(self, result: Any) -> None:
+    def _publish(self, result: LaplaceFit) -> None:
         super()._publish(result)
         self.scales_ = np.array(result.scales)

@@ -1,11 +1,14 @@
 """The Student mixture as a scikit-learn estimator."""
 
-from typing import Any, Self
+from collections.abc import Sized
+from typing import Self, cast
 
 import numpy as np
 
 from vbmix.core.result import Fit
-from vbmix.core.schema import Schema
+from vbmix.core.resuming import Start
+from vbmix.core.schema import Categorical, Overrides, Schema
+from vbmix.core.types import Numbers, RowValues, Seed, Table, Targets
 from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
 from vbmix.estimators.filling import as_array, decoded
 from vbmix.estimators.tables import TableEstimator
@@ -14,6 +17,7 @@ from vbmix.jobs.request import Request
 from vbmix.student import model
 from vbmix.student.outliers import Outliers
 from vbmix.student.prior import Prior
+from vbmix.student.result import StudentFit
 
 
 class StudentMixture(TableEstimator, DensityEstimator):
@@ -52,8 +56,8 @@ class StudentMixture(TableEstimator, DensityEstimator):
         self,
         n_components: int | str = "auto",
         *,
-        categorical: Any = None,
-        schema: Any = None,
+        categorical: Categorical | None = None,
+        schema: Schema | Overrides | None = None,
         covariance_type: str = "full",
         tails: str = "joint",
         df: float | None = None,
@@ -64,12 +68,12 @@ class StudentMixture(TableEstimator, DensityEstimator):
         learn_prior: bool = True,
         starts: str = "robust",
         cells: bool = False,
-        means_init: Any = None,
+        means_init: Numbers | None = None,
         warm_start: bool = False,
         n_init: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.categorical = categorical
@@ -92,7 +96,9 @@ class StudentMixture(TableEstimator, DensityEstimator):
         self.random_state = random_state
 
     @in_float64
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+    ) -> Self:
         """Take in a batch that is seen once. The first is fitted in full, so must be typical."""
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, sample_weight)
@@ -100,13 +106,13 @@ class StudentMixture(TableEstimator, DensityEstimator):
         return self._adopt(self.fit_.partial_fit(X, weights=sample_weight))
 
     @in_float64
-    def outliers(self, X: Any, level: float = 0.01) -> Outliers:
+    def outliers(self, X: Table, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag."""
         X = self._validate(X)
         return self.fit_.outliers(X, level)
 
     @in_float64
-    def impute(self, X: Any) -> np.ndarray:
+    def impute(self, X: Table) -> np.ndarray:
         """(n, d) `X` with its gaps at their conditional means or likeliest levels."""
         table = self._validate(X)
         return as_array(X, np.array(self.fit_.impute(table)), self.schema_)
@@ -117,25 +123,25 @@ class StudentMixture(TableEstimator, DensityEstimator):
         rows, labels = super().sample(n_samples)
         return decoded(rows, self.schema_), labels
 
-    def _validate(self, X: Any, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: Table, *, reset: bool = False) -> np.ndarray:
         if reset and self.categorical is None and self.schema is None:
             X = DensityEstimator._validate(self, X, reset=True)
             self._schema = self._named(Schema.infer(X))
             return X
         return super()._validate(X, reset=reset)
 
-    def _solve(self, request: Request, start: Any) -> Any:
+    def _solve(self, request: Request, start: Start | None) -> StudentFit:
         count = count_or_auto("n_components", self.n_components)
         settings = self._model_settings("n_components", "covariance_type", "categorical", "schema")
         mixture = model.StudentMixture(count or 1, covariance=self.covariance_type, **settings)
         if start is None:
             return fit_student(request, mixture, infer_count=count is None)
         if count is None:
-            size = start.model.n_components if isinstance(start, Fit) else len(start)
+            size = start.model.n_components if isinstance(start, Fit) else len(cast(Sized, start))
             mixture = mixture.replace(n_components=size, prune=True)
         return request.fit(mixture, start=start).largest_first()
 
-    def _publish(self, result: Any) -> None:
+    def _publish(self, result: StudentFit) -> None:
         weights = np.array(result.weights)
         kept = slice(np.flatnonzero(weights)[-1] + 1 if result.model.prune else None)
         self.weights_, self.means_ = weights[kept], np.array(result.means)[kept]

@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vbmix.core.raw import is_frame, is_raw
-from vbmix.core.schema import Schema
+from vbmix.core.schema import Categorical, Overrides, Schema
+from vbmix.core.types import Table
 from vbmix.estimators.base import MixtureEstimator
 
 
 class TableEstimator(MixtureEstimator):
     """Takes frames with text, categorical and boolean columns. `schema_` says how it read them."""
 
-    categorical: Any
-    schema: Schema | Mapping[Any, Any] | None
+    categorical: Categorical | None
+    schema: Schema | Overrides | None
 
     @property
     def schema_(self) -> Schema:
@@ -24,14 +25,14 @@ class TableEstimator(MixtureEstimator):
         # An estimator pickled by 0.1 has none, and took only numbers.
         return self.fit_.schema or self._named(Schema.from_levels([0] * self.n_features_in_))
 
-    def _validate(self, X: Any, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: Table, *, reset: bool = False) -> np.ndarray:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "OUS":
             X = np.array(X, object)
         if not reset:
             check_is_fitted(self)
             if not self.fit_.levels and not is_raw(X):
                 return super()._validate(X)
-        if is_raw(X) and np.ndim(X) == 2:
+        if is_raw(X) and np.ndim(cast(np.ndarray, X)) == 2:
             validate_data(self, X, reset=reset, skip_check_array=True)
         else:
             X = super()._validate(X, reset=reset)
@@ -39,10 +40,11 @@ class TableEstimator(MixtureEstimator):
             return self.schema_.encode(X)
         self.__dict__.pop("fit_", None)
         self._schema = self._describe(X)
-        as_it_is = not (self._schema.levels or is_raw(X)) and len(self._schema) == X.shape[1]
-        return X if as_it_is else self._schema.encode(X)
+        numbers = cast(np.ndarray, X)  # unless it is raw
+        as_it_is = not (self._schema.levels or is_raw(X)) and len(self._schema) == numbers.shape[1]
+        return numbers if as_it_is else self._schema.encode(X)
 
-    def _describe(self, X: Any) -> Schema:
+    def _describe(self, X: Table) -> Schema:
         if not isinstance(self.schema, Schema):
             if not isinstance(self.schema, Mapping | None):
                 raise ValueError(

@@ -1,6 +1,6 @@
 """Exact EM for a GTM with gaps. The map, the noise variance and the df are maximised in turn."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -83,7 +83,7 @@ def m_step(model: "GTM", state: GTMState, sums: Statistics) -> tuple[GTMState, A
     return state.replace(parameters=new), objective
 
 
-def _pool(totals: Any, parameter: Array) -> Array:
+def _pool(totals: Array, parameter: Array) -> Array:
     """`totals` for each node or column, added up if those all share the (1,) `parameter`."""
     return totals.reshape(len(parameter), -1).sum(axis=1)
 
@@ -112,6 +112,7 @@ def _map_change(
 
 def _best_log_df(log_df: Array, sums: Statistics) -> Array:
     """Solve log(ν / 2) - ψ(ν / 2) = the mean of E[u - 1 - log u], within the bounds on ν."""
+    assert sums.occupancy is not None and sums.scale_spread is not None
     occupancy, spread = _pool(sums.occupancy, log_df), _pool(sums.scale_spread, log_df)
     used = spread > jnp.finfo(spread.dtype).tiny ** 0.5
     inverse_target = occupancy / jnp.where(used, spread, 1)

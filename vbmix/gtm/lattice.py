@@ -1,10 +1,14 @@
 """The latent grid and the basis functions on it. They are fixed, so the host computes them once."""
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from vbmix.core.types import ArrayT, HostOrDevice
 
 
 class Lattice(NamedTuple):
@@ -17,9 +21,9 @@ class Lattice(NamedTuple):
     whitener: np.ndarray  # (M, M) with orthogonal columns; it undoes the overlap of the basis
     whitened: np.ndarray  # (K, M) Φ @ whitener, whose columns are orthogonal too
 
-    def basis_at(self, latent: Any) -> Any:
+    def basis_at(self, latent: HostOrDevice) -> Array:
         """(n, M) the basis functions at (n, L) latent points."""
-        return _basis(jnp, latent, self.centres, self.widths)
+        return _basis(jnp, cast(Array, latent), self.centres, self.widths)
 
 
 @functools.lru_cache(maxsize=32)
@@ -43,7 +47,7 @@ def _regular_points(shape: tuple[int, ...]) -> np.ndarray:
     return np.stack(axes, axis=-1).reshape(-1, len(shape))
 
 
-def _basis(xp: Any, latent: Any, centres: np.ndarray, widths: np.ndarray) -> Any:
+def _basis(xp: ModuleType, latent: ArrayT, centres: np.ndarray, widths: np.ndarray) -> ArrayT:
     offsets = (latent[:, None] - centres[None]) / widths[None, None]
     bumps = xp.exp(-xp.sum(offsets**2, axis=-1) / 2)
     return xp.concatenate([bumps, latent, xp.ones_like(latent[:, :1])], axis=1)

@@ -3,15 +3,18 @@
 import dataclasses
 import math
 import warnings
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import chex
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vbmix.core import checks
 from vbmix.core.data import Data
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import is_concrete, static
+from vbmix.core.types import Key
 from vbmix.gtm.em import e_step, m_step
 from vbmix.gtm.lattice import Lattice, make_lattice
 from vbmix.gtm.result import GTMFit
@@ -21,7 +24,7 @@ from vbmix.gtm.state import GTMParameters, GTMState, Statistics
 _DEFAULT_BASIS = {1: (8,), 2: (4, 4)}
 
 
-class GTM(Model):
+class GTM(Model[GTMState, Data, Statistics, GTMFit]):
     """A generative topographic mapping: a smooth curve or sheet through the rows, plus noise.
 
     Attributes:
@@ -40,11 +43,11 @@ class GTM(Model):
     grid: tuple[int, ...] = static(default=(16, 16))
     _: dataclasses.KW_ONLY
     noise: str = static(default="student")
-    df: Any = 3.0
+    df: float | Array = 3.0
     learn_df: bool | str = static(default=False)
     basis: tuple[int, ...] | None = static(default=None)
     basis_width: float = static(default=1.0)
-    weight_decay: Any = 0.1
+    weight_decay: float | Array = 0.1
     scaling: str = static(default="column")
 
     fit_type: ClassVar = GTMFit
@@ -75,7 +78,7 @@ class GTM(Model):
         """K, the number of nodes."""
         return math.prod(self.grid)
 
-    def lattice(self, dtype: Any) -> Lattice:
+    def lattice(self, dtype: DTypeLike) -> Lattice:
         """The nodes and the basis functions, in the working dtype."""
         basis = self.basis or _DEFAULT_BASIS[len(self.grid)]
         return make_lattice(self.grid, basis, self.basis_width, np.dtype(dtype))
@@ -88,13 +91,15 @@ class GTM(Model):
     def check_differentiable(self) -> None:
         """Every GTM is."""
 
-    def start(self, key: Array, data: Data, number: Array) -> GTMState:
+    def start(self, key: Key, data: Data, number: Array) -> GTMState:
         return first_state(self, key, data, number)
 
     def statistics(self, state: GTMState, data: Data) -> Statistics:
+        state.frame.assert_columns(data.n_columns)
         return e_step(self, state, data)
 
     def update(self, state: GTMState, statistics: Statistics) -> tuple[GTMState, Info]:
+        chex.assert_shape(statistics.moment, (math.prod(self.grid), len(state.frame.spread)))
         state, objective = m_step(self, state, statistics)
         return state, Info(objective)
 
@@ -131,7 +136,7 @@ def _warn_if_collapsed(fit: GTMFit, n_rows: float) -> None:
         )
 
 
-def _as_shape(name: str, counts: Any) -> tuple[int, ...]:
+def _as_shape(name: str, counts: object) -> tuple[int, ...]:
     if not isinstance(counts, tuple | list) or len(counts) not in (1, 2):
         raise ValueError(
             f"{name} must be one or two counts, such as (8,) for a curve or (8, 8) for a sheet, "

@@ -1,6 +1,6 @@
 """A fitted GTM: the way from rows to the map, and back."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from vbmix.core.data import Block
 from vbmix.core.density import Widths
 from vbmix.core.pytree import is_concrete
 from vbmix.core.result import Fit
+from vbmix.core.types import HostOrDevice, Table
 from vbmix.gtm.density import GTMDensity, GTMOutliers, density_of
 from vbmix.gtm.state import GTMState
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from vbmix.gtm.model import GTM
 
 
-class GTMFit(Fit):
+class GTMFit(Fit["GTM", GTMState]):
     """The result of fitting a `GTM` with K nodes on L latent axes.
 
     The nodes are its clusters: `predict` gives the most probable one. An array with a value for
@@ -66,12 +67,12 @@ class GTMFit(Fit):
         leaves = jax.tree.leaves(self.state.parameters)
         return sum(leaf.size for leaf in leaves) // np.size(self.status)
 
-    def project(self, x: Any, method: str = "mean") -> Array:
+    def project(self, x: Table, method: str = "mean") -> Array:
         """(n, L) latent positions: each row's posterior "mean", or its "mode", which is a node."""
         checks.check_choice("method", method, ("mean", "mode"))
         return self._per_row(_mean_position if method == "mean" else _mode_position, x, self.nodes)
 
-    def inverse(self, latent: Any) -> Array:
+    def inverse(self, latent: Table) -> Array:
         """(n, d) images of (n, L) latent points, in the units of x."""
         self._check_single()
         latent = np.asarray(latent, float) if is_concrete(latent) else jnp.asarray(latent)
@@ -83,7 +84,7 @@ class GTMFit(Fit):
             raise ValueError(f"latent must be finite, but point {point} is {latent[point]}.")
         return _inverse(self.model, self.state, latent)
 
-    def outliers(self, x: Any, level: float = 0.01) -> GTMOutliers:
+    def outliers(self, x: Table, level: float = 0.01) -> GTMOutliers:
         """Each row's latent scale, tail probability, and whether that is below `level`."""
         checks.check_probability("level", level)
         return self._per_row("outliers", x, level)
@@ -106,7 +107,7 @@ def _mode_position(density: GTMDensity, block: Block, widths: Widths, nodes: Arr
 
 
 @quick_jit
-def _inverse(model: "GTM", state: GTMState, latent: Array) -> Array:
+def _inverse(model: "GTM", state: GTMState, latent: HostOrDevice) -> Array:
     coefficients = state.parameters.coefficients
     basis = model.lattice(coefficients.dtype).basis_at(latent.astype(coefficients.dtype))
     return state.frame.to_original(basis @ coefficients)

@@ -1,7 +1,5 @@
 """When a job treats single cells as wrong."""
 
-from typing import Any
-
 import numpy as np
 
 from vbmix.core.fitting import as_fit, resolve_settings
@@ -17,7 +15,11 @@ _LEAST_ROWS, _LEAST_CELLS = 0.015, 0.004
 
 
 def minding_cells(
-    request: Request, plain: StudentFit, labels: Any = None, *, tails: Tails | None = None
+    request: Request,
+    plain: StudentFit,
+    labels: np.ndarray | None = None,
+    *,
+    tails: Tails | None = None,
 ) -> StudentFit:
     """`plain`; or, if many rows have a suspect cell and flagging them pays, the fit that does.
 
@@ -42,6 +44,7 @@ def minding_cells(
     budget, tol = resolve_settings(model, key, request.n_init, request.max_iter, request.tol, True)
     run = Run(plain.state, plain.objective, plain.trace, plain.n_iter, plain.status)
     run = cellwise.fit_cells(model, key, request.prepared(labels).unnamed(), run, tol, budget)
+    assert run.state.cell_rate is not None
     if not run.state.cell_rate > 0:
         return plain
     return as_fit(model.replace(cells=True), run, plain.columns, plain.schema)

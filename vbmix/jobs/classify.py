@@ -70,7 +70,9 @@ def classify(
         if Status(int(member.fit.status)).is_usable:
             members.append(member)
             opinions.append(_held_out(own, recipe, labels, folds))
-    votes, offsets = _count_votes(np.array(opinions), labels, weights, result.class_shares)
+    votes, offsets = _count_votes(
+        np.array(opinions), labels, weights, np.asarray(result.class_shares)
+    )
     return result.replace(members=tuple(members), votes=votes, offsets=offsets)
 
 
@@ -86,7 +88,7 @@ def with_shares(
 def _recipes(request: Request, model: StudentMixture, lead: StudentFit) -> list[_Recipe]:
     """Each has room for several components to a class. Those not needed empty themselves."""
     n_classes, numbers = model.n_classes, split(request.x, lead.levels)[0]
-    room = np.clip(round(np.sqrt(request.weights.sum() / n_classes) / 3), 2, _MOST_PER_CLASS)
+    room = np.clip(round(np.sqrt(request.row_weights.sum() / n_classes) / 3), 2, _MOST_PER_CLASS)
     room = int(min(room, max(_MOST_COMPONENTS // n_classes, 1)))
     order = model.structure.order(numbers.shape[1])
 
@@ -99,8 +101,8 @@ def _recipes(request: Request, model: StudentMixture, lead: StudentFit) -> list[
         return [_Recipe(View(), loose)] * 3  # they differ in their starts
     return [
         _Recipe(View(), loose),
-        _Recipe(NormalScores.of(numbers, request.weights), pooled),
-        _Recipe(Bins.of(numbers, request.weights, _BINS), pooled),
+        _Recipe(NormalScores.of(numbers, request.row_weights), pooled),
+        _Recipe(Bins.of(numbers, request.row_weights, _BINS), pooled),
     ]
 
 

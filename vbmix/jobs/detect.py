@@ -5,7 +5,7 @@ comes from short fits of a few components to the core of the table, which no clu
 from the detailed fit turn their verdict into a probability.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -72,7 +72,9 @@ def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     return Ranking(members, np.sort(references, axis=1))
 
 
-def score_rows(detailed: StudentFit, ranking: Ranking | None, x: Any, level: float) -> np.ndarray:
+def score_rows(
+    detailed: StudentFit, ranking: Ranking | None, x: np.ndarray, level: float
+) -> np.ndarray:
     """(n,) the log of how rarely an ordinary row looks as strange. Outliers are under log `level`.
 
     A row that the detailed fit flags keeps that verdict. Other rows take the ranking's, doubled,

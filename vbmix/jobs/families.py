@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -82,7 +82,7 @@ def fit_binned(
     model = vbmix.BinMarginalMixture(1 if n_clusters is None else n_clusters, n_bins=n_bins)
     if request.schema:
         model.check_levels(request.schema.levels, request.schema.names)
-    counts: Any = vbmix.BinCounts.from_rows(request.x, n_bins, weights=request.weights)
+    counts = vbmix.BinCounts.from_rows(request.x, n_bins, weights=request.weights)
     on_counts = request.but(x=counts, weights=None, schema=None, solve=vbmix.fit)
     with warnings.catch_warnings():
         if refine:

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
-from jax import Array
 
 from vbmix.core.chunks import iterate_chunks
 from vbmix.core.data import Data, prepare
@@ -14,8 +13,10 @@ from vbmix.core.fitting import fit
 from vbmix.core.model import Model
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
 from vbmix.core.result import Fit
+from vbmix.core.resuming import Start
 from vbmix.core.schema import Schema, unused
 from vbmix.core.status import Status
+from vbmix.core.types import DataT, FitT, Key, RowValues, StateT, StatisticsT
 
 _ROWS_OF_A_RARE_COLUMN = 50
 
@@ -40,15 +41,15 @@ class Request:
         pilot_rows: as for `vbmix.prepare`.
     """
 
-    key: Array
+    key: Key
     x: Any
     schema: Schema | None = None
-    weights: Any = None
+    weights: np.ndarray | None = None
     covariance: str = "full"
     n_init: int | None = None
     max_iter: int | None = None
     tol: float | None = None
-    solve: Callable[..., Any] = fit
+    solve: Callable[..., Fit] = fit
     say: Callable[[str], None] = _silent
     pilot_rows: int = PILOT_ROWS
 
@@ -126,15 +127,20 @@ class Request:
         """This request with some settings changed."""
         return replace(self, **changes)
 
-    def fit(self, model: Model, labels: Any = None, start: Any = None) -> Any:
+    def fit(
+        self,
+        model: Model[StateT, DataT, StatisticsT, FitT],
+        labels: RowValues | None = None,
+        start: Start | None = None,
+    ) -> FitT:
         """One plain fit of `model` to the table."""
         loop: dict[str, Any] = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
         loop["start"] = start
         if self.pilot_rows != PILOT_ROWS and not self.is_streamed:
             return fit(model, self.key, self.prepared(labels), **loop)
         table = {"weights": self.weights, "labels": labels, "schema": self.schema}
-        return self.solve(model, self.key, self.x, **table, **loop)
+        return cast(FitT, self.solve(model, self.key, self.x, **table, **loop))
 
-    def prepared(self, labels: Any = None) -> Data:
+    def prepared(self, labels: RowValues | None = None) -> Data:
         """The table laid out for fitting."""
         return prepare(self.x, self.weights, labels, schema=self.schema, pilot_rows=self.pilot_rows)

@@ -1,15 +1,17 @@
 """The gradient fit: one pass is one epoch of an optax optimiser on shuffled minibatches."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from vbmix.core.blocks import sum_blocks
 from vbmix.core.data import Data
+from vbmix.core.types import Key
 from vbmix.laplace.density import LaplaceDensity, posterior
 from vbmix.laplace.state import LaplaceDescent, LaplaceParameters, LaplaceState
 
@@ -21,7 +23,7 @@ _SLOWDOWN = 0.7
 
 
 def first_descent(
-    model: "LaplaceMixture", key: Array, parameters: LaplaceParameters
+    model: "LaplaceMixture", key: Key, parameters: LaplaceParameters
 ) -> LaplaceDescent:
     """The memory of a gradient fit that has not yet moved."""
     dtype = parameters.logits.dtype
@@ -49,7 +51,9 @@ def epoch(model: "LaplaceMixture", state: LaplaceState, data: Data) -> tuple[Lap
     optimizer = _optimizer(model, data.dtype)
     structure = jax.tree.structure(jax.eval_shape(optimizer.init, state.parameters))
 
-    def descend(number: Array, carry: tuple[LaplaceParameters, Any]) -> Any:
+    def descend(
+        number: Array, carry: tuple[LaplaceParameters, tuple[Array, ...]]
+    ) -> tuple[LaplaceParameters, tuple[Array, ...]]:
         parameters, leaves = carry
         cells = state.frame.standardise(table._replace(values=table.values[:, batches[number]]))
         weights = batch_weights[number] * (n_batches.astype(data.dtype) / data.total_weight)
@@ -71,7 +75,7 @@ def epoch(model: "LaplaceMixture", state: LaplaceState, data: Data) -> tuple[Lap
     return state.replace(parameters=parameters, descent=descent), objective
 
 
-def _optimizer(model: "LaplaceMixture", dtype: Any) -> optax.GradientTransformationExtraArgs:
+def _optimizer(model: "LaplaceMixture", dtype: DTypeLike) -> optax.GradientTransformationExtraArgs:
     chosen = model.optimizer or optax.adam(jnp.asarray(model.learning_rate, dtype))
     return optax.with_extra_args_support(chosen)
 

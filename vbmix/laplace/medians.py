@@ -1,14 +1,13 @@
 """Weighted medians of columns that were sorted once."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbmix.core.data import Data, to_device
-from vbmix.core.pytree import is_concrete
+from vbmix.core.pytree import array_module, is_concrete
 
 _CHUNK = 64
 
@@ -16,14 +15,16 @@ _CHUNK = 64
 class SortedData(Data):
     """`Data` that knows the order of each column."""
 
-    order: Any = None  # (d, rows) positions in `as_one_block()`, by rising value, gaps last
+    order: Array | None = (
+        None  # (d, rows) positions in `as_one_block()`, by rising value, gaps last
+    )
 
 
 def sort_columns(data: Data) -> SortedData:
     """Add the order of each column to `data` and its pilot, unless it is there already."""
     if isinstance(data, SortedData):
         return data
-    xp: Any = np if is_concrete(data.values) else jnp
+    xp = array_module(is_concrete(data.values))
     columns = xp.moveaxis(xp.asarray(data.values), 1, 0).reshape(data.n_columns, -1)
     added = {
         "order": xp.argsort(columns, axis=1).astype(np.int32),

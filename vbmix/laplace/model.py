@@ -1,7 +1,7 @@
 """`LaplaceMixture`: its settings, wired to the shared loop."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Never, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from vbmix.core.frame import robust_frame
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import is_concrete, static
 from vbmix.core.ties import finest_scale
+from vbmix.core.types import FitInput, Key, Numbers, RowValues
 from vbmix.laplace.descent import epoch, first_descent
 from vbmix.laplace.em import em_step
 from vbmix.laplace.medians import sort_columns
@@ -21,8 +22,11 @@ from vbmix.laplace.result import LaplaceFit
 from vbmix.laplace.starts import random_start, robust_start
 from vbmix.laplace.state import LaplaceParameters, LaplaceState
 
+if TYPE_CHECKING:
+    import optax
 
-class LaplaceMixture(Model):
+
+class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
     """A maximum-likelihood mixture whose components are products of Laplace densities.
 
     Attributes:
@@ -39,11 +43,11 @@ class LaplaceMixture(Model):
     n_components: int = static()
     _: dataclasses.KW_ONLY
     method: str = static(default="em")
-    min_scale: Any = None
+    min_scale: Numbers | None = None
     starts: str = static(default="robust")
     batch_size: int = static(default=64)
-    learning_rate: Any = 0.02
-    optimizer: Any = static(default=None)
+    learning_rate: float | Array = 0.02
+    optimizer: "optax.GradientTransformation | None" = static(default=None)
 
     fit_type: ClassVar = LaplaceFit
     default_n_init: ClassVar[int] = 10
@@ -70,7 +74,9 @@ class LaplaceMixture(Model):
             if self.method != "adam":
                 raise ValueError("EM uses no optimizer. Give it together with method='adam'.")
 
-    def prepare(self, x: Any, weights: Any = None, labels: Any = None) -> Data:
+    def prepare(
+        self, x: FitInput, weights: RowValues | None = None, labels: RowValues | None = None
+    ) -> Data:
         """`vbmix.prepare`, and for EM a sort of each column, which `step` otherwise repeats."""
         data = super().prepare(x, weights, labels)
         self.check(data)
@@ -80,13 +86,13 @@ class LaplaceMixture(Model):
         super().check(data)
         if data.labels is not None:
             raise ValueError("LaplaceMixture cannot use labels. Drop them, or use StudentMixture.")
-        if (shape := np.shape(self.min_scale)) not in ((), (data.n_columns,)):
+        if (shape := np.shape(cast(np.ndarray, self.min_scale))) not in ((), (data.n_columns,)):
             raise ValueError(
                 f"min_scale must be one number or one for each of the {data.n_columns} columns, "
                 f"not shape {shape}."
             )
 
-    def start(self, key: Array, data: Data, number: Array) -> LaplaceState:
+    def start(self, key: Key, data: Data, number: Array) -> LaplaceState:
         block = data.as_one_block()
         frame = robust_frame(block)
         if self.min_scale is None:
@@ -103,19 +109,20 @@ class LaplaceMixture(Model):
         descent = first_descent(self, jax.random.fold_in(key, 1), state.parameters)
         return state.replace(descent=descent)
 
-    def start_from(self, key: Array, data: Data, labels: Array, means: Array) -> LaplaceState:
+    def start_from(self, key: Key, data: Data, labels: Array, means: Array) -> LaplaceState:
         state = self.start(key, data, jnp.zeros((), jnp.int32))
         pooled = jnp.broadcast_to(state.parameters.log_scales.mean(axis=0)[None], means.shape)
         logits = jnp.zeros_like(state.parameters.logits)
         return state.replace(parameters=LaplaceParameters(logits, means, pooled))
 
-    def restart(self, key: Array, data: Data, state: LaplaceState) -> LaplaceState:
+    def restart(self, key: Key, data: Data, state: LaplaceState) -> LaplaceState:
         fresh = self.start(key, data, jnp.zeros((), jnp.int32))
         min_scale = fresh.min_scale * fresh.frame.spread / state.frame.spread
         parameters = state.parameters.floored(min_scale)
         return LaplaceState(state.frame, min_scale, parameters, fresh.descent)
 
     def advance(self, state: LaplaceState, data: Data) -> tuple[LaplaceState, Info]:
+        state.frame.assert_columns(data.n_columns)
         state, objective = em_step(state, data) if self.method == "em" else epoch(self, state, data)
         return state, Info(objective)
 

@@ -1,14 +1,20 @@
 """A fitted Laplace mixture, with its parameters in the units of x."""
 
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 from jax import Array
 
 from vbmix.core.compiling import quick_jit
 from vbmix.core.result import Fit
 from vbmix.laplace.density import LaplaceDensity
+from vbmix.laplace.state import LaplaceState
+
+if TYPE_CHECKING:
+    from vbmix.laplace.model import LaplaceMixture  # noqa: F401
 
 
-class LaplaceFit(Fit):
+class LaplaceFit(Fit["LaplaceMixture", LaplaceState]):
     """The result of fitting a `LaplaceMixture`. Its objective is the log likelihood."""
 
     @property

@@ -1,7 +1,6 @@
 """What every plot needs: axes to draw on, and labels that stay plain text."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -15,7 +14,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Users' text, escaped so that matplotlib does not read `$` as mathematics."""
     return str(text).replace("$", r"\$")
 

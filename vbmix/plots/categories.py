@@ -1,17 +1,16 @@
 """The clusters of a mixture in its categories."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from vbmix.plots.canvas import axes_or_new, column_label, plain
+from vbmix.student.result import StudentFit
 
 _MOST_LEVELS = 24
 _MOST_ANNOTATED = 12
 
 
-def levels(fit: Any, *, ax: Axes | None = None) -> Axes:
+def levels(fit: StudentFit, *, ax: Axes | None = None) -> Axes:
     """Draw each cluster's share of the 24 levels that tell the clusters apart best.
 
     Args:

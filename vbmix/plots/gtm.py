@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 
+from vbmix.core.types import HostOrDevice, Table, Targets
 from vbmix.gtm.result import GTMFit
 from vbmix.plots.canvas import axes_or_new, column_label, plain
 
@@ -24,9 +25,9 @@ _ABOVE: dict[str, Any] = {
 
 def gtm_map(
     fit: GTMFit,
-    x: Any,
+    x: Table,
     *,
-    labels: Any = None,
+    labels: Targets | None = None,
     feature: int | str | None = None,
     method: str = "mean",
     ax: Axes | None = None,
@@ -47,9 +48,10 @@ def gtm_map(
     groups = None if labels is None else _groups(labels, len(latent))
     column = None if feature is None else _column_number(fit, feature)
     ax = axes_or_new(ax)
-    across, colours = latent[:, 0], {}
+    across = latent[:, 0]
+    colours: dict[str, Any] = {}
     is_sheet = latent.shape[1] == 2
-    up = latent[:, -1]
+    up: HostOrDevice = latent[:, -1]
 
     if column is not None:
         cells, name = fit._table(x)[:, column], column_label(fit.columns, column)
@@ -108,13 +110,13 @@ def _label_axes(ax: Axes, fit: GTMFit) -> Axes:
     return ax
 
 
-def _check_fit(fit: Any) -> None:
+def _check_fit(fit: object) -> None:
     if not isinstance(fit, GTMFit):
         raise TypeError(f"fit must be the fit of a GTM, not a {type(fit).__name__}.")
     fit._check_single()
 
 
-def _groups(labels: Any, n_rows: int) -> dict[str, np.ndarray]:
+def _groups(labels: Targets, n_rows: int) -> dict[str, np.ndarray]:
     """The mask of each label's rows, under the label's text."""
     labels = np.asarray(labels)
     if labels.shape != (n_rows,):

@@ -1,24 +1,33 @@
 """The clusters of a mixture in two of its columns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
+from matplotlib.typing import ColorType
 
 from vbmix.core.levels import split
+from vbmix.core.types import Table
 from vbmix.plots.canvas import axes_or_new, column_label, plain
 from vbmix.plots.categories import levels
 from vbmix.plots.projection import Components, better_axes, telling_pair
+
+if TYPE_CHECKING:
+    from vbmix.binned.result import BinMarginalFit
+    from vbmix.laplace.result import LaplaceFit
+    from vbmix.student.result import StudentFit
+
+MixtureFit: TypeAlias = "StudentFit | LaplaceFit | BinMarginalFit"
 
 _MOST_POINTS = 20_000
 _COVERAGE = 0.9
 
 
 def clusters(
-    fit: Any, x: Any, columns: Sequence[int | str] | None = None, *, ax: Axes | None = None
+    fit: MixtureFit, x: Table, columns: Sequence[int | str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw the rows by cluster, with an ellipse about 90% of each component.
 
@@ -35,7 +44,7 @@ def clusters(
     if not hasattr(fit, "means") or hasattr(fit, "nodes"):
         raise TypeError("fit must be the fit of a mixture. For a GTM, use gtm_map.")
     if fit.levels and all(fit.levels):
-        return levels(fit, ax=ax)
+        return levels(cast("StudentFit", fit), ax=ax)
     ax = axes_or_new(ax)
     x = fit._table(x)
     x = x[:: -(-len(x) // _MOST_POINTS)]
@@ -94,17 +103,17 @@ def clusters(
     return ax
 
 
-def _shapes(fit: Any) -> tuple[np.ndarray, np.ndarray]:
+def _shapes(fit: MixtureFit) -> tuple[np.ndarray, np.ndarray]:
     """(K, d, d) scale matrices and (K,) df; a Laplace cluster is drawn as the normal like it."""
     if hasattr(fit, "df"):
-        return np.asarray(fit.scales), np.asarray(fit.df)
+        return np.asarray(cast("StudentFit", fit).scales), np.asarray(fit.df)
     variances = (
         np.asarray(fit.variances) if hasattr(fit, "variances") else 2 * np.asarray(fit.scales) ** 2
     )
     return variances[:, :, None] * np.eye(variances.shape[1]), np.full(len(variances), np.inf)
 
 
-def _components(fit: Any, n_classes: int) -> Components:
+def _components(fit: MixtureFit, n_classes: int) -> Components:
     own = getattr(fit, "components", fit)
     weights = np.asarray(own.weights)
     by_position = np.arange(len(weights)) // (len(weights) // n_classes)
@@ -112,27 +121,25 @@ def _components(fit: Any, n_classes: int) -> Components:
     return Components(*(np.asarray(field)[weights > 0] for field in fields))
 
 
-def _discriminant(fit: Any, components: Components, axes: np.ndarray, number: int) -> str:
+def _discriminant(fit: MixtureFit, components: Components, axes: np.ndarray, number: int) -> str:
     """An axis named by the two columns that weigh most in it."""
     loads = np.abs(axes[:, number]) * np.sqrt(np.diag(components.scatter()[0]))
     names = (column_label(fit.columns, _numeric(fit)[j]) for j in np.argsort(-loads)[:2])
     return f"discriminant {number + 1} (mostly {' and '.join(names)})"
 
 
-def _numeric(fit: Any) -> list[int]:
+def _numeric(fit: MixtureFit) -> list[int]:
     """The positions in the table of the columns of numbers."""
     return [j for j, count in enumerate(fit.levels or [0] * fit.means.shape[1]) if not count]
 
 
-def _positions(fit: Any, columns: Sequence[int | str]) -> list[int]:
+def _positions(fit: MixtureFit, columns: Sequence[int | str]) -> list[int]:
     names, numeric = fit.columns or (), _numeric(fit)
-    positions: list[Any] = [
-        names.index(column) if column in names else column for column in columns
-    ]
+    positions = [names.index(column) if column in names else column for column in columns]
     if len(positions) not in (1, 2) or not all(position in numeric for position in positions):
         allowed = tuple(names[j] if names else j for j in numeric)
         raise ValueError(f"columns must be one or two of {allowed}, not {columns!r}.")
-    return [numeric.index(position) for position in positions]
+    return [numeric.index(cast(int, position)) for position in positions]
 
 
 def _into_view(points: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
@@ -142,7 +149,7 @@ def _into_view(points: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
     return np.clip(points, low - 0.4 * (high - low), high + 0.4 * (high - low))
 
 
-def _ellipse(centre: np.ndarray, scale: np.ndarray, df: float, colour: Any) -> Polygon:
+def _ellipse(centre: np.ndarray, scale: np.ndarray, df: float, colour: ColorType) -> Polygon:
     tail = -2 * np.log(1 - _COVERAGE)
     radius = np.sqrt(df * np.expm1(tail / df) if np.isfinite(df) else tail)
     angle = np.linspace(0, 2 * np.pi, 100)

@@ -1,7 +1,5 @@
 """A few numbers for each pulse: the principal components of its spectrogram."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.pytree import Record, static
-from vbmix.radar.pulses import as_finite, as_pulses, batches
+from vbmix.radar.pulses import Pulses, as_finite, as_pulses, batches
 from vbmix.radar.stft import WINDOW, magnitudes, resolve_hop
 
 _KRYLOV_DEPTH = 7
@@ -37,7 +35,7 @@ class SpectrogramPCA(Record):
     n_samples: int = static()
     iq: bool = static()
 
-    def transform(self, pulses: Any) -> Array:
+    def transform(self, pulses: Pulses) -> Array:
         """(pulses, n_components) features, computed in batches. Works under `jit`."""
         pulses = as_pulses(pulses)
         if (pulses.shape[1], np.iscomplexobj(pulses)) != (self.n_samples, self.iq):
@@ -64,7 +62,7 @@ class SpectrogramPCA(Record):
 
 
 def fit_features(
-    pulses: Any, n_components: int = 12, *, window: int = WINDOW, hop: int | None = None
+    pulses: Pulses, n_components: int = 12, *, window: int = WINDOW, hop: int | None = None
 ) -> SpectrogramPCA:
     """Find the leading principal components of the pulses' spectrograms, without whitening.
 

@@ -1,18 +1,20 @@
 """What counts as an array of pulses, and how to walk through a large one."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 
 from vbmix.core.pytree import is_concrete
+from vbmix.core.types import HostOrDevice
 
 # Samples, or spectrogram cells, in one batch: a few megabytes, so that temporaries stay small.
 _BATCH_CELLS = 2**20
 
+Pulses = HostOrDevice | Sequence[complex | Sequence[complex] | HostOrDevice]  # real or I/Q samples
 
-def as_pulses(pulses: Any, *, single: bool = False) -> Any:
+
+def as_pulses(pulses: Pulses, *, single: bool = False) -> HostOrDevice:
     """Check the shape (pulses, samples), or (samples,) if `single`. A memory map is not read."""
     if isinstance(pulses, list | tuple) and len({np.shape(pulse) for pulse in pulses}) > 1:
         raise ValueError("The pulses differ in length. Cut or pad them to one number of samples.")
@@ -31,7 +33,7 @@ def as_pulses(pulses: Any, *, single: bool = False) -> Any:
     return array
 
 
-def as_finite(pulses: Any, first: int = 0) -> Any:
+def as_finite(pulses: HostOrDevice, first: int = 0) -> HostOrDevice:
     """The samples as floating-point numbers; `first` numbers the first pulse in messages."""
     if isinstance(pulses, np.ndarray) and not np.isfinite(pulses).all():
         pulse, sample = np.argwhere(~np.isfinite(np.atleast_2d(pulses)))[0]

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,12 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.pytree import is_concrete
-from vbmix.radar.pulses import as_finite, as_pulses, batches
+from vbmix.core.types import HostOrDevice, Key, Scalar
+from vbmix.radar.pulses import Pulses, as_finite, as_pulses, batches
 from vbmix.radar.waveforms import SAMPLE_RATE, standard_waveforms
 
 
-def add_noise(key: Array, pulses: Any, snr_db: float | Array) -> Array:
+def add_noise(key: Key, pulses: Pulses, snr_db: float | Array) -> Array:
     """Add white Gaussian noise to (pulses, samples) or (samples,). Works under `jit` and `vmap`.
 
     The ratio is set for each pulse. A real one is measured by its variance, as in the paper.
@@ -26,11 +26,11 @@ def add_noise(key: Array, pulses: Any, snr_db: float | Array) -> Array:
 
 
 def simulate(
-    key: Array,
+    key: Key,
     n_per_class: int,
     snr_db: float,
     *,
-    waveforms: Mapping[str, Any] | None = None,
+    waveforms: Mapping[str, HostOrDevice] | None = None,
     carrier: float = 250e6,
     sample_rate: float = SAMPLE_RATE,
     iq: bool = False,
@@ -77,7 +77,7 @@ def simulate(
 
 @partial(jax.jit, static_argnames=("iq", "random_phase"))
 def _receive(
-    key: Array, numbers: Array, clean: Array, snr_db: Array, iq: bool, random_phase: bool
+    key: Key, numbers: Array, clean: Array, snr_db: Array, iq: bool, random_phase: bool
 ) -> Array:
     """Each pulse draws from a key of its own, so the size of a batch changes nothing."""
 
@@ -91,7 +91,7 @@ def _receive(
 
 
 @jax.jit
-def _add_noise(key: Array, pulses: Array, snr_db: Array) -> Array:
+def _add_noise(key: Key, pulses: Array, snr_db: Array) -> Array:
     signal = pulses if jnp.iscomplexobj(pulses) else pulses - pulses.mean(-1, keepdims=True)
     # Squaring relative to the peak keeps very small or large units within range.
     peak = jnp.abs(signal).max(-1, keepdims=True)
@@ -101,7 +101,7 @@ def _add_noise(key: Array, pulses: Array, snr_db: Array) -> Array:
     return pulses + level * jax.random.normal(key, pulses.shape, pulses.dtype)
 
 
-def _check_number(name: str, value: Any) -> None:
+def _check_number(name: str, value: Scalar) -> None:
     if not is_concrete(value) and not np.ndim(value):
         return
     if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu" or not np.isfinite(value):

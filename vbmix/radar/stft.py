@@ -1,7 +1,6 @@
 """The magnitude of the short-time Fourier transform."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.radar.pulses import as_finite, as_pulses
+from vbmix.radar.pulses import Pulses, as_finite, as_pulses
 
 WINDOW = 1024
 
 
-def spectrogram(pulses: Any, *, window: int = WINDOW, hop: int | None = None) -> Array:
+def spectrogram(pulses: Pulses, *, window: int = WINDOW, hop: int | None = None) -> Array:
     """STFT magnitudes under a periodic Hann window, unpadded. Works under `jit` and `vmap`.
 
     Args:

@@ -5,11 +5,11 @@ radians. Conjugate an envelope to sweep downwards.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from vbmix.core import checks
+from vbmix.core.types import Numbers
 from vbmix.radar import codes
 
 BANDWIDTH, DURATION, SAMPLE_RATE = 250e6, 5e-6, 1e9
@@ -54,7 +54,7 @@ def costas(
 
 
 def phase_coded(
-    phases: Any, *, duration: float = DURATION, sample_rate: float = SAMPLE_RATE
+    phases: Numbers, *, duration: float = DURATION, sample_rate: float = SAMPLE_RATE
 ) -> np.ndarray:
     """(samples,) chips of equal length that hold the given phases, in radians."""
     phases = np.asarray(phases)

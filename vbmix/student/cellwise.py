@@ -5,7 +5,7 @@ round is kept only if it raises that objective, so it never falls.
 """
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from vbmix.core.pytree import select
 from vbmix.core.search import Budget, beats, run_from, solve
 from vbmix.core.starts import fill_and_trim, weighted_mean
 from vbmix.core.status import Status
+from vbmix.core.types import Flag, HostOrDevice, Key, Scalar
 from vbmix.student import background, cells
 from vbmix.student.predictive import NORMAL_DF, predictive
 from vbmix.student.state import StudentState
@@ -46,8 +47,13 @@ class Flagged(NamedTuple):
 
 
 def fit_cells(
-    model: "StudentMixture", key: Array, data: Data, plain: Run, tol: Any, budget: Budget
-) -> Run:
+    model: "StudentMixture",
+    key: Key,
+    data: Data,
+    plain: Run[StudentState],
+    tol: Scalar,
+    budget: Budget,
+) -> Run[StudentState]:
     """The best of `plain`, which flags nothing, and two ways to go on from there.
 
     Many wrong cells can mislead a plain search, so one way searches again with the far cells
@@ -76,8 +82,8 @@ def fit_cells(
 
 
 def carry_on(
-    model: "StudentMixture", state: StudentState, data: Data, tol: Any, budget: Budget
-) -> Run:
+    model: "StudentMixture", state: StudentState, data: Data, tol: Scalar, budget: Budget
+) -> Run[StudentState]:
     """Flag the cells of `data` by a state that was fitted elsewhere, and converge."""
     assert state.cell_rate is not None
     model = model.replace(cells=False)
@@ -86,11 +92,13 @@ def carry_on(
     return _charged(run, flagged)
 
 
-def _with_rate(run: Run, rate: Any) -> Run:
+def _with_rate(run: Run[StudentState], rate: HostOrDevice | None) -> Run[StudentState]:
     return run.replace(state=run.state.replace(cell_rate=rate))
 
 
-def _alternate(model: "StudentMixture", run: Run, data: Data, tol: Any, budget: Budget) -> Run:
+def _alternate(
+    model: "StudentMixture", run: Run[StudentState], data: Data, tol: Scalar, budget: Budget
+) -> Run[StudentState]:
     if is_eager((model, run, data, tol)):
         for _ in range(_ROUNDS):
             run, gained = _round(model, run, data, tol, budget)
@@ -106,8 +114,8 @@ def _alternate(model: "StudentMixture", run: Run, data: Data, tol: Any, budget: 
 
 
 def _round(
-    model: "StudentMixture", run: Run, data: Data, tol: Any, budget: Budget
-) -> tuple[Run, Array]:
+    model: "StudentMixture", run: Run[StudentState], data: Data, tol: Scalar, budget: Budget
+) -> tuple[Run[StudentState], Array]:
     """Flag anew and converge; and whether that gained enough to go on."""
     flagged = _flag(model, run.state, data, run.state.cell_rate, np.False_)
     attempt = run_from(model, _with_rate(run, None).state, flagged.data, tol, budget)
@@ -115,7 +123,9 @@ def _round(
 
 
 @partial(quick_jit, brief=True)
-def _joined(run: Run, attempt: Run, charge: Array, rate: Array, least: Array) -> tuple[Run, Array]:
+def _joined(
+    run: Run[StudentState], attempt: Run[StudentState], charge: Array, rate: Array, least: Array
+) -> tuple[Run[StudentState], Array]:
     """`run` followed by `attempt`, if that ends higher. Until then the trace stays level."""
     objective, places = attempt.objective + charge, jnp.arange(len(run.trace), dtype=jnp.int32)
     later = jnp.maximum(attempt.trace[places - run.n_iter] + charge, run.objective)
@@ -128,7 +138,7 @@ def _joined(run: Run, attempt: Run, charge: Array, rate: Array, least: Array) ->
 
 
 @partial(quick_jit, brief=True)
-def _charged(run: Run, flagged: Flagged) -> Run:
+def _charged(run: Run[StudentState], flagged: Flagged) -> Run[StudentState]:
     return run.replace(
         state=run.state.replace(cell_rate=flagged.rate),
         objective=run.objective + flagged.charge,
@@ -136,11 +146,13 @@ def _charged(run: Run, flagged: Flagged) -> Run:
     )
 
 
-def _unjudged(run: Run) -> Run:
+def _unjudged(run: Run[StudentState]) -> Run[StudentState]:
     return run.replace(objective=run.objective - jnp.inf, n_iter=run.n_iter * 0)
 
 
-def _pick(condition: Any, first: Run, second: Run) -> Run:
+def _pick(
+    condition: Flag, first: Run[StudentState], second: Run[StudentState]
+) -> Run[StudentState]:
     return (
         (first if condition else second)
         if is_eager(condition)
@@ -150,8 +162,9 @@ def _pick(condition: Any, first: Run, second: Run) -> Run:
 
 @quick_jit
 def _flag(
-    model: "StudentMixture", state: StudentState, data: Data, rate: Array, as_normal: Any
+    model: "StudentMixture", state: StudentState, data: Data, rate: Array | None, as_normal: Flag
 ) -> Flagged:
+    assert rate is not None
     tail = TAILS[model.tails].moments(state.posterior.tail, state.prior.tail, model.shape_method)
     mixture, rate = predictive(model, state, tail), jnp.where(rate > 0, rate, FIRST_RATE)
     mixture = mixture.replace(df=jnp.where(as_normal, NORMAL_DF, mixture.df))

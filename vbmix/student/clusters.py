@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.pytree import is_concrete, static
+from vbmix.core.pytree import UNSET, array_module, is_concrete, static
+from vbmix.core.types import RowValues, Table
 from vbmix.student.grouping import Grouping
 from vbmix.student.predictive import Predictive
 from vbmix.student.result import StudentFit
@@ -25,7 +26,7 @@ class ClusterFit(StudentFit):
             The first `n_clusters` have weight.
     """
 
-    grouping: Any = None
+    grouping: Grouping = UNSET
     places: int | None = static(default=None)
 
     @staticmethod
@@ -43,7 +44,7 @@ class ClusterFit(StudentFit):
     @property
     def groups(self) -> Array:
         """(K,) the cluster of each component."""
-        xp: Any = np if is_concrete(self.grouping) else jnp
+        xp = array_module(is_concrete(self.grouping))
         return xp.asarray(self.grouping.cuts)[self.grouping.count - 1]
 
     @property
@@ -61,7 +62,7 @@ class ClusterFit(StudentFit):
         self._check_single()
         return tuple((np.flatnonzero(self.grouping.plausible) + 1).tolist())
 
-    def labels(self, x: Any) -> np.ndarray:
+    def labels(self, x: Table) -> np.ndarray:
         """`predict` on the host, by the program of `describe`, which spares a compile."""
         return np.asarray(self.describe(x).proba).argmax(axis=1)
 
@@ -77,7 +78,9 @@ class ClusterFit(StudentFit):
         grouping = self.grouping.replace(count=np.array(n_clusters, np.int32))
         return self.replace(grouping=grouping, places=self.places and max(self.places, n_clusters))
 
-    def partial_fit(self, x: Any, *, labels: Any = None, **options: Any) -> StudentFit:  # type: ignore[override]
+    def partial_fit(  # type: ignore[override]
+        self, x: Table, *, labels: RowValues | None = None, **options: Any
+    ) -> StudentFit:
         """Take in new rows. `labels` are clusters, and the grouping stays as it was measured."""
         if labels is not None:
             proba = ClusterFit.of(self).predict_proba(x)
@@ -97,7 +100,7 @@ class ClusterFit(StudentFit):
 
     def _parameters(self) -> dict[str, Array]:
         own = super()._parameters()
-        xp: Any = np if is_concrete((own, self.grouping)) else jnp
+        xp = array_module(is_concrete((own, self.grouping)))
         own = {name: xp.asarray(value) for name, value in own.items()}
         members = self.groups[None] == np.arange(self.places or len(own["weights"]))[:, None]
         weights = (members * own["weights"][None]).sum(axis=1)

@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.pytree import Record, is_concrete
+from vbmix.core.pytree import UNSET, Record, array_module, is_concrete
 from vbmix.core.result import Description
+from vbmix.core.types import HostOrDevice, Table
 from vbmix.core.views import View
 from vbmix.student.predictive import temper
 from vbmix.student.result import StudentFit, sure_shares
@@ -34,10 +34,10 @@ class ClassifierFit(StudentFit):
         offsets: (classes,) added to the log probabilities, to calibrate them.
     """
 
-    class_shares: Any = None
+    class_shares: HostOrDevice = UNSET
     members: tuple[Member, ...] = ()
-    votes: Any = None
-    offsets: Any = None
+    votes: HostOrDevice | None = None
+    offsets: HostOrDevice | None = None
 
     @staticmethod
     def of(lead: StudentFit) -> "ClassifierFit":
@@ -50,10 +50,10 @@ class ClassifierFit(StudentFit):
         own = ("class_shares", "members", "votes", "offsets")
         return StudentFit(**{name: v for name, v in vars(self).items() if name not in own})
 
-    def predict_proba(self, x: Any) -> Array:
+    def predict_proba(self, x: Table) -> Array:
         """(n, classes) probability of each class."""
         x = self._table(x)
-        xp: Any = np if is_concrete((self, x)) else jnp
+        xp = array_module(is_concrete((self, x)))
         sound = self.without_suspects(x)
         odds, doubt = _likelihoods(self, sound)
         if self.members:
@@ -70,37 +70,37 @@ class ClassifierFit(StudentFit):
         odds = xp.maximum(odds, 1e-30) * shares[None]
         return jax.device_put(temper(odds / odds.sum(axis=1, keepdims=True), doubt, shares > 0))
 
-    def predict(self, x: Any) -> Array:
+    def predict(self, x: Table) -> Array:
         """(n,) number of the most probable class."""
         return self.predict_proba(x).argmax(axis=1)
 
-    def describe(self, x: Any, level: float = 0.01) -> Description:
+    def describe(self, x: Table, level: float = 0.01) -> Description:
         """The vote's probabilities, with the lead's imputations and flags."""
         x = self._table(x)
         return super().describe(x, level)._replace(proba=self.predict_proba(x))
 
-    def partial_fit(self, x: Any, **options: Any) -> StudentFit:  # type: ignore[override]
+    def partial_fit(self, x: Table, **options: Any) -> StudentFit:  # type: ignore[override]
         """The lead, having taken in new rows. The votes were for the old ones, so it goes alone."""
         return self.lead.partial_fit(x, **options)
 
 
-def evidence(fit: StudentFit, x: Any) -> Any:
+def evidence(fit: StudentFit, x: Table) -> HostOrDevice:
     """(n, classes) the log of each class's share of the likelihood, kept above a floor."""
     return _floored(_likelihoods(fit, x)[0])
 
 
-def _floored(likelihoods: Any) -> Any:
-    xp: Any = np if is_concrete(likelihoods) else jnp
+def _floored(likelihoods: HostOrDevice) -> HostOrDevice:
+    xp = array_module(is_concrete(likelihoods))
     return xp.log(likelihoods / likelihoods.sum(axis=1, keepdims=True) + _LEAST_BELIEF)
 
 
-def _likelihoods(fit: StudentFit, x: Any) -> tuple[Any, Any]:
+def _likelihoods(fit: StudentFit, x: Table) -> tuple[HostOrDevice, HostOrDevice]:
     """(n, classes) in proportion to each class's density, and (n,) the background's share."""
     (proba, doubt), shares = fit._per_row(sure_shares, x), _fitted_shares(fit)
-    xp: Any = np if is_concrete((proba, shares)) else jnp
+    xp = array_module(is_concrete((proba, shares)))
     return xp.asarray(proba) / xp.where(shares > 0, shares, 1)[None], xp.asarray(doubt)
 
 
-def _fitted_shares(fit: StudentFit) -> Any:
+def _fitted_shares(fit: StudentFit) -> HostOrDevice:
     weights = np.asarray(fit.weights) if is_concrete(fit) else fit.weights
     return weights.reshape(fit.model.n_classes, -1).sum(axis=1)

@@ -206,6 +206,7 @@ def _sweep(matrices: Array, targets: Array, chosen: Array | None = None) -> tupl
         return matrices, targets, volume, *pivot(matrices, targets, turn + 1)
 
     def if_chosen(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        assert chosen is not None
         # A loop of a traced length would have no reverse-mode gradient.
         return lax.cond(turn < jnp.sum(chosen), eliminate, lambda _, same: same, turn, carry)
 

@@ -1,7 +1,5 @@
 """An ensemble of Student mixtures, which also knows how uncertain its fills are."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,8 @@ from vbmix.core.data import Block
 from vbmix.core.density import Widths
 from vbmix.core.ensemble import Ensemble
 from vbmix.core.levels import join, likeliest, split
-from vbmix.core.pytree import is_concrete
+from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.types import Key, Table
 from vbmix.student.imputation import Gaps, all_gaps
 from vbmix.student.predictive import Predictive
 from vbmix.student.result import StudentFit, on_blocks
@@ -21,7 +20,7 @@ from vbmix.student.result import StudentFit, on_blocks
 class StudentEnsemble(Ensemble[StudentFit]):
     """The imputation methods are those of `StudentFit`."""
 
-    def impute(self, x: Any) -> Array:
+    def impute(self, x: Table) -> Array:
         """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
         x, levels = self._table(x), self.fits.levels
         means = super().impute(x)
@@ -29,10 +28,10 @@ class StudentEnsemble(Ensemble[StudentFit]):
             return means
         each = self._each(lambda fit: fit._per_row(_level_shares, fit.without_suspects(x)), x)
         codes = likeliest(self._mean(each).T, levels).T
-        xp: Any = np if is_concrete(codes) else jnp
+        xp = array_module(is_concrete(codes))
         return self._into_gaps(x, join(split(means, levels)[0], xp.asarray(codes), levels))
 
-    def impute_sd(self, x: Any) -> Array:
+    def impute_sd(self, x: Table) -> Array:
         """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
         x = self._table(x)
         means, sd = self._each(lambda fit: (fit.impute(x), fit.impute_sd(x)), x)
@@ -41,7 +40,7 @@ class StudentEnsemble(Ensemble[StudentFit]):
         # A stand-in has no share, and 0 times an infinite variance must not be NaN.
         return self._mean(jnp.where(self.shares[:, None, None] > 0, variance, 0)) ** 0.5
 
-    def impute_interval(self, x: Any, level: float = 0.95) -> tuple[Array, Array]:
+    def impute_interval(self, x: Table, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x, first = self._table(x), self.member(0)
@@ -52,7 +51,7 @@ class StudentEnsemble(Ensemble[StudentFit]):
         )
         return lower, upper
 
-    def impute_multiple(self, key: Array, x: Any, n_imputations: int = 20) -> Array:
+    def impute_multiple(self, key: Key, x: Table, n_imputations: int = 20) -> Array:
         """(n_imputations, n, d) completed tables, for `vbmix.pool`. The members take turns."""
         checks.check_count("n_imputations", n_imputations)
         x, (choosing, *keys) = self._table(x), jax.random.split(key, n_imputations + 1)
@@ -64,7 +63,7 @@ class StudentEnsemble(Ensemble[StudentFit]):
             self.member(turn).impute_multiple(own, x, 1)[0]
             for turn, own in zip(turns, keys, strict=True)
         ]
-        return (np if isinstance(tables[0], np.ndarray) else jnp).stack(tables)
+        return array_module(isinstance(tables[0], np.ndarray)).stack(tables)
 
 
 _level_shares = on_blocks(Predictive.level_shares)

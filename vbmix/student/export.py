@@ -1,6 +1,6 @@
 """A fit as a numpyro distribution."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from vbmix.core.frame import Frame
+from vbmix.core.types import HostOrDevice, Key
 from vbmix.student import background
 from vbmix.student.predictive import Predictive
 
@@ -33,11 +34,11 @@ class Background(distributions.Distribution):
 
     variance = mean
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> Array:
         draws = background.draw(self.frame, key, int(np.prod(sample_shape)), self.wide)
         return self.frame.to_original(draws).reshape(sample_shape + self.event_shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: HostOrDevice, intermediates: object = None) -> Array:
         frame, rows = self.frame, jnp.reshape(value, (-1, *self.event_shape)).T
         values = (rows - frame.origin[:, None] - frame.centre[:, None]) / frame.spread[:, None]
         missing = jnp.zeros(values.shape, bool)
@@ -46,14 +47,16 @@ class Background(distributions.Distribution):
         return log_density.reshape(jnp.shape(value)[:-1])
 
 
-def to_distribution(mixture: Predictive, gaussian: bool, with_background: bool) -> Any:
+def to_distribution(
+    mixture: Predictive, gaussian: bool, with_background: bool
+) -> distributions.Distribution:
     """A `MixtureSameFamily` of the clusters, or a `MixtureGeneral` with the background last."""
     means = mixture.frame.to_original(mixture.mean)
     factors = mixture.frame.spread[None, :, None] * mixture.structure.dense(mixture.factor)
     # numpyro wants a positive diagonal, and a factor's columns can change sign freely.
     factors *= jnp.sign(jnp.diagonal(factors, axis1=1, axis2=2))[:, None, :]
 
-    def clusters(which: Any) -> distributions.Distribution:
+    def clusters(which: int | slice) -> distributions.Distribution:
         if gaussian:
             return distributions.MultivariateNormal(means[which], scale_tril=factors[which])
         return distributions.MultivariateStudentT(mixture.df[which], means[which], factors[which])

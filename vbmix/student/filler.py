@@ -1,17 +1,16 @@
 """Fills, intervals and draws that a table's columns can hold."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.levels import join, sizes, split
 from vbmix.core.pytree import Record, static
 from vbmix.core.schema import Schema
 from vbmix.core.skew import Tails
+from vbmix.core.types import Key
 from vbmix.student.forecasts import Forecast
 from vbmix.student.result import StudentFit
 from vbmix.student.voices import Voice
@@ -62,14 +61,14 @@ class Filler(Record):
 
         return end((1 - level) / 2), end((1 + level) / 2)
 
-    def impute_multiple(self, key: Array, x: np.ndarray, n_imputations: int = 20) -> np.ndarray:
+    def impute_multiple(self, key: Key, x: np.ndarray, n_imputations: int = 20) -> np.ndarray:
         """(n_imputations, n, d) completed tables. Voices and their members take turns."""
         checks.check_count("n_imputations", n_imputations)
         sound = blanked(self.lead, self.tails, x)
         draws = [self._draw(jax.random.fold_in(key, n), sound, n) for n in range(n_imputations)]
         return np.where(np.isnan(x), np.stack(draws), x)
 
-    def _draw(self, key: Array, x: np.ndarray, number: int) -> np.ndarray:
+    def _draw(self, key: Key, x: np.ndarray, number: int) -> np.ndarray:
         turn, voice = divmod(number, len(self.voices))
         numbers, chances = self.voices[voice].draw(key, x, turn)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -83,7 +82,7 @@ class Filler(Record):
         x: np.ndarray,
         of_numbers: Callable[[Forecast, int], np.ndarray],
         observed: np.ndarray,
-        of_levels: Callable[[np.ndarray], Any] = lambda chances: np.nan,
+        of_levels: Callable[[np.ndarray], np.ndarray | float] = lambda chances: np.nan,
     ) -> np.ndarray:
         """`observed`, with a summary of each gap's distribution in its place."""
         result, levels = np.array(observed, float), self.schema.levels
@@ -101,12 +100,12 @@ class Filler(Record):
                 ]
                 if count := int(gaps[:, column].sum()):
                     part[gaps[:, column], column] = of_numbers(Forecast(parts, count), int(column))
-            chances = self._by_category(sum(answer.chances for answer in answers))
+            chances = self._by_category(np.asarray(sum(answer.chances for answer in answers)))
             for column, found in zip(np.flatnonzero(~numeric), chances, strict=True):
                 part[gaps[:, column], column] = of_levels(found[gaps[:, column]])
         return result
 
-    def _by_category(self, per_level: Any) -> list[np.ndarray]:
+    def _by_category(self, per_level: np.ndarray) -> list[np.ndarray]:
         return np.split(per_level, np.cumsum(sizes(self.schema.levels)), axis=1)[:-1]
 
 

@@ -2,11 +2,12 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from vbmix.core.pytree import Record
+from vbmix.core.types import HostOrDevice
 from vbmix.student.separation import Valleys
 
 # A valley divides if it is this deep even after so many standard errors are taken off.
@@ -31,10 +32,10 @@ class Grouping(Record):
         count: the cut in use.
     """
 
-    cuts: Any
-    depths: Any
-    plausible: Any
-    count: Any
+    cuts: HostOrDevice
+    depths: HostOrDevice
+    plausible: HostOrDevice
+    count: HostOrDevice | np.integer
 
     @staticmethod
     def none(size: int) -> "Grouping":

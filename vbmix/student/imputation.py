@@ -4,7 +4,7 @@ Within a cluster it is a t. The background is taken as a normal about the column
 the spread of its box, since its own tails are too heavy to have a mean.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from scipy.special import ndtr
 from vbmix.core.levels import membership
 from vbmix.core.pytree import is_concrete
 from vbmix.core.special import log_gamma_ratio
+from vbmix.core.types import ArrayT, Key, Scalar
 from vbmix.student import background, categories
 from vbmix.student.predictive import NORMAL_DF, Predictive, Rows, draw_levels, draw_t_scale
 
@@ -115,7 +116,7 @@ def as_gaps(mixture: Predictive, rows: Rows) -> tuple[Gaps, Array]:
     return Gaps(*(jnp.where(rows.missing[None], *pair) for pair in pairs)), rows.cluster_share
 
 
-def t_cdf(t: Any, df: Any) -> Any:
+def t_cdf(t: ArrayT, df: Scalar) -> ArrayT:
     """Student's distribution function, from Hill, "Algorithm 395: Student's t-distribution".
 
     Within 0.015 at 1 degree of freedom and 1e-5 from 4, at a small part of the exact one's cost.
@@ -124,10 +125,10 @@ def t_cdf(t: Any, df: Any) -> Any:
     df = xp.clip(df, 0.75, 1e8)
     y, b = (df - 0.5) * xp.log1p(xp.minimum(xp.abs(t), 1e12) ** 2 / df), 48 * (df - 0.5) ** 2
     correction = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b) + y + 3
-    return normal_cdf(xp.sign(t) * (correction / b + 1) * xp.sqrt(y))
+    return cast(ArrayT, normal_cdf(xp.sign(t) * (correction / b + 1) * xp.sqrt(y)))
 
 
-def draw_cells(mixture: Predictive, rows: Rows, key: Array) -> Array:
+def draw_cells(mixture: Predictive, rows: Rows, key: Key) -> Array:
     """(d, rows) one joint draw of each row's missing cells."""
     keys = jax.random.split(key, 5)
     dtype, shape = mixture.mean.dtype, rows.missing.shape

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,11 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.data import Data
+from vbmix.core.loop import Run
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import added, is_concrete, static
+from vbmix.core.search import Budget
+from vbmix.core.types import HostOrDevice, Key, Scalar
 from vbmix.student import cellwise, moves
 from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.estep import e_step
@@ -29,7 +33,7 @@ from vbmix.student.tails import TAILS
 _STRAY_PRICE = 1e3  # nats a row: more than a component of its own could gain it
 
 
-class StudentMixture(Model):
+class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
     """A variational Bayesian mixture of Student-t distributions that marginalises missing cells.
 
     Attributes:
@@ -58,7 +62,7 @@ class StudentMixture(Model):
     covariance: str = static(default="full")
     background: bool | str = static(default="auto")
     prior: Prior = Prior()
-    df: Any = None
+    df: float | Array | None = None
     prune: bool = static(default=False)
     learn_prior: bool = static(default=True)
     starts: str = static(default="robust")
@@ -120,7 +124,7 @@ class StudentMixture(Model):
         if self.cells and data.mesh is not None:
             raise ValueError("cells=True needs the rows on one device: use vbmix.prepare.")
         if data.labels is not None and is_concrete(data.labels):
-            labels: Any = data.labels if data.mesh else np.asarray(data.labels)
+            labels: HostOrDevice = data.labels if data.mesh else np.asarray(data.labels)
             with jax.ensure_compile_time_eval():
                 needed = int(labels.max()) + 1
             if needed > self.n_classes:
@@ -143,15 +147,15 @@ class StudentMixture(Model):
         prior = Prior(concentration=self.prior.concentration)
         return self.replace(tails="gaussian", df=None, covariance="diag", prior=prior)
 
-    def start(self, key: Array, data: Data, number: Array) -> StudentState:
+    def start(self, key: Key, data: Data, number: Array) -> StudentState:
         return first_state(self.suited_to(data), key, data, number)
 
-    def start_from(self, key: Array, data: Data, labels: Array, means: Array) -> StudentState:
+    def start_from(self, key: Key, data: Data, labels: Array, means: Array) -> StudentState:
         one_each = self.replace(components_per_class=1)
         state = one_each.start(key, data.replace(labels=labels), jnp.zeros((), jnp.int32))
         return state.replace(posterior=state.posterior.replace(mean=means))
 
-    def restart(self, key: Array, data: Data, state: StudentState) -> StudentState:
+    def restart(self, key: Key, data: Data, state: StudentState) -> StudentState:
         prior = resolve_prior(self.suited_to(data), state.frame, data, key)
         background = state.active[-1] if self.background == "auto" else self.background
         return state.replace(
@@ -159,14 +163,17 @@ class StudentMixture(Model):
         )
 
     def statistics(self, state: StudentState, data: Data) -> Statistics:
+        state.frame.assert_columns(data.n_columns)
         model = self.suited_to(state)
         return e_step(model, state, expectations(model, state), data)
 
     def update(self, state: StudentState, statistics: Statistics) -> tuple[StudentState, Info]:
+        chex.assert_equal_shape([statistics.first, state.posterior.mean])
         model = self.suited_to(state)
         return model._update(state, expectations(model, state), statistics)
 
     def advance(self, state: StudentState, data: Data) -> tuple[StudentState, Info]:
+        state.frame.assert_columns(data.n_columns)
         model = self.suited_to(state)
         expected = expectations(model, state)
         return model._update(state, expected, e_step(model, state, expected, data))
@@ -183,7 +190,9 @@ class StudentMixture(Model):
     def at_coordinates(self, state: StudentState, coordinates: Posterior) -> StudentState:
         return state.replace(posterior=coordinates)
 
-    def improve(self, key: Array, data: Data, run: Any, tol: Any, budget: Any) -> Any:
+    def improve(
+        self, key: Key, data: Data, run: Run[StudentState], tol: Scalar, budget: Budget
+    ) -> Run[StudentState]:
         if not self.cells or data.n_columns < 2:
             return run
         return cellwise.fit_cells(self, key, data, run, tol, budget)
@@ -192,14 +201,14 @@ class StudentMixture(Model):
         column_gaps = state.column_gaps if version >= 3 else None
         return state.replace(wide_background=version >= 2, column_gaps=column_gaps)
 
-    def credit(self, state: StudentState) -> Any:
+    def credit(self, state: StudentState) -> Scalar:
         if not state.shuns_strays:
             return self._credit_for_clusters(state)
-        strays: Any = stray_rows(self, state)
+        strays: HostOrDevice = stray_rows(self, state)
         strays = np.asarray(strays) if is_concrete(strays) else strays
         return self._credit_for_clusters(state) - _STRAY_PRICE * strays
 
-    def _credit_for_clusters(self, state: StudentState) -> Any:
+    def _credit_for_clusters(self, state: StudentState) -> Scalar:
         """Someone who names K expects K clusters, so each one kept earns what pruning charges."""
         if self.prune or not self.learn_prior or self.prior.concentration is not None:
             return 0
@@ -214,7 +223,7 @@ class StudentMixture(Model):
         patience = len(moves.schedule(self)) if self.starts == "robust" else 0
         return (2 * patience + 2 * self.n_components if patience else 0), patience
 
-    def move(self, key: Array, state: StudentState, data: Data, attempt: Array) -> StudentState:
+    def move(self, key: Key, state: StudentState, data: Data, attempt: Array) -> StudentState:
         return moves.propose(
             self.suited_to(state), key, state, attempt, labelled=data.labels is not None
         )

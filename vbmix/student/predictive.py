@@ -1,7 +1,7 @@
 """The fitted density as a plain mixture of t distributions, and what it says about a block."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from vbmix.core.density import Density, Widths
 from vbmix.core.levels import Levels, join, likeliest, one_hot
 from vbmix.core.pytree import added, static
 from vbmix.core.special import LOG_2PI, log1p, log_gamma_ratio, normalise
+from vbmix.core.types import ArrayT, Key
 from vbmix.student import background, categories
 from vbmix.student.conditioning import Conditional, Conditioner, dispatch
 from vbmix.student.covariance import STRUCTURES, Structure
@@ -170,7 +171,7 @@ class Predictive(Density):
 
         return dispatch(with_conditioner, block, widths, diagonal=self.structure.diagonal)
 
-    def draw(self, key: Array, n: int) -> tuple[Array, Array]:
+    def draw(self, key: Key, n: int) -> tuple[Array, Array]:
         """(n, d) standardised rows and (n,) their classes, -1 for the background."""
         keys = jax.random.split(key, 5)
         dtype = self.mean.dtype
@@ -201,7 +202,7 @@ class Predictive(Density):
         return rows, jnp.where(stray, -1, classes)
 
 
-def temper(proba: Any, background_share: Any, used: Any) -> Any:
+def temper(proba: ArrayT, background_share: ArrayT, used: ArrayT) -> ArrayT:
     """Level (n, classes) probabilities as far as a row is the background's. Their order is kept."""
     doubt = _MOST_DOUBT * background_share[:, None]
     return (1 - doubt) * proba + doubt * (used.astype(proba.dtype) / used.sum(dtype=proba.dtype))[
@@ -209,14 +210,14 @@ def temper(proba: Any, background_share: Any, used: Any) -> Any:
     ]
 
 
-def draw_levels(key: Array, log_chances: Array, levels: Levels) -> Array:
+def draw_levels(key: Key, log_chances: Array, levels: Levels) -> Array:
     """(categories, rows) codes drawn with (all levels, rows) log probabilities."""
     return likeliest(
         log_chances + jax.random.gumbel(key, log_chances.shape, log_chances.dtype), levels
     )
 
 
-def draw_t_scale(key: Array, df: Array) -> Array:
+def draw_t_scale(key: Key, df: Array) -> Array:
     """sqrt(df / χ²), the factor that turns a normal draw into a t draw."""
     shape = jnp.minimum(df, 1e7) / 2
     return jnp.where(df < 1e7, jnp.sqrt(shape / jax.random.gamma(key, shape, dtype=df.dtype)), 1)

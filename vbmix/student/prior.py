@@ -1,7 +1,7 @@
 """The prior as users give it, and as the fit uses it."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from vbmix.core.frame import Frame
 from vbmix.core.levels import Levels
 from vbmix.core.pytree import Record, is_concrete
 from vbmix.core.ties import pile_variance
+from vbmix.core.types import HostOrDevice, Key, Numbers, Scalar
 from vbmix.student.shape import integration_nodes
 from vbmix.student.tails import TAILS, TailPrior
 
@@ -37,12 +38,12 @@ class Prior(Record):
         tail: (log p0, q0, s0, r0) of the prior on the gamma's shape and rate.
     """
 
-    concentration: Any = None
-    mean: Any = None
-    mean_precision: Any = None
-    scale: Any = None
-    dof: Any = None
-    tail: Any = None
+    concentration: Scalar | None = None
+    mean: Numbers | None = None
+    mean_precision: Scalar | None = None
+    scale: Numbers | None = None
+    dof: Scalar | None = None
+    tail: Numbers | None = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -57,16 +58,18 @@ class Prior(Record):
                 checks.check_positive(f"Prior.{name}", value)
         if self.tail is not None:
             _check_shape("tail", self.tail, [(4,)])
-            checks.check_positive("Each of q0, s0 and r0 in Prior.tail", self.tail[1:])
+            checks.check_positive(
+                "Each of q0, s0 and r0 in Prior.tail", cast(HostOrDevice, self.tail)[1:]
+            )
 
     def check_proper(self, tails: str) -> None:
         """Refuse a joint tail prior that cannot be normalised."""
         if tails != "joint" or self.tail is None or not is_concrete(self.tail):
             return
-        log_p, q, s, r = np.asarray(self.tail)
+        log_p, q, s, r = tail = np.asarray(self.tail)
         if r < s or (r == s and log_p >= s * np.log(q / s)):
             raise ValueError(
-                f"Prior.tail = {(*map(float, self.tail),)} is improper for tails='joint': it needs "
+                f"Prior.tail = {(*map(float, tail),)} is improper for tails='joint': it needs "
                 "r0 > s0, or r0 = s0 and log p0 < s0 log(q0 / s0)."
             )
 
@@ -82,7 +85,8 @@ class Prior(Record):
                 raise ValueError("Prior.scale must be symmetric and positive definite.")
 
 
-def _check_shape(name: str, array: Any, shapes: list[tuple[int, ...]]) -> None:
+def _check_shape(name: str, value: Numbers, shapes: list[tuple[int, ...]]) -> None:
+    array = cast(HostOrDevice, value)  # as `__post_init__` left it
     if array.shape not in shapes:
         wanted = " or ".join(map(str, shapes))
         raise ValueError(f"Prior.{name} must have shape {wanted}, not {array.shape}.")
@@ -123,16 +127,16 @@ def component_price(n_columns: int) -> float:
     return min(n_columns, 20) * math.log(10)
 
 
-def resolve_prior(model: "StudentMixture", frame: Frame, data: Data, key: Array) -> WorkingPrior:
+def resolve_prior(model: "StudentMixture", frame: Frame, data: Data, key: Key) -> WorkingPrior:
     """Fill in the defaults of `model.prior` for `data`, which `frame` describes."""
     given, structure, dtype = model.prior, model.structure, frame.spread.dtype
     n_columns = len(frame.spread)
     learn_scale = model.learn_prior and given.scale is None
 
-    def value(field: Any, default: Any) -> Array:
+    def value(field: Numbers | None, default: Numbers) -> Array:
         return jnp.asarray(default if field is None else field, dtype)
 
-    def per_column(field: Any) -> Array:
+    def per_column(field: Numbers) -> Array:
         return jnp.broadcast_to(jnp.asarray(field, dtype), n_columns)
 
     mean = jnp.zeros_like(frame.spread)
@@ -162,7 +166,7 @@ def resolve_prior(model: "StudentMixture", frame: Frame, data: Data, key: Array)
     )
 
 
-def _tail_prior(model: "StudentMixture", key: Array, dtype: np.dtype) -> TailPrior:
+def _tail_prior(model: "StudentMixture", key: Key, dtype: np.dtype) -> TailPrior:
     tails, given = TAILS[model.tails], model.prior.tail
     log_p, q, s, r = np.array(tails.default_prior) if given is None else jnp.asarray(given, dtype)
     nodes = integration_nodes(model.shape_method, key, dtype) if tails.has_free_rate else None

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Block, lay_out_for_fitting
 from vbmix.core.density import Widths
 from vbmix.core.levels import Levels, sizes
-from vbmix.core.pytree import is_concrete
+from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.result import Description, Fit
+from vbmix.core.types import HostOrDevice, Key, RowValues, Scalar, Table
 from vbmix.student import imputation
 from vbmix.student.cells import USUAL_RATE, Cells, judge
 from vbmix.student.online import stochastic_step
@@ -27,10 +28,15 @@ from vbmix.student.state import StudentState
 from vbmix.student.tails import TAILS
 
 if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
     from vbmix.student.ensemble import StudentEnsemble
+    from vbmix.student.model import StudentMixture
+
+T = TypeVar("T")
 
 
-class StudentFit(Fit):
+class StudentFit(Fit["StudentMixture", StudentState]):
     """The result of fitting a `StudentMixture`.
 
     Arrays keep a place for all K components; one that emptied itself has weight 0. With several
@@ -107,51 +113,51 @@ class StudentFit(Fit):
 
         return StudentEnsemble.of(self)
 
-    def cells(self, x: Any) -> Cells:
+    def cells(self, x: Table) -> Cells:
         """Each cell's flag, expected value and deviation, given the rest of its row."""
         x = self._table(x)
         verdict = self._per_row(judge, x, self._rate_of_suspects())
-        xp: Any = np if is_concrete(x) else jnp
+        xp = array_module(is_concrete(x))
         return verdict._replace(
             expected=self._fill(
                 xp.full_like(x, np.nan, xp.result_type(x, np.float32)), verdict.expected
             )
         )
 
-    def suspects(self, x: Any, rate: Any = None) -> Array:
+    def suspects(self, x: Table, rate: Scalar | None = None) -> Array:
         """(n, d) the flags of the numbers alone, were cells wrong at this `rate`."""
         flag = self._per_row(judge, x, self._rate_of_suspects() if rate is None else rate).flag
-        xp: Any = np if is_concrete(flag) else jnp
+        xp = array_module(is_concrete(flag))
         return xp.asarray(flag) & (np.array(self.levels or [0]) == 0)[None]
 
-    def without_suspects(self, x: Any) -> Any:
+    def without_suspects(self, x: Table) -> HostOrDevice:
         """`x` as this fit reads it: with `cells`, its flagged numbers are blanked."""
         x = self._table(x)
         if self.state.cell_rate is None:
             return x
         flag = self.suspects(x)
-        return (np if is_concrete((x, flag)) else jnp).where(flag, np.nan, x)
+        return array_module(is_concrete((x, flag))).where(flag, np.nan, x)
 
-    def predict_proba(self, x: Any) -> Array:
+    def predict_proba(self, x: Table) -> Array:
         """(n, K) probability of each cluster. They level out for a row in the background."""
         return super().predict_proba(self.without_suspects(x))
 
-    def predict(self, x: Any) -> Array:
+    def predict(self, x: Table) -> Array:
         """(n,) most probable cluster of each row."""
         return super().predict(self.without_suspects(x))
 
-    def impute(self, x: Any) -> Array:
+    def impute(self, x: Table) -> Array:
         """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
         x = self._table(x)
         return self._fill(x, self._per_row("impute", self.without_suspects(x)))
 
-    def impute_sd(self, x: Any) -> Array:
+    def impute_sd(self, x: Table) -> Array:
         """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
         x = self._table(x)
         sd = self._per_row(_cell_sd, self.without_suspects(x))
         return sd if self.state.cell_rate is None else jnp.where(jnp.isnan(x), sd, 0)
 
-    def impute_interval(self, x: Any, level: float = 0.95) -> tuple[Array, Array]:
+    def impute_interval(self, x: Table, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x = self._table(x)
@@ -162,7 +168,7 @@ class StudentFit(Fit):
         )
         return lower, upper
 
-    def impute_multiple(self, key: Array, x: Any, n_imputations: int = 20) -> Array:
+    def impute_multiple(self, key: Key, x: Table, n_imputations: int = 20) -> Array:
         """(n_imputations, n, d) completed tables, for `vbmix.pool`.
 
         Each draws the parameters from the posterior, and then the cells given them.
@@ -174,14 +180,14 @@ class StudentFit(Fit):
             mixture = draw_parameters(self.density, self.state, keys[0])
             cells = self._per_row(_draw_cells, sound, key=keys[1], density=mixture)
             tables.append(self._fill(x, cells))
-        return (np if isinstance(tables[0], np.ndarray) else jnp).stack(tables)
+        return array_module(isinstance(tables[0], np.ndarray)).stack(tables)
 
-    def outliers(self, x: Any, level: float = 0.01) -> Outliers:
+    def outliers(self, x: Table, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag."""
         checks.check_probability("level", level)
         return self._per_row(_score_rows, x, level)
 
-    def describe(self, x: Any, level: float = 0.01) -> Description:
+    def describe(self, x: Table, level: float = 0.01) -> Description:
         """`predict_proba`, `impute` and the flag of `outliers`, from one pass and one compile."""
         checks.check_probability("level", level)
         x = self._table(x)
@@ -191,7 +197,12 @@ class StudentFit(Fit):
         return Description(proba, self._fill(x, cells), flag)
 
     def partial_fit(
-        self, x: Any, *, weights: Any = None, labels: Any = None, forgetting: float = 0.6
+        self,
+        x: Table,
+        *,
+        weights: RowValues | None = None,
+        labels: RowValues | None = None,
+        forgetting: float = 0.6,
     ) -> "StudentFit":
         """Take in new rows with one step of stochastic variational inference.
 
@@ -211,7 +222,7 @@ class StudentFit(Fit):
 
     def largest_first(self) -> "StudentFit":
         """This fit with its components in order of falling weight. Not for a fit to labels."""
-        xp: Any = np if is_concrete(self) else jnp
+        xp = array_module(is_concrete(self))
         order = xp.argsort(-xp.asarray(self.weights), stable=True)
 
         def reorder(field: Array) -> Array:
@@ -220,7 +231,7 @@ class StudentFit(Fit):
         posterior, active = jax.tree.map(reorder, (self.state.posterior, self.state.active))
         return self.replace(state=self.state.replace(posterior=posterior, active=active))
 
-    def to_numpyro(self) -> Any:
+    def to_numpyro(self) -> "Distribution":
         """The fitted density of complete rows as a numpyro distribution."""
         from vbmix.student.export import to_distribution  # numpyro is slow to import
 
@@ -235,7 +246,7 @@ class StudentFit(Fit):
         self._check_single()
         return _summarise(self.model, self.state)[0]
 
-    def _rate_of_suspects(self) -> Any:
+    def _rate_of_suspects(self) -> Scalar:
         rate = self.state.cell_rate
         if rate is None or is_concrete(rate):
             return max(USUAL_RATE, 0.0 if rate is None else float(rate))
@@ -245,11 +256,11 @@ class StudentFit(Fit):
         return _summarise(self.model, self.state)[1]
 
 
-def on_blocks(use: Callable[..., Any]) -> Callable[..., Any]:
+def on_blocks(use: Callable[..., T]) -> Callable[..., T]:
     """Turn a function of conditioned rows into one that `Fit._per_row` can run."""
 
     @functools.wraps(use)  # kept programs are found by name
-    def method(mixture: Predictive, block: Block, widths: Widths, *arguments: Any) -> Any:
+    def method(mixture: Predictive, block: Block, widths: Widths, *arguments: object) -> T:
         return mixture.evaluate(lambda rows: use(mixture, rows, *arguments), block, widths)
 
     return method
@@ -274,7 +285,7 @@ def _describe_rows(mixture: Predictive, rows: Rows, level: Array) -> tuple[Array
 
 
 @quick_jit
-def _summarise(model: Any, state: StudentState) -> tuple[Predictive, dict[str, Array]]:
+def _summarise(model: "StudentMixture", state: StudentState) -> tuple[Predictive, dict[str, Array]]:
     """All the parameters in one program, since each eager operation would compile its own."""
     model = model.suited_to(state)
     tail = TAILS[model.tails].moments(state.posterior.tail, state.prior.tail, model.shape_method)

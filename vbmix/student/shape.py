@@ -9,7 +9,7 @@ the joint prior. The terms of size N α log α in the papers' form have been can
 what lets float32 handle millions of rows. Everything is integrated over log α.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from scipy.special import gammaincinv, gammaln, logsumexp
 
 from vbmix.core.pytree import Record
 from vbmix.core.special import LOG_2PI, digamma_gap, stirling_remainder
+from vbmix.core.types import HostOrDevice, Key
 
 SHAPE_METHODS = ("importance", "laplace", "quadrature")
 
@@ -100,7 +101,7 @@ class Nodes(Record):
     log_weights: Array
 
 
-def integration_nodes(method: str, key: Any, dtype: np.dtype) -> Nodes:
+def integration_nodes(method: str, key: Key | None, dtype: np.dtype) -> Nodes:
     """Draw the nodes once for a fit. Reusing them keeps the bound smooth, so it can converge."""
     from numpyro import distributions  # a second of import that prediction does not need
 
@@ -111,6 +112,7 @@ def integration_nodes(method: str, key: Any, dtype: np.dtype) -> Nodes:
         return Nodes(jnp.asarray(offsets, dtype), jnp.asarray(log_weights, dtype))
 
     if method == "importance":
+        assert key is not None
         # One randomly shifted lattice: unbiased, and far more even than independent draws.
         shift = jax.random.uniform(key, (), np.float32, 1e-3, 1 - 1e-3).astype(dtype)
         proposal = distributions.Logistic(jnp.zeros((), dtype), jnp.asarray(1.5, dtype))
@@ -209,10 +211,10 @@ def log_normaliser(density: ShapeDensity) -> Array:
     return moments.entropy + expected_log_density(density, moments) + bracket
 
 
-def _default_log_normaliser(density: Any) -> Any:
+def _default_log_normaliser(density: ShapeDensity) -> HostOrDevice:
     """The same on the host, for the broad default priors, which spares each fit a compile."""
 
-    def remainder(z: np.ndarray) -> np.ndarray:
+    def remainder(z: HostOrDevice) -> np.ndarray:
         return gammaln(z) - (z - 0.5) * np.log(z) + z - LOG_2PI / 2
 
     log_alpha, spacing = np.linspace(-40, 10, 2001, retstep=True)

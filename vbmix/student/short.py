@@ -1,7 +1,7 @@
 """Short fits for ensembles. Those of one model and table share a program, whatever their counts."""
 
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Data
 from vbmix.core.fitting import as_fit
 from vbmix.core.search import Budget, run_from
+from vbmix.core.types import Key, Scalar
 from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
 from vbmix.student.starts import first_state
@@ -18,7 +19,7 @@ from vbmix.student.state import StudentState
 
 
 def fit_shortly(
-    model: StudentMixture, key: Array, data: Data, number: int, count: int, passes: int
+    model: StudentMixture, key: Key, data: Data, number: int, count: int, passes: int
 ) -> StudentFit:
     """Some `passes` from the `number`-th start, with `count` of the model's components in use."""
     sample = data if data.pilot is None else data.pilot
@@ -27,5 +28,8 @@ def fit_shortly(
 
 
 @partial(quick_jit, brief=True)
-def _start(model: StudentMixture, key: Array, data: Data, number: Any, count: Any) -> StudentState:
+def _start(
+    model: StudentMixture, key: Key, data: Data, number: Scalar, count: Scalar
+) -> StudentState:
+    number, count = cast(Array, number), cast(Array, count)  # traced by now
     return first_state(model.suited_to(data), jax.random.fold_in(key, number), data, number, count)

@@ -1,6 +1,6 @@
 """First states: varied robust ones, and the random one of the radar paper."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from vbmix.core.data import Block, Data
 from vbmix.core.frame import robust_frame
 from vbmix.core.levels import Levels, one_hot
 from vbmix.core.starts import fill_and_trim, trimmed_kmeans, weighted_mean, whiten
+from vbmix.core.types import Flag, HostOrDevice, Key
 from vbmix.student import background, categories
 from vbmix.student.mstep import conjugate_update
 from vbmix.student.prior import WorkingPrior, resolve_prior
@@ -27,7 +28,7 @@ _LEVEL_WEIGHT = (1.4, 1.4, 3.0, 0.7, 3.0, 0.7, 1.4)  # beside numbers of unit va
 
 
 def first_state(
-    model: "StudentMixture", key: Array, data: Data, number: Array, count: Array | None = None
+    model: "StudentMixture", key: Key, data: Data, number: Array, count: Array | None = None
 ) -> StudentState:
     """The `number`-th start. With `background="auto"`, every other one has a background.
 
@@ -38,7 +39,7 @@ def first_state(
     prior = resolve_prior(model, frame, data.unblanked(), key)
     values, missing = frame.standardise(block)
 
-    active: Any = jnp.ones(model.n_components, bool)
+    active: HostOrDevice = jnp.ones(model.n_components, bool)
     if count is not None:
         active = np.arange(model.n_components) < count
     elif model.prune and block.labels is None:
@@ -46,7 +47,7 @@ def first_state(
         active = np.arange(model.n_components) < jnp.ceil(share * model.n_components - 1e-3).astype(
             int
         )
-    with_background: Any = model.background
+    with_background: Flag = bool(model.background)
     if model.background == "auto":
         with_background = (number % 2 == 0) | jnp.any(frame.code != 0)
     if model.background:
@@ -102,7 +103,7 @@ def _level_points(seen: Array, levels: Levels, block: Block, number: Array) -> A
 
 
 def _partition(
-    model: "StudentMixture", key: Array, block: Block, points: Array, active: Array
+    model: "StudentMixture", key: Key, block: Block, points: Array, active: HostOrDevice
 ) -> Array:
     allowed = jnp.broadcast_to(active[:, None], (len(active), len(block.weights)))
     if block.labels is None:
@@ -143,7 +144,7 @@ def _from_partition(
 
 
 def _random_posterior(
-    model: "StudentMixture", key: Array, prior: WorkingPrior, values: Array, weights: Array
+    model: "StudentMixture", key: Key, prior: WorkingPrior, values: Array, weights: Array
 ) -> Posterior:
     """Equal shares, unit covariances, and means drawn from a normal with the table's moments."""
     n_components, structure = model.n_components, model.structure

@@ -5,8 +5,6 @@ is of the whole density, and so sees a small clump too. It is uniform for rows t
 whatever their gaps; where components overlap it errs toward the ordinary.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,13 +12,14 @@ from scipy import special
 
 from vbmix.core.levels import membership, owners
 from vbmix.core.special import log1p, normalise
+from vbmix.core.types import Table
 from vbmix.student.predictive import Predictive, Rows
 from vbmix.student.result import StudentFit, on_blocks
 
 _TINY = 1e-280
 
 
-def log_tail(fit: StudentFit, x: Any) -> np.ndarray:
+def log_tail(fit: StudentFit, x: Table) -> np.ndarray:
     """(n,) the log of that probability, leaving the background aside. Computed on the host."""
     mixture = fit.density
     parts = [np.asarray(part, float) for part in fit._per_row(_levels_reached, x, density=mixture)]

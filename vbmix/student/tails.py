@@ -3,13 +3,13 @@
 Each keeps its posterior as a (K, width) array of unconstrained numbers, which SQUAREM can move.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbmix.core.pytree import Record
+from vbmix.core.pytree import Record, array_module
 from vbmix.core.special import digamma_gap, gamma_kl, stirling_remainder
 from vbmix.student.shape import (
     Nodes,
@@ -172,7 +172,7 @@ class JointTails(Tails):
         return prior.q * old.beta, prior.s * old.alpha + 1, jnp.zeros_like(old.alpha)
 
     def _prior_density(self, prior: TailPrior) -> ShapeDensity:
-        xp: Any = np if isinstance(prior.q, np.generic) else jnp
+        xp = array_module(isinstance(prior.q, np.generic))
         slope = prior.s * xp.log(prior.q / prior.s) - prior.log_p
         return ShapeDensity(slope[None], (prior.r - prior.s)[None], prior.r[None], prior.s[None])
 

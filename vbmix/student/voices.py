@@ -1,16 +1,16 @@
 """An ensemble fitted to a view of a table, and the way from its answers back to the table."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from vbmix.core.indicators import Indicators
 from vbmix.core.levels import split
-from vbmix.core.pytree import Record
+from vbmix.core.pytree import UNSET, Record
 from vbmix.core.rulers import Ruler
+from vbmix.core.types import Key
 from vbmix.student import imputation
 from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.forecasts import Terms
@@ -62,7 +62,7 @@ class Voice(Record):
     lens: Lens
     ensemble: StudentEnsemble
     rulers: tuple[Ruler, ...] = ()
-    n_cells: Any = None
+    n_cells: np.ndarray = UNSET
 
     def calibrated(self, x: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> "Voice":
         """With rulers under which draws for the observed cells of `x` are distributed as they are.
@@ -94,7 +94,7 @@ class Voice(Record):
                     found.append(Terms(places[rows, column][row], share * weights, *rest))
         return Answer([Terms.joined(found) for found in terms], chances)
 
-    def draw(self, key: Array, x: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
+    def draw(self, key: Key, x: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
         """(n, numbers) one joint draw, and the (n, all levels) chances of the levels given it."""
         sound, keys = np.flatnonzero(self.ensemble.shares), jax.random.split(key)
         member, seen = self.ensemble.member(sound[turn % len(sound)]), self.lens.table(x)

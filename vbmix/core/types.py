@@ -1,0 +1,88 @@
+"""Names for what goes in and comes out. Frames are known by their methods, so none is imported."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+from jax import Array
+
+if TYPE_CHECKING:
+    from vbmix.core.frame import Frame
+    from vbmix.core.result import Fit
+
+Key: TypeAlias = Array  # from `jax.random.key`
+HostOrDevice: TypeAlias = np.ndarray | Array  # as a rule NumPy's if concrete, and JAX's if traced
+Scalar: TypeAlias = float | np.number | HostOrDevice  # one number, which may be traced
+Flag: TypeAlias = bool | np.bool_ | HostOrDevice  # one truth value, which may be traced
+
+
+class SupportsArray(Protocol):
+    """What NumPy can convert: an array, a frame, or a pandas or polars series."""
+
+    def __array__(self) -> np.ndarray: ...
+    def __len__(self) -> int: ...
+
+
+class DataFrame(SupportsArray, Protocol):
+    """What pandas' and polars' frames have in common."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    def __getitem__(self, columns: list[str], /) -> Self: ...
+
+
+class Partitioned(Protocol):
+    """A Dask array or data frame."""
+
+    @property
+    def ndim(self) -> int: ...
+    def to_delayed(self) -> Iterable[object]: ...
+
+
+class Counted(Protocol):
+    """The histograms of a table's columns, as in `BinCounts`."""
+
+    @property
+    def counts(self) -> np.ndarray: ...
+    @property
+    def n_bins(self) -> int: ...
+
+
+class Prepared(Protocol):
+    """What the loop needs of a model's data."""
+
+    @property
+    def total_weight(self) -> Array: ...
+    @property
+    def valid(self) -> Array: ...
+    @property
+    def pilot(self) -> Self | None: ...
+    @property
+    def columns(self) -> tuple[str, ...] | None: ...
+
+
+class Standardised(Protocol):
+    """What a fit needs of its state."""
+
+    @property
+    def frame(self) -> "Frame": ...
+
+
+Table: TypeAlias = HostOrDevice | DataFrame | Sequence[Sequence[object] | np.ndarray]  # (n, d)
+RowValues: TypeAlias = HostOrDevice | SupportsArray | Sequence[float]  # (n,) weights or labels
+Targets: TypeAlias = RowValues | Sequence[object]  # (n,) classes, which may be text
+Numbers: TypeAlias = Scalar | SupportsArray | Sequence[float | Sequence[float] | HostOrDevice]
+Source: TypeAlias = Table | Iterable[Table] | Callable[[], Iterable[Table]] | Partitioned
+FitInput: TypeAlias = Source | Prepared | Counted  # only a binned model takes a supply or counts
+Seed: TypeAlias = int | np.random.RandomState | None  # scikit-learn's `random_state`
+
+# The same kind of array out as in.
+ArrayT = TypeVar("ArrayT", np.ndarray, Array, HostOrDevice)
+
+# A family's own types, in the order in which `Model` takes them.
+StateT = TypeVar("StateT")
+DataT = TypeVar("DataT", bound=Prepared)
+StatisticsT = TypeVar("StatisticsT")
+FitT = TypeVar("FitT", bound="Fit[Any, Any]")
