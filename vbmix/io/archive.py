@@ -6,6 +6,8 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -15,6 +17,10 @@ import vbmix
 from vbmix.core.atomic import atomic_write
 from vbmix.core.pytree import FORMAT_VERSION, RECORD_TYPES, Record
 from vbmix.core.schema import Column, Schema
+from vbmix.io.npz import Entries, TooLargeError, allowance
+from vbmix.io.shapes import check_shapes
+
+Node = dict[str, Any] | str | float | None  # JSON
 
 _SAVABLE = {
     "StudentFit": ("StudentMixture", "StudentFit"),
@@ -27,17 +33,19 @@ _SAVABLE = {
     "StudentEnsemble": ("StudentMixture", "ClassifierFit", "ClusterFit", "StudentEnsemble"),
     "Ensemble": ("LaplaceMixture", "GTM", "BinMarginalMixture", "Ensemble"),
 }
+_MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError)
 
 
-def save(path: str | os.PathLike[str], fit: Any) -> None:
+def save(path: str | os.PathLike[str], fit: Record) -> None:
     """Write a fit, an ensemble or a `BinCounts` to exactly `path`, whole or not at all."""
     content = to_bytes(fit)
     with atomic_write(path) as file:
         file.write(content)
 
 
-def to_bytes(fit: Any) -> bytes:
+def to_bytes(fit: Record) -> bytes:
     """The contents of the file that `save` writes."""
+    _check_own(fit, "This")
     if type(fit).__name__ not in _SAVABLE or not isinstance(fit, Record):
         advice = " For an estimator, save its fit_." if hasattr(fit, "get_params") else ""
         raise TypeError(
@@ -52,39 +60,72 @@ def to_bytes(fit: Any) -> bytes:
     }
     buffer = io.BytesIO()
     np.savez_compressed(buffer, header=json.dumps(header), **arrays)
+    if sum(array.nbytes + 1024 for array in arrays.values()) > allowance(buffer.tell()):
+        # So regular that `load` would refuse it, as a grid of empty bins can be.
+        np.savez(buffer := io.BytesIO(), header=json.dumps(header), **arrays)
     return buffer.getvalue()
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote. It holds NumPy arrays, so no digit is lost; no code is run."""
+    """Read what `save` wrote. It holds NumPy arrays, so no digit is lost; no code is run.
+
+    Only the arrays that the header names are read, once their sizes and shapes have been checked.
+    """
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not a vbmix file: it is not an .npz archive.")
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive) if "header" in archive else {}
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            ValueError,
-            RuntimeError,
-        ) as error:
-            raise ValueError(f"{path} is truncated or damaged: {error}") from error
-    header = _read_header(path, arrays)
-    try:
-        for name in _SAVABLE[header["content"]["record"]]:
-            getattr(vbmix, name)  # importing a family registers its records
-        return _decode(header["content"], arrays, header["format_version"])
-    except (KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise ValueError(f"{path} is damaged: its header does not fit {error}.") from error
+        with _blaming(path):
+            entries = Entries(path, zipfile.ZipFile(file))
+            text = _header_text(entries)
+        header = _parse_header(path, text)
+        with _blaming(path):
+            return _read_content(entries, header["content"], header["format_version"])
 
 
-def _read_header(path: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+@contextmanager
+def _blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Whatever goes wrong while following the file is the file's fault."""
     try:
-        header = json.loads(str(arrays["header"]))
+        yield
+    except TooLargeError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+    except _MISFITS as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise ValueError(f"{path} is damaged: its parts do not fit together ({cause}).") from error
+
+
+def _header_text(entries: Entries) -> str:
+    if "header" not in entries:
+        return ""
+    entries.check_size(["header"])
+    shape, dtype = entries.outline("header")
+    return str(entries.read("header")) if not shape and dtype.kind == "U" else ""
+
+
+def _read_content(entries: Entries, content: dict[str, Any], version: int) -> Record:
+    for name in _SAVABLE[content["record"]]:
+        getattr(vbmix, name)  # importing a family registers its records
+    named: set[str] = set()
+
+    def outlined(name: str) -> jax.ShapeDtypeStruct:
+        shape, dtype = entries.outline(name)
+        if dtype.kind not in "biuf":
+            raise ValueError(f"{name} holds {dtype}, not numbers")
+        named.add(name)
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    outline = _decode(content, outlined, version)
+    entries.check_size(named)
+    check_shapes(outline)
+    arrays = {name: entries.read(name) for name in named}
+    return _decode(content, arrays.__getitem__, version)
+
+
+def _parse_header(path: str | os.PathLike[str], text: str) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
         version = header["format_version"] if header["format"] == "vbmix" else None
     except (KeyError, TypeError, ValueError, RecursionError):
         version = None
@@ -98,7 +139,17 @@ def _read_header(path: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     return header
 
 
-def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+def _check_own(value: object, name: str) -> None:
+    kind = type(value)
+    if isinstance(value, Record) and RECORD_TYPES.get(kind.__name__) is not kind:
+        raise TypeError(
+            f"{name} is a {kind.__name__}, a class from outside vbmix. A saved file holds no code, "
+            "so it could not be loaded. Use pickle, or replace it with one of vbmix's own."
+        )
+
+
+def _encode(value: object, name: str, arrays: dict[str, np.ndarray]) -> Node:
+    _check_own(value, name)
     if isinstance(value, Record):
         # An optimiser is code. Only further fitting needs it, so it is left out.
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}  # type: ignore[arg-type]
@@ -121,22 +172,25 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved.")
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
+def _decode(node: Node, array: Callable[[str], object], version: int) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        return arrays[node["array"]]
+        return array(node["array"])
     if "key" in node:
-        return jax.random.wrap_key_data(_decode(node["key"], arrays, version))
+        bits = _decode(node["key"], array, version)
+        if isinstance(bits, jax.ShapeDtypeStruct):
+            return jax.eval_shape(jax.random.wrap_key_data, bits)
+        return jax.random.wrap_key_data(bits)
     if "schema" in node:
         return Schema(tuple(Column(**column) for column in node["schema"]))
     if "tuple" in node:
-        return tuple(_decode(item, arrays, version) for item in node["tuple"])
+        return tuple(_decode(item, array, version) for item in node["tuple"])
     kind = RECORD_TYPES[node["record"]]
     # As when JAX rebuilds a record, its checks are skipped: a batch of models would fail them.
     record = object.__new__(kind)
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         newer = field.metadata.get("added", 1) > version
-        value = field.default if newer else _decode(node["fields"][field.name], arrays, version)
+        value = field.default if newer else _decode(node["fields"][field.name], array, version)
         vars(record)[field.name] = value
     return record
