@@ -3,8 +3,9 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 
-import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -12,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score, homogeneity_score
 
 import vbmix
 from tests.tables import two_blobs
+from vbmix.cli import models
 
 pytestmark = pytest.mark.xdist_group("command line")
 
@@ -102,23 +104,28 @@ def test_the_other_families(run, file, tmp_path, model):
     assert model == "gtm" or rows["cluster"].n_unique() == 2
 
 
-def test_streaming_gives_the_same_summary(run, file):
-    streamed, whole = (
-        json.loads(run("fit", file, "-k", 2, "--json", *f).out) for f in (["--stream"], [])
-    )
-    assert streamed == whole
+def test_a_streamed_fit_finds_the_groups_of_a_long_table(run, tmp_path, monkeypatch):
+    # A table is streamed if it has over twice the rows of its pilot.
+    sizes = {"pilot_rows": len(X), "chunk_rows": len(X)}
+    monkeypatch.setattr(vbmix, "fit_stream", partial(vbmix.fit_stream, **sizes))
+    monkeypatch.setattr(models, "Request", partial(models.Request, pilot_rows=len(X)))
+    x, labels = two_blobs(sizes=(700, 300))
+    np.save(tmp_path / "long.npy", x)
+    command = "fit", tmp_path / "long.npy", "-k", 2, "--json"
+    printed = run(*command, "--stream", "--checkpoint", tmp_path / "progress")
+    assert "Pass 2" in printed.err and (tmp_path / "progress").exists()
+    streamed = json.loads(printed.out)
+    np.testing.assert_allclose(streamed["cluster_sizes"], np.bincount(labels), rtol=0.005)
+    assert streamed["missing_cells"] == np.isnan(x).sum()
+    means = [np.nanmean(x[labels == label], axis=0) for label in (0, 1)]
+    np.testing.assert_allclose([c["mean"] for c in streamed["clusters"]], means, atol=0.05)
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["-k", 0], "-k must be between"),
-        (["-k", 100_000], "-k must be between"),
         (["--columns", "height"], "no column 'height'"),
         (["--columns", "kind"], "'=left' in row 2, column 'kind'"),
-        (["--label", "kind", "--model", "gtm"], "--label needs"),
-        (["--encoding", "klingon"], "not a known encoding"),
-        (["--checkpoint", "here"], "needs --stream"),
         (["--colour"], "Unknown option"),
     ],
 )
@@ -127,9 +134,44 @@ def test_mistakes_exit_with_2_and_a_cause(run, file, arguments, message):
     assert message in printed.err and not printed.out
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit absent -k 0", "-k must be between"),
+        ("fit absent -k 100000", "-k must be between"),
+        ("fit absent --label kind --model gtm", "--label needs"),
+        ("fit absent --encoding klingon", "not a known encoding"),
+        ("fit absent --checkpoint here", "needs --stream"),
+        ("fit absent --stream --model laplace", "cannot --stream"),
+        ("fit absent --stream -k 2 --checkpoint notes/progress", "another --checkpoint"),
+        ("fit absent --out notes/results", "notes is a file"),
+        ("impute absent --max-iter 0", "--max-iter must be"),
+        ("impute absent -m 3", "needs --out"),
+        ("predict absent absent -k 0", "-k must be"),
+        ("demo --seed=-1", "--seed must be"),
+    ],
+)
+def test_flags_are_checked_before_the_file(run, tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "notes").touch()
+    assert message in run(*arguments.split(), code=2).err
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_the_file(run, tmp_path, monkeypatch):
+    def refuse(**_):  # permissions would not stop a test that runs as root
+        raise OSError(30, "Read-only file system")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
+    assert "Read-only" in run("fit", "absent", "--out", tmp_path / "new", code=2).err
+
+
 def test_a_wide_table_is_pointed_to_a_diagonal_model(run, tmp_path):
     np.save(tmp_path / "wide.npy", np.random.default_rng(0).normal(size=(5, 300)))
     assert "--covariance diag" in run("fit", tmp_path / "wide.npy", code=2).err
+    np.savetxt(
+        tmp_path / "wider.csv", np.full((300, 600), 0.5), "%.1f", ",", footer='"', comments=""
+    )
+    assert "--covariance diag" in run("fit", tmp_path / "wider.csv", code=2).err
     assert "not there" in run("fit", tmp_path / "absent.csv", code=2).err
 
 
@@ -146,11 +188,11 @@ def test_help_imports_no_jax():
 
 
 def test_a_second_run_loads_its_programs_and_survives_a_damaged_one(file, tmp_path):
-    vbmix.save(tmp_path / "model", vbmix.fit(vbmix.StudentMixture(2), jax.random.key(0), X))
-    command = [sys.executable, "-m", "vbmix", "predict", tmp_path / "model", file]
+    model = Path(__file__).parents[1] / "io" / "version_1" / "student.npz"
+    command = [sys.executable, "-m", "vbmix", "predict", model, file, "--columns", "cost $^{,$b$"]
     environment = os.environ | {"VBMIX_CACHE_DIR": str(tmp_path / "cache")}
     first = subprocess.check_output(command, env=environment)
-    damaged, kept = sorted((tmp_path / "cache").iterdir())
+    *_, damaged, kept = sorted((tmp_path / "cache").iterdir(), key=os.path.getsize)
     damaged.write_bytes(b"half")
     written = kept.stat().st_mtime_ns
     assert subprocess.check_output(command, env=environment) == first

@@ -65,6 +65,26 @@ def test_a_checkpoint_goes_on_under_a_higher_limit(tmp_path):
     )
 
 
+def test_a_checkpoint_stops_at_a_lower_limit(tmp_path):
+    def interrupt(number, objective):
+        if number == 2:
+            raise KeyboardInterrupt
+
+    options = {"checkpoint": tmp_path / "checkpoint", "n_init": 1}
+    with pytest.raises(KeyboardInterrupt):
+        stream(X, progress=interrupt, **options)
+    resumed = stream(X, max_iter=3, **options)
+    assert resumed.status == vbmix.Status.MAX_ITER
+    np.testing.assert_array_equal(resumed.trace, stream(X, max_iter=3, n_init=1).trace)
+    with pytest.warns(RuntimeWarning, match="has made 3 passes"):
+        assert stream(X, max_iter=2, progress=pytest.fail, **options).objective == resumed.objective
+
+
+def test_a_streamed_fit_is_concluded_on_the_weight_of_all_its_rows(monkeypatch):
+    monkeypatch.setattr(type(MODEL), "conclude", lambda _, fit, data: float(data.total_weight))
+    assert stream(X) == WEIGHTS.sum()
+
+
 def test_sources_that_cannot_be_read_again_are_refused():
     with pytest.raises(TypeError, match="only once"):
         stream(iter([X]))

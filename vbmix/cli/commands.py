@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,7 @@ from vbmix.cli import models, outputs, report, suspects
 from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labels
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say, working
-from vbmix.core import checks
-from vbmix.core.result import Fit
+from vbmix.core.result import Description, Fit
 from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
 from vbmix.jobs.request import Request
@@ -25,8 +23,7 @@ from vbmix.student.clusters import ClusterFit
 def run_fit(
     file: Path, reading: Reading, fitting: Fitting, label: str | None, out: Path | None, json: bool
 ) -> None:
-    outputs.check_destination(out, outputs.ALL_FIT_FILES, [file])
-    table = load_table(file, reading, label=label)
+    table = load_table(file, reading, fitting, label=label)
     if out:
         outputs.prepare_to_draw()
     fit, described = fit_table(table, fitting, label)
@@ -37,8 +34,8 @@ def run_fit(
 
 
 def review(
-    table: Table, fit: Any, described: Any, *, profiled: bool = False
-) -> tuple[dict[str, Any], dict[str, bytes]]:
+    table: Table, fit: Fit, described: Description, *, profiled: bool = False
+) -> tuple[report.Summary, dict[str, bytes]]:
     """The summary, the file of suspect cells, and if `profiled` those of the profile."""
     count, worst = suspects.find(fit, [table.values])
     parts = [(table.values, described)]
@@ -47,7 +44,7 @@ def review(
     return summary, outputs.suspect_files(fit, worst) | files
 
 
-def fit_table(table: Table, fitting: Fitting, label: str | None = None) -> tuple[Any, Any]:
+def fit_table(table: Table, fitting: Fitting, label: str | None = None) -> tuple[Fit, Description]:
     """The fit, and its description of the table's own rows."""
     with fitting_to(table, fitting) as request:
         if label:
@@ -59,9 +56,8 @@ def fit_table(table: Table, fitting: Fitting, label: str | None = None) -> tuple
 
 @contextmanager
 def fitting_to(table: Table, fitting: Fitting) -> Iterator[Request]:
-    """Check the table against the flags, and show that work is going on."""
+    """Check that every column can be fitted, and show that work is going on."""
     n_rows, n_columns = table.values.shape
-    models.check_limits(fitting, n_rows, table.schema)
     request = models.request_for(fitting, table.values, table.schema)
     for name, column in zip(table.columns, table.values.T, strict=True):
         if np.isnan(column).all():
@@ -79,12 +75,8 @@ def run_streamed_fit(
     checkpoint: Path | None,
     json: bool,
 ) -> None:
-    outputs.check_destination(out, ["model.npz", *outputs.PROFILE_FILES], [file])
-    if checkpoint and (fitting.model == "binned" or (fitting.model == "student" and not fitting.k)):
-        raise ValueError("--checkpoint needs a Student mixture with -k, or a GTM.")
     with working(f"Reading {file}"):
-        chunks = open_stream(file, reading)
-    models.check_limits(fitting, chunks.n_rows, chunks.schema)
+        chunks = open_stream(file, reading, fitting)
 
     def progress(number: int, objective: float) -> None:
         say(f"Pass {number}: objective {objective:.8g}")
@@ -106,18 +98,14 @@ def run_streamed_fit(
 def run_predict(
     model: Path, file: Path, reading: Reading, out: Path | None, json: bool, k: int | None = None
 ) -> None:
-    outputs.check_destination(out, [*outputs.FIT_FILES[:2], outputs.SUSPECTS_FILE], [model, file])
-    fit: Any = vbmix.load(model)
+    fit = vbmix.load(model)
     if not isinstance(fit, Fit) or np.ndim(fit.status):
         raise ValueError(
             f"{model} holds counts, an ensemble or a batch of fits, not one fitted model."
         )
-    if reading.categories:
-        raise ValueError("The model knows its categories, so predict takes no --categories.")
     if k is not None:
         if not isinstance(fit, ClusterFit):
             raise ValueError(f"-k needs a model of the cluster job, which {model} is not.")
-        checks.check_count("-k", k)
         fit = fit.regroup(k)
     table = load_for_model(file, reading, fit)
     described = fit.describe(table.values)

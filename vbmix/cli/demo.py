@@ -1,7 +1,6 @@
 """`vbmix demo`."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from vbmix.io.tables import read_table
 
 @command_setting()
 def run_demo(out: Path, seed: int, json: bool) -> None:
-    outputs.check_destination(out, outputs.ALL_FIT_FILES, [])
     table = read_table(penguins_path(), MEASUREMENTS)
     outputs.prepare_to_draw()
     fit, described = fit_table(table, Fitting(seed=seed))
@@ -33,10 +31,10 @@ def run_demo(out: Path, seed: int, json: bool) -> None:
     report.show(summary, json, [*closing, CREDIT])
 
 
-def adjusted_rand_index(first: Any, second: Any) -> float:
+def adjusted_rand_index(first: np.ndarray, second: np.ndarray) -> float:
     """Hubert and Arabie's index. Importing scikit-learn's would add a second to the demo."""
 
-    def pairs(*labels: Any) -> float:
+    def pairs(*labels: np.ndarray) -> float:
         codes = [np.unique(label, return_inverse=True)[1] for label in labels]
         counts = np.unique(np.column_stack(codes), axis=0, return_counts=True)[1]
         return float(np.sum(counts * (counts - 1) / 2))

@@ -9,15 +9,15 @@ import numpy as np
 
 from vbmix.cli import models, outputs, report
 from vbmix.cli.commands import fitting_to, review
+from vbmix.cli.destinations import imputation_files
 from vbmix.cli.loading import load_table
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say
+from vbmix.core.result import Fit
 from vbmix.jobs.checking import check_fills
 from vbmix.jobs.impute import fit_imputer
 from vbmix.jobs.request import Request
 from vbmix.student.filler import Filler
-
-MAX_IMPUTATIONS = 1000
 
 
 @command_setting()
@@ -32,32 +32,27 @@ def run_impute(
     repair: bool = False,
     check: bool = False,
 ) -> None:
-    if repair and fitting.model != "student":
-        raise ValueError("--repair needs a Student mixture.")
-    if imputations is not None and not 1 <= imputations <= MAX_IMPUTATIONS:
-        raise ValueError(f"--imputations must be from 1 to {MAX_IMPUTATIONS}, not {imputations}.")
-    if imputations and (out is None or fitting.model != "student"):
-        raise ValueError("--imputations needs --out, and a Student mixture.")
-    names = [f"imputed_{number}.csv" for number in range(1, (imputations or 0) + 1)]
-    outputs.check_destination(out, ["imputed.csv", outputs.SUSPECTS_FILE, *names], [file])
-    table = load_table(file, reading)
+    names = imputation_files(imputations)
+    table = load_table(file, reading, fitting)
 
     with fitting_to(table, fitting) as request:
         fit, filler = _fit(fitting, request)
         x = expected = table.values
         replaced = np.zeros(x.shape, bool)
-        if repair:
-            replaced, expected, _ = map(np.asarray, fit.cells(x))
+        if repair and isinstance(filler, Filler):
+            replaced, expected, _ = map(np.asarray, filler.lead.cells(x))
             x = np.where(replaced, np.nan, x)
             say(f"Replaced {replaced.sum()} suspect cells.")
-        as_csv: Callable[[Any], bytes] = partial(outputs.imputed_csv, table, fit, replaced=replaced)
+        as_csv: Callable[[np.ndarray], bytes] = partial(
+            outputs.imputed_csv, table, fit, replaced=replaced
+        )
         files = {"imputed.csv": as_csv(np.where(replaced, expected, _fills(filler, x)))}
-        if names:
+        if names and isinstance(filler, Filler):
             draws = filler.impute_multiple(request.key, x, len(names))
             files |= dict(zip(names, map(as_csv, draws), strict=True))
         scores = _check(fitting, request) if check else None
 
-    def reviewed() -> tuple[dict[str, Any], dict[str, bytes]]:
+    def reviewed() -> tuple[report.Summary, dict[str, bytes]]:
         described = fit.describe(table.values)
         summary, listed = review(table, fit.replace(columns=table.columns), described)
         return summary | {"check": scores, "profile": None}, listed
@@ -67,7 +62,7 @@ def run_impute(
         say("\n".join(report.check_lines(scores)[1:]))
 
 
-def _fit(fitting: Fitting, request: Request) -> tuple[Any, Any]:
+def _fit(fitting: Fitting, request: Request) -> tuple[Fit, Fit | Filler]:
     """The fit that describes the table, and what fills it."""
     if fitting.model != "student":
         fit = models.fit_clusters(fitting, request)
@@ -76,7 +71,7 @@ def _fit(fitting: Fitting, request: Request) -> tuple[Any, Any]:
     return models.usable(filler.lead), filler
 
 
-def _fills(filler: Any, x: np.ndarray) -> np.ndarray:
+def _fills(filler: Fit | Filler, x: np.ndarray) -> np.ndarray:
     if not isinstance(filler, Filler):
         return np.asarray(filler.impute(x))
     return filler.impute(x, np.array([column.kind == "whole" for column in filler.schema]))

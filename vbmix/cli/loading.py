@@ -1,22 +1,21 @@
 """Read the user's file as the flags say, and tell them what was made of it."""
 
-import csv
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from vbmix.cli.models import MAX_COLUMNS
-from vbmix.cli.options import Reading
+from vbmix.cli import interrupts, limits
+from vbmix.cli.options import Fitting, Reading, names_in
 from vbmix.cli.setting import say
 from vbmix.core.result import Fit
 from vbmix.core.schema import Schema
+from vbmix.io.batches import TooWideError
 from vbmix.io.categories import level_cells
 from vbmix.io.cells import numbered_names
-from vbmix.io.dialect import Dialect
 from vbmix.io.selection import Categories
 from vbmix.io.streaming import FileChunks, file_chunks
 from vbmix.io.tables import Table, read_table
@@ -24,11 +23,19 @@ from vbmix.io.tables import Table, read_table
 MAX_FILE_BYTES = 2 * 2**30
 
 
-def load_table(path: Path, reading: Reading, *, label: str | None = None) -> Table:
-    """The whole file. `label` is never a measurement."""
-    ignore = _names(reading.ignore) + ([label] if label else [])
-    table = _read(path, reading, _names(reading.columns), ignore, _categories(reading))
+def load_table(
+    path: Path, reading: Reading, fitting: Fitting | None = None, *, label: str | None = None
+) -> Table:
+    """The whole file, if it suits the model. `label` is never a measurement."""
+    fitting = fitting or Fitting()
+    columns, ignore = (
+        names_in(reading.columns),
+        names_in(reading.ignore) + ([label] if label else []),
+    )
+    with _refusing_early(reading, fitting) as most:
+        table = _read(path, reading, columns, ignore, _categories(reading), most)
     _tell(table, label, suggest=True)
+    _check_size(fitting, len(table.values), table.schema)
     return table
 
 
@@ -38,12 +45,12 @@ def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
     They are found by name. Other names in --columns, or the measurements of the file if the model
     has no names, stand in for them in order.
     """
-    own, columns = list(fit.columns or ()), _names(reading.columns)
+    own, columns = list(fit.columns or ()), names_in(reading.columns)
     by_name = own != numbered_names(len(own)) or fit.levels
     if set(columns) == set(own) or (by_name and not columns):
         columns = own
     schema = fit.schema if fit.schema and fit.levels else ()
-    table = _read(path, reading, columns, _names(reading.ignore), schema)
+    table = _read(path, reading, columns, names_in(reading.ignore), schema, limits.MAX_COLUMNS)
     _tell(table, None, suggest=False)
     if fit.columns and set(fit.columns) == set(table.columns):
         return _in_order(table, fit.columns)
@@ -52,18 +59,37 @@ def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
     return table
 
 
-def open_stream(path: Path, reading: Reading) -> FileChunks:
-    """The file as chunks."""
-    chunks = file_chunks(
-        path,
-        _names(reading.columns),
-        ignore=_names(reading.ignore),
-        categories=_categories(reading),
-        dialect=_dialect(reading),
-        max_columns=MAX_COLUMNS,
-    )
+def open_stream(path: Path, reading: Reading, fitting: Fitting) -> FileChunks:
+    """The file as chunks, if it suits the model."""
+    interrupts.reclaim()
+    with _refusing_early(reading, fitting) as most:
+        chunks = file_chunks(
+            path,
+            names_in(reading.columns),
+            ignore=names_in(reading.ignore),
+            categories=_categories(reading),
+            dialect=reading.dialect(),
+            max_columns=most,
+        )
     _tell(chunks, None, suggest=True)
+    _check_size(fitting, chunks.n_rows, chunks.schema)
     return chunks
+
+
+@contextmanager
+def _refusing_early(reading: Reading, fitting: Fitting) -> Iterator[int]:
+    """The width at which to give up after the first lines, which cannot tell codes from numbers."""
+    try:
+        room = 2 * limits.most_columns(fitting) + len(names_in(reading.categories))
+        yield min(room, limits.MAX_COLUMNS)
+    except TooWideError as error:
+        limits.check_width(fitting, error.n_columns)
+        raise
+
+
+def _check_size(fitting: Fitting, n_rows: int, schema: Schema) -> None:
+    limits.check_width(fitting, sum(column.is_numeric for column in schema))
+    limits.check_length(fitting, n_rows)
 
 
 def read_labels(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -77,16 +103,22 @@ def read_labels(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def _read(
-    path: Path, reading: Reading, columns: Sequence[str], ignore: Sequence[str], kinds: Categories
+    path: Path,
+    reading: Reading,
+    columns: Sequence[str],
+    ignore: Sequence[str],
+    kinds: Categories,
+    most: int,
 ) -> Table:
     if path.is_file() and path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(
             f"{path} is over {MAX_FILE_BYTES // 2**30} GiB, too large to hold in memory. "
             "Use `vbmix fit --stream`, or split the file."
         )
-    dialect = _dialect(reading)
+    interrupts.reclaim()
+    dialect = reading.dialect()
     return read_table(
-        path, columns, ignore=ignore, categories=kinds, dialect=dialect, max_columns=MAX_COLUMNS
+        path, columns, ignore=ignore, categories=kinds, dialect=dialect, max_columns=most
     )
 
 
@@ -101,25 +133,10 @@ def _in_order(table: Table, names: Sequence[str]) -> Table:
 
 
 def _categories(reading: Reading) -> Categories:
-    return "all" if reading.categories == "all" else _names(reading.categories)
+    return "all" if reading.categories == "all" else names_in(reading.categories)
 
 
-def _names(listed: str | None) -> list[str]:
-    """Split a,b,c; a name with a comma in it can be quoted."""
-    return (
-        [name.strip() for name in next(csv.reader([listed], skipinitialspace=True))]
-        if listed
-        else []
-    )
-
-
-def _dialect(reading: Reading) -> Dialect:
-    flags = {name: getattr(reading, name) for name in Dialect.__dataclass_fields__}
-    flags["missing"] = _names(reading.missing)
-    return Dialect(**flags)
-
-
-def _tell(source: Any, label: str | None, *, suggest: bool) -> None:
+def _tell(source: Table | FileChunks, label: str | None, *, suggest: bool) -> None:
     for note in source.notes:
         say(note)
     if others := [f"{name} ({why})" for name, why in source.set_aside.items() if name != label]:

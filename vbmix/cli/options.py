@@ -1,9 +1,12 @@
 """The flags that several commands share."""
 
-from dataclasses import dataclass
+import csv
+from dataclasses import dataclass, fields
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
+
+from vbmix.io.dialect import Dialect
 
 
 @Parameter(name="*", group="Model")
@@ -61,3 +64,15 @@ class Reading:
     comment: str | None = None
     missing: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     sheet: str | None = None
+
+    def dialect(self) -> Dialect:
+        """The flags that say how the file is written. Raises for one that makes no sense."""
+        flags = {field.name: getattr(self, field.name) for field in fields(Dialect)}
+        flags["missing"] = names_in(self.missing)
+        return Dialect(**flags)
+
+
+def names_in(listed: str | None) -> list[str]:
+    """Split a,b,c; a name with a comma in it can be quoted."""
+    names = next(csv.reader([listed], skipinitialspace=True)) if listed else []
+    return [name.strip() for name in names]

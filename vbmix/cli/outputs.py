@@ -3,44 +3,27 @@
 import io
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 from threading import Thread
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from vbmix.cli import profiles, report, suspects
+from vbmix.cli.destinations import CELLS_PICTURE, FIT_FILES, PROFILE_FILES, SUSPECTS_FILE
+from vbmix.cli.interrupts import uninterrupted
 from vbmix.cli.setting import say
 from vbmix.core.atomic import atomic_write
+from vbmix.core.result import Description, Fit
 from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
 from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new_columns
 from vbmix.jobs.impute import from_sound_cells
 from vbmix.jobs.profiling import Profile
-
-FIT_FILES = ("rows.csv", "imputed.csv", "model.npz", "clusters.png")
-SUSPECTS_FILE, CELLS_PICTURE = "suspects.csv", "cells.png"
-PROFILE_FILES = ("profile.csv", "profiles.png")
-ALL_FIT_FILES = (*FIT_FILES, SUSPECTS_FILE, CELLS_PICTURE, *PROFILE_FILES)
-
-
-def check_destination(out: Path | None, names: Iterable[str], inputs: Sequence[Path]) -> None:
-    """Before any work, refuse an unusable folder, or a file that would replace an input."""
-    if out is None:
-        return
-    nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
-    if not nearest.is_dir():
-        raise ValueError(f"--out must be a folder, but {nearest} is a file.")
-    for target in (out / name for name in names):
-        if target.is_dir():
-            raise ValueError(f"{target} is a folder. Choose another --out.")
-        if target.exists() and any(
-            source.exists() and target.samefile(source) for source in inputs
-        ):
-            raise ValueError(f"Writing {target} would replace the input. Choose another --out.")
+from vbmix.student.result import StudentFit
 
 
 def prepare_to_draw() -> None:
@@ -50,8 +33,8 @@ def prepare_to_draw() -> None:
 
 def write_files(out: Path, files: dict[str, bytes]) -> None:
     """Write every file in full before any takes its final name."""
-    out.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
+    with uninterrupted(), ExitStack() as stack:
+        out.mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
             file = stack.enter_context(atomic_write(out / name))
             file.write(content)
@@ -60,7 +43,10 @@ def write_files(out: Path, files: dict[str, bytes]) -> None:
 
 
 def deliver(
-    files: dict[str, bytes], reviewed: Callable[[], Any], out: Path | None, json: bool
+    files: dict[str, bytes],
+    reviewed: Callable[[], tuple[report.Summary, dict[str, bytes]]],
+    out: Path | None,
+    json: bool,
 ) -> None:
     """Write the files and print the summary; or, given neither flag, print the first file."""
     if out or json:
@@ -73,7 +59,7 @@ def deliver(
         sys.stdout.flush()
 
 
-def rows_csv(table: Table, fit: Any, described: Any) -> bytes:
+def rows_csv(table: Table, fit: Fit, described: Description) -> bytes:
     """Every input row and column, with its cluster, that cluster's probability, and its flag."""
     proba, _, flag = map(np.asarray, described)
     labels = proba.argmax(axis=1)
@@ -88,30 +74,32 @@ def rows_csv(table: Table, fit: Any, described: Any) -> bytes:
     return csv_bytes(with_new_columns(table.frame, new))
 
 
-def imputed_csv(table: Table, fit: Any, filled: Any, replaced: Any = None) -> bytes:
+def imputed_csv(
+    table: Table, fit: Fit, filled: ArrayLike, replaced: np.ndarray | None = None
+) -> bytes:
     """Every input row and column, with values in the gaps that are written like the others."""
     legal = rounded_like(np.asarray(filled), table.values, fit.schema)
     return csv_bytes(with_gaps_filled(table, legal, replaced))
 
 
-def filled_by(table: Table, fit: Any, described: Any) -> bytes:
+def filled_by(table: Table, fit: Fit, described: Description) -> bytes:
     """imputed.csv, from the fit that describes the table."""
     return imputed_csv(table, fit, from_sound_cells(fit, table.values, described.imputed))
 
 
-def fit_files(table: Table, fit: Any, described: Any) -> dict[str, bytes]:
+def fit_files(table: Table, fit: Fit, described: Description) -> dict[str, bytes]:
     """The contents of `FIT_FILES`, and the picture of the cells."""
     picture = _picture("gtm_map" if hasattr(fit, "project") else "clusters", fit, table.values)
     tables = rows_csv(table, fit, described), filled_by(table, fit, described)
     files = dict(zip(FIT_FILES, (*tables, to_bytes(fit), picture), strict=True))
-    if hasattr(fit, "cells"):
+    if isinstance(fit, StudentFit):
         files[CELLS_PICTURE] = _picture("cells", fit, table.values)
     return files
 
 
-def suspect_files(fit: Any, found: list[suspects.Suspect]) -> dict[str, bytes]:
+def suspect_files(fit: Fit, found: list[suspects.Suspect]) -> dict[str, bytes]:
     """suspects.csv, if the family judges cells."""
-    return {SUSPECTS_FILE: suspects.as_csv(found)} if hasattr(fit, "cells") else {}
+    return {SUSPECTS_FILE: suspects.as_csv(found)} if isinstance(fit, StudentFit) else {}
 
 
 def profile_files(profile: Profile) -> dict[str, bytes]:
@@ -120,7 +108,7 @@ def profile_files(profile: Profile) -> dict[str, bytes]:
     return dict(zip(PROFILE_FILES, contents, strict=True))
 
 
-def _picture(name: str, *subject: Any) -> bytes:
+def _picture(name: str, *subject: Fit | Profile | np.ndarray) -> bytes:
     from matplotlib.figure import Figure
 
     from vbmix import plots

@@ -1,7 +1,7 @@
 """The clusters' profile and the doubt about them, in the summary and in profile.csv."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -11,6 +11,9 @@ from vbmix.core.schema import Column
 from vbmix.core.text import aligned, one_line
 from vbmix.io.writing import csv_bytes
 from vbmix.jobs.profiling import Profile, Typical, profile_of_fit
+
+if TYPE_CHECKING:
+    from vbmix.cli.report import Summary
 
 _MOST_ROWS = 100_000
 _MOST_CLUSTERS, _MOST_COLUMNS = 10, 40
@@ -60,7 +63,7 @@ def as_csv(found: Profile) -> bytes:
     )
 
 
-def table_lines(summary: dict[str, Any]) -> list[str]:
+def table_lines(summary: "Summary") -> list[str]:
     """The clusters side by side, the most telling column first."""
     clusters, columns = summary["clusters"][:_MOST_CLUSTERS], summary["profile"] or []
     kinds = {column["name"]: _kind(column) for column in summary["schema"]}

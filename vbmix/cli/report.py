@@ -9,24 +9,27 @@ import numpy as np
 
 from vbmix.cli import profiles
 from vbmix.cli.suspects import Suspect
+from vbmix.core.result import Description, Fit
 from vbmix.core.schema import Column
 from vbmix.core.status import Status
 from vbmix.jobs.checking import ColumnCheck, FillCheck
 from vbmix.jobs.profiling import Profile
+from vbmix.student.clusters import ClusterFit
+from vbmix.student.result import StudentFit
 
 MOST_SUSPECTS = 5
+Summary = dict[str, Any]  # JSON, with the keys that docs/command-line.md lists
 
 
 def summarise(
-    fit: Any,
+    fit: Fit,
     set_aside: dict[str, str],
-    parts: Iterable[tuple[np.ndarray, Any]],
+    parts: Iterable[tuple[np.ndarray, Description]],
     n_suspects: int,
     worst: list[Suspect],
-) -> tuple[dict[str, Any], Profile | None]:
+) -> tuple[Summary, Profile | None]:
     """Count over (rows, `fit.describe(rows)`) pairs, of which a streamed file has many."""
-    sizes: Any = 0
-    gaps: Any = 0
+    sizes, gaps = np.zeros((), int), np.zeros((), int)
     n_outliers, sample = 0, profiles.Thinned()
     for values, (proba, _, flag) in parts:
         labels = np.argmax(np.asarray(proba), axis=1)
@@ -35,21 +38,22 @@ def summarise(
         gaps = gaps + np.isnan(values).sum(axis=0)
         n_outliers += int(np.sum(np.asarray(flag)))
     order = [int(k) for k in np.argsort(-sizes, kind="stable") if sizes[k]]
-    one_each = len(fit.weights) == len(sizes)
+    one_each = hasattr(fit, "weights") and len(fit.weights) == len(sizes)
+    named = fit.columns or ()
     df = np.asarray(fit.df) if hasattr(fit, "df") and one_each else np.full(len(sizes), np.inf)
-    columns = fit.schema or [Column()] * len(fit.columns)
-    schema = [replace(c, name=name) for c, name in zip(columns, fit.columns, strict=True)]
+    columns = fit.schema or [Column()] * len(named)
+    schema = [replace(c, name=name) for c, name in zip(columns, named, strict=True)]
     gaps = np.where([column.kind == "ignored" for column in schema], 0, gaps)
     found = None if hasattr(fit, "nodes") else sample.profile(fit, sizes)
     names = [fit.classes[k] if fit.classes else k for k in order]
-    depths = dict(enumerate(fit.separation.tolist())) if hasattr(fit, "grouping") else {}
+    depths = dict(enumerate(fit.separation.tolist())) if isinstance(fit, ClusterFit) else {}
     summary = {
         "rows": int(sizes.sum()),
-        "columns": list(fit.columns),
+        "columns": list(named),
         "schema": [asdict(column) for column in schema],
         "set_aside": set_aside,
         "missing_cells": int(gaps.sum()),
-        "missing_by_column": {name: int(n) for name, n in zip(fit.columns, gaps, strict=True) if n},
+        "missing_by_column": {name: int(n) for name, n in zip(named, gaps, strict=True) if n},
         "model": type(fit.model).__name__,
         "n_clusters": len(order),
         "cluster_sizes": [int(sizes[k]) for k in order],
@@ -59,15 +63,19 @@ def summarise(
                 "rows": int(sizes[k]),
                 "separation": depths.get(k) if len(depths) > 1 else None,
                 "df": float(df[k]) if np.isfinite(df[k]) else None,
-                "mean": _means(fit, schema, k) if one_each else None,
+                "mean": _means(np.asarray(fit.means)[k], schema)
+                if one_each and hasattr(fit, "means")
+                else None,
                 "levels": _levels(fit, schema, k) if one_each else None,
             }
             for k, name in zip(order, names, strict=True)
         ],
-        "plausible_counts": list(fit.plausible_counts) if depths else None,
+        "plausible_counts": list(fit.plausible_counts)
+        if isinstance(fit, ClusterFit) and depths
+        else None,
         "profile": found and profiles.as_json(found, names),
         "outliers": n_outliers,
-        "suspect_cells": n_suspects if hasattr(fit, "cells") else None,
+        "suspect_cells": n_suspects if isinstance(fit, StudentFit) else None,
         "worst_cells": [suspect._asdict() for suspect in worst[:MOST_SUSPECTS]],
         "cells_left_out": bool(getattr(fit.model, "cells", False)),
         "status": Status(int(fit.status)).name,
@@ -77,16 +85,16 @@ def summarise(
     return summary, found
 
 
-def _means(fit: Any, schema: list[Column], cluster: int) -> list[float | None]:
+def _means(centre: np.ndarray, schema: list[Column]) -> list[float | None]:
     """One for each column; a category has none."""
-    means = iter(np.asarray(fit.means)[cluster].tolist())
+    means = iter(centre.tolist())
     return [next(means) if column.is_numeric else None for column in schema]
 
 
-def _levels(fit: Any, schema: list[Column], cluster: int) -> dict[Any, dict[str, float]]:
+def _levels(fit: Fit, schema: list[Column], cluster: int) -> dict[str | None, dict[str, float]]:
     """The probability of each level of each category."""
     categories = [column for column in schema if not column.is_numeric]
-    tables = fit.level_probabilities if categories else ()
+    tables = fit.level_probabilities if isinstance(fit, StudentFit) and categories else ()
     return {
         column.name: dict(
             zip(map(str, column.levels), np.asarray(p)[cluster].tolist(), strict=True)
@@ -96,12 +104,12 @@ def _levels(fit: Any, schema: list[Column], cluster: int) -> dict[Any, dict[str,
     }
 
 
-def show(summary: dict[str, Any], as_json: bool, closing: Iterable[str] = ()) -> None:
+def show(summary: Summary, as_json: bool, closing: Iterable[str] = ()) -> None:
     """Print the summary, and under the text form the `closing` lines."""
     print(json.dumps(summary) if as_json else "\n".join([*as_text(summary), *closing]))
 
 
-def as_text(summary: dict[str, Any]) -> list[str]:
+def as_text(summary: Summary) -> list[str]:
     """A few lines, and a table of the clusters. An imputer's components are no clusters."""
     ending = "converged" if summary["status"] == "CONVERGED" else "stopped before converging"
     gaps = ", ".join(f"{name} {n}" for name, n in list(summary["missing_by_column"].items())[:12])
@@ -118,7 +126,7 @@ def as_text(summary: dict[str, Any]) -> list[str]:
     ]
 
 
-def _cluster_lines(summary: dict[str, Any]) -> list[str]:
+def _cluster_lines(summary: Summary) -> list[str]:
     count = summary["n_clusters"]
     return [
         f"{count} cluster{'s' * (count != 1)}:",
@@ -140,7 +148,7 @@ def check_lines(check: list[dict[str, Any]] | None) -> list[str]:
     ]
 
 
-def _suspect_lines(summary: dict[str, Any]) -> list[str]:
+def _suspect_lines(summary: Summary) -> list[str]:
     if not summary["suspect_cells"]:
         return [] if summary["suspect_cells"] is None else ["No cell is suspect."]
     treated = "; the fit took such numbers as missing" * summary["cells_left_out"]

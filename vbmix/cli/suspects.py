@@ -1,13 +1,15 @@
 """The cells that do not fit their rows, as a list for people."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from vbmix.core.result import Fit
 from vbmix.core.schema import Column, spell
 from vbmix.io.writing import csv_bytes, rounded_like
+from vbmix.student.result import StudentFit
 
 
 class Suspect(NamedTuple):
@@ -21,12 +23,14 @@ class Suspect(NamedTuple):
 
 
 def find(
-    fit: Any, chunks: Iterable[np.ndarray], most: int | None = None
+    fit: Fit, chunks: Iterable[np.ndarray], most: int | None = None
 ) -> tuple[int, list[Suspect]]:
     """The number of suspects, and the `most` worst of them. Only a Student mixture has any."""
+    if not isinstance(fit, StudentFit):
+        return 0, []
     count, start = 0, 0
     found: list[Suspect] = []
-    for x in chunks if hasattr(fit, "cells") else ():
+    for x in chunks:
         flag, expected, deviation = map(np.asarray, fit.cells(x))
         expected = rounded_like(expected, x, fit.schema)
         places = np.argwhere(flag)[np.argsort(-np.abs(deviation[flag]), kind="stable")[:most]]

@@ -5,7 +5,7 @@ import hashlib
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,8 +13,10 @@ import numpy as np
 from vbmix.core.atomic import atomic_write
 from vbmix.core.pytree import Record
 
+T = TypeVar("T")
 
-def fingerprint(*parts: Any) -> str:
+
+def fingerprint(*parts: object) -> str:
     """A digest of pytrees, structure included, that says whether two fits are the same fit."""
     digest = hashlib.sha256(f"PyTreeDef({_outline(parts)})".encode())
     for leaf in jax.tree.leaves(parts):
@@ -22,14 +24,14 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()
 
 
-def _outline(tree: Any) -> str:
+def _outline(tree: object) -> str:
     """A structure, spelled as format version 1 spelled it.
 
     Fields added since then appear only when they are in use, so older checkpoints still match.
     """
     if isinstance(tree, Record):
-        fixed: list[Any] = []
-        traced: list[Any] = []
+        fixed: list[object] = []
+        traced: list[object] = []
         for field in dataclasses.fields(tree):  # type: ignore[arg-type]
             value, is_static = getattr(tree, field.name), field.metadata.get("static")
             unused = value == field.default if is_static else value is None
@@ -45,13 +47,13 @@ def _outline(tree: Any) -> str:
     return f"CustomNode({node}, [{', '.join(map(_outline, children))}])"
 
 
-def write_checkpoint(path: Path, identity: str, snapshot: Any, version: int) -> None:
+def write_checkpoint(path: Path, identity: str, snapshot: object, version: int) -> None:
     """Replace the file at `path` with the leaves of `snapshot`."""
     with atomic_write(path) as file:
         np.savez(file, *jax.tree.leaves(snapshot), identity=identity, version=version)
 
 
-def read_checkpoint(path: Path, identity: str, like: Callable[[int], Any]) -> tuple[Any, int]:
+def read_checkpoint(path: Path, identity: str, like: Callable[[int], T]) -> tuple[T, int]:
     """The snapshot at `path`, rebuilt in the structure of `like(version)`, and that version."""
     try:
         with np.load(path, allow_pickle=False) as saved:

@@ -1,18 +1,22 @@
 """Read a source of rows a chunk at a time."""
 
 import mmap
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from vbmix.core import checks
 from vbmix.core.schema import Schema, coded
 
 CHUNK_ROWS = 2**17
 
+# One table, several in turn, or a function that gives either.
+Rows: TypeAlias = ArrayLike | Iterable[ArrayLike] | Callable[[], ArrayLike | Iterable[ArrayLike]]
 
-def is_table(source: Any) -> bool:
+
+def is_table(source: object) -> bool:
     """Whether `source` is one table, rather than a supply of them."""
     if isinstance(source, list | tuple):
         return not source or np.ndim(source[0]) < 2
@@ -20,7 +24,7 @@ def is_table(source: Any) -> bool:
 
 
 def iterate_chunks(
-    source: Any, chunk_rows: int = CHUNK_ROWS, schema: Schema | None = None
+    source: Rows, chunk_rows: int = CHUNK_ROWS, schema: Schema | None = None
 ) -> Iterator[np.ndarray]:
     """Yield checked tables of at most `chunk_rows` rows, all of one width.
 
@@ -29,15 +33,16 @@ def iterate_chunks(
     checks.check_count("chunk_rows", chunk_rows)
     if callable(source) and not is_table(source):
         source = source()
-    if isinstance(source, str) or not (is_table(source) or isinstance(source, Iterable)):
+    tables = [source] if is_table(source) else source
+    if isinstance(tables, str) or not isinstance(tables, Iterable):
         raise TypeError(
             f"Expected an array or an iterable of arrays, not {source!r}. "
             "To read a file in chunks, use vbmix.io.file_chunks."
         )
     n_rows, n_columns, names = 0, None, None
-    for table in [source] if is_table(source) else source:
-        names = names or checks.column_names(table)
-        table = checks.match_columns(table, names)
+    for given in tables:
+        names = names or checks.column_names(given)
+        table = checks.match_columns(given, names)
         for start in range(0, len(table), chunk_rows):
             chunk = coded(table[start : start + chunk_rows], schema, first_row=n_rows)
             checks.check_shape(chunk.shape, n_columns)
@@ -49,7 +54,7 @@ def iterate_chunks(
 
 
 def equal_chunks(
-    source: Any, chunk_rows: int, schema: Schema | None = None
+    source: Rows, chunk_rows: int, schema: Schema | None = None
 ) -> Iterator[np.ndarray]:
     """`iterate_chunks`, regrouped so that all but the last have exactly `chunk_rows` rows."""
     held: list[np.ndarray] = []
@@ -64,11 +69,11 @@ def equal_chunks(
         yield np.concatenate(held)
 
 
-def _release_pages(table: Any) -> None:
+def _release_pages(table: object) -> None:
     """Let go of what was read from a memory map, which would count as memory in use."""
     if not isinstance(table, np.memmap) or table.mode == "c" or not hasattr(mmap, "MADV_DONTNEED"):
         return
-    mapping: Any = table
+    mapping: object = table
     while isinstance(mapping, np.ndarray):
         mapping = mapping.base
     if isinstance(mapping, mmap.mmap):

@@ -1,6 +1,7 @@
 """Fit a table that is larger than memory. The host feeds chunks to the same loop rule."""
 
 import os
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,10 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from vbmix.core import checks
 from vbmix.core.checkpoint import fingerprint, read_checkpoint, write_checkpoint
-from vbmix.core.chunks import CHUNK_ROWS, equal_chunks, is_table
+from vbmix.core.chunks import CHUNK_ROWS, Rows, equal_chunks, is_table
 from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, to_device, working_dtype
 from vbmix.core.fitting import as_fit, fit, resolve_settings
@@ -21,7 +23,7 @@ from vbmix.core.levels import split
 from vbmix.core.loop import Progress, absorb, begin, from_point
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
-from vbmix.core.pytree import FORMAT_VERSION, add
+from vbmix.core.pytree import FORMAT_VERSION, Record, add
 from vbmix.core.resuming import given_state
 from vbmix.core.schema import Schema, unused
 from vbmix.core.search import opening
@@ -31,20 +33,20 @@ from vbmix.core.status import Status
 def fit_stream(
     model: Model,
     key: Array,
-    source: Any,
+    source: Rows,
     *,
-    weights: Any = None,
-    labels: Any = None,
+    weights: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
     schema: Schema | None = None,
     n_init: int | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
     accelerate: bool = True,
-    start: Any = None,
+    start: Record | ArrayLike | None = None,
     chunk_rows: int = CHUNK_ROWS,
     pilot_rows: int = PILOT_ROWS,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: Callable[[int, float], Any] | None = None,
+    progress: Callable[[int, float], object] | None = None,
 ) -> Any:
     """`vbmix.fit` for rows that are read again on every pass, with the same result.
 
@@ -65,13 +67,13 @@ def fit_stream(
         raise ValueError(
             "cells=True keeps flags for every row, so it cannot be fitted from a stream."
         )
-    if np.ndim(start) == 1:
+    if start is not None and not isinstance(start, Record) and np.ndim(start) == 1:
         raise ValueError("A stream cannot start from labels. Give means, or a fit.")
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None:
         path.parent.mkdir(parents=True, exist_ok=True)
     # A file read with categories has coded them already, and says how.
-    schema = source.schema if schema is None and _is_coded(source) else schema
+    schema = _schema_of(source) if schema is None else schema
     if isinstance(schema, Schema):
         model.check_levels(schema.levels, schema.names)
     stream = _Stream(source, weights, labels, schema, chunk_rows, pilot_rows)
@@ -87,7 +89,7 @@ def fit_stream(
     )
     trace = np.zeros(budget.max_iter, stream.pilot.dtype)
 
-    def started(state: Any) -> tuple[Any, Progress]:
+    def started(state: Record) -> tuple[Record, Progress]:
         return state, begin(model, state, trace, np.int32(0))
 
     if path is not None and path.exists():
@@ -103,7 +105,7 @@ def fit_stream(
         template, position = started(*given or [opening(model, key, stream.pilot, budget)])
 
     to_state = from_point(model, template)
-    threshold = np.asarray(tol * stream.total_weight, trace.dtype)
+    threshold = jax.device_put(np.asarray(tol * stream.total_weight, trace.dtype))
     while int(position.run.status) == Status.RUNNING:
         state, total = to_state(position.candidate), None
         for data in stream.passes():
@@ -117,33 +119,46 @@ def fit_stream(
         if progress is not None:
             progress(int(position.run.n_iter), float(position.run.objective))
     run = position.run.replace(state=to_state(position.run.state))
-    return as_fit(model, run, stream.columns, schema)
+    # The pilot stands in for the rows, of which only the total is at hand.
+    whole = stream.pilot.replace(total_weight=np.asarray(stream.total_weight, trace.dtype))
+    return model.conclude(as_fit(model, run, stream.columns, schema), whole)
 
 
-def _is_coded(source: Any) -> bool:
-    return not is_table(source) and isinstance(getattr(source, "schema", None), Schema)
+def _schema_of(source: Rows) -> Schema | None:
+    schema = None if is_table(source) else getattr(source, "schema", None)
+    return schema if isinstance(schema, Schema) else None
 
 
 def _with_limit(position: Progress, max_iter: int) -> Progress:
-    """A checkpoint made under a lower limit goes on to the new one."""
-    run, extra = position.run, max_iter - len(position.run.trace)
-    if extra <= 0:
-        return position
-    status = np.where(run.status == Status.MAX_ITER, Status.RUNNING.value, run.status).astype(
-        np.int32
-    )
-    trace = np.pad(run.trace, (0, extra), constant_values=np.nan)
-    return position.replace(run=run.replace(trace=trace, status=status))
+    """A checkpoint under this call's limit, whatever limit it was made under."""
+    run, made = position.run, int(position.run.n_iter)
+    if made > max_iter:
+        warnings.warn(
+            f"The checkpoint has made {made} passes, more than the limit of {max_iter}, so it is "
+            "returned as it stands. Delete it to start again.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    status = Status(int(run.status))
+    if status in (Status.RUNNING, Status.MAX_ITER):
+        status = Status.RUNNING if made < max_iter else Status.MAX_ITER
+    trace = np.pad(run.trace[:made], (0, max(max_iter - made, 0)), constant_values=np.nan)
+    return position.replace(run=run.replace(trace=trace, status=np.asarray(status.value, np.int32)))
 
 
 @quick_jit
-def _statistics(model: Model, state: Any, data: Data) -> Any:
+def _statistics(model: Model, state: Record, data: Data) -> object:
     return model.statistics(state, data)
 
 
 @partial(quick_jit, static_argnums=5)
 def _absorb(
-    model: Model, position: Progress, state: Any, total: Any, threshold: Any, accelerate: bool
+    model: Model,
+    position: Progress,
+    state: Record,
+    total: object,
+    threshold: Array,
+    accelerate: bool,
 ) -> Progress:
     limit = len(position.run.trace)
     return absorb(model, position, model.update(state, total), threshold, limit, accelerate)
@@ -154,9 +169,9 @@ class _Stream:
 
     def __init__(
         self,
-        source: Any,
-        weights: Any,
-        labels: Any,
+        source: Rows,
+        weights: ArrayLike | None,
+        labels: ArrayLike | None,
         schema: Schema | None,
         chunk_rows: int,
         pilot_rows: int,
@@ -171,7 +186,7 @@ class _Stream:
         names = getattr(schema, "names", None) or getattr(source, "columns", None)
         self.columns = tuple(names) if names is not None and isinstance(names[0], str) else None
         self.n_rows, self.checksum, most_missing = 0, 0, 0
-        observed: Any = False
+        observed = np.zeros((), bool)
         self.levels = getattr(schema, "levels", ())
         for chunk in equal_chunks(source, chunk_rows, schema):
             present = ~np.isnan(chunk)
@@ -208,7 +223,7 @@ class _Stream:
                 self.layout = {"shape": first.weights.shape, "widths": tuple(sorted(widths))}
             yield self._lay_out(chunk, rows)
 
-    def _lay_out(self, chunk: np.ndarray, rows: Any) -> Data:
+    def _lay_out(self, chunk: np.ndarray, rows: slice | np.ndarray) -> Data:
         labels = None if self.labels is None else self.labels[rows]
         return lay_out_for_fitting(
             chunk, self.weights[rows], labels, self.origin, levels=self.levels, **self.layout

@@ -13,6 +13,12 @@ from vbmix.io.text import text_batches
 from vbmix.io.workbooks import workbook_batches
 
 
+class TooWideError(ValueError):
+    """The first rows show more columns of numbers than the caller allows."""
+
+    n_columns: int
+
+
 def read_batches(
     source: Source,
     dialect: Dialect,
@@ -24,9 +30,11 @@ def read_batches(
 
     def check_width(n_numeric: int) -> None:
         if max_columns is not None and n_numeric - len(ignore) > max_columns:
-            raise ValueError(
+            error = TooWideError(
                 f"{n_numeric} columns are over the limit of {max_columns}; use --columns."
             )
+            error.n_columns = n_numeric
+            raise error
 
     if source.format in ("parquet", "npy"):
         typed = parquet_batches if source.format == "parquet" else npy_batches
@@ -47,6 +55,6 @@ def noting() -> Iterator[list[str]]:
     try:
         yield notes
     except ValueError as error:
-        if not notes:
+        if not notes or isinstance(error, TooWideError):
             raise
         raise ValueError("\n".join([str(error), *notes[:5]])) from error

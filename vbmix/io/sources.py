@@ -8,10 +8,11 @@ import sys
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from io import BufferedIOBase
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 # What the standard library raises for an archive that is cut short, encrypted or corrupt.
@@ -93,7 +94,7 @@ def _unpack(source: Source, target: Path) -> None:
 
 
 @contextmanager
-def _only_member(source: Source) -> Iterator[Any]:
+def _only_member(source: Source) -> Iterator[IO[bytes]]:
     with zipfile.ZipFile(source.path) as archive:
         # macOS adds hidden files of its own to an archive.
         names = [n for n in archive.namelist() if n[-1:] != "/" and Path(n).name[:1] != "."]
@@ -106,7 +107,7 @@ def _only_member(source: Source) -> Iterator[Any]:
             yield member
 
 
-_OPENERS: dict[str, Any] = {
+_OPENERS: dict[str, Callable[[Source], AbstractContextManager[IO[bytes] | BufferedIOBase]]] = {
     "zip": _only_member,
     "gzip": lambda source: gzip.open(source.path),  # noqa: SIM115
     "bzip2": lambda source: bz2.open(source.path),  # noqa: SIM115

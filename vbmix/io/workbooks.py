@@ -4,7 +4,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
@@ -17,6 +17,9 @@ from vbmix.io.layout import HEAD_ROWS, find_layout
 from vbmix.io.numbers import are_numbers
 from vbmix.io.records import Record
 from vbmix.io.sources import DAMAGE, Source
+
+if TYPE_CHECKING:
+    from fastexcel import ExcelReader
 
 
 class Sheet(NamedTuple):
@@ -99,7 +102,7 @@ def _choose_sheet(source: Source, wanted: str | None, notes: list[str]) -> Sheet
     return chosen
 
 
-def _load(book: Any, name: str, survey: xlsx.Survey) -> Sheet:
+def _load(book: "ExcelReader", name: str, survey: xlsx.Survey) -> Sheet:
     # fastexcel gives a column one type, so a cell's own shows only in which types it can take:
     # numbers and booleans alone can be boolean. As text, a number is rounded.
     texts, floats, booleans = (

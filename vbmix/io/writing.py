@@ -3,7 +3,6 @@
 import io
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -26,7 +25,7 @@ def csv_bytes(frame: pl.DataFrame) -> bytes:
     return buffer.getvalue()
 
 
-def with_new_columns(frame: pl.DataFrame, new: Mapping[str, Any]) -> pl.DataFrame:
+def with_new_columns(frame: pl.DataFrame, new: Mapping[str, np.ndarray]) -> pl.DataFrame:
     """Append columns. One whose name the table already uses gets `vbmix_` in front."""
     for name, values in new.items():
         while name in frame.columns:

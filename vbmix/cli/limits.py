@@ -1,0 +1,48 @@
+"""What the command refuses because it would run for hours, exhaust memory, or mean nothing."""
+
+from vbmix.cli.options import Fitting
+
+MAX_FULL_COLUMNS = 256
+MAX_COLUMNS = 20_000
+MAX_COMPONENTS = 200
+MAX_GTM_SIDE = 64
+MAX_IMPUTATIONS = 1000
+
+
+def check_range(flag: str, value: int | None, least: int, most: int | None = None) -> None:
+    if value is not None and (value < least or (most is not None and value > most)):
+        allowed = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{flag} must be {allowed}, not {value}.")
+
+
+def check_fitting(fitting: Fitting, student_only: dict[str, object]) -> None:
+    """The flags on their own. `student_only` has the command's flags that other models lack."""
+    for flag, given in (student_only | {"--covariance": fitting.covariance != "full"}).items():
+        if given and fitting.model != "student":
+            raise ValueError(f"{flag} needs --model student.")
+    least, most = (2, MAX_GTM_SIDE) if fitting.model == "gtm" else (1, MAX_COMPONENTS)
+    check_range("-k", fitting.k, least, most)
+    check_range("--seed", fitting.seed, 0, 2**32 - 1)
+    check_range("--n-init", fitting.n_init, 1)
+    check_range("--max-iter", fitting.max_iter, 1)
+
+
+def most_columns(fitting: Fitting) -> int:
+    """Of numbers."""
+    is_dense = fitting.model == "student" and fitting.covariance in ("full", "tied")
+    return MAX_FULL_COLUMNS if is_dense else MAX_COLUMNS
+
+
+def check_width(fitting: Fitting, n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(f"{n_columns} columns are over the limit of {MAX_COLUMNS}; use --columns.")
+    if n_columns > most_columns(fitting):
+        raise ValueError(
+            f"{n_columns} columns are over the limit of {MAX_FULL_COLUMNS} for a full covariance. "
+            "Use --covariance diag, or --model laplace."
+        )
+
+
+def check_length(fitting: Fitting, n_rows: int) -> None:
+    if fitting.k and fitting.k > n_rows and fitting.model != "gtm":
+        raise ValueError(f"-k asks for {fitting.k} clusters, but the table has {n_rows} rows.")
