@@ -46,6 +46,12 @@ def test_codes_are_set_aside_as_they_are_written(read, name, column):
     assert read(text, columns=[name]).values[0, 0] == float(column[0])
 
 
+@pytest.mark.parametrize("day", ["3 Jan 2024", "03-JAN-24", "January 3, 2024"])
+def test_dates_that_name_their_month_are_no_categories(read, day):
+    table = read(f"when;x\n{day};1.5\n{day};7\n{day};2\n", categories="all")
+    assert table.set_aside == {"when": "dates"}
+
+
 def test_doubtful_codes_are_named_and_counts_are_not(read):
     table = read("Kunde,patient count\n48213,3\n10977,9\n77302,4\n35551,3\n")
     assert len(table.columns) == 2 and "could be codes: Kunde." in table.notes[0]

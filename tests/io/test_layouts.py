@@ -14,6 +14,7 @@ NUMBERS = "".join(f"{depth} {crop}\n" for depth, crop in VALUES)
 # Each is the same table, and names what the notes must say.
 LAYOUTS = {
     "units": (HEADER + ",m,t/ha\n" + ROWS, "line 2 (m, t/ha) as units"),
+    "dashes for units": (HEADER + ",-,-\n" + ROWS, "line 2 (-, -) as units"),
     "bracketed units": (HEADER + "[-],[m],[t]\n" + ROWS, "as units"),
     "two rows of names": (HEADER + "Which plot?,How deep?,How much?\n" + ROWS, "line 2"),
     "group titles": (",Soil,\n" + TABLE, "line 1 above"),
@@ -63,6 +64,10 @@ def test_the_table_is_found_and_what_is_skipped_is_named(read, layout):
 def test_a_last_row_of_data_is_kept(read, last):
     table = read(TABLE + last)
     assert len(table.values) == 6
+
+
+def test_a_first_row_of_dashes_is_kept_where_dashes_are_gaps(read):
+    assert len(read(HEADER + ",-,-\n" + ROWS + "z,-,30\n").values) == 7
 
 
 def test_a_word_for_a_summary_can_be_a_name_or_a_level(read):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xlsxwriter
 
-from vbmix.io import xlsx
+from vbmix.io import extents
 
 ROWS = [["a", "b"], [1.234, 20.5], [2.345, 18], [4, 31.25], [3.111, 7]]
 
@@ -90,6 +90,43 @@ def test_a_workbook_that_expands_too_far_is_refused(read, monkeypatch):
         archive.writestr("xl/padding.xml", bytes(17 * 2**20))
     with pytest.raises(ValueError, match="expands to 17 MiB"):
         read(buffer.getvalue())
-    monkeypatch.setattr(xlsx, "MAX_SHEET_CELLS", 9)
+    monkeypatch.setattr(extents, "MAX_SHEET_CELLS", 9)
     with pytest.raises(ValueError, match="limit of 9 cells"):
         read(workbook(ROWS))
+
+
+def opendocument(*sheets, below=""):
+    """The bytes of an .ods file, whose first sheet is hidden if there are several."""
+
+    def cell(value):
+        kind = "string" if isinstance(value, str) else f'float" office:value="{value}'
+        text = f"<text:p>{value}</text:p>"
+        return f'<table:table-cell office:value-type="{kind}">{text}</table:table-cell>'
+
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text", "style")
+    )
+    hidden = '<style:style style:name="s1"><style:table-properties table:display="false"/>'
+    content = f"<office:document-content {spaces}>{hidden}</style:style>"
+    for number, rows in zip(reversed(range(len(sheets))), sheets, strict=True):
+        content += f'<table:table table:name="t{number}" table:style-name="s{number}">'
+        for row in rows:
+            content += f"<table:table-row>{''.join(map(cell, row))}</table:table-row>"
+        # Spreadsheets pad a sheet to its full height.
+        content += '<table:table-row table:number-rows-repeated="900000"><table:table-cell/>'
+        content += "</table:table-row>"
+        content += below and f"<table:table-row>{cell(below) * 3}</table:table-row>"
+        content += "</table:table>"
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", content + "</office:document-content>")
+    return buffer.getvalue()
+
+
+def test_an_opendocument_file_has_the_same_rules_for_hidden_sheets_and_far_cells(read):
+    assert read(opendocument([["x"], [5.5], [1.5]], ROWS)).values.tolist() == ROWS[1:]
+    with pytest.raises(ValueError, match=r"Cell 3 of row 900006 .* far from"):
+        read(opendocument(ROWS, below="x"))

@@ -1,4 +1,13 @@
-"""Tables in, and models in and out."""
+"""Tables in, and models in and out.
+
+A table passes through four stages, which `tables` runs on a whole file and `streaming` by batch:
+
+1. `sources` unpacks the file and tells its format.
+2. `batches` gives its rows as `Cells`, through `text`, `workbooks` or `arrays`. `layout` finds
+   where the table starts, and `footers` where it ends.
+3. `selection` chooses the columns, by their `roles`.
+4. `measurements` and `categories` turn them into floats.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -43,7 +43,8 @@ def open_npy(source: Source) -> np.ndarray:
         raise ValueError(f"{source.name} is not a whole .npy file of numbers: {error}") from error
     if array.ndim != 2 or array.dtype.kind not in "fiub":
         raise ValueError(
-            f"{source.name} must hold a 2-d array of numbers, not {array.shape} {array.dtype}."
+            f"{source.name} must hold a 2-d array of numbers, not {array.shape} {array.dtype}. "
+            "Save it as (rows, columns) floats."
         )
     return array
 

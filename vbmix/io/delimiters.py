@@ -1,7 +1,6 @@
 """Choose how to split a text file, by weighing each delimiter's reading of its first lines."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import NamedTuple
 
 from vbmix.io.dialect import Dialect
 from vbmix.io.numbers import is_missing, looks_numeric
-from vbmix.io.records import Record, Splitter
+from vbmix.io.records import Record, Splitter, typical_rows
 
 _DELIMITERS = {"\t": "tab", ";": "';'", "|": "'|'", ",": "','", " ": "space"}
 _JUDGED_CELLS = 50
@@ -113,11 +112,8 @@ def _try(lines: Sequence[str], delimiter: str, comment: str) -> Trial:
     splitter = _splitter(lines, delimiter, comment)
     records = _records(lines, splitter)
     rows = [record for record in records if not record.is_comment]
-    # The later rows are the table whatever stands above it; those with numbers are no footnotes.
     counted = [row for row in rows if _count_numbers(row)]
-    body = counted if len(counted) >= max(1, len(rows) / 4) else rows
-    body = body[len(body) // 3 :]
-    width, count = Counter(len(row.cells) for row in body).most_common(1)[0] if body else (0, 0)
+    body, width = typical_rows(rows, counted)
     if width < 2 or (splitter.delimiter == " " and not counted):
         return Trial(splitter)
     n_filled = sum(not is_missing(cell) for row in body for cell in row.cells[:_JUDGED_CELLS])
@@ -128,7 +124,7 @@ def _try(lines: Sequence[str], delimiter: str, comment: str) -> Trial:
     headed = above.fits(width) or len(above.cells) == width - 1 > 1
     # A quote that cannot be closed ends the reading early.
     unread = sum(bool(line.strip()) for line in lines[records[-1].line + records[-1].n_lines - 1 :])
-    regular = count / (len(body) + unread / 2)
+    regular = sum(len(row.cells) == width for row in body) / (len(body) + unread / 2)
     return Trial(splitter, regular, headed, numeric, above is not first and above.fits(width))
 
 

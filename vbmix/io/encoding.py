@@ -36,8 +36,8 @@ def detect_encoding(source: Source, notes: list[str]) -> str:
             return "utf-16-le" if odd > even else "utf-16-be"
         if even or odd:
             raise ValueError(
-                f"{source.name} is not a text table. Use CSV, TSV, Parquet, xlsx or .npy, or "
-                "name its encoding with --encoding."
+                f"{source.name} is not a text table: it holds NUL bytes. Use CSV, TSV, Parquet, "
+                "a workbook or .npy. If it is text, name its encoding, as in --encoding utf-8."
             )
         while block := block + file.readline():
             try:

@@ -10,10 +10,11 @@ from vbmix.io.cells import name_lines, numbered_names
 from vbmix.io.dialect import Dialect
 from vbmix.io.header import is_gap, is_header
 from vbmix.io.numbers import BEYOND_LIMIT, looks_numeric
-from vbmix.io.records import Record
+from vbmix.io.records import Record, typical_rows
 
 HEAD_ROWS = 200
 _UNIT = re.compile(r"^\S{1,3}$|^[(\[]|[/°%µ^]")
+_DASHES = re.compile(r"\s*[-–—][-–—\s]*")
 
 
 class Layout(NamedTuple):
@@ -27,12 +28,10 @@ class Layout(NamedTuple):
 class Body:
     """What the rows of a table are like, judged from the later ones."""
 
-    def __init__(self, rows: Sequence[Record], codes: Sequence[str]) -> None:
+    def __init__(self, rows: list[Record], codes: Sequence[str]) -> None:
         self.codes = codes
         counted = [row for row in rows if any(map(looks_numeric, row.cells))]
-        rows = counted if len(counted) >= max(1, len(rows) / 4) else rows
-        later = rows[len(rows) // 3 :]
-        self.width = Counter(len(row.cells) for row in later).most_common(1)[0][0]
+        later, self.width = typical_rows(rows, counted)
         self.rows = [row for row in later if len(row.cells) == self.width]
         self.filled = median_low(map(_count_filled, self.rows))
         self.last = max(max(at for at, c in enumerate(r.cells) if c.strip()) for r in self.rows)
@@ -74,7 +73,13 @@ class Body:
         return bool(row.cells[self.last].strip()) or _count_filled(row) > max(1, self.filled // 2)
 
     def is_units(self, row: Record) -> bool:
-        """Whether a row below the header has words, and no number, where numbers belong."""
+        """Whether a row below the header has words, and no number, where numbers belong.
+
+        A dash stands for no unit, unless the table writes its gaps so.
+        """
+        if _DASHES.fullmatch("".join(row.cells)) and self.numeric:
+            cells = [other.cells[at] for other in self.rows if other != row for at in self.numeric]
+            return not any(map(_DASHES.fullmatch, cells))
         words = self.count(row, "word")
         if not words or self.count(row, "number"):
             return False

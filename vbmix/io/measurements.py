@@ -67,7 +67,9 @@ class Measurements:
             column = column.cast(pl.Int8) if column.dtype == pl.Boolean else column
             floats = column.cast(pl.Float64)
         else:
-            raise ValueError(f"Column {name!r} holds {column.dtype}, not numbers.")
+            raise ValueError(
+                f"Column {name!r} holds {column.dtype}, not numbers. Leave it out with --ignore."
+            )
         if cells.dialect.missing:
             gaps = floats.is_in(numeric_codes(cells.dialect.missing))
             column, floats = blanked(column, gaps), blanked(floats, gaps)
@@ -140,8 +142,10 @@ def _explain_stray(cells: Cells, name: str, row: int, mark: str) -> str:
         fault = fault if cell.endswith("%") else f"does not fit the decimal mark {mark!r}"
         return f"{place} {fault}. Write the column in one way, {ways}"
     edge = ""
-    if row >= len(cells) - 10 or row < 10:
-        edge = " If the row is no part of the table, set --skip-rows or --skip-footer."
+    if row >= len(cells) - 10:
+        edge = " If the table ends above it, set --skip-footer."
+    if row < 10 and name.startswith("column_"):  # below a header, the flag would skip that too
+        edge += " If the table starts below it, set --skip-rows."
     return f"{place} is not a number. Mend it, name it in --missing if it is a gap, {ways}{edge}"
 
 

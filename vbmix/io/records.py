@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
+from statistics import mode
 from typing import NamedTuple
 
 
@@ -23,6 +24,16 @@ class Record(NamedTuple):
     def fits(self, width: int) -> bool:
         """Whether it has `width` fields, or more that are empty."""
         return len(self.cells) >= width and not "".join(self.cells[width:]).strip()
+
+
+def typical_rows(rows: list[Record], with_numbers: list[Record]) -> tuple[list[Record], int]:
+    """Rows that are surely the table's, and their usual width.
+
+    The later rows are the table whatever stands above it; those with numbers are no footnotes.
+    """
+    rows = with_numbers if len(with_numbers) >= max(1, len(rows) / 4) else rows
+    later = rows[len(rows) // 3 :]
+    return later, mode(len(row.cells) for row in later) if later else 0
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,11 @@ import polars as pl
 from vbmix.io.cells import Cells
 from vbmix.io.numbers import BEYOND_LIMIT, are_numbers, observed, sample_of, signs_in
 
-_DATE = r"^\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|^\d+:\d{2}"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    r"^\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|^\d+:\d{2}"
+    rf"|^(\d{{1,2}}[- ]{_MONTH}[- ]|{_MONTH} \d{{1,2}},? )\d{{2,4}}"
+)
 _DATE_NAME = re.compile(r"\b(date|datum|timestamp)\b")
 _NUMBER = "(no|nr|num|number)"
 _IDENTIFIER = re.compile(

@@ -126,10 +126,12 @@ class Selection:
     def _check_not_empty(self) -> None:
         if not self.columns:
             found = ", ".join(f"{n!r} ({why})" for n, why in list(self.set_aside.items())[:20])
-            way = "Take in the text with --categories all, name" if self.candidates else "Name"
+            ways = "Take in the text with --categories all. " * bool(self.candidates)
+            if {"row numbers", "codes"} & set(self.set_aside.values()):
+                ways += "Name numbers that are measurements in --columns. "
             raise ValueError(
-                f"No column holds measurements: found {found}. {way} some with --columns, or "
-                "check --delimiter."
+                f"No column holds measurements: found {found}. {ways}If the lines are split "
+                "wrongly, set --delimiter."
             )
 
 

@@ -2,15 +2,17 @@
 
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import polars as pl
 
-from vbmix.io import xlsx
+from vbmix.io import extents, xlsx
 from vbmix.io.cells import Cells
 from vbmix.io.dialect import Dialect
 from vbmix.io.layout import HEAD_ROWS, find_layout
@@ -75,42 +77,56 @@ def _choose_sheet(source: Source, wanted: str | None, notes: list[str]) -> Sheet
     """The sheet that is `wanted`, else the first visible one with a table of numbers."""
     import fastexcel
 
-    with ExitStack() as stack:
-        archive = None
-        with source.path.open("rb") as file:
-            is_zip = file.read(2) == b"PK"
-        if is_zip:
-            archive = stack.enter_context(zipfile.ZipFile(source.path))
-            xlsx.check_size(source, archive)
-            archive = archive if "xl/workbook.xml" in archive.namelist() else None
+    with _checked_xlsx(source) as archive:
         book = fastexcel.read_excel(source.path)
         names = book.sheet_names
         if wanted is not None and wanted not in names:
             raise ValueError(f"{source.name} has no sheet {wanted!r}, only {names}.")
-        visible = (xlsx.visible_sheets(archive) if archive else None) or names
-        first = None
-        for name in visible if wanted is None else [wanted]:
-            survey = xlsx.survey_sheet(source, archive, name) if archive else xlsx.Survey()
-            chosen = _load(book, name, survey)
-            first = first or chosen
-            if chosen.holds_numbers():
-                break
-        else:
-            chosen = first or chosen
+        sheets = (
+            _load(source, book, archive, name)
+            for name in (_visible(book, archive) if wanted is None else [wanted])
+        )
+        first = next(sheets)
+        chosen = next(filter(Sheet.holds_numbers, chain([first], sheets)), first)
     if wanted is None and len(names) > 1:
         notes.append(f"Read {chosen.name!r} of the sheets {names}; --sheet picks another.")
     return chosen
 
 
-def _load(book: "ExcelReader", name: str, survey: xlsx.Survey) -> Sheet:
+@contextmanager
+def _checked_xlsx(source: Source) -> Iterator[zipfile.ZipFile | None]:
+    """Check the size of any zipped workbook, and give its archive if it is an xlsx file."""
+    with source.path.open("rb") as file:
+        if file.read(2) != b"PK":
+            yield None
+            return
+        with zipfile.ZipFile(file) as archive:
+            extents.check_archive(source, archive)
+            yield archive if "xl/workbook.xml" in archive.namelist() else None
+
+
+def _visible(book: "ExcelReader", archive: zipfile.ZipFile | None) -> list[str]:
+    # fastexcel tells only by loading a sheet, which for xlsx must wait for its survey.
+    names = book.sheet_names
+    if archive:
+        return xlsx.visible_sheets(archive) or names
+    return [name for name in names if book.load_sheet(name, n_rows=0).visible == "visible"] or names
+
+
+def _load(source: Source, book: "ExcelReader", archive: zipfile.ZipFile | None, name: str) -> Sheet:
+    load = partial(book.load_sheet, name, header_row=None, skip_rows=0)
+    survey = xlsx.survey_sheet(source, archive, name) if archive else xlsx.Survey()
+    texts = load(dtypes="string")
+    if not archive:
+        # The size of the file stands in for a count of its cells.
+        last = f"in row {texts.height} or column {texts.width}"
+        area, size = texts.height * texts.width, source.path.stat().st_size
+        extents.check_sheet(source, name, last, area, size)
     # fastexcel gives a column one type, so a cell's own shows only in which types it can take:
     # numbers and booleans alone can be boolean. As text, a number is rounded.
-    texts, floats, booleans = (
-        book.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
-        for dtype in ("string", "float", "boolean")
-    )
+    frames = texts.to_polars(), load(dtypes="float").to_polars(), load(dtypes="boolean").to_polars()
     columns, masks = [], []
-    for position, (text, number, boolean) in enumerate(zip(texts, floats, booleans, strict=True)):
+    for position, (text, number, boolean) in enumerate(zip(*frames, strict=True)):
         typed = boolean.is_not_null() & ~text.is_in(["true", "false"]).fill_null(False)
         text = number.cast(pl.String).str.strip_suffix(".0").zip_with(typed, text)
         dated = text.str.contains(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d$").fill_null(False)

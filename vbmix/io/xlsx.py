@@ -1,8 +1,4 @@
-"""Look through an xlsx file for what fastexcel does not tell: sizes, formats and formulas.
-
-fastexcel allocates the whole rectangle that a sheet's cells span, and aborts the process if that
-fails, so the limits are checked here first.
-"""
+"""Look through an xlsx file for what fastexcel does not tell: sizes, formats and formulas."""
 
 import posixpath
 import re
@@ -12,14 +8,10 @@ from dataclasses import dataclass, field
 from functools import cache
 from xml.etree.ElementTree import Element, iterparse
 
+from vbmix.io.extents import check_sheet
 from vbmix.io.sources import Source
 
-MAX_WORKBOOK_BYTES = 512 * 2**20
-MAX_EXPANSION = 100  # times the file's size; real workbooks stay far below it
-MAX_SHEET_CELLS = 20_000_000
-_SMALL_BYTES, _SMALL_CELLS = 16 * 2**20, 2_000_000  # harmless, whatever the proportions
 _BUILT_IN = {"18": "h:mm", "19": "h:mm:ss", "20": "h:mm", "21": "h:mm:ss", "46": "[h]:mm:ss"}
-_SAVE_AS_CSV = "Save the sheet as CSV."
 
 
 @dataclass
@@ -30,19 +22,6 @@ class Survey:
     shown: dict[int, dict[int, str]] = field(default_factory=dict)  # by column, then by row
     uncomputed: list[str] = field(default_factory=list)  # formulas saved without a result
     errors: list[str] = field(default_factory=list)  # cells such as #DIV/0!
-
-
-def check_size(source: Source, archive: zipfile.ZipFile) -> None:
-    """Refuse a workbook that expands too far, or to more than it declares."""
-    size = sum(member.file_size for member in archive.infolist())
-    proportionate = max(_SMALL_BYTES, MAX_EXPANSION * source.path.stat().st_size)
-    if size > min(MAX_WORKBOOK_BYTES, proportionate):
-        raise ValueError(
-            f"{source.name} expands to {size // 2**20} MiB. The limit for a workbook is "
-            f"{MAX_WORKBOOK_BYTES // 2**20} MiB, and {MAX_EXPANSION} times its size. {_SAVE_AS_CSV}"
-        )
-    if archive.testzip():
-        raise zipfile.BadZipFile
 
 
 def visible_sheets(archive: zipfile.ZipFile) -> list[str]:
@@ -70,18 +49,8 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
             continue
         n_cells, left, right = n_cells + 1, min(left, column), max(right, column)
         bottom = max(bottom, row)
-        area = (bottom + 1) * (right + 1 - left)
-        if area > _SMALL_CELLS and area > 100 * n_cells:
-            raise ValueError(
-                f"Cell {place} in sheet {name!r} of {source.name} lies far from the others. "
-                "Delete it, copy the table to a new sheet, or save it as CSV."
-            )
         n_characters += lengths[int(value or 0)] if kind == "s" else 0
-        if area > MAX_SHEET_CELLS or n_characters > MAX_WORKBOOK_BYTES // 2:
-            raise ValueError(
-                f"Sheet {name!r} of {source.name} is over the limit of {MAX_SHEET_CELLS:,} cells "
-                f"or {MAX_WORKBOOK_BYTES // 2**21} MiB of text. {_SAVE_AS_CSV}"
-            )
+        check_sheet(source, name, place, (bottom + 1) * (right + 1 - left), n_cells, n_characters)
         if kind == "e":
             survey.errors.append(place)
         code = formats.get(cell.get("s", "")) if kind == "n" else None

@@ -1,0 +1,71 @@
+"""The limits on what a workbook expands to.
+
+fastexcel allocates the whole rectangle that a sheet's cells span, and aborts the process if that
+fails, so they are checked before it is asked.
+"""
+
+import zipfile
+from xml.etree.ElementTree import Element, iterparse
+
+from vbmix.io.sources import Source
+
+MAX_WORKBOOK_BYTES = 512 * 2**20
+MAX_EXPANSION = 100  # times the file's size; real workbooks stay far below it
+MAX_SHEET_CELLS = 20_000_000
+_SMALL_BYTES, _SMALL_CELLS = 16 * 2**20, 2_000_000  # harmless, whatever the proportions
+_SAVE_AS_CSV = "Save the sheet as CSV."
+_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+
+
+def check_archive(source: Source, archive: zipfile.ZipFile) -> None:
+    """Refuse a zipped workbook that expands too far, or to more than it declares."""
+    size = sum(member.file_size for member in archive.infolist())
+    proportionate = max(_SMALL_BYTES, MAX_EXPANSION * source.path.stat().st_size)
+    if size > min(MAX_WORKBOOK_BYTES, proportionate):
+        raise ValueError(
+            f"{source.name} expands to {size // 2**20} MiB. The limit for a workbook is "
+            f"{MAX_WORKBOOK_BYTES // 2**20} MiB, and {MAX_EXPANSION} times its size. {_SAVE_AS_CSV}"
+        )
+    if archive.testzip():
+        raise zipfile.BadZipFile
+    if "content.xml" in archive.namelist():
+        _check_ods(source, archive)
+
+
+def check_sheet(
+    source: Source, name: str, last: str, area: int, n_cells: int, n_characters: int = 0
+) -> None:
+    """Refuse a sheet whose `n_cells`, up to the one called `last`, span too large an `area`."""
+    if area > _SMALL_CELLS and area > 100 * n_cells:
+        raise ValueError(
+            f"Cell {last} in sheet {name!r} of {source.name} lies far from the others. "
+            "Delete it, or copy the table to a new workbook."
+        )
+    if area > MAX_SHEET_CELLS or n_characters > MAX_WORKBOOK_BYTES // 2:
+        raise ValueError(
+            f"Sheet {name!r} of {source.name} is over the limit of {MAX_SHEET_CELLS:,} cells "
+            f"or {MAX_WORKBOOK_BYTES // 2**21} MiB of text. {_SAVE_AS_CSV}"
+        )
+
+
+def _check_ods(source: Source, archive: zipfile.ZipFile) -> None:
+    """All the sheets of an OpenDocument file, since opening it loads them all."""
+    name, height, width, n_cells, n_characters = "", 0, 0, 0, 0
+    with archive.open("content.xml") as file:
+        for event, element in iterparse(file, ("start", "end")):
+            if (event, element.tag) == ("start", f"{_ODS}table"):
+                name, height, width, n_cells = element.get(f"{_ODS}name", ""), 0, 0, 0
+            elif (event, element.tag) == ("end", f"{_ODS}table-row"):
+                height, column = height + (n_rows := _repeats(element, "rows")), 0
+                for cell in element:
+                    column += (n_columns := _repeats(cell, "columns"))
+                    if any(key.endswith(("}value-type", "}formula")) for key in cell.attrib):
+                        width, n_cells = max(width, column), n_cells + 1
+                        n_characters += n_rows * n_columns * sum(map(len, cell.itertext()))
+                        last = f"{column} of row {height}"
+                        check_sheet(source, name, last, height * width, n_cells, n_characters)
+                element.clear()
+
+
+def _repeats(element: Element, direction: str) -> int:
+    return int(element.get(f"{_ODS}number-{direction}-repeated", 1))
