@@ -83,12 +83,12 @@ def rivals(path: Path, config: dict[str, Any]) -> dict[str, float]:
         if condition == "with outliers":
             imputers["filtered forest"] = filling_peers.filtered_forest
         for peer, fill in imputers.items():
-            errors = trial.errors(np.hstack(_scaled(fill, trial, config["seed"])))
+            errors = trial.errors(np.hstack(on_scaled(fill, trial, config["seed"])))
             scores |= {f"{name} {condition}: {peer}": value for name, value in errors.items()}
     return scores
 
 
-def _scaled(fill: Imputer, trial: Trial, seed: int) -> Filled:
+def on_scaled(fill: Imputer, trial: Trial, seed: int) -> Filled:
     numbers, codes = np.split(trial.spoilt, [trial.n_numbers], axis=1)
     mean, sd = np.nanmean(numbers, axis=0), np.nanstd(numbers, axis=0)
     sd = np.where(sd > 0, sd, 1)

@@ -92,5 +92,5 @@ def run_sections(
     tables = {}
     for name in filter(config.__contains__, studies):
         say(name)
-        tables[name] = studies[name](config[name])
+        tables[name] = studies[name](config[name] | {"public_tables": options.tables})
     report(tables, options.json)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from vbmix.core.model import Info as Info
     from vbmix.core.model import Model as Model
     from vbmix.core.pooling import pool as pool
+    from vbmix.core.programs import keep_programs as keep_programs
+    from vbmix.core.progress import show_progress as show_progress
     from vbmix.core.result import Fit as Fit
     from vbmix.core.schema import Column as Column
     from vbmix.core.schema import Schema as Schema
@@ -51,6 +53,8 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "core.fitting": ["fit"],
         "core.model": ["Info", "Model"],
         "core.pooling": ["pool"],
+        "core.programs": ["keep_programs"],
+        "core.progress": ["show_progress"],
         "core.result": ["Fit"],
         "core.schema": ["Column", "Schema", "UnseenLevelWarning"],
         "core.sharding": ["shard"],

@@ -6,6 +6,7 @@ datasets through a bin-marginal approach".
 
 import dataclasses
 import warnings
+from functools import partial
 from typing import ClassVar, Never
 
 import jax
@@ -122,7 +123,7 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
         return fit.replace(criterion=criterion, ambiguous=ambiguous, columns=data.columns)
 
 
-@quick_jit
+@partial(quick_jit, work="hot")
 def _assess(state: BinMarginalState, data: Histogram) -> tuple[Array, Array]:
     """The criterion, and whether the fit is ambiguous."""
     mixture = state.mixture

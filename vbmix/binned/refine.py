@@ -1,6 +1,7 @@
 """A few passes over the raw rows, which show what no histogram can: how the columns go together."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -89,7 +90,7 @@ def _one_pass(
     return totals
 
 
-@quick_jit
+@partial(quick_jit, work="hot")
 def _cooccurrence(variant: tuple[BinMarginalState, np.ndarray], data: Data) -> Array:
     """(K, anchors, K, d) how much more often than by chance a row lies under both of two peaks."""
     state, anchors = variant
@@ -103,7 +104,7 @@ def _cooccurrence(variant: tuple[BinMarginalState, np.ndarray], data: Data) -> A
     return sum_blocks(of_block, data)
 
 
-@quick_jit
+@partial(quick_jit, work="hot")
 def _row_statistics(state: BinMarginalState, data: Data) -> tuple[Array, Array, Moments]:
     """The log likelihood, the weight of the rows that are not empty, and the moments."""
 
@@ -122,6 +123,6 @@ def _row_statistics(state: BinMarginalState, data: Data) -> tuple[Array, Array, 
     return sum_blocks(of_block, data)
 
 
-@quick_jit
+@partial(quick_jit, work="hot")
 def _maximise(state: BinMarginalState, moments: Moments) -> BinMarginalState:
     return BinMarginalState(state.frame, *m_step(state.mixture, moments, jnp.inf))

@@ -3,18 +3,19 @@
 import contextlib
 import functools
 import gc
+import math
 import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Literal, TypeVar, cast
 
 import jax
 
 from vbmix.core import programs
 from vbmix.core.pytree import is_concrete
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 # This pass takes a quarter of the time to compile a fit, and gains nothing here.
 _ALWAYS = (
@@ -23,7 +24,17 @@ _ALWAYS = (
 )
 # The older code generator takes half as long but vectorises less, which suits small arrays.
 _WHEN_SMALL = (("xla_cpu_use_fusion_emitters", False),)
-_SMALL_SIZE = 8192
+# Without LLVM's optimiser, compiling takes a third as long and running two to four times as long.
+_WHEN_TINY = (("xla_backend_optimization_level", 0), ("xla_cpu_parallel_codegen_split_count", 1))
+
+Work = Literal["rowless", "brief", "once", "hot"]
+# For each kind of work, the size of the largest array up to which it is tiny, and small.
+_SIZES: dict[Work, tuple[float, float]] = {
+    "rowless": (math.inf, math.inf),  # on parameters alone
+    "brief": (32_768, math.inf),  # runs for less time than it takes to compile
+    "once": (2048, 8192),  # a pass that is made a few times
+    "hot": (0, 8192),  # where a fit spends its time
+}
 _NEXT_LOOK = [0.0]  # when `_make_room` next counts
 
 
@@ -39,41 +50,41 @@ def refuse_if_forked() -> None:
 _first_process = functools.cache(os.getpid)
 
 
-def is_eager(arguments: Any) -> bool:
+def is_eager(arguments: object) -> bool:
     """Whether a call with these arguments runs now, outside any `jit`, `vmap` or `grad`."""
     refuse_if_forked()
     return is_concrete(arguments) and is_concrete(jax.device_put(0))
 
 
-def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), *, brief: bool = False) -> F:
+def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Work = "once") -> F:
     """Like `jax.jit`, for positional arguments.
 
-    Only an outermost call can pass options to XLA; the others compile with their caller.
-    `brief` marks a function that runs for less time than it takes to compile, whatever its input.
+    Only an outermost call can pass options to XLA; the others compile with their caller. They
+    depend on sizes and never on timings, since they can change the last digits of a result.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     jit = functools.partial(jax.jit, function, static_argnums=static)
     nested, tuned = jit(), functools.cache(lambda wanted: jit(compiler_options=_known(wanted)))
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         if not is_eager(arguments):
             return nested(*arguments)
+        _make_room()
         largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-        outermost = functools.partial(
-            tuned, _ALWAYS + _WHEN_SMALL * (brief or largest <= _SMALL_SIZE)
-        )
-        if (folder := programs.FOLDER.get()) is None:
-            _make_room()
-            return outermost()(*arguments)
-        identity = [_name(value) for value in (function, *(arguments[i] for i in static))]
+        tiny, small = (largest <= size for size in _SIZES[work])
+        wanted = _ALWAYS + _WHEN_SMALL * small + _WHEN_TINY * tiny
         traced = [value for position, value in enumerate(arguments) if position not in static]
-        program = programs.fetch(
-            folder, identity, traced, lambda: outermost().lower(*arguments).compile()
-        )
-        return program(*traced)
+        identity = (function, *(arguments[position] for position in static))
+        kept = programs.fetch(identity, traced, lambda: tuned(wanted).lower(*arguments).compile())
+        if kept is not None:
+            try:
+                return kept(*traced)
+            except Exception:  # if the fault is the caller's, it comes again below
+                programs.discard(kept)
+        return tuned(wanted)(*arguments)
 
-    return call  # type: ignore[return-value]
+    return cast(F, call)
 
 
 def _make_room() -> None:
@@ -87,23 +98,23 @@ def _make_room() -> None:
     with contextlib.suppress(OSError):
         allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > 0.7 * allowed:
+            programs.LOADED.clear()
             jax.clear_caches()
             gc.collect()
 
 
-def _name(value: Any) -> str:
-    """A static argument, named in the same way in every process."""
-    return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
+@functools.cache
+def _known(wanted: tuple[tuple[str, str | int], ...]) -> dict[str, str | int]:
+    """The options that this version of XLA knows."""
+    return {name: value for name, value in wanted if _is_known(name, value)}
 
 
 @functools.cache
-def _known(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    """The options that this version of XLA knows."""
-    known = {}
-    for name, value in wanted if jax.default_backend() == "cpu" else ():
-        try:
-            jax.jit(lambda: None).lower().compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+def _is_known(name: str, value: str | int) -> bool:
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -23,6 +23,7 @@ from vbmix.core.types import DataT, FitT, HostOrDevice, Scalar, StateT, Statisti
 
 # What the next pass evaluates: the first or second point of a cycle, or the extrapolation.
 _FIRST, _SECOND, _LEAP = 0, 1, 2
+_CYCLE = 3
 _REACH_FACTOR = 4.0
 
 Acceleration = bool | Literal["anderson"]
@@ -128,7 +129,7 @@ def absorb(
     )
 
 
-@partial(quick_jit, static_argnums=7)
+@partial(quick_jit, static_argnums=8, work="hot")
 def converge(
     model: Model[StateT, DataT, StatisticsT, FitT],
     state: StateT,
@@ -137,9 +138,13 @@ def converge(
     n_iter: HostOrDevice,
     tol: HostOrDevice,
     limit: HostOrDevice,
+    goal: HostOrDevice,
     accelerate: Acceleration,
 ) -> Run[StateT]:
-    """Take passes until the objective settles or fails, or the trace has `limit` entries."""
+    """Take passes until the objective settles or fails, or the trace has `limit` entries.
+
+    A run also ends, as if at that limit, once it is too slow to reach the objective `goal`.
+    """
     to_state = from_point(model, state)
 
     def one_pass(carry: _Carry) -> _Carry:
@@ -154,17 +159,26 @@ def converge(
         return _from_memory(progress.run.objective, plain, memory, threshold)
 
     def running(carry: _Carry) -> Array:
-        return carry[0].run.status == Status.RUNNING.value
+        run = carry[0].run
+        return (run.status == Status.RUNNING.value) & ~_falls_short(run, limit, goal)
 
     first = begin(model, state, trace, n_iter)
     remembers = accelerate == "anderson" and model.coordinates(state) is not None
     memory = anderson.empty(first.candidate) if remembers else None
     run = lax.while_loop(running, one_pass, (first, memory))[0].run
+    status = jnp.where(run.status == Status.RUNNING.value, Status.MAX_ITER.value, run.status)
     return run.replace(
         state=to_state(run.state),
         objective=jnp.where(data.valid, run.objective, jnp.nan),
-        status=jnp.where(data.valid, run.status, Status.INVALID_DATA.value),
+        status=jnp.where(data.valid, status, Status.INVALID_DATA.value),
     )
+
+
+def _falls_short(run: Run, limit: HostOrDevice, goal: HostOrDevice) -> Array:
+    """Whether it would miss `goal` even at the pace of its last cycle. Paces nearly always fall."""
+    pace = (run.objective - run.trace[jnp.maximum(run.n_iter - 1 - _CYCLE, 0)]) / _CYCLE
+    left = (limit - run.n_iter).astype(pace.dtype)
+    return (run.n_iter > _CYCLE) & (run.objective + pace * left < goal)
 
 
 def _from_memory(before: Array, plain: Progress, memory: Memory, threshold: HostOrDevice) -> _Carry:

@@ -143,6 +143,10 @@ class Model(Record, Generic[StateT, DataT, StatisticsT, FitT]):
         """What the search adds to a state's objective. Its leaves may be NumPy's or traced."""
         return 0
 
+    def most_credit(self, state: StateT) -> float:
+        """A bound on the `credit` of any state of this shape."""
+        return 0
+
     def move_budget(self) -> tuple[int, int]:
         """The most moves to try after the starts, and the failures in a row that end them."""
         return 0, 0
@@ -152,7 +156,7 @@ class Model(Record, Generic[StateT, DataT, StatisticsT, FitT]):
         raise NotImplementedError
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="brief")
 def numbered_start(
     model: Model[StateT, DataT, StatisticsT, FitT],
     key: Key,
@@ -165,7 +169,7 @@ def numbered_start(
     return model.start(jax.random.fold_in(key, number), sample, cast(Array, number))
 
 
-@quick_jit
+@partial(quick_jit, work="hot")
 def _step(
     model: Model[StateT, DataT, StatisticsT, FitT], state: StateT, data: DataT
 ) -> tuple[StateT, Info]:

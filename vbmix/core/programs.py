@@ -1,8 +1,8 @@
 """Compiled programs kept on disk under a key that needs no tracing.
 
-JAX's own cache is keyed on the traced program, and for a small table tracing takes longer than
-fitting. The command line turns this one on instead. Like JAX's, its folder holds machine code, so
-it must be the user's own.
+JAX's own cache is keyed on the traced program, and for a small table tracing takes several times
+as long as fitting. Like JAX's, this folder holds machine code, so it must be the user's own.
+Whatever goes wrong here, the caller compiles as if there were no folder.
 """
 
 import contextlib
@@ -11,60 +11,106 @@ import hashlib
 import os
 import pickle
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
-from vbmix.core.atomic import atomic_write
+from vbmix.core import progress, shelf
 
-FOLDER: ContextVar[Path | None] = ContextVar("folder of compiled programs", default=None)
-_LOADED: dict[Path, Any] = {}
+_UNDECIDED = Path()
+_FOLDER: ContextVar[Path | None] = ContextVar("folder of compiled programs", default=_UNDECIDED)
+LOADED: dict[Hashable, Compiled | None] = {}
+_ABOUT_THE_PROCESSOR = ("model name", "flags", "Features", "CPU implementer", "CPU part")
 
 
 @contextlib.contextmanager
-def kept_in(folder: Path | None) -> Iterator[None]:
-    """Within this block, eager calls through `quick_jit` keep their programs in `folder`."""
-    token = FOLDER.set(folder)
+def keep_programs(where: bool | str | os.PathLike[str] | None = True) -> Iterator[None]:
+    """Within this block, keep compiled programs for later processes, or with False do not.
+
+    `where` is a folder, or True for `VBMIX_CACHE_DIR`, by default `~/.cache/vbmix`. The estimators
+    and the command line keep them there unless an enclosing block says otherwise.
+    """
+    if where is True and _FOLDER.get() is not _UNDECIDED:
+        yield
+        return
+    if where is True:
+        # Someone who has set up JAX's own cache has chosen that.
+        where = not jax.config.values["jax_compilation_cache_dir"] and shelf.default_folder()
+    token = _FOLDER.set(shelf.opened(Path(where)) if where else None)
     try:
         yield
     finally:
-        FOLDER.reset(token)
+        _FOLDER.reset(token)
 
 
-def fetch(folder: Path, identity: Any, arguments: Any, compile_anew: Callable[[], Any]) -> Any:
-    """The program for `identity` and the types of `arguments`, compiled only if it is not kept."""
+def fetch(
+    identity: tuple[Hashable, ...], arguments: Sequence[object], build: Callable[[], Compiled]
+) -> Compiled | None:
+    """The program for a function, its static arguments and the types of the others, if it is kept.
+
+    One that is not on disk yet is built and put there.
+    """
+    folder = _FOLDER.get()
+    if (
+        folder is None
+        or folder is _UNDECIDED
+        or jax.device_count() > 1
+        or jax.config.values["jax_disable_jit"]
+    ):
+        return None
     leaves, structure = jax.tree.flatten(arguments)
-    types = [(str(t), t.weak_type) for t in map(jax.typeof, leaves)]
-    key = repr((_build(), jax.enable_x64.value, identity, structure, types))
-    path = folder / hashlib.sha256(key.encode()).hexdigest()
-    if path not in _LOADED:
-        _LOADED[path] = _read(path) or _write(path, compile_anew())
-    return _LOADED[path]
+    types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+    key = (folder, identity, structure, types, repr(tuple(jax.config.values.values())))
+    if key not in LOADED:
+        words = repr((_environment(), sorted(jax.config.values.items()), *map(_name, identity)))
+        name = hashlib.sha256(f"{words}{structure}{types}".encode()).hexdigest()
+        LOADED[key] = None
+        if _is_ours(structure):
+            LOADED[key] = _read(folder, name) or _write(folder, name, build)
+    return LOADED[key]
 
 
-def _read(path: Path) -> Any:
-    try:
-        payload, inputs, outputs = pickle.loads(path.read_bytes())
+def discard(program: Compiled) -> None:
+    """Stop offering a program that would not run."""
+    LOADED.update({key: None for key, kept in LOADED.items() if kept is program})
+
+
+def _read(folder: Path, name: str) -> Compiled | None:
+    with contextlib.suppress(Exception):
+        payload, inputs, outputs = pickle.loads(shelf.take(folder, name))
         _load_lapack()
         return serialize_executable.deserialize_and_load(
-            payload, inputs, outputs, execution_devices=jax.devices()[:1]
+            payload, inputs, outputs, execution_devices=jax.devices()
         )
-    except Exception:  # absent, damaged or for another processor: all are cured by compiling
-        return None
+    return None
 
 
-def _write(path: Path, program: Any) -> Any:
-    with contextlib.suppress(OSError, ValueError, jax.errors.JaxRuntimeError):
-        content = pickle.dumps(serialize_executable.serialize(program))
-        with atomic_write(path) as file:
-            file.write(content)
+def _write(folder: Path, name: str, build: Callable[[], Compiled]) -> Compiled:
+    progress.say("Compiling for a table of this shape; later runs will not need to")
+    program = build()
+    with contextlib.suppress(Exception):
+        shelf.put(folder, name, pickle.dumps(serialize_executable.serialize(program)))
     return program
+
+
+def _is_ours(structure: jax.tree_util.PyTreeDef) -> bool:
+    """Whether no class or function of the user's is involved. Those can change unseen."""
+    kind, static = structure.node_data() or (tuple, None)
+    ours = kind.__module__.partition(".")[0] in ("vbmix", "builtins") and " at 0x" not in repr(
+        static
+    )
+    return ours and all(map(_is_ours, structure.children()))
+
+
+def _name(value: Hashable) -> str:
+    """A static argument, named in the same way in every process."""
+    return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
 
 
 @functools.cache
@@ -74,11 +120,20 @@ def _load_lapack() -> None:
 
 
 @functools.cache
-def _build() -> str:
-    """A digest of all that decides what a function compiles to."""
-    versions = [metadata.version(name) for name in ("jax", "jaxlib", "numpyro", "optax")]
-    settings = platform.node(), jax.default_backend(), os.environ.get("XLA_FLAGS")
-    digest = hashlib.sha256(repr((versions, settings)).encode())
+def _environment() -> str:
+    """A digest of all but JAX's flags that decides what a function compiles to."""
+    versions = [metadata.version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "optax")]
+    machine = _processor(), jax.devices()[0].device_kind, platform.python_version()
+    digest = hashlib.sha256(repr((versions, machine, os.environ.get("XLA_FLAGS"))).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()
+
+
+def _processor() -> list[str]:
+    """Its model and instructions. Where the system does not list them, the machine's name."""
+    lines = []
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    described = [line for line in lines if line.startswith(_ABOUT_THE_PROCESSOR)]
+    return [platform.machine(), *(described or [platform.processor(), platform.node()])]

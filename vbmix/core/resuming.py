@@ -88,14 +88,14 @@ def _as_means(model: _Mixture[StateT], data: Data, start: HostOrDevice) -> HostO
     return start - data.origin[None]
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="brief")
 def _restart(
     model: Model[StateT, DataT, StatisticsT, FitT], key: Key, sample: DataT, state: StateT
 ) -> StateT:
     return model.restart(key, sample, state)
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="brief")
 def _from_labels(model: _Mixture[StateT], key: Key, data: Data, labels: Array) -> StateT:
     labels, block = labels.at[data.rows].get(mode="fill", fill_value=-1), data.as_one_block()
     values, missing = robust_frame(block).standardise(block)
@@ -106,7 +106,7 @@ def _from_labels(model: _Mixture[StateT], key: Key, data: Data, labels: Array) -
     return model.start_from(key, data, labels, means)
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="brief")
 def _from_means(model: _Mixture[StateT], key: Key, data: Data, means: Array) -> StateT:
     block = data.as_one_block()
     frame = robust_frame(block)

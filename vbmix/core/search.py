@@ -1,5 +1,7 @@
 """The search for a good optimum: short runs from several starts and moves, the best continued.
 
+A short run is dropped as soon as it is too slow to overtake the best so far.
+
 Called eagerly, the rounds are driven from Python, so that the start, the move and the loop compile
 as three small programs that other settings reuse. Under `jit` or `vmap` they form one loop.
 """
@@ -13,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from vbmix.core import progress
 from vbmix.core.blocks import batch_max
 from vbmix.core.compiling import is_eager, quick_jit
 from vbmix.core.loop import Acceleration, Run, converge
 from vbmix.core.model import Model, numbered_start
-from vbmix.core.pytree import select, zeros_like
+from vbmix.core.pytree import array_module, is_concrete, select, zeros_like
 from vbmix.core.status import Status
 from vbmix.core.types import DataT, FitT, Flag, HostOrDevice, Key, Scalar, StateT, StatisticsT
 
@@ -94,17 +97,23 @@ def _search_now(
     trace = np.zeros(budget.max_iter, data.total_weight.dtype)
     trial = (trace, 0, max(tol, _TRIAL_TOL), min(budget.max_iter, model.trial_iter), budget)
     best = _converge(model, numbered_start(model, key, data, np.int32(0)), data, *trial)
-    failures = 0
+    total_weight, failures = np.asarray(data.total_weight), 0
+    bar = _bar(model, jax.device_get(best), total_weight)
     for number in np.arange(1, budget.n_init + n_moves, dtype=np.int32):
         if number < budget.n_init:
+            progress.say(f"Start {number + 1} of {budget.n_init}")
             state = numbered_start(model, key, data, number)
         elif failures < patience:
+            progress.say(f"Move {number - budget.n_init + 1}")
             state = _numbered_move(model, key, best.state, data, number, np.int32(failures))
         else:
             break
-        run = _converge(model, state, data, *trial)
-        wins = beats(model, *jax.device_get((run, best, data.total_weight)))
-        best = run if wins else best
+        goal = bar - model.most_credit(state)
+        run = _converge(model, state, data, *trial, goal)
+        # A run that is short of its goal needs no further look.
+        wins = np.asarray(run.objective) > goal and _clears(model, jax.device_get(run), bar)
+        if wins:
+            best, bar = run, _bar(model, jax.device_get(run), total_weight)
         failures = 0 if wins or number < budget.n_init else failures + 1
     # The pass that evaluates the winner again takes the place of its last one.
     resume = (best.trace, int(best.n_iter) - 1, tol, budget.max_iter, budget)
@@ -128,6 +137,7 @@ def _search_traced(
         if n_moves:
             proposals.append(lambda: _numbered_move(model, key, best.state, data, number, failures))
         starting, last = number < budget.n_init, number == final
+        bar = _bar(model, best, data.total_weight)
         run = _converge(
             model,
             lax.switch(jnp.where(starting, 0, jnp.where(last, 1, 2)), proposals),
@@ -137,9 +147,9 @@ def _search_traced(
             jnp.where(last, tol, jnp.maximum(tol, _TRIAL_TOL)),
             jnp.where(last, budget.max_iter, min(budget.max_iter, model.trial_iter)),
             budget,
+            jnp.where(last | (number == 0), -jnp.inf, bar - model.most_credit(best.state)),
         )
-        wins = beats(model, run, best, data.total_weight)
-        wins &= starting | (failures < patience)
+        wins = _clears(model, run, bar) & (starting | (failures < patience))
         failures = jnp.where(starting | wins, 0, failures + 1)
         # Fits under one vmap leave the moves together, which keeps `number` unbatched.
         exhausted = (batch_max(patience - failures) <= 0) & ~starting & ~last
@@ -161,6 +171,7 @@ def _converge(
     tol: Scalar,
     limit: Scalar,
     budget: Budget,
+    goal: Scalar = -np.inf,
 ) -> Run[StateT]:
     """`converge` with its scalars in fixed types, so that all calls share one program."""
 
@@ -168,10 +179,12 @@ def _converge(
         return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
 
     scalars = fixed(n_iter, np.int32), fixed(tol, trace.dtype), fixed(limit, np.int32)
-    return converge(model, state, data, trace, *scalars, budget.accelerate)
+    return converge(
+        model, state, data, trace, *scalars, fixed(goal, trace.dtype), budget.accelerate
+    )
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="rowless")
 def _numbered_move(
     model: Model[StateT, DataT, StatisticsT, FitT],
     key: Key,
@@ -190,6 +203,19 @@ def beats(
     total_weight: Scalar,
 ) -> Flag:
     """A failed run never wins, and loses to any other."""
-    sound, holder_sound = (run.status <= Status.MAX_ITER.value for run in (challenger, holder))
-    score, to_beat = (run.objective + model.credit(run.state) for run in (challenger, holder))
-    return sound & (~holder_sound | (score > to_beat + _MIN_GAIN * total_weight))
+    return _clears(model, challenger, _bar(model, holder, total_weight))
+
+
+def _bar(
+    model: Model[StateT, DataT, StatisticsT, FitT], holder: Run[StateT], total_weight: Scalar
+) -> HostOrDevice:
+    """What another run's objective and credit must exceed."""
+    score = holder.objective + model.credit(holder.state) + _MIN_GAIN * total_weight
+    xp = array_module(is_concrete((score, holder.status)))
+    return xp.where(holder.status <= Status.MAX_ITER.value, score, -np.inf)
+
+
+def _clears(
+    model: Model[StateT, DataT, StatisticsT, FitT], run: Run[StateT], bar: HostOrDevice
+) -> Flag:
+    return (run.status <= Status.MAX_ITER.value) & (run.objective + model.credit(run.state) > bar)

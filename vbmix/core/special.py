@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
 from jax.scipy.special import betainc
 
@@ -143,3 +144,14 @@ def t_tail_probability(distance: Array, n_cells: Array, df: Array) -> Array:
     # Beyond this the incomplete beta function loses its digits, and the t is as good as normal.
     df = jnp.minimum(df, float(jnp.finfo(distance.dtype).eps) ** -0.5)
     return betainc(df / 2, n_cells / 2, df / (df + distance))
+
+
+def t_tail_on_host(distance: Array, n_cells: Array, df: Array, where: Array) -> np.ndarray:
+    """The same by SciPy, and 0 except `where` it is wanted."""
+    freedom = np.minimum(df, np.finfo(float).eps ** -0.5, dtype=float)
+    *parts, wanted = np.broadcast_arrays(
+        freedom / 2, n_cells / 2, freedom / (freedom + distance), where
+    )
+    tail = np.zeros(distance.shape, distance.dtype)
+    tail[wanted] = scipy.special.betainc(*(part[wanted] for part in parts))
+    return tail

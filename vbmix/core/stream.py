@@ -20,9 +20,10 @@ from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Data, choose_origin, lay_out_for_fitting, to_device, working_dtype
 from vbmix.core.fitting import as_fit, fit, resolve_settings
 from vbmix.core.levels import split
-from vbmix.core.loop import Progress, absorb, begin, from_point
+from vbmix.core.loop import Acceleration, Progress, absorb, begin, from_point
 from vbmix.core.model import Model, numbered_start
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
+from vbmix.core.progress import say
 from vbmix.core.pytree import FORMAT_VERSION, Record, add
 from vbmix.core.resuming import given_state
 from vbmix.core.schema import Schema, unused
@@ -116,6 +117,7 @@ def fit_stream(
         position = _absorb(model, position, state, total, threshold, budget.accelerate)
         if path is not None:
             write_checkpoint(path, identity, (template, position), version)
+        say(f"Pass {int(position.run.n_iter)} over the stream")
         if progress is not None:
             progress(int(position.run.n_iter), float(position.run.objective))
     run = position.run.replace(state=to_state(position.run.state))
@@ -146,7 +148,7 @@ def _with_limit(position: Progress, max_iter: int) -> Progress:
     return position.replace(run=run.replace(trace=trace, status=np.asarray(status.value, np.int32)))
 
 
-@quick_jit
+@partial(quick_jit, work="hot")
 def _statistics(model: Model, state: Record, data: Data) -> object:
     return model.statistics(state, data)
 
@@ -158,7 +160,7 @@ def _absorb(
     state: Record,
     total: object,
     threshold: Array,
-    accelerate: bool,
+    accelerate: Acceleration,
 ) -> Progress:
     limit = len(position.run.trace)
     return absorb(model, position, model.update(state, total), threshold, limit, accelerate)

@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from vbmix.core import checks
 from vbmix.core.compiling import refuse_if_forked
 from vbmix.core.model import Model
+from vbmix.core.programs import keep_programs
 from vbmix.core.result import Fit
 from vbmix.core.resuming import Start
 from vbmix.core.schema import Schema, unused
@@ -28,12 +29,12 @@ F = TypeVar("F", bound=Callable[..., object])
 
 
 def in_float64(method: F) -> F:
-    """Run a method in JAX's 64-bit mode, and hand back NumPy arrays."""
+    """Run a method in JAX's 64-bit mode, with kept programs, and hand back NumPy arrays."""
 
     @functools.wraps(method)
     def wrapped(*arguments: object, **keywords: object) -> object:
         refuse_if_forked()
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), keep_programs():
             return to_numpy(method(*arguments, **keywords))
 
     return wrapped  # type: ignore[return-value]

@@ -1,5 +1,6 @@
 """A fitted GTM: the way from rows to the map, and back."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -121,7 +122,7 @@ def _magnification(model: "GTM", coefficients: Array) -> Array:
     return jnp.sqrt(jnp.maximum(jnp.linalg.det(metric), 0))
 
 
-@quick_jit
+@partial(quick_jit, work="rowless")
 def _summarise(model: "GTM", state: GTMState) -> tuple[GTMDensity, dict[str, Array]]:
     """All the parameters in one program, since each eager operation would compile its own."""
     density = density_of(model, state)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from vbmix.core import checks
@@ -41,7 +40,7 @@ def check_fills(
     """`fill` must fit anew to the table it is given, since a fit to this one knows the answers."""
     checks.check_probability("share", share)
     x, weights = np.asarray(request.x, float), request.row_weights
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(request.key)))
+    rng = request.generator()
     observed, hidden = ~np.isnan(x) & (weights > 0)[:, None], np.zeros(x.shape, bool)
     for position, rows in enumerate(map(np.flatnonzero, observed.T)):
         count = min(int(np.ceil(share * len(rows))), max(len(rows) - 1, 0))

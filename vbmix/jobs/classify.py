@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from scipy.special import log_softmax
 
+from vbmix.core import progress
 from vbmix.core.levels import split
 from vbmix.core.status import Status
 from vbmix.core.views import Bins, NormalScores, View
@@ -63,6 +64,7 @@ def classify(
     sound = request.but(x=lead.without_suspects(request.x))
     members, opinions = [], [_held_out(sound, _Recipe(View(), model), labels, folds)]
     for number, recipe in enumerate(_recipes(request, model, lead)):
+        progress.say(f"Member {number + 1} of the vote")
         own = (request if recipe.view.is_bounded else sound).but(
             key=jax.random.fold_in(request.key, number)
         )

@@ -16,6 +16,7 @@ from vbmix.student.result import StudentFit
 
 # Depths of the shallowest valley: one that needs no second opinion, and what that must add.
 _DEEP_ENOUGH, _DEEPER = 0.5, 0.3
+_NO_VALLEY, _CLEAR = 0.1, 0.7
 _LEAST_SHARE = 0.004  # in a long table, the wisps of a tail earn components of their own
 
 
@@ -56,7 +57,10 @@ def _of_numbers(request: Request, sample: Request, n_clusters: int | None) -> Cl
         if not is_usable(fit) or int(fit.n_clusters) <= n_clusters:
             return direct
         cut = grouped(fit, sample).regroup(n_clusters)
-        return cut if cut.separation.min() >= direct.separation.min() + _DEEPER else direct
+        own, other = direct.separation.min(), cut.separation.min()
+        # A shallow valley is still evidence, which only a clear one overrules.
+        convincing = own < _NO_VALLEY or other >= _CLEAR
+        return cut if convincing and other >= own + _DEEPER else direct
 
     found = detailed_sketch(request, n_clusters, direct.model.cells)
     return direct if if_better(found) is direct else if_better(complete(request, found))

@@ -10,13 +10,17 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from vbmix.core import progress
 from vbmix.core.fitting import as_fit, resolve_settings
 from vbmix.core.levels import split
+from vbmix.core.planning import needs_pilot
 from vbmix.core.schema import unused
+from vbmix.core.search import run_from
 from vbmix.jobs.cells import minding_cells
 from vbmix.jobs.request import Request, is_usable
 from vbmix.student import cellwise
 from vbmix.student.clusters import ClusterFit
+from vbmix.student.compacting import compacted, padded
 from vbmix.student.model import StudentMixture
 from vbmix.student.prior import Prior, component_price, n_informative
 from vbmix.student.result import StudentFit
@@ -41,6 +45,7 @@ def sketch(
     price, share = component_price(n_informative(n_numbers, levels)), min(total / LADDER[0][1], 1)
     prior = Prior(concentration=np.exp(-price * share))
     for limit, evidence in ladder:
+        progress.say(f"Searching among up to {limit} components")
         model = StudentMixture(limit, covariance=request.covariance, prune=True, prior=prior)
         as_it_is = total <= evidence and part.x is request.x
         coarse = part if as_it_is else _worth(part, evidence, total)
@@ -71,12 +76,18 @@ def complete(request: Request, found: StudentFit) -> StudentFit:
     short = request.total_weight <= LADDER[0][1] and not request.is_streamed
     if not is_usable(found) or (short and len(request.x) <= _SEARCH_ROWS):
         return found
-    if not found.model.cells:
+    progress.say("Fitting all the rows")
+    if request.is_streamed:
         return request.further("grouped").fit(found.model, start=found.state)
     budget, tol = resolve_settings(
         found.model, request.key, request.n_init, request.max_iter, request.tol, True
     )
-    run = cellwise.carry_on(found.model, found.state, request.prepared().unnamed(), tol, budget)
+    # A table that was searched whole has its program already. A longer one may as well be lean.
+    found = found.largest_first()
+    lean = compacted(found) if needs_pilot(len(request.x), _SEARCH_ROWS) else found
+    carry_on = cellwise.carry_on if found.model.cells else run_from
+    run = carry_on(lean.model, lean.state, request.prepared().unnamed(), tol, budget)
+    run = run.replace(state=padded(run.state, found.state))
     return as_fit(found.model, run, found.columns, found.schema)
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from scipy.special import betainc
 
+from vbmix.core import progress
 from vbmix.core.chunks import iterate_chunks
 from vbmix.core.levels import join, split
 from vbmix.jobs.cells import minding_cells
@@ -52,6 +53,7 @@ def fit_detector(request: Request, n_components: int | None = None) -> StudentFi
 
 def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     """The coarse fits to the table that `detailed` describes; None if none of them succeeds."""
+    progress.say("Fitting the ranking")
     sample = request.but(pilot_rows=2 * _PILOT_ROWS).sample()
     weights = sample.row_weights * np.where(_in_core(sample, detailed), 1, _LEFT_OUT)
     data = sample.but(weights=weights).prepared().unnamed()
@@ -65,7 +67,7 @@ def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     if not members:
         return None
 
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(request.key)))
+    rng = request.generator()
     draws = _ordinary_rows(rng, detailed)
     blanked = np.where(rng.random(draws.shape) < 0.5, np.nan, draws)
     references = _least(members, np.vstack([draws, blanked])).reshape(2, -1)

@@ -4,10 +4,10 @@ Half of them see the numbers as they are, which suits sums and ratios. The other
 scores, which suits skew.
 """
 
-import jax
 import numpy as np
 from jax import Array
 
+from vbmix.core import progress
 from vbmix.core.ensemble import stack
 from vbmix.core.fitting import as_fit, resolve_settings
 from vbmix.core.indicators import Indicators
@@ -53,7 +53,7 @@ def fit_imputer(request: Request, n_components: int | None = None) -> Filler:
 
     sample = _sound(lead, tails, sample).distinct()
     x, weights = sample.x, sample.row_weights
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(request.key)))
+    rng = request.generator()
     voices = (
         Voice(lens, _ensemble(sample, lens, size, number)).calibrated(x, weights, rng)
         for number, lens in enumerate(_lenses(sample, schema.levels))
@@ -117,6 +117,7 @@ def _ensemble(sample: Request, lens: Lens, size: int, voice: int) -> StudentEnse
     data = sample.but(x=x, schema=lens.indicators.schema(x)).prepared().unnamed()
     fits = []
     for number, pooling in enumerate(_POOLING, start=voice * len(_POOLING)):
+        progress.say(f"Member {number + 1} of {2 * len(_POOLING)}")
         model = _model(sample, size, data.n_columns, pooling)
         budget, tol = resolve_settings(model, sample.key, 1, sample.max_iter, 0.0, True)
         # Odd starts have no background, in which the rows of a long tail would teach nothing.

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self, cast
 
+import jax
 import numpy as np
 
+from vbmix.core import progress
 from vbmix.core.chunks import iterate_chunks
 from vbmix.core.data import Data, prepare
 from vbmix.core.fitting import fit
@@ -19,10 +21,6 @@ from vbmix.core.status import Status
 from vbmix.core.types import DataT, FitT, Key, RowValues, StateT, StatisticsT
 
 _ROWS_OF_A_RARE_COLUMN = 50
-
-
-def _silent(message: str) -> None:
-    """Jobs report progress only to a caller that asks."""
 
 
 def is_usable(fit: Fit) -> bool:
@@ -50,7 +48,7 @@ class Request:
     max_iter: int | None = None
     tol: float | None = None
     solve: Callable[..., Fit] = fit
-    say: Callable[[str], None] = _silent
+    say: Callable[[str], None] = progress.say
     pilot_rows: int = PILOT_ROWS
 
     @property
@@ -68,6 +66,10 @@ class Request:
         if self.weights is None:
             return self.x.n_rows if self.is_streamed else len(self.x)
         return float(np.sum(self.weights))
+
+    def generator(self) -> np.random.Generator:
+        """For draws on the host, seeded by the key."""
+        return np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
 
     def chunks(self) -> Iterator[np.ndarray]:
         """The rows in order, a chunk at a time."""

@@ -6,6 +6,7 @@ from vbmix.jobs.request import Request, is_usable
 from vbmix.student.clusters import ClusterFit
 from vbmix.student.grouping import Grouping
 from vbmix.student.result import StudentFit
+from vbmix.student.scattering import with_drawn_gaps
 from vbmix.student.separation import Shapes, valleys
 
 _WILD = 1e-6
@@ -25,7 +26,7 @@ def grouped(fit: StudentFit, sample: Request, least: float = 0) -> ClusterFit:
     x = np.asarray(fit.without_suspects(sample.x))
     # Means in the gaps would pile up at the centres, or between them.
     if np.isnan(x).any() and int(fit.n_clusters) > 1:
-        x = np.asarray(fit.impute_multiple(sample.key, x, 1)[0])
+        x = with_drawn_gaps(sample.generator(), fit.components, x, proba)
     held = proba * (sample.row_weights * ~wild)[:, None]
     weights = np.asarray(fit.weights)
     found = valleys(fit.components, x, held)

@@ -1,5 +1,6 @@
 """A fitted Laplace mixture, with its parameters in the units of x."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ class LaplaceFit(Fit["LaplaceMixture", LaplaceState]):
         return _summarise(self.density)
 
 
-@quick_jit
+@partial(quick_jit, work="rowless")
 def _summarise(density: LaplaceDensity) -> dict[str, Array]:
     frame, parameters = density.frame, density.parameters
     return {

@@ -13,8 +13,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from vbmix.core.blocks import batch_max
 from vbmix.core.frame import Frame
 from vbmix.core.special import log
 
@@ -51,13 +52,12 @@ def _stretch(frame: Frame, values: Array) -> Array:
 
 
 def _log_product(factors: Array) -> Array:
-    """Σ log over the first axis, with one logarithm for every four factors."""
-    limit = float(jnp.finfo(factors.dtype).max) ** 0.24
-    padded = jnp.pad(
-        jnp.minimum(factors, limit), ((0, -len(factors) % 4), (0, 0)), constant_values=1
-    )
-    a, b, c, d = padded.reshape(4, -1, factors.shape[1])
-    return log(a * b * c * d).sum(axis=0)
+    """Σ log over the first axis: one logarithm for a row, unless the product overflows."""
+    limits = jnp.finfo(factors.dtype)
+    factors = jnp.minimum(factors, float(limits.max) ** 0.24)
+    product = factors.prod(axis=0)
+    lost = batch_max(~jnp.all((limits.tiny < product) & (product < jnp.inf)))
+    return lax.cond(lost, lambda: jnp.log(factors).sum(axis=0), lambda: log(product))
 
 
 def _log_height(frame: Frame) -> Array:

@@ -122,7 +122,7 @@ def _round(
     return _joined(run, attempt, flagged.charge, flagged.rate, _ROUND_TOL * data.total_weight)
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="rowless")
 def _joined(
     run: Run[StudentState], attempt: Run[StudentState], charge: Array, rate: Array, least: Array
 ) -> tuple[Run[StudentState], Array]:
@@ -137,7 +137,7 @@ def _joined(
     return select(gain >= 0, joined, run), gain > 10 * least
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="rowless")
 def _charged(run: Run[StudentState], flagged: Flagged) -> Run[StudentState]:
     return run.replace(
         state=run.state.replace(cell_rate=flagged.rate),
@@ -177,7 +177,7 @@ def _flag(
     return _blank(state.frame, data, jnp.swapaxes(flat.reshape(*data.weights.shape, -1), 1, 2))
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="brief")
 def _blank_far_cells(frame: Frame, data: Data) -> Flagged:
     """First flags: cells far out in their column, and a row's worst cell under one Gaussian."""
     block = data.as_one_block()

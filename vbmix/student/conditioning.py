@@ -149,8 +149,10 @@ def _own_patterns(width: int) -> Conditioner:
             return -to_columns(jnp.einsum("ssnk->ksn", swept)) / root[:, :, None] ** 2
 
         def absorbed() -> Array:
-            links = table[:n_columns, index]
-            taken = jnp.einsum("dsnk,stnk,dtnk->kdn", links, swept, links)
+            # With rows and components in front, this is a batch of matrix products.
+            links = jnp.moveaxis(table[:, :n_columns], -1, 0)[:, index.T]
+            taken = jnp.sum(jnp.transpose(swept, (3, 2, 0, 1)) @ links * links, axis=2)
+            taken = jnp.swapaxes(taken, 1, 2)
             return -taken * root[:, :, None] ** 2
 
         distance = jnp.sum(residual * root[:, :, None] * pull, axis=1)

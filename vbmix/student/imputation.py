@@ -91,11 +91,13 @@ def cell_quantile(mixture: Predictive, rows: Rows, probability: Array) -> Array:
     return mixture.beside(all_gaps(mixture, rows).quantile(probability), jnp.nan)
 
 
-def as_gaps(mixture: Predictive, rows: Rows) -> tuple[Gaps, Array]:
-    """`cluster_gaps` for every cell, and the (K, rows) shares of the clusters.
+def only_gaps(mixture: Predictive, rows: Rows) -> tuple[Gaps, Array]:
+    """`cluster_gaps`, and the (K, rows) shares of the clusters."""
+    return cluster_gaps(mixture, rows), rows.cluster_share
 
-    An observed number is taken as if it alone were blanked.
-    """
+
+def as_gaps(mixture: Predictive, rows: Rows) -> tuple[Gaps, Array]:
+    """The same for every cell: an observed number is taken as if it alone were blanked."""
     structure, given = mixture.structure, rows.given
     precision = structure.invert(mixture.factor)[0]
     pull = (

@@ -208,16 +208,19 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
         strays = np.asarray(strays) if is_concrete(strays) else strays
         return self._credit_for_clusters(state) - _STRAY_PRICE * strays
 
+    def most_credit(self, state: StudentState) -> float:
+        return self._credit_for_one(state) * self.n_components
+
     def _credit_for_clusters(self, state: StudentState) -> Scalar:
+        least = math.log(2 * len(state.prior.mean) + 3)
+        sizeable = (state.posterior.log_concentration[:-1] > least) & state.active[:-1]
+        return self._credit_for_one(state) * sizeable.sum()
+
+    def _credit_for_one(self, state: StudentState) -> float:
         """Someone who names K expects K clusters, so each one kept earns what pruning charges."""
         if self.prune or not self.learn_prior or self.prior.concentration is not None:
             return 0
-        n_columns = len(state.prior.mean)
-        sizeable = state.posterior.log_concentration[:-1] > math.log(2 * n_columns + 3)
-        return (
-            component_price(n_informative(n_columns, state.levels))
-            * (sizeable & state.active[:-1]).sum()
-        )
+        return component_price(n_informative(len(state.prior.mean), state.levels))
 
     def move_budget(self) -> tuple[int, int]:
         patience = len(moves.schedule(self)) if self.starts == "robust" else 0

@@ -4,6 +4,7 @@ From Hoffman, Blei, Wang and Paisley, "Stochastic variational inference". The na
 are linear in the statistics, so blending statistics is the natural-gradient step.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 _LEAST_STRIDE = 2048
 
 
-@quick_jit
+@partial(quick_jit, work="hot")
 def stochastic_step(
     model: "StudentMixture",
     state: StudentState,

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
-from vbmix.core.special import t_tail_probability
-from vbmix.student.predictive import Predictive, Rows
+from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.special import t_tail_on_host, t_tail_probability
+from vbmix.core.types import Scalar
+from vbmix.student.predictive import Rows
 
 
 class Outliers(NamedTuple):
@@ -26,13 +28,39 @@ class Outliers(NamedTuple):
     flag: Array
 
 
-def score_rows(mixture: Predictive, rows: Rows, level: Array) -> Outliers:
-    """Average each cluster's verdict by the row's chance of belonging to it."""
-    df, distance = mixture.df[:, None], rows.given.distance
-    cells = jnp.maximum(rows.n_observed, 1).astype(df.dtype)[None]
-    further = t_tail_probability(distance, cells, df)
-    scale = jnp.sum(rows.cluster_share * (df + cells) / (df + distance), axis=0)
-    seen = rows.n_observed > 0
-    tail = jnp.where(seen, jnp.sum(rows.cluster_share * further, axis=0), 1)
-    flag = rows.informed & ((tail < level) | (rows.background_share > 0.5))
-    return Outliers(jnp.where(seen, scale, 1), tail, rows.background_share, flag)
+class Remoteness(NamedTuple):
+    """How far out the rows lie. A block has its rows last, and a table has them first."""
+
+    shares: Array  # (n, K) of the components
+    distance: Array  # (n, K)
+    n_observed: Array
+    background_share: Array
+    informed: Array
+
+    @staticmethod
+    def of(rows: Rows) -> "Remoteness":
+        return Remoteness(
+            rows.cluster_share,
+            rows.given.distance,
+            rows.n_observed,
+            rows.background_share,
+            rows.informed,
+        )
+
+
+def score_rows(df: Array, rows: Remoteness, level: Scalar) -> Outliers:
+    """Average each component's verdict by the row's chance of belonging to it.
+
+    Concrete rows are scored on the host, since XLA's incomplete beta function is slow.
+    """
+    xp = array_module(on_host := is_concrete((df, rows, level)))
+    df, rows = xp.asarray(df)[None], jax.tree.map(xp.asarray, rows)
+    cells, seen = xp.maximum(rows.n_observed, 1).astype(df.dtype)[:, None], rows.n_observed > 0
+    if on_host:
+        further = t_tail_on_host(rows.distance, cells, df, where=rows.shares > 0)
+    else:
+        further = t_tail_probability(rows.distance, cells, df)
+    scale = xp.sum(rows.shares * (df + cells) / (df + rows.distance), axis=1)
+    tail = xp.where(seen, xp.sum(rows.shares * further, axis=1), 1)
+    flag = rows.informed & ((tail < xp.asarray(level)) | (rows.background_share > 0.5))
+    return jax.device_put(Outliers(xp.where(seen, scale, 1), tail, rows.background_share, flag))

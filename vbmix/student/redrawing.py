@@ -5,6 +5,8 @@ it is too narrow. Here each column is a regression on the columns that are obser
 is worth only the rows that have it. That is exact if the gaps are nested.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +18,7 @@ from vbmix.student.predictive import Predictive
 from vbmix.student.state import StudentState
 
 
-@quick_jit
+@partial(quick_jit, work="rowless")
 def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Predictive:
     """Draw the weights, means, scale matrices and tables of levels; df stays as it is."""
     keys = jax.random.split(key, 4)

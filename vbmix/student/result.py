@@ -21,7 +21,7 @@ from vbmix.core.types import HostOrDevice, Key, RowValues, Scalar, Table
 from vbmix.student import imputation
 from vbmix.student.cells import USUAL_RATE, Cells, judge
 from vbmix.student.online import stochastic_step
-from vbmix.student.outliers import Outliers, score_rows
+from vbmix.student.outliers import Outliers, Remoteness, score_rows
 from vbmix.student.predictive import Predictive, Rows, predictive
 from vbmix.student.redrawing import draw_parameters
 from vbmix.student.state import StudentState
@@ -185,16 +185,18 @@ class StudentFit(Fit["StudentMixture", StudentState]):
     def outliers(self, x: Table, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag."""
         checks.check_probability("level", level)
-        return self._per_row(_score_rows, x, level)
+        mixture = self.density
+        return score_rows(mixture.df, self._per_row(_describe_rows, x, density=mixture)[2], level)
 
     def describe(self, x: Table, level: float = 0.01) -> Description:
         """`predict_proba`, `impute` and the flag of `outliers`, from one pass and one compile."""
         checks.check_probability("level", level)
         x = self._table(x)
-        proba, cells, flag = self._per_row(_describe_rows, x, level)
+        mixture = self.density
+        proba, cells, remote = self._per_row(_describe_rows, x, density=mixture)
         if self.state.cell_rate is not None:
-            proba, cells, _ = self._per_row(_describe_rows, self.without_suspects(x), level)
-        return Description(proba, self._fill(x, cells), flag)
+            proba, cells, _ = self._per_row(_describe_rows, self.without_suspects(x))
+        return Description(proba, self._fill(x, cells), score_rows(mixture.df, remote, level).flag)
 
     def partial_fit(
         self,
@@ -269,7 +271,6 @@ def on_blocks(use: Callable[..., T]) -> Callable[..., T]:
 _cell_sd = on_blocks(imputation.cell_sd)
 _cell_quantile = on_blocks(imputation.cell_quantile)
 _draw_cells = on_blocks(imputation.draw_cells)
-_score_rows = on_blocks(score_rows)
 
 
 @on_blocks
@@ -279,12 +280,11 @@ def sure_shares(mixture: Predictive, rows: Rows) -> tuple[Array, Array]:
 
 
 @on_blocks
-def _describe_rows(mixture: Predictive, rows: Rows, level: Array) -> tuple[Array, Array, Array]:
-    flag = score_rows(mixture, rows, level).flag
-    return mixture.class_shares(rows), mixture.fills(rows), flag
+def _describe_rows(mixture: Predictive, rows: Rows) -> tuple[Array, Array, Remoteness]:
+    return mixture.class_shares(rows), mixture.fills(rows), Remoteness.of(rows)
 
 
-@quick_jit
+@functools.partial(quick_jit, work="rowless")
 def _summarise(model: "StudentMixture", state: StudentState) -> tuple[Predictive, dict[str, Array]]:
     """All the parameters in one program, since each eager operation would compile its own."""
     model = model.suited_to(state)

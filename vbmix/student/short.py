@@ -27,7 +27,7 @@ def fit_shortly(
     return as_fit(model, run_from(model, state, data, 0.0, Budget(1, passes, True)), None, None)
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="brief")
 def _start(
     model: StudentMixture, key: Key, data: Data, number: Scalar, count: Scalar
 ) -> StudentState:

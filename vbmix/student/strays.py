@@ -22,7 +22,7 @@ _LEAST_ROWS = 2.5
 _WIDE, _REACH = 1.5, 3.0  # in the table's spreads, and in the component's own
 
 
-@partial(quick_jit, brief=True)
+@partial(quick_jit, work="rowless")
 def stray_rows(model: "StudentMixture", state: StudentState) -> Array:
     """The rows in components of a row or two, or of a few that are spread all around the table."""
     posterior, counts, total = state.posterior, state.counts[:-1], state.counts.sum()

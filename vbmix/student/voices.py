@@ -1,6 +1,6 @@
 """An ensemble fitted to a view of a table, and the way from its answers back to the table."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -22,7 +22,9 @@ _LEAST_SHARE = 1e-3
 _CHUNK_CELLS = 2**17
 _LEAST_DRAWS, _DRAWS_PER_CELL = 2**15, 16
 
+_Method = Callable[..., tuple[imputation.Gaps, jax.Array]]
 _as_gaps = on_blocks(imputation.as_gaps)
+_only_gaps = on_blocks(imputation.only_gaps)
 _draw_cells = on_blocks(imputation.draw_cells)
 
 
@@ -72,20 +74,37 @@ class Voice(Record):
         """
         numbers = split(x, self.lens.indicators.levels)[0]
         seen, rulers = ~np.isnan(numbers), []
-        for cells, known, terms in zip(numbers.T, seen.T, self.ask(x, seen).terms, strict=True):
+        # Members share the rows out, since their draws are pooled anyway.
+        members = np.flatnonzero(self.ensemble.shares)
+        turns = np.array_split(rng.permutation(len(x)), len(members))
+        answer = self._ask(x, seen, _as_gaps, zip(members, turns, strict=True))
+        for cells, known, terms in zip(numbers.T, seen.T, answer.terms, strict=True):
             count = max(_LEAST_DRAWS, _DRAWS_PER_CELL * int(min(weights.sum(), 2**14)))
             draws = terms.draw(rng, weights[known], count)
             rulers.append(Ruler.matching(draws, cells[known], weights[known]))
         return self.replace(rulers=tuple(rulers), n_cells=weights @ seen)
 
     def ask(self, x: np.ndarray, asked: np.ndarray) -> Answer:
-        """About the (n, numbers) cells that are `asked`, each given the rest of its row."""
+        """About the (n, numbers) gaps that are `asked`, each given its row."""
+        members = np.flatnonzero(self.ensemble.shares)
+        return self._ask(x, asked, _only_gaps, ((number, np.arange(len(x))) for number in members))
+
+    def _ask(
+        self,
+        x: np.ndarray,
+        asked: np.ndarray,
+        method: _Method,
+        turns: Iterable[tuple[int, np.ndarray]],
+    ) -> Answer:
+        """Each turn names a member, and the rows that it answers for."""
         seen, places = self.lens.table(x), np.cumsum(asked, axis=0) - 1
         terms: list[list[Terms]] = [[] for _ in asked.T]
         chances = np.zeros((len(x), sum(self.lens.indicators.levels)))
-        for number in np.flatnonzero(self.ensemble.shares).tolist():
+        for number, own in turns:
             member, share = self.ensemble.member(number), self.ensemble.shares[number]
-            for rows, gaps, levels in self._conditionals(member, _in_clusters(member), seen):
+            mixture = _in_clusters(member)
+            for part, gaps, levels in self._conditionals(member, mixture, seen[own], method):
+                rows = own[part]
                 chances[rows] += share * levels
                 kept = asked[rows, None] & (gaps.shares[:, :, : len(terms)] > _LEAST_SHARE)
                 for column, found in enumerate(terms):
@@ -111,15 +130,19 @@ class Voice(Record):
         return numbers.reshape(edge, len(x)).T, np.concatenate(chances)
 
     def _conditionals(
-        self, member: StudentFit, mixture: Predictive, seen: np.ndarray
+        self,
+        member: StudentFit,
+        mixture: Predictive,
+        seen: np.ndarray,
+        method: _Method = _only_gaps,
     ) -> Iterator[tuple[slice, imputation.Gaps, np.ndarray]]:
-        """For some rows at a time: every cell as an (n, K, d) gap, and the chances of levels."""
+        """For some rows at a time: the (n, K, d) gaps by `method`, and the chances of levels."""
         frame, indicators = jax.tree.map(np.asarray, member.frame), self.lens.indicators
         step = max(_CHUNK_CELLS // seen.shape[1], 64)
         for start in range(0, len(seen), step):
             rows = slice(start, start + step)
             gaps, shares = jax.tree.map(
-                np.asarray, member._per_row(_as_gaps, seen[rows], density=mixture)
+                np.asarray, member._per_row(method, seen[rows], density=mixture)
             )
             centres = frame.origin + (frame.centre + frame.spread * gaps.centres)
             gaps = gaps._replace(centres=centres, scales=frame.spread * gaps.scales)
