@@ -28,7 +28,7 @@ def random_starts(
     sweep: Sweep,
     settings: OpenSettings,
 ) -> Arrays:
-    """One vmapped batch of the paper's fits. A start's number gives SMM and GSMM the same key."""
+    """One batch of the paper's fits. A start's number gives SMM and GSMM the same key."""
     model, data = paper_model(method, n_components, settings), vbmix.prepare(table["x"])
     keys = jnp.stack([stream(seed, STARTS, number) for number in numbers])
     fits = _fit_batch(model, keys, data, sweep.tol, sweep.max_iter, settings.first_step)
@@ -37,7 +37,7 @@ def random_starts(
     return stack([_score_fit(fit, table["x"], table["labels"]) for fit in singles])
 
 
-@partial(quick_jit, static_argnums=(4, 5))
+@partial(quick_jit, static_argnums=(4, 5), work="hot")
 def _fit_batch(
     model: vbmix.StudentMixture,
     keys: jax.Array,
@@ -52,7 +52,7 @@ def _fit_batch(
             model, key, data, start=start, tol=tol, max_iter=max_iter, accelerate="anderson"
         )
 
-    return jax.vmap(fit_one)(keys)
+    return jax.lax.map(fit_one, keys)  # under vmap each would wait for the slowest
 
 
 def default(table: Arrays, seed: int, number: int) -> Arrays:

@@ -32,7 +32,7 @@ Work = Literal["rowless", "brief", "once", "hot"]
 _SIZES: dict[Work, tuple[float, float]] = {
     "rowless": (math.inf, math.inf),  # on parameters alone
     "brief": (32_768, math.inf),  # runs for less time than it takes to compile
-    "once": (2048, 8192),  # a pass that is made a few times
+    "once": (2048, 65_536),  # a pass that is made a few times
     "hot": (0, 8192),  # where a fit spends its time
 }
 _NEXT_LOOK = [0.0]  # when `_make_room` next counts

@@ -5,6 +5,7 @@ comes from short fits of a few components to the core of the table, which no clu
 from the detailed fit turn their verdict into a probability.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -39,7 +40,8 @@ class Ranking(NamedTuple):
     """Coarse fits, and how the least of their log tail probabilities falls among ordinary rows."""
 
     members: tuple[StudentFit, ...]
-    references: np.ndarray  # (2, draws) sorted: for whole rows, and with half of the cells blanked
+    references: np.ndarray  # (1, draws) sorted; or (2, draws), with `_half_blanked` ready made
+    seed: int = 0  # of the draws
 
 
 def fit_detector(request: Request, n_components: int | None = None) -> StudentFit:
@@ -67,11 +69,9 @@ def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     if not members:
         return None
 
-    rng = request.generator()
-    draws = _ordinary_rows(rng, detailed)
-    blanked = np.where(rng.random(draws.shape) < 0.5, np.nan, draws)
-    references = _least(members, np.vstack([draws, blanked])).reshape(2, -1)
-    return Ranking(members, np.sort(references, axis=1))
+    seed = int(request.generator().integers(2**63))
+    draws = _ordinary_rows(np.random.default_rng(seed), detailed)
+    return Ranking(members, np.sort(_least(members, draws))[None], seed)
 
 
 def score_rows(
@@ -86,7 +86,8 @@ def score_rows(
     own = _own_score(rows, level)
     if ranking is None:
         return own
-    ranked = np.concatenate([_rank(ranking, chunk) for chunk in iterate_chunks(x, _CHUNK_ROWS)])
+    chunks = iterate_chunks(x, _CHUNK_ROWS)
+    ranked = np.concatenate([_rank(detailed, ranking, chunk) for chunk in chunks])
     ranked = ranked + np.log(2) - np.log1p(np.exp(ranked))
     return np.where(rows.flag, np.minimum(ranked, np.maximum(own, np.log(level) - 1e-9)), ranked)
 
@@ -140,13 +141,23 @@ def _least(members: tuple[StudentFit, ...], x: np.ndarray) -> np.ndarray:
     return np.min([log_tail(member, x) for member in members], axis=0)
 
 
-def _rank(ranking: Ranking, x: np.ndarray) -> np.ndarray:
+@functools.lru_cache(maxsize=4)
+def _half_blanked(detailed: StudentFit, members: tuple[StudentFit, ...], seed: int) -> np.ndarray:
+    """The reference for rows that lack half their cells. It is slow, and only gaps need it."""
+    rng = np.random.default_rng(seed)
+    draws = _ordinary_rows(rng, detailed)
+    return np.sort(_least(members, np.where(rng.random(draws.shape) < 0.5, np.nan, draws)))
+
+
+def _rank(detailed: StudentFit, ranking: Ranking, x: np.ndarray) -> np.ndarray:
     """The log share of ordinary rows, with as many gaps, on which the members are as severe."""
-    least = _least(ranking.members, x)
-    whole, half = (_calibrated(least, reference) for reference in ranking.references)
+    least, (complete, *ready) = _least(ranking.members, x), ranking.references
+    whole = _calibrated(least, complete)
     said = np.array(ranking.members[0].levels or [0] * x.shape[1]) != 1
-    lacking = 2 * np.isnan(x[:, said]).mean(axis=1) if said.any() else np.zeros(len(x))
-    return np.where(lacking < 1, whole + lacking * (half - whole), half)
+    if not (gaps := np.isnan(x[:, said])).any():
+        return whole
+    blanked = ready[0] if ready else _half_blanked(detailed, ranking.members, ranking.seed)
+    return whole + np.minimum(2 * gaps.mean(axis=1), 1) * (_calibrated(least, blanked) - whole)
 
 
 def _calibrated(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
