@@ -16,6 +16,7 @@ def each_model_gives_its_own_fit(key: Array, x: np.ndarray, counts: vbmix.BinCou
     assert_type(vbmix.fit(vbmix.LaplaceMixture(3), key, x), vbmix.LaplaceFit)
     assert_type(vbmix.fit(vbmix.GTM(), key, x), vbmix.GTMFit)
     assert_type(vbmix.fit(vbmix.BinMarginalMixture(3), key, counts), vbmix.BinMarginalFit)
+    assert_type(vbmix.fit_stream(vbmix.GTM(), key, x), vbmix.GTMFit)
     sweep = vbmix.sweep_components(vbmix.LaplaceMixture(1), key, x, [1, 2])
     assert_type(sweep.best, vbmix.LaplaceFit)
 

@@ -46,7 +46,10 @@ def streamed(n_rows: int, config: dict[str, Any]) -> Row:
 
 
 def speed(config: dict[str, Any]) -> list[Row]:
-    """Both start from the same array in memory, with their default settings."""
+    """Both start from the same array in memory.
+
+    At its defaults the peer misses the rare class, so it searches a sample with a fine tolerance.
+    """
     rng = np.random.default_rng(config["seed"])
     x, rare = simulate(rng, config["timed_rows"], config["offset"], config["share"])
 
@@ -55,12 +58,15 @@ def speed(config: dict[str, Any]) -> list[Row]:
 
     labels = np.concatenate(list(binned().predict_chunks(x)))
     ours = seconds(binned, config["repeats"])
-    peer = GaussianMixture(2, covariance_type="diag", random_state=config["seed"])
-    theirs = seconds(lambda: peer.fit(x))
-    results = [
-        ("vbmix, warm", ours, labels),
-        (f"scikit-learn, {peer.n_iter_} iterations", theirs, peer.predict(x)),
-    ]
+    results = [("vbmix, warm", ours, labels)]
+    sample = x[rng.choice(len(x), config["peer_sample"], replace=False)]
+    peer = GaussianMixture(
+        2, covariance_type="diag", warm_start=True, random_state=config["seed"], **config["peer"]
+    )
+    theirs = seconds(lambda: peer.fit(sample))
+    results.append(("scikit-learn, on a sample", theirs, peer.predict(x)))
+    theirs += seconds(lambda: peer.fit(x))
+    results.append((f"and {peer.n_iter_} iterations on all rows", theirs, peer.predict(x)))
     return [
         {"fit": name, "seconds": taken, "speed-up": theirs / taken, "ARI": adjusted_rand(rare, z)}
         for name, taken, z in results

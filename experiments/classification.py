@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.impute import KNNImputer
 from sklearn.model_selection import StratifiedKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import RobustScaler
 
 from experiments import datasets, harness, peers
 from vbmix.estimators import MixtureClassifier
@@ -38,6 +42,13 @@ def fold_accuracies(
         with peers.quietly():
             rival.fit(filled["train"], y[train])
         scores |= {(name, kind): rival.score(filled[kind], y[test]) for kind in tests}
+
+    forest = RandomForestClassifier(random_state=seed).fit(dirty, y[train])
+    kept = peers.inliers((dirty - centre) / spread)
+    filtered = make_pipeline(RobustScaler(), KNNImputer(), LinearDiscriminantAnalysis())
+    filtered.fit(dirty[kept], y[train][kept])
+    for name, rival in {"random forest": forest, "filtered LDA": filtered}.items():
+        scores |= {(name, kind): rival.score(rows, y[test]) for kind, rows in tests.items()}
     return scores
 
 

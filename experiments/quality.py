@@ -52,6 +52,13 @@ def run_case(
                 found[peer] = peers.cluster(peer, filled, n_clusters, config["peer_n_init"], seed)
             score_labels(f"{imputer}, {peer}", found[peer])
 
+    scaled = (x - centre) / spread
+    kept = peers.inliers(scaled)
+    with peers.quietly():
+        filled = peers.imputer("IterativeImputer", seed).fit(scaled[kept]).transform(scaled)
+    labels = peers.cluster("studenttmixture", filled, n_clusters, config["peer_n_init"], seed, kept)
+    score_labels("LocalOutlierFactor, IterativeImputer, studenttmixture", labels)
+
 
 def averaged(scores: Scores) -> list[Row]:
     """Each method's mean over tables. A peer's failed fits are counted, not scored."""

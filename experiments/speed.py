@@ -1,6 +1,8 @@
 """Every speed and memory figure of the Student mixture, beside its peers in one run."""
 
-from experiments import harness, speed_jobs, speed_passes
+from functools import partial
+
+from experiments import harness, speed_jobs, speed_passes, speed_script, speed_tables
 
 BENCHMARKS = {
     "passes": speed_passes.passes,
@@ -9,6 +11,10 @@ BENCHMARKS = {
     "command_line": speed_jobs.command_line,
     "streamed": speed_jobs.streamed,
     "whole_job": speed_jobs.whole_job,
+    "whole_script": speed_script.whole_script,
+    "imputer": partial(speed_tables.race, speed_tables.imputing),
+    "clusterer": partial(speed_tables.race, speed_tables.clustering),
+    "detector": partial(speed_tables.race, speed_tables.detecting),
 }
 
 

@@ -20,6 +20,9 @@ from sklearn.mixture import BayesianGaussianMixture
 import vbmix
 from experiments import datasets, harness, peers
 from experiments.harness import Row
+from vbmix.core.planning import PILOT_ROWS, pilot_positions
+
+_STARTS = vbmix.StudentMixture.default_n_init
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -37,7 +40,10 @@ def _fit_twice(x: np.ndarray, n_clusters: int) -> tuple[float, float, np.ndarray
 
 
 def whole_job(config: dict[str, Any]) -> list[Row]:
-    """The default fit and its labels, beside the faster imputer and studenttmixture."""
+    """The default fit and its labels, beside the faster imputer and studenttmixture.
+
+    Both search on a pilot of the same size, and go on from there with all the rows.
+    """
     n_clusters = config["clusters"]
     clean, truth = datasets.t_mixture(0, config["rows"], config["columns"], n_clusters, apart=6)
     x, sound = datasets.spoil(clean, 0, missing=0.2, outliers=0.05)
@@ -48,16 +54,16 @@ def whole_job(config: dict[str, Any]) -> list[Row]:
     with peers.quietly():
         filled = peers.imputer("IterativeImputer", 0).fit_transform(scaled)
     imputing = time.perf_counter() - start
-    theirs = peers.cluster(
-        "studenttmixture", filled, n_clusters, vbmix.StudentMixture.default_n_init, 0
+    theirs = peers.t_mixture_from_pilot(
+        filled, filled[pilot_positions(len(x), PILOT_ROWS)], n_clusters, _STARTS
     )
     total = time.perf_counter() - start
     # KNNImputer is quadratic; a twentieth of its work is enough to show which imputer is faster.
     neighbours = peers.imputer("KNNImputer", 0).fit(scaled)
     part = harness.seconds(lambda: neighbours.transform(scaled[: len(x) // 20]))
 
-    def score(labels: np.ndarray | None) -> float | None:
-        return None if labels is None else adjusted_rand_score(truth[sound], labels[sound])
+    def score(labels: np.ndarray) -> float:
+        return adjusted_rand_score(truth[sound], labels[sound])
 
     return [
         {

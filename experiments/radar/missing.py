@@ -22,6 +22,7 @@ from experiments.radar.data import STARTS, feature_table, stream
 from experiments.radar.scores import score, stack
 from experiments.radar.settings import Features, Pulses, read_settings
 from vbmix.core import checks
+from vbmix.core.types import HostOrDevice
 
 with warnings.catch_warnings(action="ignore"):  # scikit-learn 1.10 no longer needs the opt-in
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
@@ -55,7 +56,7 @@ def compare(table: Arrays, missing: float, outliers: float, seed: int, number: i
     gaps = np.isnan(spoiled) & sound[:, None]
     model, key = vbmix.StudentMixture(methods.N_CLASSES), stream(seed, STARTS, number)
 
-    def accuracy(probabilities: np.ndarray) -> float:
+    def accuracy(probabilities: HostOrDevice) -> float:
         return score(labels[sound], np.asarray(probabilities)[sound])["accuracy"]
 
     joint = vbmix.fit(model, key, spoiled)

@@ -194,6 +194,6 @@ def test_a_second_run_loads_its_programs_and_survives_a_damaged_one(file, tmp_pa
     first = subprocess.check_output(command, env=environment)
     *_, damaged, kept = sorted((tmp_path / "cache").iterdir(), key=os.path.getsize)
     damaged.write_bytes(b"half")
-    written = kept.stat().st_mtime_ns
+    written = kept.stat().st_ino
     assert subprocess.check_output(command, env=environment) == first
-    assert kept.stat().st_mtime_ns == written and damaged.stat().st_size > 1000
+    assert kept.stat().st_ino == written and damaged.stat().st_size > 1000

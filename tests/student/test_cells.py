@@ -116,3 +116,12 @@ def test_it_is_traceable_and_saved(tmp_path):
 def test_a_stream_is_refused():
     with pytest.raises(ValueError, match="cannot be fitted from a stream"):
         vbmix.fit_stream(MODEL, KEY, X)
+
+
+def test_the_background_of_a_row_survives_a_product_that_overflows(fit):
+    frame = jax.tree.map(lambda field: np.tile(field, 3), fit.frame)
+    density = jax.jit(lambda rows: background.log_density(frame, rows, rows != rows, False))
+    for far in (20.0, 1e60):
+        rows = np.full((12, 2), [0.5, far])
+        cells = jax.jit(background.cell_log_density)(frame, rows)
+        np.testing.assert_allclose(density(rows), np.sum(cells, axis=0), rtol=1e-12)

@@ -7,8 +7,11 @@ from sklearn.datasets import load_iris
 import vbmix
 from tests.tables import KEY, agreement, blank, t_table, two_blobs
 from vbmix import StudentMixture
+from vbmix.core import loop, search
 from vbmix.core.search import Budget, run_from
 from vbmix.student import moves
+from vbmix.student.compacting import compacted, padded
+from vbmix.student.scattering import with_drawn_gaps
 
 pytestmark = pytest.mark.xdist_group("t table")
 
@@ -110,3 +113,52 @@ def test_fewer_rows_than_columns_or_components_give_a_finite_fit(n_rows):
     x = np.random.default_rng(0).normal(size=(n_rows, 20))
     fit = vbmix.fit(StudentMixture(3), KEY, x)
     assert fit.converged and np.isfinite(fit.log_prob(x + 1)).all()
+
+
+def test_dropping_slow_trials_saves_passes_and_keeps_the_winner(monkeypatch):
+    x, passes = t_table()[0], []
+
+    def counted(racing):
+        def converge(*arguments):
+            *first, goal, accelerate = arguments
+            run = loop.converge(*first, goal if racing else np.asarray(-np.inf), accelerate)
+            passes[-1] += int(run.n_iter)
+            return run
+
+        passes.append(0)
+        monkeypatch.setattr(search, "converge", converge)
+        return float(vbmix.fit(StudentMixture(8, prune=True), KEY, x).objective)
+
+    assert counted(racing=True) == pytest.approx(counted(racing=False), abs=0.5)
+    assert passes[0] < 0.9 * passes[1]
+
+
+def test_progress_is_reported_only_inside_the_block(capsys):
+    x, heard = t_table()[0], []
+    with vbmix.show_progress(heard.append):
+        vbmix.fit(StudentMixture(3), KEY, x, n_init=3)
+    vbmix.fit(StudentMixture(3), KEY, x, n_init=3)
+    assert heard[:3] == ["Start 2 of 3", "Start 3 of 3", "Move 1"] and heard.count("Move 1") == 1
+    assert not capsys.readouterr().err
+    with vbmix.show_progress():
+        vbmix.fit(StudentMixture(3), KEY, x, n_init=3)
+    assert "Start 3 of 3" in capsys.readouterr().err
+
+
+def test_a_fit_is_the_same_without_its_emptied_components():
+    x = t_table()[0]
+    fit = vbmix.fit(StudentMixture(8, prune=True), KEY, x).largest_first()
+    lean = compacted(fit)
+    assert len(lean.weights) == 3
+    for other in lean, fit.replace(state=padded(lean.state, fit.state)):
+        np.testing.assert_allclose(other.log_prob(x), fit.log_prob(x), rtol=1e-10)
+
+
+def test_draws_on_the_host_have_the_conditional_moments():
+    fit = vbmix.fit(StudentMixture(3), KEY, t_table()[0])
+    x = np.tile([[7.5, np.nan, np.nan, 6.0], [0.5, 0.0, 1.0, np.nan]], (450, 1))
+    proba, means, sd = map(np.asarray, (fit.predict_proba(x), fit.impute(x), fit.impute_sd(x)))
+    many = (np.tile(table, (40, 1)) for table in (x, proba))
+    draws = with_drawn_gaps(np.random.default_rng(0), fit, *many).reshape(-1, 2, 4)
+    np.testing.assert_allclose(draws.mean(axis=0), means[:2], atol=0.03)
+    np.testing.assert_allclose(draws.std(axis=0), sd[:2], rtol=0.05, atol=1e-9)

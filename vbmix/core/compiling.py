@@ -76,13 +76,8 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
         wanted = _ALWAYS + _WHEN_SMALL * small + _WHEN_TINY * tiny
         traced = [value for position, value in enumerate(arguments) if position not in static]
         identity = (function, *(arguments[position] for position in static))
-        kept = programs.fetch(identity, traced, lambda: tuned(wanted).lower(*arguments).compile())
-        if kept is not None:
-            try:
-                return kept(*traced)
-            except Exception:  # if the fault is the caller's, it comes again below
-                programs.discard(kept)
-        return tuned(wanted)(*arguments)
+        result = programs.call(identity, traced, lambda: tuned(wanted).lower(*arguments).compile())
+        return tuned(wanted)(*arguments) if result is None else result
 
     return cast(F, call)
 

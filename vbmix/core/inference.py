@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -62,14 +62,16 @@ def describe_numbers(chunks: Iterable[np.ndarray]) -> list[Column]:
     A bound is an end at which values pile up, or of a 0/1 column, or else zero if no value is
     negative.
     """
-    ends: Any = (np.inf, -np.inf)
-    whole: Any = True
+    ends, whole = (np.array(np.inf), np.array(-np.inf)), np.array(True)
     for chunk in chunks:
         ends = np.fmin(ends[0], np.fmin.reduce(chunk)), np.fmax(ends[1], np.fmax.reduce(chunk))
         whole = whole & ((chunk == np.round(chunk)) | np.isnan(chunk)).all(axis=0)
-    tally: Any = sum(
-        np.array([np.sum(cells, axis=0) for cells in (c == ends[0], c == ends[1], c == c)])
-        for c in chunks
+    tally = np.sum(
+        [
+            np.array([np.sum(cells, axis=0) for cells in (c == ends[0], c == ends[1], c == c)])
+            for c in chunks
+        ],
+        axis=0,
     )
     low_piles, high_piles = is_pile(tally[:2], tally[2])
     high_piles |= whole & (ends[0] == 0) & (ends[1] == 1)

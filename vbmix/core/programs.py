@@ -40,8 +40,7 @@ def keep_programs(where: bool | str | os.PathLike[str] | None = True) -> Iterato
         yield
         return
     if where is True:
-        # Someone who has set up JAX's own cache has chosen that.
-        where = not jax.config.values["jax_compilation_cache_dir"] and shelf.default_folder()
+        where = not _jax_keeps_them() and shelf.default_folder()
     token = _FOLDER.set(shelf.opened(Path(where)) if where else None)
     try:
         yield
@@ -49,12 +48,12 @@ def keep_programs(where: bool | str | os.PathLike[str] | None = True) -> Iterato
         _FOLDER.reset(token)
 
 
-def fetch(
+def call(
     identity: tuple[Hashable, ...], arguments: Sequence[object], build: Callable[[], Compiled]
-) -> Compiled | None:
-    """The program for a function, its static arguments and the types of the others, if it is kept.
+) -> object | None:
+    """Run the program of a function, its static arguments and the types of the others.
 
-    One that is not on disk yet is built and put there.
+    One that is not on disk yet is built and put there. Returns None if no kept program will serve.
     """
     folder = _FOLDER.get()
     if (
@@ -67,18 +66,23 @@ def fetch(
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
     key = (folder, identity, structure, types, repr(tuple(jax.config.values.values())))
-    if key not in LOADED:
+    if untried := key not in LOADED:
         words = repr((_environment(), sorted(jax.config.values.items()), *map(_name, identity)))
         name = hashlib.sha256(f"{words}{structure}{types}".encode()).hexdigest()
+        ours = _is_ours(structure)
+        LOADED[key] = (_read(folder, name) or _write(folder, name, build)) if ours else None
+    if (program := LOADED[key]) is None:
+        return None
+    try:
+        return jax.block_until_ready(program(*arguments)) if untried else program(*arguments)
+    except Exception:  # if the fault is the caller's, it comes again without the program
         LOADED[key] = None
-        if _is_ours(structure):
-            LOADED[key] = _read(folder, name) or _write(folder, name, build)
-    return LOADED[key]
+        return None
 
 
-def discard(program: Compiled) -> None:
-    """Stop offering a program that would not run."""
-    LOADED.update({key: None for key, kept in LOADED.items() if kept is program})
+def _jax_keeps_them() -> bool:
+    """Someone who has set up JAX's own cache has chosen that."""
+    return bool(jax.config.values["jax_compilation_cache_dir"])
 
 
 def _read(folder: Path, name: str) -> Compiled | None:

@@ -29,10 +29,11 @@ from vbmix.core.resuming import given_state
 from vbmix.core.schema import Schema, unused
 from vbmix.core.search import opening
 from vbmix.core.status import Status
+from vbmix.core.types import FitT
 
 
 def fit_stream(
-    model: Model,
+    model: Model[Any, Any, Any, FitT],
     key: Array,
     source: Rows,
     *,
@@ -42,13 +43,13 @@ def fit_stream(
     n_init: int | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
-    accelerate: bool = True,
+    accelerate: Acceleration = True,
     start: Record | ArrayLike | None = None,
     chunk_rows: int = CHUNK_ROWS,
     pilot_rows: int = PILOT_ROWS,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[int, float], object] | None = None,
-) -> Any:
+) -> FitT:
     """`vbmix.fit` for rows that are read again on every pass, with the same result.
 
     Args:
