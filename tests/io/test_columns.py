@@ -46,8 +46,11 @@ def test_codes_are_set_aside_as_they_are_written(read, name, column):
     assert read(text, columns=[name]).values[0, 0] == float(column[0])
 
 
-@pytest.mark.parametrize("day", ["3 Jan 2024", "03-JAN-24", "January 3, 2024"])
-def test_dates_that_name_their_month_are_no_categories(read, day):
+@pytest.mark.parametrize(
+    "day",
+    ["3 Jan 2024", "03-JAN-24", "January 3, 2024", "2024. 01. 03.", "2024年1月3日", "20240103"],
+)
+def test_dates_are_neither_categories_nor_measurements(read, day):
     table = read(f"when;x\n{day};1.5\n{day};7\n{day};2\n", categories="all")
     assert table.set_aside == {"when": "dates"}
 
@@ -60,7 +63,7 @@ def test_doubtful_codes_are_named_and_counts_are_not(read):
 def test_a_code_for_a_gap_is_noticed_and_can_be_declared(read):
     text = "x,y,kind\n1.5,120,a\n-999.0,95,-999\n2.5,9999,b\n0.5,99,a\n4,lost,b\n"
     noticed = read(text, missing=["lost"])
-    assert [note.split()[-1] for note in noticed.notes] == ["--missing=-999", "--missing=9999"]
+    assert [note.split()[-1] for note in noticed.notes] == ["--missing=lost,-999,9999"]
     table = read(text, missing=["-999", "9999", "lost"], categories=["kind"])
     assert np.argwhere(np.isnan(table.values)).tolist() == [[1, 0], [1, 2], [2, 1], [4, 1]]
     assert table.schema["kind"].levels == ("a", "b")
@@ -92,7 +95,32 @@ def test_currencies_do_not_merge(read):
     assert read(text).set_aside == {"price": "mixed currencies: $ €"}
     with pytest.raises(ValueError, match="mixes the currencies"):
         read(text, columns=["price"])
-    assert read(text.replace("€", "$")).notes == ("Read 'price' without its $ sign.",)
+    assert "without their $ sign" in read(text.replace("€", "$")).notes[0]
+
+
+def test_accountants_brackets_are_negative_unless_every_cell_has_them(read):
+    table = read("net;error\n($1,200.50);(0.25)\n$ (7);(0.5)\n$12,34,567;(1.5)\n$4.25;(0.75)\n")
+    assert table.values.tolist() == [[-1200.5], [-7], [1234567], [4.25]]
+    assert table.set_aside == {"error": "text"} and "brackets" in table.notes[1]
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#¡VALOR!", "#ДЕЛ/0!", "#N/B", "Err:502"])
+def test_a_spreadsheets_error_is_a_gap_with_a_note(read, error):
+    table = read(f"x,kind\n1.5,a\n{error},{error}\n7,#wow!\n2,a\n", categories=["kind"])
+    assert np.argwhere(np.isnan(table.values)).tolist() == [[1, 0], [1, 1]]
+    assert "In 'x', cells with an error" in table.notes[0]
+
+
+def test_columns_that_disagree_on_the_decimal_mark_get_a_note(read):
+    assert "In 'q', a comma" in read('q,h\n"1,2",1.75\n3,1.5\n"2,4",1.8\n').notes[0]
+
+
+@pytest.mark.parametrize("codes", [["-999", "-998"], ["-32768"], ["9.969209968386869e+36"]])
+def test_the_advice_on_codes_for_a_gap_removes_them_all(read, codes):
+    text = "x\n" + "\n".join(["1.5", *codes, "7", "2.25", "99", "80"])
+    advised = read(text).notes[0].partition("--missing=")[2].split(",")
+    table = read(text, missing=advised)
+    assert advised == codes and np.isnan(table.values).sum() == len(codes)
 
 
 def test_cells_that_are_set_aside_come_back_as_written(read):

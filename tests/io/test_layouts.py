@@ -23,6 +23,10 @@ LAYOUTS = {
     "metadata": ("Farm,North,\nArea,12.5,\nYear,2021,\n,,\n" + TABLE, "lines 1, 2, 3 above"),
     "metadata without a gap": ("Area,12.5\nYear,2021\n" + TABLE, "lines 1, 2 above"),
     "commented row": (TABLE.replace("s,", "#x,9,9\ns,"), "line 4 as comments"),
+    "indented comment": (TABLE.replace("s,", "  # x,9,9\ns,"), "line 4 as comments"),
+    "wider title": ("TOA5,north,CR6,v2,daily\n" + HEADER + ",m,t/ha\n" + ROWS, "line 1 above"),
+    "spaces in a commented header": ("# depth yield\n" + NUMBERS.replace(" ", ","), "comment"),
+    "commas in a commented header": ("# depth, yield\n" + NUMBERS, "comment"),
     "commented header": ("# run 4\n# depth yield\n" + NUMBERS, "comment in line 2"),
     "footnote": (TABLE + "\nMeasured in spring\n", "line 8 as a note"),
     "footnote with commas": (TABLE + "Source: Ames, Bell, 2020, p. 4\n", "line 7 as a note"),
@@ -59,11 +63,24 @@ def test_the_table_is_found_and_what_is_skipped_is_named(read, layout):
 
 
 @pytest.mark.parametrize(
-    "last", ["Total,2.75,29.5", "z,3.65,29.5", "z,,", "#N/A,1,30", '"#2",1,30']
+    "last", ["Total,2.75,29.5", "z,3.65,29.5", "z,,", "#N/A,1,30", "#REF!,#REF!,#REF!", '"#2",1,30']
 )
 def test_a_last_row_of_data_is_kept(read, last):
     table = read(TABLE + last)
     assert len(table.values) == 6
+
+
+@pytest.mark.parametrize("last", ["Media,3.7,30.5", "Médiane,3.25,30.75", "\nUpdated,2024,"])
+def test_a_last_row_that_may_be_no_data_is_kept_with_a_note(read, last):
+    table = read(TABLE + last)
+    assert len(table.values) == 6 and "--skip-footer 1" in table.notes[0]
+
+
+def test_a_header_below_long_metadata_is_refused_with_advice_that_works(read):
+    text = "".join(f"setting {n},{n}.5,\n" for n in range(30)) + TABLE
+    with pytest.raises(ValueError, match="add --skip-rows 30"):
+        read(text)
+    assert read(text, skip_rows=30).values.tolist() == VALUES
 
 
 def test_a_first_row_of_dashes_is_kept_where_dashes_are_gaps(read):
@@ -122,6 +139,8 @@ def test_a_series_of_numbers_above_other_numbers_is_a_header(read, names):
     [
         ("450,520,660\n3,9,4\n7,2,5\n1,8,8\n", {"header": True}, [3, 9, 4]),
         ("450,520,660\n3,9,4\n7,2,5\n1,8,8\n", {"header": False}, [450, 520, 660]),
+        ("land,2020\na,3\nb,7\nc,1\nd,5\n", {"header": True}, [3]),
+        ("well,0,6,24\nA1,3,9,24\nA2,1,5,30\nB1,2,8,18\n", {"header": True}, [3, 9, 24]),
         ("7,5 120,25\n2,5 121,5\n9,25 119,75\n", {"delimiter": "space"}, [7.5, 120.25]),
         ("temp\n20,5\n31,2\n18,7\n", {"delimiter": ";"}, [20.5]),
         ("temp\n20,5\n31,2\n18,7\n", {"header": False}, [20, 5]),

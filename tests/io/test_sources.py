@@ -66,6 +66,17 @@ def test_names_survive_a_code_page(read, encoding, names):
     assert table.columns == names and "--encoding" in table.notes[0]
 
 
+def test_a_csv_for_the_macintosh_is_told_by_its_line_ends(read):
+    content = "größe,été".encode("mac-roman") + CONTENT[3:].replace(b"\n", b"\r")
+    assert read(content).columns == ("größe", "été")
+
+
+@pytest.mark.parametrize("start", ['<?xml version="1.0"?>', "<HTML><table>", '[\n {"a": 1.5,'])
+def test_markup_is_named(read, start):
+    with pytest.raises(ValueError, match="XML, HTML or JSON"):
+        read(start + "\n1,2\n3,4\n")
+
+
 def test_too_many_columns_are_refused_before_the_rows_are_read(read):
     text = "id,a,b,c\n" + "x,1.5,2,3\ny,4,0.5,1\n" * 200 + 'z,"never closed\n1,2\n'
     with pytest.raises(ValueError, match="3 columns are over the limit of 2"):

@@ -66,7 +66,7 @@ def test_formulas_without_a_result_and_errors_get_a_note(read):
 
     table = read(workbook(ROWS, edit=edit))
     assert np.argwhere(np.isnan(table.values)).tolist() == [[1, 0], [2, 1]]
-    assert [note[-3:] for note in table.notes] == ["B4.", "A3."]
+    assert table.notes[0].endswith("A3.") and "In 'b', cells with an error" in table.notes[1]
 
 
 def test_an_unlabelled_sum_is_skipped(read):
@@ -99,6 +99,9 @@ def opendocument(*sheets, below=""):
     """The bytes of an .ods file, whose first sheet is hidden if there are several."""
 
     def cell(value):
+        if isinstance(value, tuple):  # its type and value, and the text that it shows
+            text = f"<text:p>{value[1]}</text:p>"
+            return f'<table:table-cell office:value-type="{value[0]}">{text}</table:table-cell>'
         kind = "string" if isinstance(value, str) else f'float" office:value="{value}'
         text = f"<text:p>{value}</text:p>"
         return f'<table:table-cell office:value-type="{kind}">{text}</table:table-cell>'
@@ -124,6 +127,12 @@ def opendocument(*sheets, below=""):
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
         archive.writestr("content.xml", content + "</office:document-content>")
     return buffer.getvalue()
+
+
+def test_an_opendocument_file_keeps_its_times_and_codes_as_shown(read):
+    shown = ('time" office:time-value="PT09H05M00S', "09:05"), ('float" office:value="731', "00731")
+    table = read(opendocument([["a", "b", "at", "area"], *([*row, *shown] for row in ROWS[1:])]))
+    assert table.values.tolist() == ROWS[1:] and table.frame.row(3)[2:] == ("09:05", "00731")
 
 
 def test_an_opendocument_file_has_the_same_rules_for_hidden_sheets_and_far_cells(read):

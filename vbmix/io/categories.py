@@ -9,6 +9,7 @@ import polars as pl
 from vbmix.core.inference import MOST_LEVELS, is_identifier, sort_levels
 from vbmix.core.raw import MISSING_MARKS, Level, as_level
 from vbmix.core.schema import Column, codes_by_spelling, spell, warn_unseen
+from vbmix.io.numbers import SHEET_ERROR, blanked
 
 # These mark a missing number, but can well be the name of a level.
 _NAMES_TOO = ("none", "-")
@@ -25,7 +26,8 @@ def level_cells(column: pl.Series, levels: Sequence[Level] = ()) -> pl.Series:
     text = column.cast(pl.String).str.strip_chars()
     marks = [mark for mark in MISSING_MARKS if mark not in _NAMES_TOO]
     known = text.is_in([level for level in levels if isinstance(level, str)] or [""]) & (text != "")
-    return text.set((text.str.to_lowercase().is_in(marks) & ~known).fill_null(False), None)
+    gaps = text.str.to_lowercase().is_in(marks) | text.str.contains(SHEET_ERROR)
+    return blanked(text, gaps & ~known)
 
 
 def could_be_category(column: pl.Series) -> bool:

@@ -78,9 +78,9 @@ def _comment_mark(lines: Sequence[str]) -> str:
     """The usual mark, unless it starts most rows, as # does ranks and colours."""
     if lines and lines[0].startswith("//"):
         return "//"
-    plain = next((at for at, line in enumerate(lines) if line.strip() and line[0] != "#"), -1)
+    plain = next((at for at, line in enumerate(lines) if line.strip()[:1] not in "#"), -1)
     rows = [line for line in lines[plain + 1 :] if line.strip()]
-    return "" if sum(bool(re.match(r"#\w", row)) for row in rows) > len(rows) / 2 else "#"
+    return "" if sum(bool(re.match(r" *#\w", row)) for row in rows) > len(rows) / 2 else "#"
 
 
 def _splitter(lines: Sequence[str], delimiter: str, comment: str) -> Splitter:

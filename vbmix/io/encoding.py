@@ -37,7 +37,8 @@ def detect_encoding(source: Source, notes: list[str]) -> str:
         if even or odd:
             raise ValueError(
                 f"{source.name} is not a text table: it holds NUL bytes. Use CSV, TSV, Parquet, "
-                "a workbook or .npy. If it is text, name its encoding, as in --encoding utf-8."
+                "a workbook or .npy. Unpack an archive; for text, name its encoding, as in "
+                "--encoding utf-8."
             )
         while block := block + file.readline():
             try:
@@ -66,6 +67,8 @@ def _code_page(source: Source, block: bytes, fault: int) -> str:
             f"{block[max(0, fault - 20) : fault + 20]!r}. Mend it, or name another encoding, as "
             "in --encoding latin-1."
         )
+    if b"\n" not in block and re.search(rb"[\x80-\x9f]", block):
+        return "mac-roman"  # Excel's "CSV (Macintosh)", whose lines end with a bare return
     # A few accents among ASCII give a detector too little to go on, and are nearly always cp1252.
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", unusual)]
     if sum(runs) < 2 * len(runs) and "\ufffd" not in unusual.decode("cp1252", "replace"):

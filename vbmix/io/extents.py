@@ -5,7 +5,6 @@ fails, so they are checked before it is asked.
 """
 
 import zipfile
-from xml.etree.ElementTree import Element, iterparse
 
 from vbmix.io.sources import Source
 
@@ -14,7 +13,6 @@ MAX_EXPANSION = 100  # times the file's size; real workbooks stay far below it
 MAX_SHEET_CELLS = 20_000_000
 _SMALL_BYTES, _SMALL_CELLS = 16 * 2**20, 2_000_000  # harmless, whatever the proportions
 _SAVE_AS_CSV = "Save the sheet as CSV."
-_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 
 def check_archive(source: Source, archive: zipfile.ZipFile) -> None:
@@ -28,8 +26,6 @@ def check_archive(source: Source, archive: zipfile.ZipFile) -> None:
         )
     if archive.testzip():
         raise zipfile.BadZipFile
-    if "content.xml" in archive.namelist():
-        _check_ods(source, archive)
 
 
 def check_sheet(
@@ -46,26 +42,3 @@ def check_sheet(
             f"Sheet {name!r} of {source.name} is over the limit of {MAX_SHEET_CELLS:,} cells "
             f"or {MAX_WORKBOOK_BYTES // 2**21} MiB of text. {_SAVE_AS_CSV}"
         )
-
-
-def _check_ods(source: Source, archive: zipfile.ZipFile) -> None:
-    """All the sheets of an OpenDocument file, since opening it loads them all."""
-    name, height, width, n_cells, n_characters = "", 0, 0, 0, 0
-    with archive.open("content.xml") as file:
-        for event, element in iterparse(file, ("start", "end")):
-            if (event, element.tag) == ("start", f"{_ODS}table"):
-                name, height, width, n_cells = element.get(f"{_ODS}name", ""), 0, 0, 0
-            elif (event, element.tag) == ("end", f"{_ODS}table-row"):
-                height, column = height + (n_rows := _repeats(element, "rows")), 0
-                for cell in element:
-                    column += (n_columns := _repeats(cell, "columns"))
-                    if any(key.endswith(("}value-type", "}formula")) for key in cell.attrib):
-                        width, n_cells = max(width, column), n_cells + 1
-                        n_characters += n_rows * n_columns * sum(map(len, cell.itertext()))
-                        last = f"{column} of row {height}"
-                        check_sheet(source, name, last, height * width, n_cells, n_characters)
-                element.clear()
-
-
-def _repeats(element: Element, direction: str) -> int:
-    return int(element.get(f"{_ODS}number-{direction}-repeated", 1))

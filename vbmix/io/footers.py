@@ -74,7 +74,7 @@ def _count_notes(rows: Cells, numeric: list[str]) -> int:
     for at in range(len(rows) - 1, max(len(rows) - 1 - _MOST_NOTES, 0), -1):
         row = {n: c for n, c in rows.frame.row(at, named=True).items() if c and c.strip()}
         first, is_ragged = next(iter(row)), rows.lines[at] in rows.ragged
-        is_prose = bool(_PROSE.search(row[first]))
+        is_prose = bool(_PROSE.search(row[first])) and not is_missing(row[first])
         has_numbers = any(looks_numeric(row.get(name, "")) for name in numeric)
         if is_ragged and is_prose:
             count = len(rows) - at  # its commas may have cut a year off

@@ -23,7 +23,9 @@ def is_header(
     named: bool | None = False if filled or not numeric else None
     if numbers:
         table = np.array([[_value(row[at]) for at in numbers] for row in [first, *below[:50]]])
-        named = _are_names(table[0], table[1:], hinted=n_words > 0 or first == ["", "0"])
+        labels = (at for at in range(len(first)) if at not in numeric)
+        odd = any(_is_odd_one_out(first[at], [row[at] for row in below[:50]]) for at in labels)
+        named = _are_names(table[0], table[1:], hinted=n_words > 0 or odd or first == ["", "0"])
     if named is None:
         raise ValueError(
             f"The first row ({', '.join(first[:6])}) could be names or data. "
@@ -45,6 +47,12 @@ def is_gap(cell: str, codes: Sequence[str]) -> bool:
 def _holds_numbers(rows: Sequence[list[str]], position: int, codes: Sequence[str]) -> bool:
     cells = [row[position] for row in rows if not is_missing(row[position], codes)]
     return sum(map(looks_numeric, cells)) > len(cells) / 2
+
+
+def _is_odd_one_out(label: str, below: Sequence[str]) -> bool:
+    """Whether a word stands above labels that all have digits, as "sample" does above S1, S2."""
+    numbered = [bool(re.search("[0-9]", cell)) for cell in (label, *below)]
+    return len(below) > 2 and bool(label.strip()) and not numbered[0] and all(numbered[1:])
 
 
 def _value(cell: str) -> float:
@@ -77,7 +85,7 @@ def _are_names(top: np.ndarray, below: np.ndarray, *, hinted: bool) -> bool | No
             return True
         return None if counting or _are_years(top) or rounder or len(top) > 3 else False
     ordered = len(top) > 2 and abs(np.sign(np.diff(top)).sum()) == len(top) - 1
-    all_far = len(top) > 1 and len(below) > 3 and outside.all()
+    all_far = (len(top) > 1 or _are_years(top)) and len(below) > 3 and outside.all()
     return None if hinted or all_far or (ordered and (far or rounder)) else False
 
 

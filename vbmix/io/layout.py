@@ -94,16 +94,12 @@ def find_layout(head: Sequence[Record], dialect: Dialect, notes: list[str]) -> L
         return None
     body = Body(rows, dialect.missing)
     start = _find_start(rows, body) if dialect.skip_rows is None else 0
-    header, rows = None, rows[start:]
-    comment = next((r for r in head if r.is_comment and r.line == rows[0].line - 1), None)
-    if (
-        dialect.header is not False
-        and comment
-        and (len(comment.cells) == body.width and not any(map(looks_numeric, comment.cells)))
-        and body.count(rows[0], "number") > body.count(rows[0], "word")
-    ):
-        header = comment
-        notes.append(f"Took the names from the comment in line {header.line}.")
+    rows = rows[start:]
+    header = None if dialect.header is False else _commented_header(head, rows[0], body)
+    if header:
+        notes.append(
+            f"Took the names from the comment in line {header.line}; --no-header overrides this."
+        )
     elif dialect.header or (dialect.header is None and _starts_with_names(rows, body, notes)):
         header, rows = rows[0], rows[1:]
 
@@ -127,6 +123,20 @@ def _count_filled(row: Record) -> int:
     return sum(bool(cell.strip()) for cell in row.cells)
 
 
+def _commented_header(head: Sequence[Record], first: Record, body: Body) -> Record | None:
+    """The comment above a first row of numbers, if it has a name for each column."""
+    above = [record for record in head if record.line < first.line and not record.is_blank]
+    if not above or not above[-1].is_comment:
+        return None
+    # NumPy writes the header as it is given, so its delimiter need not be that of the rows.
+    cells = above[-1].cells
+    for names in ([cell.rstrip(",") for cell in cells], re.findall(r"[^,;\s]+", " ".join(cells))):
+        fits = len(names) == body.width and not any(map(looks_numeric, names))
+        if fits and body.count(first, "number") > body.count(first, "word"):
+            return above[-1]._replace(cells=names)
+    return None
+
+
 def _find_start(rows: Sequence[Record], body: Body) -> int:
     """The position of the header, or else of the first row of data."""
     data = next((at for at, row in enumerate(rows) if body.is_data(row)), None)
@@ -140,7 +150,7 @@ def _find_start(rows: Sequence[Record], body: Body) -> int:
         run = [wordy.pop()]
         while body.filled > 1 and wordy and _adjoin(rows[wordy[-1]], rows[run[0]]):
             run.insert(0, wordy.pop())
-        return max(run, key=lambda at: _count_filled(rows[at]))
+        return max(run, key=lambda at: (rows[at].fits(body.width), _count_filled(rows[at])))
     for at, row in enumerate(rows[:data]):
         numbers = row.fits(body.width) and body.count(row, "number") > body.count(row, "word")
         set_off = data is not None and not _adjoin(row, rows[at + 1]) and not row.cells[-1].strip()

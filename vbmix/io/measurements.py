@@ -1,7 +1,7 @@
 """Turn the chosen columns of a file into floats, a batch at a time."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import polars as pl
@@ -9,16 +9,24 @@ import polars as pl
 from vbmix.io.cells import Cells
 from vbmix.io.numbers import (
     BEYOND_LIMIT,
+    BRACKETED,
+    SHEET_ERROR,
     are_numbers,
     blanked,
     looks_numeric,
     parse,
     sample_of,
     shown_mark,
+    signs_in,
 )
-from vbmix.io.roles import likely_gap_code
+from vbmix.io.roles import likely_gap_codes
 
 _SAY_MARK = "Say which marks decimals with --decimal . or --decimal ,"
+_OVERRIDE = "--decimal overrides this."
+_CODES = (
+    "what looks like a code for a missing cell is read as a value. If it is one, use "
+    "--missing={codes}"
+)
 
 
 class Measurements:
@@ -27,7 +35,8 @@ class Measurements:
     def __init__(self, names: Sequence[str], notes: list[str]) -> None:
         self.names, self.notes = names, notes
         self._marks: dict[str, str] = {}
-        self._told: set[tuple[str, str]] = set()
+        self._remarks: dict[str, dict[str, None]] = {}  # each with the columns that it is about
+        self._gap_codes: dict[str, None] = {}
 
     def settle_marks(self, cells: Cells) -> None:
         """Give each column of text a decimal mark: as told, as it shows, or as the others show."""
@@ -44,19 +53,14 @@ class Measurements:
                     doubtful[name] = text, rows[0]
             if mark:
                 self._marks[name] = mark
-        shown, guessed = set(self._marks.values()), {}
+        shown = set(self._marks.values())
         for name, (text, row) in doubtful.items():
             self._marks[name], is_guess = _weigh_marks(cells, text, row, shown)
             if is_guess:
-                guessed[name] = text[row].strip()
-        if guessed:
-            name, cell = next(iter(guessed.items()))
-            role = "decimals" if self._marks[name] in cell else "thousands"
-            self.notes.append(
-                f"In {', '.join(map(repr, list(guessed)[:5]))}{', ...' * (len(guessed) > 5)}, the "
-                f"mark in {cell} is taken to separate {role}"
-                f"{', as the other columns suggest' * bool(shown)}; --decimal overrides this."
-            )
+                mark = "point" if "." in text[row] else "comma"
+                role = "decimals" if self._marks[name] in text[row] else "thousands"
+                why = ", as the other columns suggest" * bool(shown)
+                self._remark(name, f"a {mark} is taken to separate {role}{why}; {_OVERRIDE}")
 
     def read(self, cells: Cells, name: str) -> tuple[np.ndarray, pl.Series]:
         """(rows,) the values of a column, and the column spelled plainly."""
@@ -80,32 +84,51 @@ class Measurements:
                 f"{_place(cells, name, row)} is infinite. Blank or mend it, or read it as a gap "
                 f"with --missing={str(cells.frame[name][row]).strip()}"
             )
-        if (code := likely_gap_code(values)) is not None:
-            self._note(
-                name,
-                f"{code:.15g} in {name!r} looks like a code for a missing cell, but is read as a "
-                f"value. If it is a code, add --missing={code:.15g}",
-            )
+        if codes := likely_gap_codes(values):
+            self._gap_codes |= dict.fromkeys([*cells.dialect.missing, *codes])
+            self._remark(name, _CODES)
         return values, column
+
+    def conclude(self) -> None:
+        """Add the notes, one for all the columns that it is true of."""
+        commas = [name for name, mark in self._marks.items() if mark == ","]
+        if 0 < len(commas) < len(self._marks):
+            self.notes.append(
+                f"In {_some(commas)}, a comma is taken to separate decimals, though other columns "
+                "use a point. If the cells are lists, name them in --ignore or --categories."
+            )
+        codes = ",".join(self._gap_codes)
+        for remark, names in self._remarks.items():
+            self.notes.append(f"In {_some(names)}, {remark.format(codes=codes)}")
 
     def _parse(self, cells: Cells, name: str) -> tuple[pl.Series, pl.Series]:
         mark = self._marks.get(name, ".")
         parsed = parse(cells.frame[name], mark, cells.dialect.missing, cells.typed_in(name))
         if len(parsed.strays):
             raise ValueError(_explain_stray(cells, name, int(parsed.strays[0]), mark))
-        if len(parsed.signs) > 1:
-            raise ValueError(
-                f"Column {name!r} mixes the currencies {' '.join(parsed.signs)}. Convert them to "
-                "one, or leave the column out with --ignore."
-            )
-        if parsed.signs:
-            self._note(name, f"Read {name!r} without its {parsed.signs[0]} sign.")
+        if len(unusual := parsed.unusual):
+            self._remark_on(name, unusual.filter(~unusual.is_in(cells.dialect.missing)))
         return parsed.plain, parsed.values
 
-    def _note(self, name: str, note: str) -> None:
-        if (name, note) not in self._told:
-            self._told.add((name, note))
-            self.notes.append(note)
+    def _remark_on(self, name: str, unusual: pl.Series) -> None:
+        if len(signs := signs_in(unusual)) > 1:
+            raise ValueError(
+                f"Column {name!r} mixes the currencies {' '.join(signs)}. Convert them to one, or "
+                "leave the column out with --ignore."
+            )
+        if signs:
+            self._remark(name, f"the numbers are read without their {signs[0]} sign.")
+        if unusual.str.contains(BRACKETED).any():
+            self._remark(name, "a number in brackets is read as negative.")
+        if unusual.str.contains(SHEET_ERROR).any():
+            self._remark(name, "cells with an error such as #DIV/0! count as missing.")
+
+    def _remark(self, name: str, remark: str) -> None:
+        self._remarks.setdefault(remark, {})[name] = None
+
+
+def _some(names: Collection[str]) -> str:
+    return ", ".join(map(repr, list(names)[:5])) + ", ..." * (len(names) > 5)
 
 
 def numeric_codes(codes: Sequence[str]) -> pl.Series:
@@ -142,10 +165,10 @@ def _explain_stray(cells: Cells, name: str, row: int, mark: str) -> str:
         fault = fault if cell.endswith("%") else f"does not fit the decimal mark {mark!r}"
         return f"{place} {fault}. Write the column in one way, {ways}"
     edge = ""
-    if row >= len(cells) - 10:
-        edge = " If the table ends above it, set --skip-footer."
-    if row < 10 and name.startswith("column_"):  # below a header, the flag would skip that too
-        edge += " If the table starts below it, set --skip-rows."
+    if name.startswith("column_"):  # below a header, the flag would skip that too
+        edge = f" If the table starts in this row, add --skip-rows {cells.lines[row] - 1}."
+    if row >= max(len(cells) - 10, len(cells) / 2):
+        edge += " If the table ends above it, set --skip-footer."
     return f"{place} is not a number. Mend it, name it in --missing if it is a gap, {ways}{edge}"
 
 

@@ -11,29 +11,37 @@ from vbmix.core.raw import MISSING_MARKS
 
 CURRENCIES = "$€£¥₹₩₽"
 # How a laboratory reports a value beyond what it can measure.
-BEYOND_LIMIT = r"(?i)^\s*([<>≤≥]=?\s*([-+.,]?[0-9][0-9.,e-]*|[a-z]{2,3})|n\.?d\.?|bdl)\s*$"
+BEYOND_LIMIT = r"(?i)^\s*([<>≤≥]=?\s*([-+.,]?[0-9][0-9.,e-]*|[a-z]{2,4})|n\.?d\.?|bdl)\s*$"
+# What a spreadsheet shows for a failed formula, in any language: #DIV/0!, #¡VALOR!, #N/D.
+SHEET_ERROR = r"^(#[¡¿]?[^\Wa-z]+(/0)?[!?]|#\w/\w|Err:\d{3})$"
 SAMPLE_CELLS = 1000
 
 _SIGNS = rf"^([+-]?)[{CURRENCIES}]\s?|\s?[{CURRENCIES}%]$"
+# How accountants write a negative number: (12.50), ($12.50) or $ (12.50).
+BRACKETED = rf"^([{CURRENCIES}]?)\s*\(([^-+()]+)\)$"
 _SPACES = " '’\u00a0\u202f\u2009"
 
 
 def _pattern(decimal: str, thousands: str) -> str:
-    whole = rf"([0-9]+|[1-9][0-9]{{0,2}}([{thousands}{_SPACES}][0-9]{{3}})+)"
+    lakhs = "|[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}" * (thousands == ",")  # 12,34,567 in India
+    whole = rf"([0-9]+|[1-9][0-9]{{0,2}}([{thousands}{_SPACES}][0-9]{{3}})+{lakhs})"
     return rf"^[+-]?({whole}([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][+-]?[0-9]+)?$"
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _EITHER = "|".join(_PATTERNS.values())
-_ANY_NUMBER, _ANY_SIGN = re.compile(_EITHER), re.compile(_SIGNS)
+_ANY_NUMBER, _ANY_SIGN, _ANY_ERROR = map(re.compile, (_EITHER, _SIGNS, SHEET_ERROR))
 
 
 def is_missing(cell: str, codes: Sequence[str] = ()) -> bool:
-    return cell.strip().lower() in MISSING_MARKS or cell.strip() in codes
+    cell = cell.strip()
+    return cell.lower() in MISSING_MARKS or cell in codes or bool(_ANY_ERROR.match(cell))
 
 
 def looks_numeric(cell: str) -> bool:
     cell = cell.strip().replace("−", "-")
+    if cell.endswith(")") and len(cell) > 4:  # (1) is as often the number of a column
+        cell = re.sub(BRACKETED, r"-\1\2", cell)
     return bool(_ANY_NUMBER.match(cell) or _ANY_NUMBER.match(_ANY_SIGN.sub(r"\1", cell)))
 
 
@@ -41,7 +49,7 @@ def observed(cells: pl.Series, codes: Sequence[str] = ()) -> pl.Series:
     """Text trimmed, and null where it marks a gap."""
     text = cells.str.strip_chars()
     gaps = text.str.to_lowercase().is_in(MISSING_MARKS) | text.is_in([*codes, ""])
-    return blanked(text, gaps)
+    return blanked(text, gaps | text.str.contains(SHEET_ERROR))
 
 
 def blanked(cells: pl.Series, where: pl.Series) -> pl.Series:
@@ -82,7 +90,7 @@ class Parsed(NamedTuple):
     plain: pl.Series  # the same digits with a decimal point and nothing else; null if no number
     values: pl.Series  # as floats
     strays: np.ndarray  # the rows that are neither a number nor missing
-    signs: list[str]  # the currency and per cent signs that were taken off
+    unusual: pl.Series  # the distinct cells that are gaps, or numbers with more than digits
 
 
 def parse(
@@ -96,18 +104,18 @@ def parse(
         plain = plain if typed is None else cells.zip_with(typed, plain)
     values = plain.cast(pl.Float64, strict=False)
     if values.null_count() == cells.null_count() and not values.is_nan().any():
-        return Parsed(plain, values, np.empty(0, int), [])
+        return Parsed(plain, values, np.empty(0, int), cells.clear())
 
     # A cast is many times faster than a pattern, so only the cells that it fails on meet one.
     failed = values.is_nan().fill_null(True)
-    spellings = cells.filter(failed).drop_nulls().unique()
+    spellings = cells.filter(failed).drop_nulls().unique().str.strip_chars()
     if len(spellings) < 20 and all(is_missing(cell, codes) for cell in spellings):
-        return Parsed(blanked(plain, failed), values, np.empty(0, int), [])
+        return Parsed(blanked(plain, failed), values, np.empty(0, int), spellings)
     rows = failed.arg_true()
     text = observed(cells.gather(rows), codes)
     digits = _unsigned(text)
     fits = digits.str.contains(_PATTERNS[mark])
-    percent = text.str.ends_with("%") & fits
+    percent = text.str.contains("%", literal=True) & fits
     if percent.sum() < int(fits.sum()) + int((~failed).sum()):
         fits &= ~percent  # 12% beside 0.12 must not become 12 beside 0.12
     separators = f"[{',' if mark == '.' else '.'}{_SPACES}]"
@@ -116,9 +124,12 @@ def parse(
         plain.clone().scatter(rows, digits),
         values.scatter(rows, digits.cast(pl.Float64)),
         rows.filter(~fits).to_numpy(),
-        signs_in(text.filter(fits)),
+        spellings,
     )
 
 
 def _unsigned(text: pl.Series) -> pl.Series:
-    return text.str.replace("−", "-", literal=True).str.replace(_SIGNS, "${1}")
+    text = text.str.replace("−", "-", literal=True)
+    if text.str.ends_with(")").any():
+        text = text.str.replace(BRACKETED, "-${1}${2}")
+    return text.str.replace(_SIGNS, "${1}")

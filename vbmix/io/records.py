@@ -8,6 +8,8 @@ from itertools import chain
 from statistics import mode
 from typing import NamedTuple
 
+from vbmix.io.numbers import is_missing
+
 
 class Record(NamedTuple):
     """One row as it stands in the file."""
@@ -45,11 +47,12 @@ class Splitter:
     padded: bool = False  # spaces after a delimiter belong to no cell
 
     def is_comment(self, line: str) -> bool:
-        if not self.comment or not line.startswith(self.comment):
+        if not self.comment or not line.lstrip(" ").startswith(self.comment):
             return False
         # A column can be called "#", and a spreadsheet writes its errors as #N/A or #DIV/0!.
         first = line.strip() if self.delimiter == " " else line.partition(self.delimiter)[0]
-        return not re.match(r"#($|N/A|NV\b|NA\b|[A-Z/0]+[!?]| of )", first)
+        word = re.split(r"[\s,;|]", line, maxsplit=1)[0]
+        return not (re.match(r" *#($|NA\b| of )", first) or (word[:1] == "#" and is_missing(word)))
 
     def records(self, lines: Iterator[str], number: int) -> Iterator[Record]:
         """The records of `lines`, of which the first has this `number`. Reads no line ahead."""
@@ -57,7 +60,7 @@ class Splitter:
         for line in lines:
             line = line.lstrip("\ufeff").rstrip("\x1a")
             if self.is_comment(line):
-                cells = self._split(line.lstrip(self.comment).strip(" \n").replace('"', ""))
+                cells = self._split(line.lstrip(self.comment + " ").strip(" \n").replace('"', ""))
                 record = Record(number, cells, is_comment=True)
             elif '"' in line:
                 record = self._quoted(line, lines, number)

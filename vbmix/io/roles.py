@@ -6,25 +6,28 @@ import numpy as np
 import polars as pl
 
 from vbmix.io.cells import Cells
-from vbmix.io.numbers import BEYOND_LIMIT, are_numbers, observed, sample_of, signs_in
+from vbmix.io.numbers import BEYOND_LIMIT, BRACKETED, are_numbers, observed, sample_of, signs_in
 
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
-    r"^\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|^\d+:\d{2}"
+    r"^\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|^\d+:\d{2}|^\d{4}(\. |年|년 )\d{1,2}[.月월]"
     rf"|^(\d{{1,2}}[- ]{_MONTH}[- ]|{_MONTH} \d{{1,2}},? )\d{{2,4}}"
 )
 _DATE_NAME = re.compile(r"\b(date|datum|timestamp)\b")
 _NUMBER = "(no|nr|num|number)"
 _IDENTIFIER = re.compile(
-    rf"\bid$|^id ?({_NUMBER}|code)$|^(idx|row|rownames|#|unnamed: 0|index level 0|seqn)$"
+    rf"\bid$|^id ?({_NUMBER}|code)$|^(idx|row|rownames|#|unnamed: 0|index level 0|seqn|u?uid)$"
     rf"|^(sample|row|case|record|subject|serial|patient|participant|respondent) ?{_NUMBER}$"
 )
 _CODE = re.compile(
-    r"^(zip|plz|fips|isbn|ean|ssn|iban|sku)$|\b(zip|post|postal|bar) ?code$"
+    r"^(zip ?[59]?|plz|fips|isbn|ean|ssn|iban|sku)$|\b(zip|post|postal|bar) ?code$"
     rf"|^((tele)?phone|account|acct|customer|invoice) ?{_NUMBER}$|^(tele)?phone$"
 )
 # These can name a measurement too, but then its values repeat.
 _INDEX = re.compile(r"^(index|no|nr|patient|subject|participant|respondent|account|acct)$")
+_GAP_CODE = re.compile(
+    r"-1|-9|-?99+[789]?(\.9+)?|-999\.25|-?[78]{4,}|-?3276[78]|65535|-?(1|9\.9+|9\.969\d*)e\+[23]\d"
+)
 _DOUBTFUL = re.compile(rf"\b(id|code|key|patient|subject|participant|account)$|^id\b|\w {_NUMBER}$")
 
 
@@ -44,6 +47,8 @@ def reason_to_set_aside(cells: Cells, name: str) -> str | None:
     numbers = sample.filter(are_numbers(sample))
     if len(numbers) < len(sample) / 2:
         return _judge_text(sample, len(numbers))
+    if numbers.str.contains(BRACKETED).all() and len(numbers):
+        return "text"  # such as standard errors
     if len(numbers) < len(sample) and _IDENTIFIER.search(_words(name)):
         return "text"
     if len(currencies := [sign for sign in signs_in(numbers) if sign != "%"]) > 1:
@@ -66,21 +71,26 @@ def could_be_code(name: str, values: np.ndarray) -> bool:
     return bool(_DOUBTFUL.search(_words(name))) or (serial and bool(np.any(values % 10)))
 
 
-def likely_gap_code(values: np.ndarray) -> float | None:
-    """A value such as -999 or 9999 that lies well beyond all the others."""
-    for end in (np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)):
-        if not re.fullmatch(r"-1|-9|-?99+[89]?(\.9+)?|-999\.25|-?[78]{4,}", f"{end:.15g}"):
-            continue
-        rest = values[np.isfinite(values) & (values != end)]
-        if not len(rest) or (spread := np.ptp(rest)) == 0:
-            continue
-        gap = min(abs(end - rest.min()), abs(end - rest.max()))
-        repeats = np.count_nonzero(values == end) > 1
-        if gap > spread or (repeats and gap > spread / 5 and end != -1):
-            return float(end)
-        if end < 0 <= rest.min() and (end != -1 or (repeats and spread > 10)):
-            return float(end)
-    return None
+def likely_gap_codes(values: np.ndarray) -> list[str]:
+    """Values such as -999 or 9999 that lie well beyond all the others."""
+    rest, suspects = values, []
+    while ends := [end for end in _ends(rest) if _GAP_CODE.fullmatch(f"{end:.15g}")]:
+        rest, suspects = rest[~np.isin(rest, ends)], suspects + ends
+    low, high = _ends(rest) if suspects else (0, 0)
+    if not low < high:
+        return []
+
+    def stands_apart(end: float) -> bool:
+        gap, repeats = max(low - end, end - high), np.count_nonzero(values == end) > 1
+        if end == -1:
+            return gap > high - low or (low >= 0 and repeats and high - low > 10)
+        return gap > (high - low) / (5 if repeats else 1) or end < 0 <= low
+
+    return [repr(float(end)).removesuffix(".0") for end in suspects if stands_apart(end)]
+
+
+def _ends(values: np.ndarray) -> tuple[float, float]:
+    return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
 def _words(name: str) -> str:
@@ -105,7 +115,7 @@ def _judge_whole(column: pl.Series, frame: pl.DataFrame) -> str | None:
     values, words = values[~np.isnan(values)], _words(column.name)
     if len(values) < max(column.count(), 1) or np.any(values != np.round(values)):
         return None
-    if _DATE_NAME.search(words):
+    if _DATE_NAME.search(words) or _are_days(values):
         return "dates"
     counting = len(values) > max(2, 0.9 * len(column)) and np.all(values[1:] - 1 == values[:-1])
     nameless = column.name == "column_1" and not all(n.startswith("column_") for n in frame.columns)
@@ -114,3 +124,11 @@ def _judge_whole(column: pl.Series, frame: pl.DataFrame) -> str | None:
         return "row numbers"
     too_long = column.dtype.is_integer() and values.min() > 2**53
     return "codes" if too_long or _CODE.search(words) else None
+
+
+def _are_days(values: np.ndarray) -> bool:
+    """Whether whole numbers are dates such as 20240131."""
+    if len(values) < 3 or values.min() < 1900_01_01 or values.max() > 2100_12_31:
+        return False
+    month, day = np.divmod(values % 10_000, 100)
+    return bool(np.all((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)))

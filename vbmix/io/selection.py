@@ -94,8 +94,9 @@ class Selection:
             )
         return values, pl.DataFrame(spelled)
 
-    def categories(self, values: np.ndarray) -> dict[str, Column]:
-        """Settle the levels once all batches are in `values`, which is renumbered in place."""
+    def conclude(self, values: np.ndarray) -> dict[str, Column]:
+        """The categories, once all batches are in `values`, which is renumbered in place."""
+        self._measurements.conclude()
         for name, coder in self._coders.items():
             if coder.marks:
                 marks = ", ".join(map(repr, sorted(coder.marks)))
@@ -131,7 +132,8 @@ class Selection:
                 ways += "Name numbers that are measurements in --columns. "
             raise ValueError(
                 f"No column holds measurements: found {found}. {ways}If the lines are split "
-                "wrongly, set --delimiter."
+                "wrongly, set --delimiter; if text surrounds the table, --skip-rows or "
+                "--skip-footer."
             )
 
 

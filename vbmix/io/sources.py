@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import shutil
 import sys
 import tempfile
@@ -27,6 +28,7 @@ _FORMATS = {
     b"\xfd7zXZ": "xz",
     **{b"BZh%d1AY&SY" % level: "bzip2" for level in range(1, 10)},
 }
+_MARKUP = re.compile(rb'(?i)(\xef\xbb\xbf)?\s*(<(\?xml|!doctype|html|table)\b|\[?\s*\{\s*")')
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
@@ -66,9 +68,13 @@ def open_source(path: Path) -> Iterator[Source]:
 def _format_of(name: str, path: Path) -> str:
     """Judged by the first bytes, since names mislead."""
     with path.open("rb") as file:
-        start = file.read(10)
+        start = file.read(200)
     if not start:
         raise ValueError(f"{name} is empty.")
+    if _MARKUP.match(start):
+        raise ValueError(
+            f"{name} is XML, HTML or JSON. Open it in a spreadsheet, and save it as xlsx or CSV."
+        )
     found = next((found for mark, found in _FORMATS.items() if start.startswith(mark)), "text")
     if found != "zip":
         return found

@@ -40,7 +40,7 @@ class FileChunks:
             self._values, chosen = self._convert(
                 source, dialect, columns, ignore, categories, limit
             )
-            self._categories = chosen.categories(self._values)
+            self._categories = chosen.conclude(self._values)
         self.columns, self.set_aside = chosen.columns, chosen.set_aside
         self.candidates, self.n_rows = chosen.candidates, len(self._values)
 

@@ -81,7 +81,10 @@ class Candidate:
         return self._combined(chances, equal, equal | self.equals(above.mean), share=0.5)
 
     def chance_of_mean(self, above: Tally) -> float:
-        equal = self.equals(above.mean) & (above.count >= 3)
+        return self.chance_of(above.mean, above)
+
+    def chance_of(self, centre: np.ndarray, above: Tally) -> float:
+        equal = self.equals(centre) & (above.count >= 3)
         return self._combined(self._chances_within(above), equal, equal, share=1)
 
     @property
@@ -172,8 +175,7 @@ class Ledger:
                 block = [rows[at] for at in range(start, n_rows)]
                 if not any(row.sums_up(above) for row in block):
                     continue
-                medians = np.ma.median(np.ma.masked_invalid(values[:, :start]), axis=1)
-                medians = np.ma.filled(medians, np.nan)
+                medians = _medians(values[:, :start])
                 if all(
                     row.is_called_so or row.sums_up(above) or row.describes(above, medians)
                     for row in block
@@ -204,7 +206,7 @@ class Ledger:
         before: Tally,
         notes: list[str],
     ) -> None:
-        if not rows or not self.marks:
+        if len(rows) < 2 or not self.marks:
             return
         last, above = rows[len(cells) - 1], before.plus(Tally.of(values[:, min(rows) : -1]))
         # A grand total below subtotals is half of the sum.
@@ -213,6 +215,9 @@ class Ledger:
             last.is_called_so
             or last.chance_of_sum(above) < 0.05
             or last.chance_of_sum(halved) < 1e-4
+            or last.chance_of_mean(above) < 0.005
+            or last.chance_of(_medians(values[:, :-1]), above) < 0.005
+            or _is_set_off(cells.lines)
         ):
             notes.append(
                 f"Kept {name_lines(cells.lines[-1:].tolist())}, which may be a summary; "
@@ -252,6 +257,16 @@ class Ledger:
             is_called_so=any(_LABEL.match(word) and word not in usual for word in words),
             stands_out=unlabelled or any(row[name] in words for name in self.marks),
         )
+
+
+def _medians(values: np.ndarray) -> np.ndarray:
+    return np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis=1), np.nan)
+
+
+def _is_set_off(lines: np.ndarray) -> bool:
+    """Whether the last of these lines, and no other, has a gap above it."""
+    steps = np.diff(lines)
+    return len(steps) > 2 and steps[-1] > steps[:-1].max()
 
 
 def _rounding(value: float, cell: str) -> float:

@@ -48,7 +48,7 @@ def read_table(
     dialect: Dialect | None = None,
     max_columns: int | None = None,
 ) -> Table:
-    """Read CSV, TSV, Parquet, xlsx or .npy.
+    """Read delimited text, a workbook, Parquet or .npy.
 
     Args:
         path: the file, which may be compressed; or "-" for standard input.
@@ -67,7 +67,7 @@ def read_table(
         cells = without_blanks(cells, notes)
         chosen = Selection(cells, columns, ignore, categories, notes)
         values, frame = chosen.values(cells)
-        levels = chosen.categories(values)
+        levels = chosen.conclude(values)
     step = batch_rows(values.shape[1])
     chunks = [values[start : start + step] for start in range(0, len(values), step)]
     if (hollow := cells.lines[np.isnan(values).all(axis=1)]).size:

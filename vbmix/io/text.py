@@ -115,7 +115,7 @@ class _BlockReader:
         odd = ["\ufeff", "\x1a", "\t" * (delimiter == " ")]
         if self.splitter.padded or not delimiter.isascii() or any(c and c in block for c in odd):
             return None
-        if comment and comment in block and (block.startswith(comment) or f"\n{comment}" in block):
+        if comment and comment in block and re.search(f"^ *{re.escape(comment)}", block, re.M):
             return None
         if delimiter == " " and re.search("^ |  | $", block, re.M):
             return None

@@ -12,13 +12,14 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import polars as pl
 
-from vbmix.io import extents, xlsx
+from vbmix.io import extents, ods, xlsx
 from vbmix.io.cells import Cells
 from vbmix.io.dialect import Dialect
 from vbmix.io.layout import HEAD_ROWS, find_layout
 from vbmix.io.numbers import are_numbers
 from vbmix.io.records import Record
 from vbmix.io.sources import DAMAGE, Source
+from vbmix.io.survey import Survey
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader
@@ -28,7 +29,7 @@ class Sheet(NamedTuple):
     name: str
     text: pl.DataFrame  # every cell, from the first row of the sheet on
     typed: pl.DataFrame  # which of them are numbers
-    survey: xlsx.Survey
+    uncomputed: list[str]  # the places of formulas that were saved without a result
 
     def holds_numbers(self) -> bool:
         """Whether some column has several, as a table does and a page of notes does not."""
@@ -48,16 +49,11 @@ def workbook_batches(
             f"{source.name} is not a readable Excel workbook. Save it again without a password, "
             "or as CSV."
         ) from error
-    for places, what in (
-        (sheet.survey.errors, "Cells with an error such as #DIV/0! count as missing"),
-        (
-            sheet.survey.uncomputed,
+    if places := sheet.uncomputed:
+        notes.append(
             "Formulas have no saved result, and read as missing or 0 until the workbook is "
-            "recalculated and saved in a spreadsheet",
-        ),
-    ):
-        if places:
-            notes.append(f"{what}: {len(places)}, the first in {places[0]}.")
+            f"recalculated and saved in a spreadsheet: {len(places)}, the first in {places[0]}."
+        )
 
     lines = np.arange(1, len(sheet.text) + 1)
     cells = Cells(sheet.text, lines, replace(dialect, delimiter=None), sheet.typed)
@@ -77,15 +73,20 @@ def _choose_sheet(source: Source, wanted: str | None, notes: list[str]) -> Sheet
     """The sheet that is `wanted`, else the first visible one with a table of numbers."""
     import fastexcel
 
-    with _checked_xlsx(source) as archive:
+    with _checked_archive(source) as archive:
+        parts = archive.namelist() if archive else []
+        surveys = ods.survey_sheets(source, archive) if archive and "content.xml" in parts else {}
+        excel = archive if "xl/workbook.xml" in parts else None
         book = fastexcel.read_excel(source.path)
         names = book.sheet_names
         if wanted is not None and wanted not in names:
             raise ValueError(f"{source.name} has no sheet {wanted!r}, only {names}.")
-        sheets = (
-            _load(source, book, archive, name)
-            for name in (_visible(book, archive) if wanted is None else [wanted])
-        )
+
+        def load(name: str) -> Sheet:
+            survey = xlsx.survey_sheet(source, excel, name) if excel else surveys.get(name)
+            return _load(source, book, name, survey)
+
+        sheets = map(load, _visible(book, excel) if wanted is None else [wanted])
         first = next(sheets)
         chosen = next(filter(Sheet.holds_numbers, chain([first], sheets)), first)
     if wanted is None and len(names) > 1:
@@ -94,15 +95,15 @@ def _choose_sheet(source: Source, wanted: str | None, notes: list[str]) -> Sheet
 
 
 @contextmanager
-def _checked_xlsx(source: Source) -> Iterator[zipfile.ZipFile | None]:
-    """Check the size of any zipped workbook, and give its archive if it is an xlsx file."""
+def _checked_archive(source: Source) -> Iterator[zipfile.ZipFile | None]:
+    """The parts of a workbook, once their size is checked; None for .xls, which is not zipped."""
     with source.path.open("rb") as file:
         if file.read(2) != b"PK":
             yield None
             return
         with zipfile.ZipFile(file) as archive:
             extents.check_archive(source, archive)
-            yield archive if "xl/workbook.xml" in archive.namelist() else None
+            yield archive
 
 
 def _visible(book: "ExcelReader", archive: zipfile.ZipFile | None) -> list[str]:
@@ -113,15 +114,15 @@ def _visible(book: "ExcelReader", archive: zipfile.ZipFile | None) -> list[str]:
     return [name for name in names if book.load_sheet(name, n_rows=0).visible == "visible"] or names
 
 
-def _load(source: Source, book: "ExcelReader", archive: zipfile.ZipFile | None, name: str) -> Sheet:
+def _load(source: Source, book: "ExcelReader", name: str, survey: Survey | None) -> Sheet:
     load = partial(book.load_sheet, name, header_row=None, skip_rows=0)
-    survey = xlsx.survey_sheet(source, archive, name) if archive else xlsx.Survey()
     texts = load(dtypes="string")
-    if not archive:
+    if survey is None:
         # The size of the file stands in for a count of its cells.
         last = f"in row {texts.height} or column {texts.width}"
         area, size = texts.height * texts.width, source.path.stat().st_size
         extents.check_sheet(source, name, last, area, size)
+        survey = Survey()
     # fastexcel gives a column one type, so a cell's own shows only in which types it can take:
     # numbers and booleans alone can be boolean. As text, a number is rounded.
     frames = texts.to_polars(), load(dtypes="float").to_polars(), load(dtypes="boolean").to_polars()
@@ -129,11 +130,18 @@ def _load(source: Source, book: "ExcelReader", archive: zipfile.ZipFile | None, 
     for position, (text, number, boolean) in enumerate(zip(*frames, strict=True)):
         typed = boolean.is_not_null() & ~text.is_in(["true", "false"]).fill_null(False)
         text = number.cast(pl.String).str.strip_suffix(".0").zip_with(typed, text)
-        dated = text.str.contains(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d$").fill_null(False)
-        if dated.any() and text.filter(dated).str.ends_with(" 00:00:00").all():
-            text = text.str.head(10).zip_with(dated, text)
+        text = _without_filler(text)
         if shown := survey.shown.get(survey.first_column + position):
             text = text.scatter(list(shown), list(shown.values()))
         columns.append(text.alias(str(position)))
         masks.append(typed.alias(str(position)))
-    return Sheet(name, pl.DataFrame(columns), pl.DataFrame(masks), survey)
+    return Sheet(name, pl.DataFrame(columns), pl.DataFrame(masks), survey.uncomputed)
+
+
+def _without_filler(text: pl.Series) -> pl.Series:
+    """fastexcel gives a date the time 00:00:00, and a time a date in 1899."""
+    dated = text.str.contains(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d$").fill_null(False)
+    for filler in ("^1899-12-31 ", " 00:00:00$"):
+        if dated.any() and text.filter(dated).str.contains(filler).all():
+            return text.str.replace(filler, "").zip_with(dated, text)
+    return text

@@ -4,24 +4,14 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cache
 from xml.etree.ElementTree import Element, iterparse
 
 from vbmix.io.extents import check_sheet
 from vbmix.io.sources import Source
+from vbmix.io.survey import Survey
 
 _BUILT_IN = {"18": "h:mm", "19": "h:mm:ss", "20": "h:mm", "21": "h:mm:ss", "46": "[h]:mm:ss"}
-
-
-@dataclass
-class Survey:
-    """What one sheet holds beyond its values. Rows and columns count from 0."""
-
-    first_column: int = 0
-    shown: dict[int, dict[int, str]] = field(default_factory=dict)  # by column, then by row
-    uncomputed: list[str] = field(default_factory=list)  # formulas saved without a result
-    errors: list[str] = field(default_factory=list)  # cells such as #DIV/0!
 
 
 def visible_sheets(archive: zipfile.ZipFile) -> list[str]:
@@ -35,7 +25,7 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
     lengths = [len("".join(s.itertext())) for s in _elements(archive, "xl/sharedStrings.xml", "si")]
     survey, formulas, all_zero = Survey(), [], True
     n_cells = n_characters = right = bottom = 0
-    left = 2**14
+    left = survey.first_column
     for row, column, cell in _cells(archive, _sheet_part(archive, name)):
         kind, namespace = cell.get("t", "n"), cell.tag[:-1]
         value = cell.findtext(namespace + "v")
@@ -52,7 +42,7 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
         n_characters += lengths[int(value or 0)] if kind == "s" else 0
         check_sheet(source, name, place, (bottom + 1) * (right + 1 - left), n_cells, n_characters)
         if kind == "e":
-            survey.errors.append(place)
+            survey.shown.setdefault(column, {})[row] = value or ""
         code = formats.get(cell.get("s", "")) if kind == "n" else None
         if code and (shown := _as_shown(float(value or 0), code)):
             survey.shown.setdefault(column, {})[row] = shown
