@@ -9,7 +9,6 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,12 +19,14 @@ from vbmix.io.tables import read_table
 MEASURES = ("CPU s", "wall s", "MiB")
 
 
-def write_table(path: Path, config: dict[str, Any], table: dict[str, Any]) -> None:
-    rng = np.random.default_rng(config["seed"])
-    x = rng.normal(size=(config["rows"], config["columns"]))
-    x[rng.random(x.shape) < table.get("missing", 0)] = np.nan
+def write_table(
+    path: Path, seed: int, shape: tuple[int, int], missing: float = 0, decimals: int | None = None
+) -> None:
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=shape)
+    x[rng.random(x.shape) < missing] = np.nan
     frame = pl.DataFrame(x, [f"x{number}" for number in range(x.shape[1])]).fill_nan(None)
-    frame.write_csv(path, float_precision=table.get("decimals"), null_value="NA")
+    frame.write_csv(path, float_precision=decimals, null_value="NA")
 
 
 def resident_mib(field: str) -> float:
@@ -58,10 +59,10 @@ def compare(path: Path, repeats: int) -> Row:
 def main() -> None:
     config, options = read_command_line(__doc__)
     say(machine(["polars"]))
-    rows = []
+    rows, shape = [], (config["rows"], config["columns"])
     with tempfile.TemporaryDirectory() as folder:
         for name, table in config["tables"].items():
-            write_table(path := Path(folder) / "table.csv", config, table)
+            write_table(path := Path(folder) / "table.csv", config["seed"], shape, **table)
             rows.append({"file": name, **compare(path, config["repeats"])})
     report({f"Reading {config['rows']} rows of {config['columns']} columns": rows}, options.json)
 

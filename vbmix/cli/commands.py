@@ -12,6 +12,7 @@ from vbmix.cli import models, outputs, report, suspects
 from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labels
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say, working
+from vbmix.cli.summary import Summary
 from vbmix.core.result import Description, Fit
 from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
@@ -35,7 +36,7 @@ def run_fit(
 
 def review(
     table: Table, fit: Fit, described: Description, *, profiled: bool = False
-) -> tuple[report.Summary, dict[str, bytes]]:
+) -> tuple[Summary, dict[str, bytes]]:
     """The summary, the file of suspect cells, and if `profiled` those of the profile."""
     count, worst = suspects.find(fit, [table.values])
     parts = [(table.values, described)]

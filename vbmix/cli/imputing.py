@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from vbmix.cli.destinations import imputation_files
 from vbmix.cli.loading import load_table
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say
+from vbmix.cli.summary import CheckEntry, Summary
 from vbmix.core.result import Fit
 from vbmix.jobs.checking import check_fills
 from vbmix.jobs.impute import fit_imputer
@@ -52,10 +53,11 @@ def run_impute(
             files |= dict(zip(names, map(as_csv, draws), strict=True))
         scores = _check(fitting, request) if check else None
 
-    def reviewed() -> tuple[report.Summary, dict[str, bytes]]:
+    def reviewed() -> tuple[Summary, dict[str, bytes]]:
         described = fit.describe(table.values)
         summary, listed = review(table, fit.replace(columns=table.columns), described)
-        return summary | {"check": scores, "profile": None}, listed
+        summary["check"], summary["profile"] = scores, None
+        return summary, listed
 
     outputs.deliver(files, reviewed, out, json)
     if check and not (out or json):
@@ -77,7 +79,7 @@ def _fills(filler: Fit | Filler, x: np.ndarray) -> np.ndarray:
     return filler.impute(x, np.array([column.kind == "whole" for column in filler.schema]))
 
 
-def _check(fitting: Fitting, request: Request) -> list[dict[str, Any]]:
+def _check(fitting: Fitting, request: Request) -> list[CheckEntry]:
     say("Fitting again with some cells hidden ...")
     found = check_fills(request, lambda hidden: _fills(_fit(fitting, hidden)[1], hidden.x))
-    return [entry._asdict() for entry in found]
+    return [cast(CheckEntry, entry._asdict()) for entry in found]

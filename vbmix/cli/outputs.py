@@ -16,6 +16,7 @@ from vbmix.cli import profiles, report, suspects
 from vbmix.cli.destinations import CELLS_PICTURE, FIT_FILES, PROFILE_FILES, SUSPECTS_FILE
 from vbmix.cli.interrupts import uninterrupted
 from vbmix.cli.setting import say
+from vbmix.cli.summary import Summary
 from vbmix.core.atomic import atomic_write
 from vbmix.core.result import Description, Fit
 from vbmix.io.archive import to_bytes
@@ -44,7 +45,7 @@ def write_files(out: Path, files: dict[str, bytes]) -> None:
 
 def deliver(
     files: dict[str, bytes],
-    reviewed: Callable[[], tuple[report.Summary, dict[str, bytes]]],
+    reviewed: Callable[[], tuple[Summary, dict[str, bytes]]],
     out: Path | None,
     json: bool,
 ) -> None:

@@ -1,19 +1,17 @@
 """The clusters' profile and the doubt about them, in the summary and in profile.csv."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import cast
 
 import numpy as np
 import polars as pl
 
+from vbmix.cli.summary import ColumnEntry, ProfileEntry, Summary, TypicalEntry
 from vbmix.core.result import Fit
 from vbmix.core.schema import Column
 from vbmix.core.text import aligned, one_line
 from vbmix.io.writing import csv_bytes
 from vbmix.jobs.profiling import Profile, Typical, profile_of_fit
-
-if TYPE_CHECKING:
-    from vbmix.cli.report import Summary
 
 _MOST_ROWS = 100_000
 _MOST_CLUSTERS, _MOST_COLUMNS = 10, 40
@@ -43,12 +41,12 @@ class Thinned:
         return replace(found, sizes=tuple(sizes[np.unique(labels)].astype(float).tolist()))
 
 
-def as_json(found: Profile, clusters: list[int | str]) -> list[dict[str, Any]]:
+def as_json(found: Profile, clusters: list[int | str]) -> list[ProfileEntry]:
     """The columns in order, each with an entry for each of `clusters`."""
-    entries = []
+    entries: list[ProfileEntry] = []
     for column, tells, typical in found.columns:
         own = dict(zip(found.clusters, typical, strict=True))
-        listed = [own.get(cluster, Typical(None))._asdict() for cluster in clusters]
+        listed = [cast(TypicalEntry, own.get(c, Typical(None))._asdict()) for c in clusters]
         entries.append({"column": column, "tells": tells, "typical": listed})
     return entries
 
@@ -63,10 +61,12 @@ def as_csv(found: Profile) -> bytes:
     )
 
 
-def table_lines(summary: "Summary") -> list[str]:
+def table_lines(summary: Summary) -> list[str]:
     """The clusters side by side, the most telling column first."""
     clusters, columns = summary["clusters"][:_MOST_CLUSTERS], summary["profile"] or []
-    kinds = {column["name"]: _kind(column) for column in summary["schema"]}
+    kinds: dict[str | int | None, str] = {
+        column["name"]: _kind(column) for column in summary["schema"]
+    }
     several = bool(columns) and len(clusters) > 1
     rows = [
         ["cluster", *(one_line(c["cluster"]) for c in clusters), "tells" * several],
@@ -75,7 +75,7 @@ def table_lines(summary: "Summary") -> list[str]:
     if clusters[0]["separation"] is not None:
         rows.append(["separation", *(_verdict(c["separation"]) for c in clusters), ""])
     if clusters[0]["df"] is not None:
-        rows.append(["df", *(f"{c['df']:.1f}" for c in clusters), ""])
+        rows.append(["df", *(f"{c['df'] or np.inf:.1f}" for c in clusters), ""])
     notes = [""] * len(rows)
     for entry in columns[:_MOST_COLUMNS]:
         cells = (str(Typical(**cell)) for cell in entry["typical"][:_MOST_CLUSTERS])
@@ -105,10 +105,12 @@ def doubt_lines(counts: list[int] | None, found: int) -> list[str]:
     return lines
 
 
-def _verdict(depth: float) -> str:
+def _verdict(depth: float | None) -> str:
+    if depth is None:
+        return ""
     return f"{'clear' if depth >= _CLEAR else 'fair' if depth >= _FAIR else 'weak'} {depth:.2f}"
 
 
-def _kind(column: dict[str, Any]) -> str:
+def _kind(column: ColumnEntry) -> str:
     count = len(column["levels"])
     return f"{count} level{'s' * (count != 1)}" if count else str(Column(**column))

@@ -3,11 +3,12 @@
 import json
 from collections.abc import Iterable
 from dataclasses import asdict, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from vbmix.cli import profiles
+from vbmix.cli.summary import CheckEntry, ColumnEntry, Summary, SuspectEntry
 from vbmix.cli.suspects import Suspect
 from vbmix.core.result import Description, Fit
 from vbmix.core.schema import Column
@@ -18,7 +19,6 @@ from vbmix.student.clusters import ClusterFit
 from vbmix.student.result import StudentFit
 
 MOST_SUSPECTS = 5
-Summary = dict[str, Any]  # JSON, with the keys that docs/command-line.md lists
 
 
 def summarise(
@@ -45,12 +45,12 @@ def summarise(
     schema = [replace(c, name=name) for c, name in zip(columns, named, strict=True)]
     gaps = np.where([column.kind == "ignored" for column in schema], 0, gaps)
     found = None if hasattr(fit, "nodes") else sample.profile(fit, sizes)
-    names = [fit.classes[k] if fit.classes else k for k in order]
+    names: list[int | str] = [fit.classes[k] if fit.classes else k for k in order]
     depths = dict(enumerate(fit.separation.tolist())) if isinstance(fit, ClusterFit) else {}
-    summary = {
+    summary: Summary = {
         "rows": int(sizes.sum()),
         "columns": list(named),
-        "schema": [asdict(column) for column in schema],
+        "schema": [cast(ColumnEntry, asdict(column)) for column in schema],
         "set_aside": set_aside,
         "missing_cells": int(gaps.sum()),
         "missing_by_column": {name: int(n) for name, n in zip(named, gaps, strict=True) if n},
@@ -73,10 +73,10 @@ def summarise(
         "plausible_counts": list(fit.plausible_counts)
         if isinstance(fit, ClusterFit) and depths
         else None,
-        "profile": found and profiles.as_json(found, names),
+        "profile": profiles.as_json(found, names) if found else None,
         "outliers": n_outliers,
         "suspect_cells": n_suspects if isinstance(fit, StudentFit) else None,
-        "worst_cells": [suspect._asdict() for suspect in worst[:MOST_SUSPECTS]],
+        "worst_cells": [cast(SuspectEntry, suspect._asdict()) for suspect in worst[:MOST_SUSPECTS]],
         "cells_left_out": bool(getattr(fit.model, "cells", False)),
         "status": Status(int(fit.status)).name,
         "objective": float(fit.objective),
@@ -137,7 +137,7 @@ def _cluster_lines(summary: Summary) -> list[str]:
     ]
 
 
-def check_lines(check: list[dict[str, Any]] | None) -> list[str]:
+def check_lines(check: list[CheckEntry] | None) -> list[str]:
     """The report of `impute --check`."""
     if check is None:
         return []

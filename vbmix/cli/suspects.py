@@ -28,7 +28,7 @@ def find(
     """The number of suspects, and the `most` worst of them. Only a Student mixture has any."""
     if not isinstance(fit, StudentFit):
         return 0, []
-    count, start = 0, 0
+    count, start, names = 0, 0, fit.columns or ()
     found: list[Suspect] = []
     for x in chunks:
         flag, expected, deviation = map(np.asarray, fit.cells(x))
@@ -36,9 +36,9 @@ def find(
         places = np.argwhere(flag)[np.argsort(-np.abs(deviation[flag]), kind="stable")[:most]]
         for row, position in places.tolist():
             column = fit.schema[position] if fit.schema else Column()
-            values = (_shown(column, cells[row, position]) for cells in (x, expected))
+            value, usual = (_shown(column, cells[row, position]) for cells in (x, expected))
             size = round(float(deviation[row, position]), 1)
-            found.append(Suspect(start + row + 1, fit.columns[position], *values, size))  # type: ignore
+            found.append(Suspect(start + row + 1, names[position], value, usual, size))
         found = sorted(found, key=lambda suspect: -abs(suspect.deviation))[:most]
         count, start = count + int(flag.sum()), start + len(x)
     return count, found
@@ -58,7 +58,4 @@ def _text(value: float | str) -> str:
 
 
 def _shown(column: Column, value: float) -> float | str:
-    if column.is_numeric:
-        return float(value)
-    level = column.levels[int(value)]
-    return level if isinstance(level, str) else spell(level)
+    return float(value) if column.is_numeric else _text(column.levels[int(value)])

@@ -4,7 +4,7 @@ A table passes through four stages, which `tables` runs on a whole file and `str
 
 1. `sources` unpacks the file and tells its format.
 2. `batches` gives its rows as `Cells`, through `text`, `workbooks` or `arrays`. `layout` finds
-   where the table starts, and `footers` where it ends.
+   where the table starts, and `footers` where it ends, with the `ledger` of its totals.
 3. `selection` chooses the columns, by their `roles`.
 4. `measurements` and `categories` turn them into floats.
 """

@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from vbmix.core.schema import Column, Schema
 from vbmix.io.npz import Entries, TooLargeError, allowance
 from vbmix.io.shapes import check_shapes
 
-Node = dict[str, Any] | str | float | None  # JSON
+Node: TypeAlias = dict[str, Any] | str | float | None  # JSON, which a file may fill with anything
 
 _SAVABLE = {
     "StudentFit": ("StudentMixture", "StudentFit"),
@@ -51,7 +51,7 @@ def to_bytes(fit: Record) -> bytes:
         raise TypeError(
             f"Only a fit, ensemble or BinCounts can be saved, not a {type(fit).__name__}.{advice}"
         )
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, np.ndarray] = {}
     header = {
         "format": "vbmix",
         "format_version": FORMAT_VERSION,
@@ -59,17 +59,18 @@ def to_bytes(fit: Record) -> bytes:
         "content": _encode(fit, "counts" if type(fit).__name__ == "BinCounts" else "fit", arrays),
     }
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, header=json.dumps(header), **arrays)
+    np.savez_compressed(buffer, header=json.dumps(header), **arrays)  # type: ignore[arg-type]
     if sum(array.nbytes + 1024 for array in arrays.values()) > allowance(buffer.tell()):
         # So regular that `load` would refuse it, as a grid of empty bins can be.
-        np.savez(buffer := io.BytesIO(), header=json.dumps(header), **arrays)
+        np.savez(buffer := io.BytesIO(), header=json.dumps(header), **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote. It holds NumPy arrays, so no digit is lost; no code is run.
 
-    Only the arrays that the header names are read, once their sizes and shapes have been checked.
+    The result is of whichever class was saved. Only the arrays that the header names are read,
+    once their sizes and shapes have been checked.
     """
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
@@ -77,9 +78,9 @@ def load(path: str | os.PathLike[str]) -> Any:
         with _blaming(path):
             entries = Entries(path, zipfile.ZipFile(file))
             text = _header_text(entries)
-        header = _parse_header(path, text)
+        content, version = _parse_header(path, text)
         with _blaming(path):
-            return _read_content(entries, header["content"], header["format_version"])
+            return _read_content(entries, content, version)
 
 
 @contextmanager
@@ -104,7 +105,9 @@ def _header_text(entries: Entries) -> str:
     return str(entries.read("header")) if not shape and dtype.kind == "U" else ""
 
 
-def _read_content(entries: Entries, content: dict[str, Any], version: int) -> Record:
+def _read_content(entries: Entries, content: Node, version: int) -> Record:
+    if not isinstance(content, dict):
+        raise ValueError("its header has no content")
     for name in _SAVABLE[content["record"]]:
         getattr(vbmix, name)  # importing a family registers its records
     named: set[str] = set()
@@ -123,7 +126,7 @@ def _read_content(entries: Entries, content: dict[str, Any], version: int) -> Re
     return _decode(content, arrays.__getitem__, version)
 
 
-def _parse_header(path: str | os.PathLike[str], text: str) -> dict[str, Any]:
+def _parse_header(path: str | os.PathLike[str], text: str) -> tuple[Node, int]:
     try:
         header = json.loads(text)
         version = header["format_version"] if header["format"] == "vbmix" else None
@@ -136,7 +139,7 @@ def _parse_header(path: str | os.PathLike[str], text: str) -> dict[str, Any]:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this vbmix "
             "reads. Upgrade vbmix."
         )
-    return header
+    return header.get("content"), version
 
 
 def _check_own(value: object, name: str) -> None:

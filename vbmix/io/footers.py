@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from vbmix.io.cells import Cells, joined, name_lines
+from vbmix.io.ledger import MOST_SUMMARIES, Ledger
 from vbmix.io.numbers import is_missing, looks_numeric
-from vbmix.io.summaries import MOST_SUMMARIES, Ledger
 
 _MOST_NOTES = 30
 _PROSE = re.compile(r"^\s*[*†©#]|\w:(\s|$)")

@@ -48,8 +48,7 @@ class Body:
 
     def count(self, row: Record, kind: str) -> int:
         """How many cells of this kind a row has in the columns of numbers."""
-        shift = max(self.width - len(row.cells), 0) if self.is_one_short(row) else 0
-        cells = [""] * shift + row.cells
+        cells = [""] * self.is_one_short(row) + row.cells
         return sum(self._kind(cells[at]) == kind for at in self.numeric if at < len(cells))
 
     def is_one_short(self, row: Record) -> bool:

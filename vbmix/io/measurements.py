@@ -21,8 +21,6 @@ from vbmix.io.numbers import (
 )
 from vbmix.io.roles import likely_gap_codes
 
-_SAY_MARK = "Say which marks decimals with --decimal . or --decimal ,"
-_OVERRIDE = "--decimal overrides this."
 _CODES = (
     "what looks like a code for a missing cell is read as a value. If it is one, use "
     "--missing={codes}"
@@ -60,7 +58,9 @@ class Measurements:
                 mark = "point" if "." in text[row] else "comma"
                 role = "decimals" if self._marks[name] in text[row] else "thousands"
                 why = ", as the other columns suggest" * bool(shown)
-                self._remark(name, f"a {mark} is taken to separate {role}{why}; {_OVERRIDE}")
+                self._remark(
+                    name, f"a {mark} is taken to separate {role}{why}; --decimal overrides this."
+                )
 
     def read(self, cells: Cells, name: str) -> tuple[np.ndarray, pl.Series]:
         """(rows,) the values of a column, and the column spelled plainly."""
@@ -151,7 +151,7 @@ def _weigh_marks(cells: Cells, text: pl.Series, row: int, shown: set[str]) -> tu
         return ".", True
     raise ValueError(
         f"{_place(cells, text.name, row)} is ambiguous: the mark may separate decimals or "
-        f"thousands. {_SAY_MARK}"
+        "thousands. Say which marks decimals with --decimal . or --decimal ,"
     )
 
 

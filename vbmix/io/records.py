@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from statistics import mode
 from typing import NamedTuple
@@ -78,13 +79,10 @@ class Splitter:
     def _quoted(self, line: str, rest: Iterator[str], number: int) -> Record:
         spaced = self.delimiter == " "
         line = line.strip() + "\n" if spaced else line.rstrip("\n") + "\n"
-
-        def reader(lines: Iterator[str], strict: bool) -> "csv._reader":  # type: ignore
-            skip = self.padded or spaced
-            return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=skip, strict=strict)
-
+        skip = self.padded or spaced
+        reader = partial(csv.reader, delimiter=self.delimiter, skipinitialspace=skip)
         try:
-            cells = next(reader(iter([line]), strict=False))
+            cells = next(reader([line]))
             if not cells[-1].endswith("\n"):
                 return Record(number, cells)
             # A quote left open would swallow the rows below it, so this one must close properly.

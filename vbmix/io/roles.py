@@ -73,7 +73,8 @@ def could_be_code(name: str, values: np.ndarray) -> bool:
 
 def likely_gap_codes(values: np.ndarray) -> list[str]:
     """Values such as -999 or 9999 that lie well beyond all the others."""
-    rest, suspects = values, []
+    rest = values
+    suspects: list[float] = []
     while ends := [end for end in _ends(rest) if _GAP_CODE.fullmatch(f"{end:.15g}")]:
         rest, suspects = rest[~np.isin(rest, ends)], suspects + ends
     low, high = _ends(rest) if suspects else (0, 0)
@@ -81,7 +82,7 @@ def likely_gap_codes(values: np.ndarray) -> list[str]:
         return []
 
     def stands_apart(end: float) -> bool:
-        gap, repeats = max(low - end, end - high), np.count_nonzero(values == end) > 1
+        gap, repeats = max(low - end, end - high), int(np.sum(values == end)) > 1
         if end == -1:
             return gap > high - low or (low >= 0 and repeats and high - low > 10)
         return gap > (high - low) / (5 if repeats else 1) or end < 0 <= low
