@@ -9,11 +9,14 @@ import atexit
 import gc
 import os
 import signal
-import socket
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import socket
 
 INTERRUPTED = 130
 _GRACE_SECONDS = 0.5  # for the exception to do its work
@@ -28,6 +31,9 @@ def ending_on_interrupt() -> Iterator[None]:
     if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield  # as in a background job, which ignores Ctrl-C
         return
+    signal.signal(signal.SIGINT, _end)  # there is nothing to tidy yet
+    import socket  # the slowest import so far
+
     bell, ear = socket.socketpair()
     bell.setblocking(False)
     threading.Thread(target=_watch, args=[ear], daemon=True).start()
@@ -68,7 +74,7 @@ def _unwind(*_: object) -> None:
         raise KeyboardInterrupt
 
 
-def _watch(ear: socket.socket) -> None:
+def _watch(ear: "socket.socket") -> None:
     """Python writes each signal's number to the socket even while the main thread is held up."""
     with ear:
         while number := ear.recv(1):

@@ -6,6 +6,7 @@ must be able to predict; both are traced, so nothing is computed.
 
 from collections.abc import Iterator
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -53,9 +54,8 @@ def _try_out(outermost: Fit) -> None:
             _expect(name, getattr(fit, name), ())
         _expect("trace", fit.trace, (fit.trace.size,))
         x = _rows_for(fit)
-        data = lay_out_for_fitting(
-            x, jnp.ones(len(x), x.dtype), None, fit.frame.origin.ravel(), levels=fit.levels
-        )
+        origin = cast(np.ndarray, fit.frame.origin.ravel())  # traced, like the rows
+        data = lay_out_for_fitting(x, jnp.ones(len(x), x.dtype), None, origin, levels=fit.levels)
         data = fit.model.prepare(data, None, None)
         start = numbered_start(fit.model, jax.random.key(0), data, np.int32(0))
         expected = dict(jax.tree.leaves_with_path(start))
