@@ -1,6 +1,5 @@
-"""Gradients through a fit: their error against central differences of refits, and their cost."""
+"""The cost of a gradient through the default fit, in fits. The tests check its accuracy."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,9 +11,6 @@ from jax import Array
 import vbmix
 from experiments import datasets, harness
 from experiments.harness import Row
-
-_INPUTS = ("cells", "weights", "prior")
-_STEP = 1e-5
 
 
 def model_with(name: str, knobs: Array) -> vbmix.StudentMixture | vbmix.GTM:
@@ -31,28 +27,13 @@ def measure(name: str, config: dict[str, Any]) -> Row:
     inputs = (x, rng.uniform(0.5, 1.5, len(x)), np.ones(3))
     probe = x[:20]
 
-    def outputs(x: Array, weights: Array, knobs: Array, tol: float) -> Array:
-        model, key = model_with(name, knobs), jax.random.key(0)
-        fit = vbmix.fit(model, key, x, weights=weights, tol=tol, max_iter=20_000)
-        return jnp.stack([fit.objective, jnp.sum(fit.means**2), fit.log_prob(probe).sum()])
+    def answer(x: Array, weights: Array, knobs: Array) -> Array:
+        fit = vbmix.fit(model_with(name, knobs), jax.random.key(0), x, weights=weights)
+        return fit.objective + jnp.sum(fit.means**2) + fit.log_prob(probe).sum()
 
-    forward: Callable[..., Array] = jax.jit(outputs)
-    backward = jax.jit(jax.grad(lambda *args: outputs(*args[:-1]) @ args[-1], (0, 1, 2)))
-    usual = model_with(name, jnp.ones(3)).default_tol
-    timed = partial(forward, *inputs, usual), partial(backward, *inputs, usual, np.ones(3))
+    timed = [partial(jax.jit(f), *inputs) for f in (answer, jax.grad(answer, (0, 1, 2)))]
     cold, warm = ([harness.seconds(work, repeats) for work in timed] for repeats in (1, 5))
-
-    row: Row = {"model": name}
-    slopes = [backward(*inputs, config["tol"], output) for output in np.eye(3)]
-    for place, label in enumerate(_INPUTS):
-        direction = rng.normal(size=inputs[place].shape)
-        above, below = (
-            forward(*inputs[:place], inputs[place] + step, *inputs[place + 1 :], config["tol"])
-            for step in (_STEP * direction, -_STEP * direction)
-        )
-        ours = np.array([np.vdot(slope[place], direction) for slope in slopes])
-        row[f"{label}, % error"] = float(100 * np.abs(ours * 2 * _STEP / (above - below) - 1).max())
-    return row | {"warm fits": warm[1] / warm[0], "cold s": cold[1], "cold fits": cold[1] / cold[0]}
+    return {"model": name, "warm fits": warm[1] / warm[0], "cold fits": cold[1] / cold[0]}
 
 
 def main() -> None:
