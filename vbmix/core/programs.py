@@ -19,7 +19,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jax.stages import Compiled, Wrapped
 
 from vbmix.core import progress, shelf
 
@@ -55,21 +55,13 @@ def call(
 
     One that is not on disk yet is built and put there. Returns None if no kept program will serve.
     """
-    folder = _FOLDER.get()
-    if (
-        folder is None
-        or folder is _UNDECIDED
-        or jax.device_count() > 1
-        or jax.config.values["jax_disable_jit"]
-    ):
+    if (folder := _folder()) is None:
         return None
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
     key = (folder, identity, structure, types, repr(tuple(jax.config.values.values())))
     if untried := key not in LOADED:
-        words = repr((_environment(), sorted(jax.config.values.items()), *map(_name, identity)))
-        name = hashlib.sha256(f"{words}{structure}{types}".encode()).hexdigest()
-        ours = _is_ours(structure)
+        name, ours = _file_name(*map(_name, identity), structure, types), _is_ours(structure)
         LOADED[key] = (_read(folder, name) or _write(folder, name, build)) if ours else None
     if (program := LOADED[key]) is None:
         return None
@@ -78,6 +70,30 @@ def call(
     except Exception:  # if the fault is the caller's, it comes again without the program
         LOADED[key] = None
         return None
+
+
+def trace_once(function: Wrapped, outline: object) -> None:
+    """Trace `function` on a pytree of shapes, unless an earlier process did so with no error."""
+    folder, name = _folder(), _file_name(_name(function), *jax.tree.flatten(outline))
+    with contextlib.suppress(OSError):
+        if folder is not None and not shelf.take(folder, name):
+            return
+    function.trace(outline)
+    with contextlib.suppress(OSError):
+        if folder is not None:
+            shelf.put(folder, name, b"")
+
+
+def _folder() -> Path | None:
+    """Where programs are kept, if they are and can be."""
+    folder = _FOLDER.get()
+    unfit = jax.device_count() > 1 or jax.config.values["jax_disable_jit"]
+    return None if folder is _UNDECIDED or unfit else folder
+
+
+def _file_name(*description: object) -> str:
+    words = repr((_environment(), sorted(jax.config.values.items()), description))
+    return hashlib.sha256(words.encode()).hexdigest()
 
 
 def _jax_keeps_them() -> bool:

@@ -32,11 +32,7 @@ def check_shapes(outline: Record) -> None:
     elif isinstance(outline, Fit):
         single = jax.tree.map_with_path(partial(_unbatched, outline.status.shape), outline)
         with jax.enable_x64(True):
-            if (folder := programs.FOLDER.get()) is None:
-                _try_out.trace(single)
-            else:
-                # Tracing would double the time of `vbmix predict`, so a pass is remembered.
-                programs.fetch(folder, __name__, single, lambda: _try_out.lower(single).compile())
+            programs.trace_once(_try_out, single)  # it would double the time of `vbmix predict`
 
 
 def _unbatched(batch: tuple[int, ...], path: jax.tree_util.KeyPath, leaf: object) -> object:
