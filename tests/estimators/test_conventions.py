@@ -1,12 +1,8 @@
-"""scikit-learn's own checks. The settings are small, since each new shape compiles."""
+"""scikit-learn's own checks: at small settings, since each new shape compiles, and at the defaults."""
 
 import jax
 import pytest
-from sklearn.utils.estimator_checks import (
-    check_classifiers_classes,
-    check_sample_weight_equivalence_on_dense_data,
-    parametrize_with_checks,
-)
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from vbmix import estimators
 
@@ -21,6 +17,7 @@ ESTIMATORS = [
     estimators.GTM((4, 4)),
     estimators.BinMarginalMixture(2),
 ]
+EXEMPT = {}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -31,9 +28,13 @@ def test_scikit_learn_checks(estimator, check):
         check(estimator)
 
 
-@pytest.mark.parametrize(
-    "check", [check_classifiers_classes, check_sample_weight_equivalence_on_dense_data]
-)
 @pytest.mark.slow
-def test_the_committee_passes_the_checks_that_its_vote_could_break(check):
-    check("MixtureClassifier", estimators.MixtureClassifier(**QUICK))
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*noise has shrunk:RuntimeWarning")
+@parametrize_with_checks(
+    [type(estimator)() for estimator in ESTIMATORS],
+    expected_failed_checks=lambda estimator: EXEMPT.get(type(estimator).__name__, {}),
+)
+def test_the_checks_at_the_defaults(estimator, check):
+    with jax.enable_x64(False):
+        check(estimator)
