@@ -31,6 +31,7 @@ COLUMNS = {
     "last digits": lambda rng, n: 1 + 1e-15 * rng.integers(0, 4, n),
 }
 SHARES = [[0.4, 0.3, 0.3], [0.98, 0.01, 0.01]]
+STARTS = st.sampled_from([1] * 7 + [None])  # the default search takes ten times as long
 
 
 @st.composite
@@ -51,28 +52,28 @@ def tables(draw):
     return table.mask(rng.random(table.shape) < draw(st.sampled_from([0.1, 0, 0.3, 0.7])))
 
 
-def cluster(table):
-    clusterer = estimators.MixtureClusterer(random_state=0).fit(table)
+def cluster(table, **options):
+    clusterer = estimators.MixtureClusterer(**options).fit(table)
     np.testing.assert_allclose(clusterer.predict_proba(table).sum(axis=1), 1)
     assert set(clusterer.labels_) <= set(range(clusterer.n_clusters_))
     assert np.isfinite(clusterer.separation_).all()
 
 
-def classify(table):
-    classifier = estimators.MixtureClassifier(random_state=0).fit(table, np.arange(len(table)) % 2)
+def classify(table, **options):
+    classifier = estimators.MixtureClassifier(**options).fit(table, np.arange(len(table)) % 2)
     np.testing.assert_allclose(classifier.predict_proba(table).sum(axis=1), 1)
 
 
-def impute(table):
-    imputer = estimators.MixtureImputer(random_state=0).set_output(transform="pandas")
+def impute(table, **options):
+    imputer = estimators.MixtureImputer(**options).set_output(transform="pandas")
     filled = imputer.fit_transform(table)
     assert np.isfinite(filled[list("abc")].to_numpy(float)).all()
     assert filled.notna().all(axis=None)
     assert ((filled == table) | table.isna()).all(axis=None)
 
 
-def detect(table):
-    detector = estimators.MixtureOutlierDetector(random_state=0).fit(table)
+def detect(table, **options):
+    detector = estimators.MixtureOutlierDetector(**options).fit(table)
     assert np.isfinite(detector.score_samples(table)).all()
 
 
@@ -83,12 +84,12 @@ def detect(table):
     phases=[Phase.generate],  # shrinking would take hundreds of fits
     suppress_health_check=list(HealthCheck),
 )
-@given(table=tables())
-def test_an_answer_is_finite_or_its_cause_is_named(job, table):
+@given(table=tables(), n_init=STARTS)
+def test_an_answer_is_finite_or_its_cause_is_named(job, table, n_init):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            job(table)
+            job(table, n_init=n_init, random_state=0)
         event("answered")
     except ValueError as error:
         # A cause is named by a `raise` of ours, and not by a library that tripped over the table.

@@ -1,4 +1,4 @@
-"""scikit-learn's own checks: at small settings, since each new shape compiles, and at the defaults."""
+"""scikit-learn's own checks, at small settings that compile quickly and at the defaults."""
 
 import jax
 import pytest

@@ -25,6 +25,9 @@ def block_shape(n_rows: int, n_columns: int, complete: bool) -> tuple[int, int]:
     block_rows = int(np.clip(cells // bucket(max(n_columns, 1), 1), 64, 1024))
     if n_rows <= block_rows:
         return 1, min(block_rows, bucket(max(n_rows, 64), 1))
+    if not complete and not needs_pilot(n_rows, PILOT_ROWS):
+        # Few of its rows share a pattern, and the kernel for the others needs far more room.
+        block_rows = max(block_rows // 4, 32)
     return bucket(-(-n_rows // block_rows), 4 if n_rows <= PILOT_ROWS else 16), block_rows
 
 
