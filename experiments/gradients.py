@@ -13,7 +13,7 @@ from experiments import datasets, harness
 from experiments.harness import Row
 
 
-def model_with(name: str, knobs: Array) -> vbmix.StudentMixture | vbmix.GTM:
+def model_with(name: str, knobs: Array) -> vbmix.Model:
     """The GTM, or a Student mixture with these tails. Three of its numbers follow `knobs`."""
     if name == "GTM":
         return vbmix.GTM((8, 8), weight_decay=0.1 * knobs[0], df=2 * knobs[1] + knobs[2])

@@ -8,7 +8,9 @@ import sys
 import time
 import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +50,11 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
         jax.block_until_ready(work())
         timings.append(time.perf_counter() - start)
     return min(timings)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def machine(packages: Iterable[str] = ()) -> str:

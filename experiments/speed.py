@@ -1,10 +1,12 @@
 """Every speed and memory figure of the Student mixture, beside its peers in one run."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from experiments import harness, speed_jobs, speed_passes, speed_script, speed_tables
 
-BENCHMARKS = {
+BENCHMARKS: dict[str, Callable[[dict[str, Any]], list[harness.Row]]] = {
     "passes": speed_passes.passes,
     "scaling": speed_passes.scaling,
     "seed_sweep": speed_jobs.seed_sweep,

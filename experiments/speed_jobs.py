@@ -1,13 +1,10 @@
 """The time and memory of whole jobs. What must be cold runs in a new process."""
 
-import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,11 +20,6 @@ from experiments.harness import Row
 from vbmix.core.planning import PILOT_ROWS, pilot_positions
 
 _STARTS = vbmix.StudentMixture.default_n_init
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def _fit_twice(x: np.ndarray, n_clusters: int) -> tuple[float, float, np.ndarray]:
@@ -47,7 +39,7 @@ def whole_job(config: dict[str, Any]) -> list[Row]:
     n_clusters = config["clusters"]
     clean, truth = datasets.t_mixture(0, config["rows"], config["columns"], n_clusters, apart=6)
     x, sound = datasets.spoil(clean, 0, missing=0.2, outliers=0.05)
-    cold, warm, ours = in_new_process(_fit_twice, x, n_clusters)
+    cold, warm, ours = harness.in_new_process(_fit_twice, x, n_clusters)
 
     centre, spread = peers.robust_units(x)
     scaled, start = (x - centre) / spread, time.perf_counter()

@@ -1,5 +1,6 @@
 """The time of one pass over the data, beside one iteration of each peer."""
 
+import os
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -14,7 +15,6 @@ from experiments.harness import Row
 
 N_COMPONENTS = 10
 MODEL = vbmix.StudentMixture(N_COMPONENTS)
-KEY = jax.random.key(0)
 
 
 def table(n_rows: int, n_columns: int, missing: float = 0.0) -> np.ndarray:
@@ -55,13 +55,22 @@ def gmmx(x: np.ndarray) -> float:
 def one_pass(x: np.ndarray, traced: bool = False) -> tuple[float, float]:
     """Cold and warm seconds for `model.step`; if `traced`, with `prepare` inside the same jit."""
     data = vbmix.prepare(x)
-    state = MODEL.init(KEY, data)
+    state = MODEL.init(jax.random.key(0), data)
     if traced:
         step = partial(
             jax.jit(lambda s, x: MODEL.step(s, vbmix.prepare(x))), state, jax.device_put(x)
         )
     else:
         step = partial(MODEL.step, state, data)
+    return harness.seconds(step), harness.seconds(step, repeats=15)
+
+
+def sharded_pass(x: np.ndarray) -> tuple[float, float]:
+    """The same with each core as a device, which must be set before JAX starts."""
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    jax.config.update("jax_enable_x64", True)
+    data = vbmix.shard(x)
+    step = partial(MODEL.step, MODEL.init(jax.random.key(0), data), data)
     return harness.seconds(step), harness.seconds(step, repeats=15)
 
 
@@ -72,6 +81,7 @@ def passes(config: dict[str, Any]) -> list[Row]:
         shape = case["rows"], case["columns"]
         x, baseline = table(*shape, case["missing"]), scikit_learn(*shape)
         timings: dict[str, tuple[float | None, float]] = {"vbmix": one_pass(x)}
+        timings["vbmix, sharded"] = harness.in_new_process(sharded_pass, x)
         if case.get("traced"):
             timings["vbmix, traced"] = one_pass(x, traced=True)
         if not case["missing"]:
@@ -97,7 +107,7 @@ def scaling(config: dict[str, Any]) -> list[Row]:
     for n_rows in (config["rows"], 10 * config["rows"]):
         x = table(n_rows, config["columns"])
         data = vbmix.prepare(x)
-        program = jax.jit(MODEL.step).lower(MODEL.init(KEY, data), data).compile()
+        program = jax.jit(MODEL.step).lower(MODEL.init(jax.random.key(0), data), data).compile()
         memory: Any = program.memory_analysis()
         rows.append(
             {

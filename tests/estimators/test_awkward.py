@@ -15,6 +15,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, event, given, settings
 from hypothesis import strategies as st
 
+from tests.tables import agreement, two_blobs
 from vbmix import estimators
 
 COLUMNS = {
@@ -98,3 +99,15 @@ def test_an_answer_is_finite_or_its_cause_is_named(job, table, n_init):
         if not (ours and last.line.startswith("raise")):
             raise
         event("refused", str(error)[:60])
+
+
+def test_units_whose_squares_overflow_change_nothing():
+    x, labels = two_blobs()
+    huge = x * [1e200, 1e-200]
+    clusterer = estimators.MixtureClusterer(random_state=0).fit(huge)
+    assert agreement(clusterer.labels_, labels) > 0.98
+    scores = [
+        estimators.MixtureOutlierDetector(random_state=0).fit(table).score_samples(table)
+        for table in (x, huge)
+    ]
+    np.testing.assert_allclose(*scores, atol=0.05)

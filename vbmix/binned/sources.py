@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.chunks import CHUNK_ROWS, is_table, iterate_chunks
+from vbmix.core.chunks import CHUNK_ROWS, Rows, is_table, iterate_chunks
 from vbmix.core.types import RowValues, Source, Table
 
 
@@ -41,7 +41,7 @@ class Reader:
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         """Yield each chunk with its weights, which are None if none were given."""
         end = 0
-        for chunk in iterate_chunks(self._tables(), self.chunk_rows):
+        for chunk in iterate_chunks(cast(Rows, self._tables()), self.chunk_rows):
             if self.n_columns not in (None, chunk.shape[1]):
                 checks.as_table(chunk, self.n_columns)
             start, end = end, end + len(chunk)

@@ -2,18 +2,18 @@
 
 import mmap
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from vbmix.core import checks
 from vbmix.core.schema import Schema, coded
+from vbmix.core.types import Table
 
 CHUNK_ROWS = 2**17
 
 # One table, several in turn, or a function that gives either.
-Rows: TypeAlias = ArrayLike | Iterable[ArrayLike] | Callable[[], ArrayLike | Iterable[ArrayLike]]
+Rows: TypeAlias = Table | Iterable[Table] | Callable[[], Table | Iterable[Table]]
 
 
 def is_table(source: object) -> bool:
@@ -40,7 +40,7 @@ def iterate_chunks(
             "To read a file in chunks, use vbmix.io.file_chunks."
         )
     n_rows, n_columns, names = 0, None, None
-    for given in tables:
+    for given in cast(Iterable[np.ndarray], tables):  # or frames, which slice alike
         names = names or checks.column_names(given)
         table = checks.match_columns(given, names)
         for start in range(0, len(table), chunk_rows):

@@ -109,7 +109,7 @@ def _is_known(name: str, value: str | int) -> bool:
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
     except jax.errors.JaxRuntimeError:
         return False
     return True

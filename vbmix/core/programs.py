@@ -128,9 +128,10 @@ def _is_ours(structure: jax.tree_util.PyTreeDef) -> bool:
     return ours and all(map(_is_ours, structure.children()))
 
 
-def _name(value: Hashable) -> str:
+def _name(value: object) -> str:
     """A static argument, named in the same way in every process."""
-    return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
+    name = getattr(value, "__qualname__", None)
+    return f"{value.__module__}.{name}" if name else repr(value)
 
 
 @functools.cache

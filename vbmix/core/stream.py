@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from vbmix.core import checks
 from vbmix.core.checkpoint import fingerprint, read_checkpoint, write_checkpoint
@@ -25,26 +24,26 @@ from vbmix.core.model import Model, numbered_start
 from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
 from vbmix.core.progress import say
 from vbmix.core.pytree import FORMAT_VERSION, Record, add
-from vbmix.core.resuming import given_state
+from vbmix.core.resuming import Start, given_state
 from vbmix.core.schema import Schema, unused
 from vbmix.core.search import opening
 from vbmix.core.status import Status
-from vbmix.core.types import FitT
+from vbmix.core.types import FitT, Key, RowValues
 
 
 def fit_stream(
     model: Model[Any, Any, Any, FitT],
-    key: Array,
+    key: Key,
     source: Rows,
     *,
-    weights: ArrayLike | None = None,
-    labels: ArrayLike | None = None,
+    weights: RowValues | None = None,
+    labels: RowValues | None = None,
     schema: Schema | None = None,
     n_init: int | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
     accelerate: Acceleration = True,
-    start: Record | ArrayLike | None = None,
+    start: Start | None = None,
     chunk_rows: int = CHUNK_ROWS,
     pilot_rows: int = PILOT_ROWS,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -69,7 +68,7 @@ def fit_stream(
         raise ValueError(
             "cells=True keeps flags for every row, so it cannot be fitted from a stream."
         )
-    if start is not None and not isinstance(start, Record) and np.ndim(start) == 1:
+    if start is not None and not isinstance(start, Record) and np.asarray(start).ndim == 1:
         raise ValueError("A stream cannot start from labels. Give means, or a fit.")
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None:
@@ -173,8 +172,8 @@ class _Stream:
     def __init__(
         self,
         source: Rows,
-        weights: ArrayLike | None,
-        labels: ArrayLike | None,
+        weights: RowValues | None,
+        labels: RowValues | None,
         schema: Schema | None,
         chunk_rows: int,
         pilot_rows: int,

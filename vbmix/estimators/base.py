@@ -26,6 +26,7 @@ from vbmix.core.types import RowValues, Seed, Table, Targets
 from vbmix.jobs.request import Request
 
 F = TypeVar("F", bound=Callable[..., object])
+T = TypeVar("T")
 
 
 def in_float64(method: F) -> F:
@@ -40,7 +41,7 @@ def in_float64(method: F) -> F:
     return wrapped  # type: ignore[return-value]
 
 
-def to_numpy(tree: object) -> Any:
+def to_numpy(tree: T) -> T:
     """Writable NumPy copies of the JAX arrays in a pytree. Random keys stay as they are."""
 
     def convert(leaf: object) -> object:
@@ -187,7 +188,7 @@ class DensityEstimator(DensityMixin, MixtureEstimator):
     def predict(self, X: Table) -> np.ndarray:
         """(n,) most probable cluster of each row."""
         X = self._validate(X)
-        return self.fit_.predict(X)
+        return np.array(self.fit_.predict(X))
 
     @in_float64
     def predict_proba(self, X: Table) -> np.ndarray:
@@ -199,7 +200,7 @@ class DensityEstimator(DensityMixin, MixtureEstimator):
     def score_samples(self, X: Table) -> np.ndarray:
         """(n,) log density of each row's observed cells."""
         X = self._validate(X)
-        return self.fit_.log_prob(X)
+        return np.array(self.fit_.log_prob(X))
 
     def score(
         self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
@@ -229,13 +230,14 @@ class DensityEstimator(DensityMixin, MixtureEstimator):
     def impute(self, X: Table) -> np.ndarray:
         """(n, d) `X` with its gaps at their conditional means."""
         X = self._validate(X)
-        return self.fit_.impute(X)
+        return np.array(self.fit_.impute(X))
 
     @in_float64
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """(n_samples, d) new rows and (n_samples,) their clusters, -1 for a background."""
         check_is_fitted(self)
-        return self.fit_.sample_with_labels(to_key(self.random_state), n_samples)
+        rows, labels = self.fit_.sample_with_labels(to_key(self.random_state), n_samples)
+        return np.array(rows), np.array(labels)
 
     def _publish(self, result: Any) -> None:
         self.weights_, self.means_ = np.array(result.weights), np.array(result.means)

@@ -37,6 +37,8 @@ class BinMarginalMixture(DensityEstimator):
     objective_, converged_, n_iter_, fit_
     """
 
+    fit_: BinMarginalFit
+
     def __init__(
         self,
         n_components: int = 2,

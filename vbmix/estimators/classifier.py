@@ -16,6 +16,7 @@ from vbmix.core.types import Numbers, RowValues, Seed, Table, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.classify import classify, with_shares
+from vbmix.student.committee import ClassifierFit
 
 
 class MixtureClassifier(ClassifierMixin, TableEstimator):
@@ -48,6 +49,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     ----------
     classes_, schema_, converged_, n_iter_, fit_
     """
+
+    fit_: ClassifierFit
 
     def __init__(
         self,
@@ -114,7 +117,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     def predict_proba(self, X: Table) -> np.ndarray:
         """(n, classes) probabilities, in the order of `classes_`."""
         X = self._validate(X)
-        return self.fit_.predict_proba(X)
+        return np.array(self.fit_.predict_proba(X))
 
     def predict(self, X: Table) -> np.ndarray:
         """(n,) most probable class."""

@@ -45,6 +45,8 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     n_clusters_, schema_, converged_, n_iter_
     """
 
+    fit_: ClusterFit
+
     def __init__(
         self,
         n_clusters: int | str = "auto",

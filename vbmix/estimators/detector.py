@@ -1,8 +1,9 @@
 """Outlier detection with a Student mixture."""
 
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
+from jax import Array
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,6 +16,7 @@ from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.detect import fit_detector, fit_ranking, score_rows
 from vbmix.student.cells import Cells
 from vbmix.student.outliers import Outliers
+from vbmix.student.result import StudentFit
 
 
 class MixtureOutlierDetector(OutlierMixin, TableEstimator):
@@ -39,6 +41,8 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         log(level); `decision_function` is `score_samples` less this.
     ranking_, schema_, converged_, n_iter_, fit_
     """
+
+    fit_: StudentFit
 
     def __init__(
         self,
@@ -97,7 +101,8 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     def outliers(self, X: Table) -> Outliers:
         """Each row's latent scale, tail probability and background probability, and our flag."""
         X = self._validate(X)
-        return self.fit_.outliers(X, self.level)._replace(flag=self._score(X) < self.offset_)
+        flag = cast(Array, self._score(X) < self.offset_)
+        return self.fit_.outliers(X, self.level)._replace(flag=flag)
 
     @in_float64
     def cells(self, X: Table) -> Cells:
@@ -106,8 +111,8 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         A category's expected value is a level, so with text `expected` is an array of objects.
         """
         X = self._validate(X)
-        cells = to_numpy(self.fit_.cells(X))
-        return cells._replace(expected=decoded(cells.expected, self.schema_))
+        cells = self.fit_.cells(X)
+        return cells._replace(expected=cast(Array, decoded(np.array(cells.expected), self.schema_)))
 
     @in_float64
     def score_samples(self, X: Table) -> np.ndarray:

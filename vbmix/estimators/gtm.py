@@ -33,6 +33,8 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
     weights_, objective_, converged_, n_iter_, fit_
     """
 
+    fit_: GTMFit
+
     def __init__(
         self,
         grid: tuple[int, ...] = (16, 16),
@@ -70,13 +72,13 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
     def transform(self, X: Table) -> np.ndarray:
         """(n, L) positions on the map, in [-1, 1]."""
         X = self._validate(X)
-        return self.fit_.project(X, self.projection)
+        return np.array(self.fit_.project(X, self.projection))
 
     @in_float64
     def inverse_transform(self, X: Table) -> np.ndarray:
         """(n, d) images of (n, L) positions on the map."""
         check_is_fitted(self)
-        return self.fit_.inverse(X)
+        return np.array(self.fit_.inverse(X))
 
     @in_float64
     def outliers(self, X: Table, level: float = 0.01) -> GTMOutliers:

@@ -51,6 +51,8 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     n_components_, schema_, converged_, n_iter_
     """
 
+    fit_: StudentFit
+
     def __init__(
         self,
         n_components: int | str = "auto",
@@ -152,7 +154,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         within(request.schema, self.min_value, self.max_value)  # refuses bad bounds before the work
         return fit_imputer(request, count_or_auto("n_components", self.n_components))
 
-    def _filler(self) -> Any:
+    def _filler(self) -> Any:  # a `Filler`; or the single fit of an imputer pickled by 0.1
         if hasattr(self, "_fitted_filler"):
             schema = within(self.schema_, self.min_value, self.max_value)
             return self._fitted_filler.replace(schema=schema)

@@ -35,6 +35,8 @@ class LaplaceMixture(DensityEstimator):
     objective_, converged_, n_iter_, fit_
     """
 
+    fit_: LaplaceFit
+
     def __init__(
         self,
         n_components: int = 1,

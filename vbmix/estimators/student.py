@@ -52,6 +52,8 @@ class StudentMixture(TableEstimator, DensityEstimator):
     n_clusters_, background_weight_, lower_bound_, converged_, n_iter_, fit_
     """
 
+    fit_: StudentFit
+
     def __init__(
         self,
         n_components: int | str = "auto",

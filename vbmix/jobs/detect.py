@@ -21,6 +21,7 @@ from vbmix.jobs.request import Request, is_usable
 from vbmix.student.model import StudentMixture
 from vbmix.student.outliers import Outliers
 from vbmix.student.result import StudentFit
+from vbmix.student.separation import Shapes
 from vbmix.student.short import fit_shortly
 from vbmix.student.surprise import log_tail
 
@@ -122,15 +123,13 @@ def _in_core(sample: Request, detailed: StudentFit) -> np.ndarray:
 
 def _ordinary_rows(rng: np.random.Generator, fit: StudentFit) -> np.ndarray:
     """Draws from the clusters, without the background. `fit.sample` takes seconds to compile."""
-    weights, means, scales, df = (
-        np.asarray(a) for a in (fit.weights, fit.means, fit.scales, fit.df)
-    )
-    spread, parts = np.asarray(fit.frame.spread), []
+    weights, df, (means, scales) = np.asarray(fit.weights), np.asarray(fit.df), Shapes.of(fit)
+    frame, parts = jax.tree.map(np.asarray, fit.frame), []
     for k, count in enumerate(rng.multinomial(_DRAWS, weights / weights.sum())):
-        root = np.linalg.cholesky(scales[k] / np.outer(spread, spread)) * spread[:, None]
-        freedom = min(df[k], 1e7)
+        root, freedom = np.linalg.cholesky(scales[k]), min(df[k], 1e7)
         latent = np.maximum(rng.chisquare(freedom, (count, 1)) / freedom, 1e-100)
-        numbers = means[k] + rng.normal(size=(count, len(spread))) @ root.T / np.sqrt(latent)
+        standard = means[k] + rng.normal(size=(count, len(root))) @ root.T / np.sqrt(latent)
+        numbers = frame.origin + (frame.centre + frame.spread * standard)
         tables = [np.asarray(table)[k] for table in fit.level_probabilities]
         codes = [rng.choice(len(table), count, p=table / table.sum()) for table in tables]
         parts.append(join(numbers, np.column_stack(codes) if codes else None, fit.levels))

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from vbmix.core.planning import bucket
+from vbmix.core.types import HostOrDevice
 from vbmix.student.result import StudentFit
 from vbmix.student.state import StudentState
 
@@ -26,7 +27,7 @@ def padded(lean: StudentState, full: StudentState) -> StudentState:
     """`lean` with the components that were cut from `full` back in place, switched off."""
     size, whole = len(lean.posterior.mean), len(full.posterior.mean)
 
-    def fill(own: np.ndarray, spare: np.ndarray) -> np.ndarray:
+    def fill(own: HostOrDevice, spare: HostOrDevice) -> np.ndarray:
         return np.concatenate([own[:size], spare[size:whole], own[size:]])
 
     lean, full = jax.device_get((lean, full))

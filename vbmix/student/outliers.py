@@ -7,7 +7,7 @@ from jax import Array
 
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.special import t_tail_on_host, t_tail_probability
-from vbmix.core.types import Scalar
+from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.student.predictive import Rows
 
 
@@ -56,6 +56,7 @@ def score_rows(df: Array, rows: Remoteness, level: Scalar) -> Outliers:
     xp = array_module(on_host := is_concrete((df, rows, level)))
     df, rows = xp.asarray(df)[None], jax.tree.map(xp.asarray, rows)
     cells, seen = xp.maximum(rows.n_observed, 1).astype(df.dtype)[:, None], rows.n_observed > 0
+    further: HostOrDevice
     if on_host:
         further = t_tail_on_host(rows.distance, cells, df, where=rows.shares > 0)
     else:

@@ -39,9 +39,15 @@ class Shapes(NamedTuple):
     @staticmethod
     def of(fit: StudentFit, units: StudentFit | None = None) -> "Shapes":
         """In the standard units of `units`, which are the fit's own by default."""
-        frame = jax.tree.map(np.asarray, (units or fit).frame)
-        means = (np.asarray(fit.means) - frame.origin - frame.centre) / frame.spread
-        return Shapes(means, np.asarray(fit.scales) / np.outer(frame.spread, frame.spread))
+        own, unit = jax.tree.map(np.asarray, (fit.frame, (units or fit).frame))
+        # Not by way of the table's units, in which a variance can overflow.
+        relative = own.replace(
+            origin=np.zeros_like(own.origin),
+            centre=((own.origin - unit.origin) + (own.centre - unit.centre)) / unit.spread,
+            spread=own.spread / unit.spread,
+        )
+        seen = fit.replace(state=fit.state.replace(frame=relative))
+        return Shapes(np.asarray(seen.means), np.asarray(seen.scales))
 
     def discriminant(self, first: int, second: int) -> tuple[np.ndarray, float, np.ndarray]:
         """The linear log odds of `second`, the centres' gap along it, and (2,) their variances."""

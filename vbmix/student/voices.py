@@ -86,7 +86,7 @@ class Voice(Record):
 
     def ask(self, x: np.ndarray, asked: np.ndarray) -> Answer:
         """About the (n, numbers) gaps that are `asked`, each given its row."""
-        members = np.flatnonzero(self.ensemble.shares)
+        members = np.flatnonzero(self.ensemble.shares).tolist()
         return self._ask(x, asked, _only_gaps, ((number, np.arange(len(x))) for number in members))
 
     def _ask(
