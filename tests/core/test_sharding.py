@@ -43,3 +43,19 @@ def test_uneven_shards_match_one_device(n_processes, n_devices):
         (order, others), (same_order, own) = (result["refusals"] for result in results)
         assert order == same_order and "their order" in order
         assert "Process 1 refused" in others and "infinite in row" in own
+
+
+def test_a_wide_table_does_not_deadlock_devices_that_hold_every_thread():
+    program = """
+import jax, numpy, vbmix
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+data = vbmix.shard(numpy.random.default_rng(0).normal(size=(4096, 32)))
+model = vbmix.StudentMixture(10)
+state = model.init(jax.random.key(0), data)
+for _ in range(100):
+    objective = float(model.step(state, data)[1].objective)
+print(objective / 4096 / 32)
+"""
+    output = subprocess.check_output([sys.executable, "-c", program], timeout=200)
+    assert float(output) == pytest.approx(-np.log(2 * np.pi * np.e) / 2, abs=0.1)

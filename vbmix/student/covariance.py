@@ -6,6 +6,8 @@ prior on a precision is a Wishart; for "diag" one Wishart of order 1 for each co
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -72,7 +74,7 @@ class Structure(NamedTuple):
 
     def factor(self, matrix: Array) -> Array:
         """The lower Cholesky factor."""
-        return jnp.sqrt(matrix) if self.diagonal else jnp.linalg.cholesky(matrix)
+        return jnp.sqrt(matrix) if self.diagonal else _each(jnp.linalg.cholesky, matrix)
 
     def square(self, factor: Array) -> Array:
         return factor**2 if self.diagonal else factor @ jnp.swapaxes(factor, -1, -2)
@@ -83,7 +85,7 @@ class Structure(NamedTuple):
         if self.diagonal:
             return factor**-2, log_det
         identity = self.from_diagonal(jnp.ones(factor.shape[:-1], factor.dtype))
-        whitener = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+        whitener = _each(partial(jax.scipy.linalg.solve_triangular, lower=True), factor, identity)
         return jnp.swapaxes(whitener, -1, -2) @ whitener, log_det
 
     def gamma_shapes(self, dof: Array, n_columns: int) -> Array:
@@ -119,3 +121,13 @@ STRUCTURES = {
     "diag": Structure(diagonal=True),
     "spherical": Structure(diagonal=True, isotropic=True),
 }
+
+
+def _each(routine: Callable[..., Array], *matrices: Array) -> Array:
+    """A LAPACK routine on a batch, taken in turn if the processor stands in for several devices.
+
+    jaxlib shares a batch among its threads and waits, for ever if the devices hold them all.
+    """
+    if matrices[0].ndim > 2 and jax.default_backend() == "cpu" and jax.local_device_count() > 1:
+        return jax.lax.map(lambda one: routine(*one), matrices)
+    return routine(*matrices)
