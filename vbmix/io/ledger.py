@@ -6,13 +6,14 @@ from decimal import Decimal
 
 import numpy as np
 
-from vbmix.io.cells import Cells, name_lines
+from vbmix.io.cells import Cells, joined, name_lines
 from vbmix.io.numbers import are_numbers, is_missing, looks_numeric, parse, sample_of, shown_mark
 from vbmix.io.summaries import Candidate, Tally
 
 MOST_SUMMARIES = 8
 _JUDGED_COLUMNS = 50
 _GLANCED_ROWS = 200  # of each batch
+_GLANCES_AT_ONCE = 10  # so few rows cost only the calls, but each keeps its batch in memory
 # A label never decides. It only lowers how much the arithmetic has to show.
 _LABEL = re.compile(
     r"(?i)^\W*((grand |sub)?totals?|sum|summe|mean|average|avg|median|sd|std|stdev|min|max)\b"
@@ -39,10 +40,17 @@ class Ledger:
         usual = "," if set(shown.values()) - {None} == {","} else "."
         self.marks = {name: mark or usual for name, mark in shown.items()}
         self.sample = self.nothing = Tally.of(np.empty((len(self.marks), 0)))
+        self._glanced: list[Cells] = []
 
     def add(self, cells: Cells) -> None:
-        some = cells[:: len(cells) // _GLANCED_ROWS + 1]
-        self.sample = self.sample.plus(Tally.of(self._values(some)))
+        self._glanced.append(cells[:: len(cells) // _GLANCED_ROWS + 1])
+        if len(self._glanced) == _GLANCES_AT_ONCE:
+            self._tally_glances()
+
+    def _tally_glances(self) -> None:
+        if self._glanced:
+            self.sample = self.sample.plus(Tally.of(self._values(joined(self._glanced))))
+        self._glanced = []
 
     def _tally_above(self, line: int) -> Tally:
         tally = self.nothing
@@ -52,6 +60,7 @@ class Ledger:
 
     def count_summaries(self, cells: Cells, notes: list[str]) -> int:
         """How many of the table's last rows, which are `cells`, summarise the others."""
+        self._tally_glances()
         values, n_rows = self._values(cells), len(cells)
         first = max(n_rows - MOST_SUMMARIES, 0)
         rows = {at: self._candidate(cells, values, at) for at in range(first, n_rows)}
