@@ -69,7 +69,8 @@ def impute(table, **options):
     imputer = estimators.MixtureImputer(**options).set_output(transform="pandas")
     filled = imputer.fit_transform(table)
     assert np.isfinite(filled[list("abc")].to_numpy(float)).all()
-    assert filled.notna().all(axis=None)
+    set_aside = [column.name for column in imputer.schema_ if column.kind == "ignored"]
+    assert filled.drop(columns=set_aside).notna().all(axis=None)
     assert ((filled == table) | table.isna()).all(axis=None)
 
 

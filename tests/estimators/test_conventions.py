@@ -17,7 +17,12 @@ ESTIMATORS = [
     estimators.GTM((4, 4)),
     estimators.BinMarginalMixture(2),
 ]
-EXEMPT = {}
+NO_QUOTA = "It wants a row of clean normal blobs flagged, and none is as rare as level=0.01."
+EXEMPT = {
+    "MixtureOutlierDetector": dict.fromkeys(
+        ["check_outliers_fit_predict", "check_outliers_train"], NO_QUOTA
+    )
+}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -34,6 +39,7 @@ def test_scikit_learn_checks(estimator, check):
 @parametrize_with_checks(
     [type(estimator)() for estimator in ESTIMATORS],
     expected_failed_checks=lambda estimator: EXEMPT.get(type(estimator).__name__, {}),
+    xfail_strict=True,
 )
 def test_the_checks_at_the_defaults(estimator, check):
     with jax.enable_x64(False):
