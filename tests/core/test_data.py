@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vbmix
-from tests.tables import blank
+from tests.tables import MIXED_LEVELS, blank, mixed_codes
 from vbmix.core.chunks import equal_chunks
+from vbmix.core.data import lay_out, with_blanks
 from vbmix.core.frame import robust_frame
 
 
@@ -34,6 +35,24 @@ def test_complete_rows_are_kept_apart_from_incomplete_ones():
     data = vbmix.prepare(x)
     assert data.widths[0] == 0
     assert np.count_nonzero(np.asarray(data.most_missing)) == 1
+
+
+def test_rows_stay_whole_when_blanked_cells_sort_them_again():
+    x, labels = mixed_codes(missing=0)
+    x, labels, weights = np.tile(x, (3, 1)), np.tile(labels, 3), np.arange(1.0, 1201)
+    data = lay_out(x, weights, labels, np.zeros(2), levels=MIXED_LEVELS)
+    numbers = x[:, [1, 3]]
+    blanked = jax.jit(with_blanks, static_argnums=2)(
+        data, np.where(data.values > 4, np.nan, data.values), (0, 2)
+    )
+    block, rows = blanked.as_one_block(), np.ravel(blanked.rows)
+    real = np.argsort(rows)[:1200]
+    np.testing.assert_array_equal(block.values.T[real], np.where(numbers > 4, np.nan, numbers))
+    np.testing.assert_array_equal(blanked.unblanked().as_one_block().values.T[real], numbers)
+    np.testing.assert_array_equal(block.codes.T[real], x[:, [0, 2, 4]])
+    np.testing.assert_array_equal(block.weights[real], weights)
+    np.testing.assert_array_equal(block.labels[real], labels)
+    assert blanked.most_missing[0] == 0 and blanked.most_missing[-1] == 2
 
 
 def test_one_wild_cell_does_not_set_the_frame():

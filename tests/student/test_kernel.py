@@ -6,7 +6,7 @@ import pytest
 from scipy.special import logsumexp
 
 import vbmix
-from tests.tables import KEY, t_table
+from tests.tables import KEY, blank, t_table
 from vbmix.core.compiling import quick_jit
 from vbmix.student.estep import e_step
 from vbmix.student.expectations import expectations
@@ -27,7 +27,7 @@ def textbook(state, expected, x, weights):
     means, covariances = np.asarray(state.posterior.mean), np.linalg.inv(expected.precision)
     base = expected.log_weight[:-1] + (expected.log_det - expected.distance_offset) / 2
     base = np.asarray(base) + np.linalg.slogdet(covariances)[1] / 2
-    evidence, first, second = 0, np.zeros((3, 4)), np.zeros((3, 4, 4))
+    evidence, first, second = 0, np.zeros_like(means), np.zeros_like(covariances)
     for seen in np.unique(~np.isnan(z), axis=0)[int(np.isnan(z).all(axis=1).any()) :]:
         rows = (~np.isnan(z) == seen).all(axis=1)
         observed = covariances[:, seen][:, :, seen]
@@ -60,7 +60,18 @@ def long_table():
 def test_all_kernels_match_the_textbook(long_table, distance):
     x, labels, weights = long_table
     x = x + distance * labels[:, None]
-    data = vbmix.prepare(x, weights)
+    assert_textbook(vbmix.prepare(x, weights), x, weights)
+
+
+def test_a_kernel_with_slots_to_spare_matches_the_textbook():
+    rng = np.random.default_rng(0)
+    x = blank(rng.normal(size=(200, 9)) @ rng.normal(size=(9, 9)), 0.2)
+    data = vbmix.prepare(x).replace(widths=(9,))
+    assert 2 < data.most_missing.max() < 9
+    assert_textbook(data, x, np.ones(200))
+
+
+def assert_textbook(data, x, weights):
     state = MODEL.init(KEY, data)
     for _ in range(3):
         state = MODEL.step(state, data)[0]

@@ -162,3 +162,15 @@ def test_draws_on_the_host_have_the_conditional_moments():
     draws = with_drawn_gaps(np.random.default_rng(0), fit, *many).reshape(-1, 2, 4)
     np.testing.assert_allclose(draws.mean(axis=0), means[:2], atol=0.03)
     np.testing.assert_allclose(draws.std(axis=0), sd[:2], rtol=0.05, atol=1e-9)
+
+
+def test_a_subclass_keeps_its_own_starts():
+    class OneComponent(StudentMixture):
+        def start(self, key, data, number):
+            state = super().start(key, data, number)
+            return state.replace(active=state.active.at[1:-1].set(False))
+
+    data = vbmix.prepare(t_table()[0])
+    own, usual = (kind(3).init(KEY, data) for kind in (OneComponent, StudentMixture))
+    assert own.active[:-1].tolist() == [True, False, False] and usual.active.all()
+    np.testing.assert_allclose(own.posterior.mean, usual.posterior.mean, atol=1e-9)

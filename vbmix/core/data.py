@@ -1,5 +1,6 @@
 """The blocked layout of a table, built on the host when it is concrete and in JAX when traced."""
 
+import math
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -244,9 +245,7 @@ def lay_out(
         return xp.pad(array, after, constant_values=padding)[source]
 
     values = xp.swapaxes(arrange((x - origin[None]).astype(dtype), 0), 1, 2)
-    gaps = xp.isnan(values)
-    most_missing = gaps.sum(axis=1, dtype=np.int32).max(axis=1)
-    one_pattern = (gaps == gaps[:, :, :1]).all(axis=(1, 2))
+    most_missing, one_pattern = _describe_gaps(xp.isnan(values))
     if not n_columns:
         widths = (0,)
     elif widths is None:
@@ -267,6 +266,32 @@ def lay_out(
         codes=None if codes is None else xp.swapaxes(arrange(codes.astype(dtype), 0), 1, 2),
         levels=levels,
     )
+
+
+def with_blanks(data: Data, values: Array, widths: tuple[int, ...]) -> Data:
+    """`data` with `values`, which have more gaps, in a layout that does not depend on which.
+
+    The rows are sorted again, so that those with no gap keep their cheap kernel.
+    """
+    data = data.replace(values=values, as_read=data.values, widths=widths, pilot=None)
+    if data.mesh is None:  # between devices, rows stay where they are
+        planned = block_shape(data.weights.size, data.n_columns, complete=False)[1]
+        order = _pattern_order(jnp.isnan(data.as_one_block().values).T)
+        order = order.reshape(-1, math.gcd(planned, data.weights.shape[1]))
+
+        def arrange(blocks: Array) -> Array:
+            rows = jnp.moveaxis(blocks, -1, 1).reshape(order.size, *blocks.shape[1:-1])
+            return jnp.moveaxis(rows[order], 1, -1)
+
+        names = ("values", "as_read", "codes", "weights", "labels", "rows")
+        data = data.replace(**jax.tree.map(arrange, {name: getattr(data, name) for name in names}))
+    most_missing, one_pattern = _describe_gaps(jnp.isnan(data.values))
+    return data.replace(most_missing=most_missing, one_pattern=one_pattern)
+
+
+def _describe_gaps(gaps: Array) -> tuple[Array, Array]:
+    """Each block's `most_missing` and `one_pattern`."""
+    return gaps.sum(axis=1, dtype=np.int32).max(axis=1), (gaps == gaps[:, :, :1]).all(axis=(1, 2))
 
 
 def _pattern_order(missing: HostOrDevice) -> HostOrDevice:

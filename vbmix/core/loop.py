@@ -24,6 +24,7 @@ from vbmix.core.types import DataT, FitT, HostOrDevice, Scalar, StateT, Statisti
 # What the next pass evaluates: the first or second point of a cycle, or the extrapolation.
 _FIRST, _SECOND, _LEAP = 0, 1, 2
 _CYCLE = 3
+_SPURT = 2  # a run speeds up as it leaves a saddle; with 1, a winner in twenty would be dropped
 _REACH_FACTOR = 4.0
 
 Acceleration = bool | Literal["anderson"]
@@ -175,10 +176,10 @@ def converge(
 
 
 def _falls_short(run: Run, limit: HostOrDevice, goal: HostOrDevice) -> Array:
-    """Whether it would miss `goal` even at the pace of its last cycle. Paces nearly always fall."""
+    """Whether it would miss `goal` even at twice the pace of its last cycle."""
     pace = (run.objective - run.trace[jnp.maximum(run.n_iter - 1 - _CYCLE, 0)]) / _CYCLE
     left = (limit - run.n_iter).astype(pace.dtype)
-    return (run.n_iter > _CYCLE) & (run.objective + pace * left < goal)
+    return (run.n_iter > _CYCLE) & (run.objective + _SPURT * pace * left < goal)
 
 
 def _from_memory(before: Array, plain: Progress, memory: Memory, threshold: HostOrDevice) -> _Carry:

@@ -1,5 +1,6 @@
 """The protocol between a model family and the loop."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, cast
 
@@ -117,6 +118,10 @@ class Model(Record, Generic[StateT, DataT, StatisticsT, FitT]):
         """The body of `step`."""
         return self.update(state, self.statistics(state, data))
 
+    def starter(self, key: Key, sample: DataT) -> Callable[[np.int32 | Array], StateT]:
+        """From a number to that start, compiled. Override it if the starts can share work."""
+        return partial(_start, self, key, sample)
+
     def coordinates(self, state: StateT) -> object:
         """All that a step changes, as unconstrained floats for SQUAREM; None to go without it."""
         return None
@@ -156,7 +161,6 @@ class Model(Record, Generic[StateT, DataT, StatisticsT, FitT]):
         raise NotImplementedError
 
 
-@partial(quick_jit, work="brief")
 def numbered_start(
     model: Model[StateT, DataT, StatisticsT, FitT],
     key: Key,
@@ -164,6 +168,16 @@ def numbered_start(
     number: np.int32 | Array,
 ) -> StateT:
     """`model.start`, compiled, with a key for each number."""
+    return model.starter(key, sample)(number)
+
+
+@partial(quick_jit, work="brief")
+def _start(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    sample: DataT,
+    number: np.int32 | Array,
+) -> StateT:
     # If the table is a constant of an enclosing jit, XLA would sort it while compiling, slowly.
     sample = jax.lax.optimization_barrier(sample)
     return model.start(jax.random.fold_in(key, number), sample, cast(Array, number))

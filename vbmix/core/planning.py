@@ -27,7 +27,7 @@ def block_shape(n_rows: int, n_columns: int, complete: bool) -> tuple[int, int]:
         return 1, min(block_rows, bucket(max(n_rows, 64), 1))
     if not complete and not needs_pilot(n_rows, PILOT_ROWS):
         # Few of its rows share a pattern, and the kernel for the others needs far more room.
-        block_rows = max(block_rows // 4, 32)
+        block_rows = max(block_rows // 4, 64)
     return bucket(-(-n_rows // block_rows), 4 if n_rows <= PILOT_ROWS else 16), block_rows
 
 
@@ -56,7 +56,7 @@ def align_patterns(
 
 
 def plan_widths(
-    known: tuple[np.ndarray, np.ndarray] | None,
+    known: tuple[HostOrDevice, HostOrDevice] | None,
     n_blocks: int,
     block_rows: int,
     n_columns: int,
@@ -71,7 +71,7 @@ def plan_widths(
         # Cover every case, assuming that blocks with few gaps are the common ones.
         needs = np.ceil(n_columns * np.linspace(0, 1, n_blocks + 1)[1:] ** 2).astype(int)
         return (0, *_cheapest_widths(needs, n_columns, block_rows, common, passes))
-    most_missing, one_pattern = known
+    most_missing, one_pattern = map(np.asarray, known)
     if not most_missing.any():
         return (0,)
     # Rounding the top up lets the folds of a cross-validation share their kernels.

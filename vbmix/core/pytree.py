@@ -50,9 +50,15 @@ class Record:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(record: Record) -> tuple[list[tuple[object, object]], tuple[Hashable, ...]]:
-            leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
-            return leaves, tuple(getattr(record, name) for name in fixed)
+        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+        def flatten(record: Record) -> tuple[list[object], tuple[Hashable, ...]]:
+            leaves = [getattr(record, name) for name in traced]
+            return leaves, tuple([getattr(record, name) for name in fixed])
+
+        def with_keys(record: Record) -> tuple[list[tuple[object, object]], tuple[Hashable, ...]]:
+            leaves, structure = flatten(record)
+            return list(zip(keys, leaves, strict=True)), structure
 
         def unflatten(structure: tuple[Hashable, ...], leaves: Iterable[object]) -> Record:
             # JAX rebuilds records around placeholders, which __post_init__ must not judge.
@@ -60,7 +66,7 @@ class Record:
             vars(record).update(zip(fixed + traced, (*structure, *leaves), strict=True))
             return record
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
         if cls.__module__.startswith("vbmix."):
             RECORD_TYPES[cls.__name__] = cls
 

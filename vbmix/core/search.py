@@ -96,13 +96,14 @@ def _search_now(
     n_moves, patience = model.move_budget()
     trace = np.zeros(budget.max_iter, data.total_weight.dtype)
     trial = (trace, 0, max(tol, _TRIAL_TOL), min(budget.max_iter, model.trial_iter), budget)
-    best = _converge(model, numbered_start(model, key, data, np.int32(0)), data, *trial)
+    start = model.starter(key, data)
+    best = _converge(model, start(np.int32(0)), data, *trial)
     total_weight, failures = np.asarray(data.total_weight), 0
     bar = _bar(model, jax.device_get(best), total_weight)
     for number in np.arange(1, budget.n_init + n_moves, dtype=np.int32):
         if number < budget.n_init:
             progress.say(f"Start {number + 1} of {budget.n_init}")
-            state = numbered_start(model, key, data, number)
+            state = start(number)
         elif failures < patience:
             progress.say(f"Move {number - budget.n_init + 1}")
             state = _numbered_move(model, key, best.state, data, number, np.int32(failures))
@@ -129,11 +130,11 @@ def _search_traced(
     budget: Budget,
 ) -> Run[StateT]:
     n_moves, patience = model.move_budget()
-    final = budget.n_init + n_moves
+    final, start = budget.n_init + n_moves, model.starter(key, data)
 
     def one_round(carry: tuple[Array, Array, Run[StateT]]) -> tuple[Array, Array, Run[StateT]]:
         number, failures, best = carry
-        proposals = [lambda: numbered_start(model, key, data, number), lambda: best.state]
+        proposals = [lambda: start(number), lambda: best.state]
         if n_moves:
             proposals.append(lambda: _numbered_move(model, key, best.state, data, number, failures))
         starting, last = number < budget.n_init, number == final
@@ -157,7 +158,7 @@ def _search_traced(
         return jnp.where(exhausted, final, number + 1), failures, best
 
     zero, dtype = jnp.zeros((), jnp.int32), data.total_weight.dtype
-    state = zeros_like(jax.eval_shape(numbered_start, model, key, data, zero))
+    state = zeros_like(jax.eval_shape(start, zero))
     nothing = Run(state, jnp.zeros((), dtype), jnp.zeros(budget.max_iter, dtype), zero, zero)
     return lax.while_loop(lambda carry: carry[0] <= final, one_round, (zero, zero, nothing))[2]
 

@@ -14,7 +14,9 @@ from scipy.special import betainc
 
 from vbmix.core import progress
 from vbmix.core.chunks import iterate_chunks
+from vbmix.core.fitting import as_fit
 from vbmix.core.levels import join, split
+from vbmix.core.search import Budget, run_from
 from vbmix.jobs.cells import minding_cells
 from vbmix.jobs.families import fit_student
 from vbmix.jobs.request import Request, is_usable
@@ -22,7 +24,7 @@ from vbmix.student.model import StudentMixture
 from vbmix.student.outliers import Outliers
 from vbmix.student.result import StudentFit
 from vbmix.student.separation import Shapes
-from vbmix.student.short import fit_shortly
+from vbmix.student.starts import starter
 from vbmix.student.surprise import log_tail
 
 # A cluster too rare for this sample is as good as a clump of outliers.
@@ -62,10 +64,11 @@ def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     data = sample.but(weights=weights).prepared().unnamed()
     model = StudentMixture(max(_COUNTS), covariance=request.covariance, background=False)
     most = max(1, weights.sum() // _ROWS_FOR_A_COMPONENT)
-    fits = (
-        fit_shortly(model, request.key, data, number, int(min(count, most)), _PASSES)
-        for number, count in enumerate(_COUNTS)
-    )
+    # The members differ in how many components are in use, and so share their programs.
+    start = starter(model, request.key, data if data.pilot is None else data.pilot)
+    states = (start(np.int32(i), np.int32(min(k, most))) for i, k in enumerate(_COUNTS))
+    runs = (run_from(model, state, data, 0.0, Budget(1, _PASSES, True)) for state in states)
+    fits = (as_fit(model, run, None, None) for run in runs)
     members = tuple(fit for fit in fits if is_usable(fit))
     if not members:
         return None

@@ -12,7 +12,6 @@ from vbmix.core.ensemble import stack
 from vbmix.core.fitting import as_fit, resolve_settings
 from vbmix.core.indicators import Indicators
 from vbmix.core.levels import Levels, join, split
-from vbmix.core.model import numbered_start
 from vbmix.core.result import Fit
 from vbmix.core.rulers import Ruler
 from vbmix.core.schema import Schema, unused
@@ -26,6 +25,8 @@ from vbmix.student.filler import Filler, blanked
 from vbmix.student.model import StudentMixture
 from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
+from vbmix.student.starts import starter
+from vbmix.student.survey import survey
 from vbmix.student.voices import Lens, Voice
 
 # Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
@@ -115,13 +116,13 @@ def _ensemble(sample: Request, lens: Lens, size: int, voice: int) -> StudentEnse
     """On a table of numbers, every member shares the lead's compiled programs."""
     x = lens.table(sample.x)
     data = sample.but(x=x, schema=lens.indicators.schema(x)).prepared().unnamed()
-    fits = []
+    fits, table = [], survey(_model(sample, size, data.n_columns), data)
     for number, pooling in enumerate(_POOLING, start=voice * len(_POOLING)):
         progress.say(f"Member {number + 1} of {2 * len(_POOLING)}")
         model = _model(sample, size, data.n_columns, pooling)
         budget, tol = resolve_settings(model, sample.key, 1, sample.max_iter, 0.0, True)
         # Odd starts have no background, in which the rows of a long tail would teach nothing.
-        state = numbered_start(model, sample.key, data, np.int32(2 * number + 1))
+        state = starter(model, sample.key, data, table)(np.int32(2 * number + 1))
         fits.append(as_fit(model, run_from(model, state, data, tol, budget, _PASSES), None, None))
     return stack(fits).average()
 

@@ -144,7 +144,8 @@ def _remove_worst(
     alpha, halves = mixture.df[:, None] / 2, jnp.arange(n_columns + 1, dtype=dtype)[None] / 2
     constants = log_gamma_ratio(alpha, halves) - halves * LOG_2PI - log_det_scale[:, None] / 2
     log_root, n_observed = jnp.log(root)[:, :, None], jnp.sum(~missing, axis=0)[None]
-    protected = is_ordinary(mixture.frame, values)[None]
+    urge = jnp.where(is_ordinary(mixture.frame, values), -jnp.inf, price)
+    urge = jnp.where(missing, jnp.inf, urge)
 
     def scored(now: _Removal) -> _Removal:
         n_kept = jnp.sum(~now.swept, axis=1)
@@ -159,15 +160,19 @@ def _remove_worst(
         turn: Array, carry: tuple[_Removal, _Removal, Array]
     ) -> tuple[_Removal, _Removal, Array]:
         now, best, earlier = carry
+        # A turn late, when the score is stored. Else XLA would work it out again for every cell.
+        best = _better(now, best)
         pivots = jnp.where(now.swept, 1, jnp.maximum(now.diagonal, jnp.finfo(dtype).eps))
         rest = jnp.maximum(now.distance[:, None] - now.pull**2 / pivots, 0)
         shape = alpha + (jnp.sum(~now.swept, axis=1) - 1).astype(dtype) / 2
-        gain = price[None] - log(pivots) / 2 - log_root
+        gain = urge[None] - log(pivots) / 2 - log_root
         gain -= shape[:, None] * log1p(rest / (2 * alpha[:, None]))
-        gain = jnp.where(missing[None], jnp.inf, jnp.where(protected, -jnp.inf, gain))
         gain = jnp.where(now.swept, -jnp.inf, gain)
-        column, possible = jnp.argmax(gain, axis=1), gain.max(axis=1) > -jnp.inf
-        chosen = (np.arange(n_columns)[None, :, None] == column[:, None]) & possible[:, None]
+        # Gathers and argmax would keep XLA from vectorising all that they fuse with.
+        most, places = gain.max(axis=1), np.arange(n_columns, dtype=dtype)[None, :, None]
+        column = jnp.min(jnp.where(gain == most[:, None], places, n_columns), axis=1)
+        possible = most > -jnp.inf
+        chosen = (places == column[:, None]) & possible[:, None]
 
         def at(field: Array) -> Array:
             return jnp.sum(jnp.where(chosen, field, 0), axis=1)
@@ -175,9 +180,12 @@ def _remove_worst(
         pivot, target = jnp.where(possible, at(pivots), 1), at(now.pull)
         row = jnp.zeros_like(now.pull)
         if not structure.diagonal:
-            row = jnp.take_along_axis(unit, column[:, None], axis=2, mode="promise_in_bounds")
-            across = jnp.take_along_axis(earlier, column[None, :, None], axis=2)
-            row = (row - jnp.sum(across * earlier, axis=0) - chosen) * possible[:, None]
+            taken = chosen.astype(dtype)
+
+            def less(past: Array, row: Array) -> Array:
+                return row - jnp.sum(taken * earlier[past], axis=1, keepdims=True) * earlier[past]
+
+            row = lax.fori_loop(0, turn, less, unit @ taken) - taken
             earlier = earlier.at[turn].set(row * lax.rsqrt(pivot)[:, None])
         now = scored(
             _Removal(
@@ -189,10 +197,6 @@ def _remove_worst(
                 price=now.price + at(jnp.where(missing, 0, price)[None]),
                 score=now.score,
             )
-        )
-        better = now.score > best.score
-        best = jax.tree.map(
-            lambda a, b: jnp.where(better if a.ndim == 2 else better[:, None], a, b), now, best
         )
         return now, best, earlier
 
@@ -206,7 +210,14 @@ def _remove_worst(
         limit if structure.diagonal else jnp.minimum(batch_max(block.most_missing) + limit, room)
     )
     earlier = jnp.zeros((room, *pull.shape), dtype)
-    return lax.fori_loop(0, turns, sweep, (first, first, earlier))[1], root
+    return _better(*lax.fori_loop(0, turns, sweep, (first, first, earlier))[:2]), root
+
+
+def _better(one: _Removal, other: _Removal) -> _Removal:
+    wins = one.score > other.score
+    return jax.tree.map(
+        lambda a, b: jnp.where(wins if a.ndim == 2 else wins[:, None], a, b), one, other
+    )
 
 
 def _judge_levels(

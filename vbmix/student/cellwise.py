@@ -15,7 +15,7 @@ from jax.scipy.special import xlog1py, xlogy
 
 from vbmix.core.blocks import map_blocks
 from vbmix.core.compiling import is_eager, quick_jit
-from vbmix.core.data import Block, Data
+from vbmix.core.data import Block, Data, with_blanks
 from vbmix.core.frame import Frame
 from vbmix.core.loop import Run
 from vbmix.core.planning import bucket
@@ -197,7 +197,7 @@ def _blank_far_cells(frame: Frame, data: Data) -> Flagged:
 
 
 def _blank(frame: Frame, data: Data, flag: Array) -> Flagged:
-    """Blank the (blocks, d, rows) cells. The rows stay in place, so all rounds share a program."""
+    """Blank the (blocks, d, rows) cells. The kernels are fixed, so all rounds share a program."""
     weights, limit = data.weights[:, None], cells.most_flags(data.n_columns)
     flag &= weights > 0
     values = jnp.where(flag, jnp.nan, data.values)
@@ -211,12 +211,5 @@ def _blank(frame: Frame, data: Data, flag: Array) -> Flagged:
     charge = jnp.sum(weights * jax.vmap(density)(data.values), where=flag)
     charge += xlogy(n_flags, rate) + xlog1py(n_cells - n_flags, -rate)
     top = min(data.n_columns, data.widths[-1] + limit)
-    blanked = data.replace(
-        values=values,
-        as_read=data.values,
-        most_missing=jnp.isnan(values).sum(axis=1, dtype=jnp.int32).max(axis=1),
-        one_pattern=data.one_pattern & ~flag.any(axis=(1, 2)),
-        widths=(top,) if top <= 6 else (bucket(top // 2, 1), top),
-        pilot=None,
-    )
-    return Flagged(blanked, charge, rate)
+    widths = (0, top) if top <= 6 else (0, bucket(top // 2, 1), top)
+    return Flagged(with_blanks(data, values, widths), charge, rate)

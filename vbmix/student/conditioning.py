@@ -7,6 +7,7 @@ small block Λ_mm is inverted, by a sweep that runs across all rows and componen
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from vbmix.core.data import Block
 from vbmix.core.special import log
 
 T = TypeVar("T")
+
+_WORTH_SKIPPING = 6  # unused slots, for which a test at each turn of the sweep pays
 
 
 class Conditional(NamedTuple):
@@ -51,7 +54,10 @@ def dispatch(
     if diagonal:
         return use(_independent_columns)
     most_missing = batch_max(block.most_missing)
-    branches = [partial(use, _own_patterns(width) if width else complete_rows) for width in widths]
+    branches = []
+    for below, width in pairwise((0, *widths)):
+        turns = most_missing if width - below > _WORTH_SKIPPING else None
+        branches.append(partial(use, _own_patterns(width, turns) if width else complete_rows))
     choice = jnp.sum(most_missing > np.array(widths[:-1], np.int32))
     if shortcut is not None:
         allowed, function = shortcut
@@ -89,7 +95,9 @@ def _one_pattern(residual: Array, missing: Array, precision: Array) -> Condition
     """All rows lack the same cells: sweep once, and one product gives both distances and fills."""
     gaps = missing[:, 0].astype(precision.dtype)
     unit, root = _unit_diagonal(precision)
-    swept, _, log_det = _sweep(jnp.moveaxis(unit, 0, -1), jnp.zeros_like(root.T), missing[:, 0])
+    swept, _, log_det = _sweep(
+        jnp.moveaxis(unit, 0, -1), jnp.zeros_like(root.T), missing[:, 0].sum(), missing[:, 0]
+    )
     swept = jnp.moveaxis(swept, -1, 0)
     unscale = jnp.where(missing[None, :, 0], 1 / root, root)
     swept = swept * unscale[:, :, None] * unscale[:, None, :]
@@ -105,8 +113,11 @@ def _one_pattern(residual: Array, missing: Array, precision: Array) -> Condition
     )
 
 
-def _own_patterns(width: int) -> Conditioner:
-    """Each row lacks at most `width` cells. Unused slots point at an identity block."""
+def _own_patterns(width: int, turns: Array | None) -> Conditioner:
+    """Each row lacks at most `width` cells. Unused slots point at an identity block.
+
+    Those after the first `turns` are unused in every row, and are not swept.
+    """
 
     def condition(residual: Array, missing: Array, precision: Array) -> Conditional:
         (n_components, n_columns, n_rows), dtype = residual.shape, residual.dtype
@@ -130,7 +141,9 @@ def _own_patterns(width: int) -> Conditioner:
         targets = used[None] * _take_rows(pull, jnp.maximum(column, 0))
         # Rows and components share one long last axis, which is what XLA vectorises.
         swept, solved, log_det = _sweep(
-            matrices.reshape(width, width, -1), jnp.moveaxis(targets, 0, -1).reshape(width, -1)
+            matrices.reshape(width, width, -1),
+            jnp.moveaxis(targets, 0, -1).reshape(width, -1),
+            turns,
         )
         swept = swept.reshape(width, width, n_rows, n_components)
         solved = jnp.moveaxis(solved.reshape(width, n_rows, n_components), -1, 0)
@@ -178,12 +191,14 @@ def _unit_diagonal(precision: Array) -> tuple[Array, Array]:
     return precision / (root[:, :, None] * root[:, None, :]), root
 
 
-def _sweep(matrices: Array, targets: Array, chosen: Array | None = None) -> tuple[Array, ...]:
+def _sweep(
+    matrices: Array, targets: Array, turns: Array | None, chosen: Array | None = None
+) -> tuple[Array, ...]:
     """The sweep operator on (m, m, lanes) matrices of unit diagonal, on all or `chosen` pivots.
 
     Sweeping all of A gives -A⁻¹, A⁻¹ targets and log|A|. Each pivot is one rank-one update, at
     the price of an extra 2 on the diagonal. Its row travels in the loop's carry, which makes XLA
-    store it rather than recompute it for every element.
+    store it rather than recompute it for every element. It stops after `turns`, if that is given.
     """
     size = len(matrices)
     identity = jnp.eye(size, dtype=matrices.dtype)
@@ -207,13 +222,13 @@ def _sweep(matrices: Array, targets: Array, chosen: Array | None = None) -> tupl
         volume = volume * value if by_product else volume + log(value)
         return matrices, targets, volume, *pivot(matrices, targets, turn + 1)
 
-    def if_chosen(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        assert chosen is not None
+    def if_needed(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        assert turns is not None
         # A loop of a traced length would have no reverse-mode gradient.
-        return lax.cond(turn < jnp.sum(chosen), eliminate, lambda _, same: same, turn, carry)
+        return lax.cond(turn < turns, eliminate, lambda _, same: same, turn, carry)
 
     start = (matrices, targets, jnp.full_like(targets[0], by_product), *pivot(matrices, targets, 0))
-    turn = eliminate if chosen is None else if_chosen
+    turn = eliminate if turns is None else if_needed
     matrices, targets, volume, *_ = lax.fori_loop(0, size, turn, start)
     swept = identity if chosen is None else jnp.where(chosen[None], identity, 0)
     return matrices - 2 * swept[:, :, None], targets, log(volume) if by_product else volume

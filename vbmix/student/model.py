@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import chex
@@ -22,12 +23,13 @@ from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.estep import e_step
 from vbmix.student.expectations import Expectations, expectations
 from vbmix.student.mstep import m_step
-from vbmix.student.prior import Prior, component_price, n_informative, resolve_prior
+from vbmix.student.prior import Prior, component_price, least_variance, n_informative, resolve_prior
 from vbmix.student.result import StudentFit
 from vbmix.student.shape import SHAPE_METHODS
-from vbmix.student.starts import first_state
+from vbmix.student.starts import first_state, starter
 from vbmix.student.state import Posterior, Statistics, StudentState
 from vbmix.student.strays import stray_rows
+from vbmix.student.survey import survey
 from vbmix.student.tails import TAILS
 
 _STRAY_PRICE = 1e3  # nats a row: more than a component of its own could gain it
@@ -133,6 +135,11 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
                     f"{needed * self.components_per_class}, not {self.n_components}."
                 )
 
+    @property
+    def learns_scale(self) -> bool:
+        """Whether the prior's scale follows the clusters."""
+        return self.learn_prior and self.prior.scale is None
+
     def check_differentiable(self) -> None:
         if self.cells:
             raise TypeError(
@@ -148,7 +155,12 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
         return self.replace(tails="gaussian", df=None, covariance="diag", prior=prior)
 
     def start(self, key: Key, data: Data, number: Array) -> StudentState:
-        return first_state(self.suited_to(data), key, data, number)
+        return first_state(self.suited_to(data), key, data, survey(self, data), number)
+
+    def starter(self, key: Key, sample: Data) -> Callable[[np.int32 | Array], StudentState]:
+        if type(self).start is not StudentMixture.start:  # a subclass has starts of its own
+            return super().starter(key, sample)
+        return starter(self, key, sample)
 
     def start_from(self, key: Key, data: Data, labels: Array, means: Array) -> StudentState:
         one_each = self.replace(components_per_class=1)
@@ -156,7 +168,9 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
         return state.replace(posterior=state.posterior.replace(mean=means))
 
     def restart(self, key: Key, data: Data, state: StudentState) -> StudentState:
-        prior = resolve_prior(self.suited_to(data), state.frame, data, key)
+        model = self.suited_to(data)
+        blur = least_variance(state.frame, data, model.learns_scale)
+        prior = resolve_prior(model, state.frame, blur, data.levels, key)
         background = state.active[-1] if self.background == "auto" else self.background
         return state.replace(
             prior=prior, active=state.active.at[-1].set(background), cell_rate=None

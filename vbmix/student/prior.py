@@ -127,11 +127,12 @@ def component_price(n_columns: int) -> float:
     return min(n_columns, 20) * math.log(10)
 
 
-def resolve_prior(model: "StudentMixture", frame: Frame, data: Data, key: Key) -> WorkingPrior:
-    """Fill in the defaults of `model.prior` for `data`, which `frame` describes."""
+def resolve_prior(
+    model: "StudentMixture", frame: Frame, blur: Array, levels: Levels, key: Key
+) -> WorkingPrior:
+    """Fill in the defaults of `model.prior` for the table that `frame` and `blur` describe."""
     given, structure, dtype = model.prior, model.structure, frame.spread.dtype
-    n_columns = len(frame.spread)
-    learn_scale = model.learn_prior and given.scale is None
+    n_columns, learn_scale = len(frame.spread), model.learns_scale
 
     def value(field: Numbers | None, default: Numbers) -> Array:
         return jnp.asarray(default if field is None else field, dtype)
@@ -150,7 +151,7 @@ def resolve_prior(model: "StudentMixture", frame: Frame, data: Data, key: Key) -
         scale = scale / frame.spread[:, None] / frame.spread[None]
 
     sparse = np.full(
-        model.n_components + 1, np.exp(-component_price(n_informative(n_columns, data.levels)))
+        model.n_components + 1, np.exp(-component_price(n_informative(n_columns, levels)))
     )
     sparse[:-1] = sparse[:-1] if model.prune else 1
 
@@ -162,7 +163,7 @@ def resolve_prior(model: "StudentMixture", frame: Frame, data: Data, key: Key) -
         scale=None if learn_scale else structure.from_dense(scale),
         dof=value(given.dof, (4 if learn_scale else 1) * structure.order(n_columns) + 2),
         tail=_tail_prior(model, jax.random.fold_in(key, 1), dtype),
-        blur=_blur(frame, data, learn_scale),
+        blur=blur,
     )
 
 
@@ -175,7 +176,7 @@ def _tail_prior(model: "StudentMixture", key: Key, dtype: np.dtype) -> TailPrior
     return jax.tree.map(lambda field: jnp.asarray(field, dtype), prior)
 
 
-def _blur(frame: Frame, data: Data, learn_scale: bool) -> Array:
+def least_variance(frame: Frame, data: Data, learn_scale: bool) -> Array:
     """What stops a cluster from collapsing onto tied values or a flat direction.
 
     A column rounded to steps of h carries an error of variance h² / 12, and its piles add more.

@@ -1,5 +1,7 @@
 """First states: varied robust ones, and the random one of the radar paper."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -7,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Block, Data
-from vbmix.core.frame import robust_frame
 from vbmix.core.levels import Levels, one_hot
-from vbmix.core.starts import fill_and_trim, trimmed_kmeans, weighted_mean, whiten
+from vbmix.core.starts import trimmed_kmeans, weighted_mean, whiten
 from vbmix.core.types import Flag, HostOrDevice, Key
-from vbmix.student import background, categories
+from vbmix.student import categories
 from vbmix.student.mstep import conjugate_update
 from vbmix.student.prior import WorkingPrior, resolve_prior
 from vbmix.student.state import Posterior, Statistics, StudentState
+from vbmix.student.survey import Survey, survey
 from vbmix.student.tails import TAILS
 
 if TYPE_CHECKING:
@@ -27,16 +30,41 @@ _SHARE_OF_LIMIT = (1.0, 0.6, 0.4, 0.8, 0.2)
 _LEVEL_WEIGHT = (1.4, 1.4, 3.0, 0.7, 3.0, 0.7, 1.4)  # beside numbers of unit variance
 
 
+def starter(
+    model: "StudentMixture", key: Key, data: Data, table: Survey | None = None
+) -> Callable[..., StudentState]:
+    """From a number, and perhaps a count, to that `first_state`. The table is surveyed once."""
+    table = table or survey(model, data)
+    return partial(_numbered, model.suited_to(data), key, data, table)
+
+
+@partial(quick_jit, work="brief")
+def _numbered(
+    model: "StudentMixture",
+    key: Key,
+    data: Data,
+    table: Survey,
+    number: Array,
+    count: Array | None = None,
+) -> StudentState:
+    data = jax.lax.optimization_barrier(data)  # as in `survey`
+    return first_state(model, jax.random.fold_in(key, number), data, table, number, count)
+
+
 def first_state(
-    model: "StudentMixture", key: Key, data: Data, number: Array, count: Array | None = None
+    model: "StudentMixture",
+    key: Key,
+    data: Data,
+    table: Survey,
+    number: Array,
+    count: Array | None = None,
 ) -> StudentState:
     """The `number`-th start. With `background="auto"`, every other one has a background.
 
     Given a `count`, only that many components are in use.
     """
-    block = data.as_one_block()
-    frame = robust_frame(data.unblanked().as_one_block())
-    prior = resolve_prior(model, frame, data.unblanked(), key)
+    block, frame = data.as_one_block()._replace(weights=table.weights), table.frame
+    prior = resolve_prior(model, frame, table.blur, data.levels, key)
     values, missing = frame.standardise(block)
 
     active: HostOrDevice = jnp.ones(model.n_components, bool)
@@ -50,10 +78,6 @@ def first_state(
     with_background: Flag = bool(model.background)
     if model.background == "auto":
         with_background = (number % 2 == 0) | jnp.any(frame.code != 0)
-    if model.background:
-        # Rows with a code such as 9999 are so alike that a cluster seeded there would stay.
-        coded = background.is_code(frame, values).any(axis=0)
-        block = block._replace(weights=jnp.where(coded, 1e-9, 1) * block.weights)
 
     seen = None if block.codes is None else one_hot(block.codes, data.levels)
     if model.starts == "random":
@@ -61,11 +85,11 @@ def first_state(
         shape = (model.n_components, len(block.weights))
         membership = jax.nn.softmax(jax.random.normal(key, shape, values.dtype), axis=0)
     else:
-        filled, points = _points(values, missing, block.weights, number)
+        points = _points(table, number)
         if seen is not None:
             points = jnp.concatenate([points, _level_points(seen, data.levels, block, number)])
         membership = _partition(model, key, block, points, active)
-        posterior = _from_partition(model, prior, filled, membership, block.weights)
+        posterior = _from_partition(model, prior, table.filled, membership, block.weights)
     if seen is not None:
         level_counts = (membership * block.weights[None]) @ seen.T
         posterior = posterior.replace(log_levels=categories.posterior(level_counts))
@@ -84,13 +108,12 @@ def first_state(
     )
 
 
-def _points(values: Array, missing: Array, weights: Array, number: Array) -> tuple[Array, Array]:
-    """The numbers with their gaps filled, and the same in the metric of this start."""
-    if not len(values):
-        return values, values
-    filled, _, covariance = fill_and_trim(values, missing, weights)
-    power = jnp.asarray(_WHITENING, values.dtype)[number % len(_WHITENING)]
-    return filled, whiten(filled, covariance, power)
+def _points(table: Survey, number: Array) -> Array:
+    """The filled numbers in the metric of this start."""
+    if not len(table.filled):
+        return table.filled
+    power = jnp.asarray(_WHITENING, table.filled.dtype)[number % len(_WHITENING)]
+    return whiten(table.filled, table.covariance, power)
 
 
 def _level_points(seen: Array, levels: Levels, block: Block, number: Array) -> Array:
