@@ -116,6 +116,17 @@ def test_a_file_read_in_batches_is_read_as_a_whole(read, tmp_path, monkeypatch):
     assert whole.values[:, 0].tolist() == [5, 1, 9, 12.5, 2.25, 0]
 
 
+def test_a_column_cast_on_several_threads_keeps_its_rows_in_order(read, monkeypatch):
+    monkeypatch.setattr("vbmix.io.cells._BATCH_CELLS", 100)
+    monkeypatch.setattr("vbmix.io.numbers._THREADED_CELLS", 100)
+    x = np.random.default_rng(0).normal(size=(2000, 2)).round(3)
+    cells = x.astype(str)
+    cells[700, 0], x[700, 0] = "NA", np.nan
+    cells[1500, 1], x[1500, 1] = '"1,234.5"', 1234.5
+    table = read("a,b\n" + "\n".join(map(",".join, cells)))
+    np.testing.assert_array_equal(table.values, x)
+
+
 def test_an_empty_row_is_kept_where_gaps_are_the_rule(read):
     table = read("a,b\n1.5,\n,\n,2.5\n4,5\n")
     assert len(table.values) == 4 and "1, the first in row 3" in table.notes[0]

@@ -77,7 +77,7 @@ class Measurements:
         if cells.dialect.missing:
             gaps = floats.is_in(numeric_codes(cells.dialect.missing))
             column, floats = blanked(column, gaps), blanked(floats, gaps)
-        values = floats.to_numpy()
+        values = (floats.fill_null(np.nan) if floats.has_nulls() else floats).to_numpy()
         if (infinite := np.isinf(values)).any():
             row = int(infinite.argmax())
             raise ValueError(

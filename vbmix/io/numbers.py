@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ BEYOND_LIMIT = r"(?i)^\s*([<>≤≥]=?\s*([-+.,]?[0-9][0-9.,e-]*|[a-z]{2,4})|n\.
 # What a spreadsheet shows for a failed formula, in any language: #DIV/0!, #¡VALOR!, #N/D.
 SHEET_ERROR = r"^(#[¡¿]?[^\Wa-z]+(/0)?[!?]|#\w/\w|Err:\d{3})$"
 SAMPLE_CELLS = 1000
+_THREADED_CELLS = 100_000
 
 _SIGNS = rf"^([+-]?)[{CURRENCIES}]\s?|\s?[{CURRENCIES}%]$"
 # How accountants write a negative number: (12.50), ($12.50) or $ (12.50).
@@ -102,7 +105,7 @@ def parse(
         pointless = blanked(cells, cells.str.contains(".", literal=True))
         plain = pointless.str.replace(",", ".", literal=True)
         plain = plain if typed is None else cells.zip_with(typed, plain)
-    values = plain.cast(pl.Float64, strict=False)
+    values = _as_floats(plain)
     if values.null_count() == cells.null_count() and not values.is_nan().any():
         return Parsed(plain, values, np.empty(0, int), cells.clear())
 
@@ -126,6 +129,15 @@ def parse(
         rows.filter(~fits).to_numpy(),
         spellings,
     )
+
+
+def _as_floats(text: pl.Series) -> pl.Series:
+    """On every core for a long column. Chunks stay aligned with the text, which spares a copy."""
+    cast = partial(pl.Series.cast, dtype=pl.Float64, strict=False)
+    if len(text) < _THREADED_CELLS:
+        return cast(text)
+    with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
+        return pl.concat(pool.map(cast, text.get_chunks()), rechunk=False)
 
 
 def _unsigned(text: pl.Series) -> pl.Series:
