@@ -1,6 +1,6 @@
 """Imputation from an ensemble of Student mixtures, with uncertainty."""
 
-from typing import Any, Self, cast, overload
+from typing import Self, cast, overload
 
 import numpy as np
 from sklearn import get_config
@@ -104,13 +104,14 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     def impute_sd(self, X: Table) -> np.ndarray:
         """(n, d) standard deviation of each missing cell; 0 where observed."""
         X = self._validate(X)
-        return self._filler().impute_sd(X)
+        return np.array(self._filler().impute_sd(X))
 
     @in_float64
     def impute_interval(self, X: Table, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper (n, d) ends of a central interval for each cell."""
         X = self._validate(X)
-        return self._filler().impute_interval(X, level)
+        lower, upper = self._filler().impute_interval(X, level)
+        return np.array(lower), np.array(upper)
 
     @overload
     def impute_multiple(self, X: np.ndarray, n_imputations: int = 20) -> np.ndarray: ...
@@ -154,7 +155,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         within(request.schema, self.min_value, self.max_value)  # refuses bad bounds before the work
         return fit_imputer(request, count_or_auto("n_components", self.n_components))
 
-    def _filler(self) -> Any:  # a `Filler`; or the single fit of an imputer pickled by 0.1
+    def _filler(self) -> Filler | StudentFit:  # an imputer pickled by 0.1 has a single fit
         if hasattr(self, "_fitted_filler"):
             schema = within(self.schema_, self.min_value, self.max_value)
             return self._fitted_filler.replace(schema=schema)
@@ -167,9 +168,9 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     def _filled(self, table: np.ndarray) -> np.ndarray:
         checks.check_choice("fill", self.fill, FILLS)
         filler = self._filler()
-        return (
-            filler.impute(table, True) if self.fill == "typical" else np.array(filler.impute(table))
-        )
+        if isinstance(filler, Filler) and self.fill == "typical":
+            return filler.impute(table, True)
+        return np.array(filler.impute(table))
 
     def _wants_frames(self) -> bool:
         chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
