@@ -5,7 +5,7 @@ along each column separately, and the share that the columns have in common matc
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,33 +35,32 @@ _MIN_GAIN, _MIN_RELATIVE_GAIN = 0.01, 1e-5
 _N_SWEEPS = 2
 
 _KEEP, _SCAN, _REMATCH, _SWAP, _REPAIR = range(5)
+_Carry = tuple[Mixture, Mixture, Array]  # the best with a component fewer, the best, and its loss
 
 
 class Round(NamedTuple):
     """One proposal, which is then optimised and compared with the best so far."""
 
     # Python numbers in the schedule, and arrays once it is stacked.
-    action: Any
-    component: Any = 0
-    partner: Any = 0  # of a swap
-    share: Any = 0.0  # of a scan
-    opens: Any = False  # whether it replaces the best, however well it fits
+    action: int | Array
+    component: int | Array = 0
+    partner: int | Array = 0  # of a swap
+    share: float | Array = 0.0  # of a scan
+    opens: bool | Array = False  # whether it replaces the best, however well it fits
 
 
 def scan_start(n_components: int, counts: Array, key: Key, number: Array) -> Mixture:
     """An optimum of the composite likelihood. Start 0 scans; the others begin at random."""
     schedule = _schedule(n_components)
-    actions = sorted({plan.action for plan in schedule})
+    actions = sorted({int(plan.action) for plan in schedule})
 
     # All rounds go through one loop body, so that the optimiser is compiled once.
-    def one_round(
-        carry: tuple[Mixture, Mixture, Array], plan: Round
-    ) -> tuple[Mixture, Mixture, Array]:
+    def one_round(carry: _Carry, plan: Round) -> _Carry:
         smaller, best, least = carry
         smaller = select(plan.opens, best, smaller)
         source = select(plan.action == _SCAN, smaller, best)
         before, moments, log_mass = e_step(source, counts)
-        share = plan.share.astype(counts.dtype)
+        share = jnp.asarray(plan.share, counts.dtype)
         proposals = {
             _KEEP: lambda: source,
             _SCAN: lambda: _insert(source, log_mass, counts, plan.component, share),
@@ -84,18 +83,16 @@ def scan_start(n_components: int, counts: Array, key: Key, number: Array) -> Mix
 
     mixture = _one_gaussian(n_components, counts)
     mixture = select(number > 0, _scatter(mixture, counts, key), mixture)
-    plans = Round(*map(jnp.asarray, zip(*schedule, strict=True)))
-    # A random start has all its components, so it skips the rounds that add them.
-    return lax.fori_loop(
-        0,
-        len(schedule),
-        lambda n, carry: lax.cond(
-            (number == 0) | (plans.action[n] != _SCAN),
-            lambda: one_round(carry, Round(*(field[n] for field in plans))),
-            lambda: carry,
-        ),
-        (mixture, mixture, jnp.asarray(jnp.inf, counts.dtype)),
-    )[1]
+    plans = [jnp.asarray(field) for field in zip(*schedule, strict=True)]
+
+    def take_or_skip(n: Array, carry: _Carry) -> _Carry:
+        # A random start has all its components, so it skips the rounds that add them.
+        plan = Round(*(field[n] for field in plans))
+        taken = (number == 0) | (plan.action != _SCAN)
+        return lax.cond(taken, lambda: one_round(carry, plan), lambda: carry)
+
+    first = mixture, mixture, jnp.asarray(jnp.inf, counts.dtype)
+    return lax.fori_loop(0, len(schedule), take_or_skip, first)[1]
 
 
 def _schedule(n_components: int) -> list[Round]:
@@ -144,7 +141,7 @@ def _scatter(single: Mixture, counts: Array, key: Key) -> Mixture:
 
 
 def _insert(
-    mixture: Mixture, log_mass: Array, counts: Array, component: Array, share: Array
+    mixture: Mixture, log_mass: Array, counts: Array, component: int | Array, share: Array
 ) -> Mixture:
     """Add `component` with weight `share`, at the best place and width in each column."""
     centres = _centres(counts)
@@ -184,7 +181,7 @@ def _rematch(mixture: Mixture, held: Array) -> Mixture:
     )
 
 
-def _swap(mixture: Mixture, one: Array, other: Array) -> Mixture:
+def _swap(mixture: Mixture, one: int | Array, other: int | Array) -> Mixture:
     """Exchange two components' Gaussians in every column, and not their weights."""
     numbers = jnp.arange(len(mixture.mean))
     order = jnp.where(numbers == one, other, jnp.where(numbers == other, one, numbers))

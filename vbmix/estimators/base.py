@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,9 @@ from vbmix.core.schema import Schema, unused
 from vbmix.core.status import Status
 from vbmix.core.types import RowValues, Seed, Table, Targets
 from vbmix.jobs.request import Request
+
+if TYPE_CHECKING:
+    from vbmix import BinMarginalFit, GTMFit, LaplaceFit, StudentFit
 
 F = TypeVar("F", bound=Callable[..., object])
 T = TypeVar("T")
@@ -105,7 +108,7 @@ class MixtureEstimator(BaseEstimator):
     def _model(self) -> Model:
         raise NotImplementedError
 
-    def _publish(self, result: Any) -> None:
+    def _publish(self) -> None:
         """Set the fitted attributes that are particular to this estimator."""
 
     def _solve(self, request: Request, start: Start | None) -> Fit:
@@ -136,7 +139,7 @@ class MixtureEstimator(BaseEstimator):
         self.converged_ = status == Status.CONVERGED
         self.n_iter_ = int(result.n_iter)
         self.objective_ = float(result.objective)
-        self._publish(self.fit_)
+        self._publish()
         return self
 
     def _names(self) -> tuple[str, ...] | None:
@@ -177,6 +180,8 @@ class MixtureEstimator(BaseEstimator):
 
 class DensityEstimator(DensityMixin, MixtureEstimator):
     """An estimator with the methods of scikit-learn's `GaussianMixture`, and `impute`."""
+
+    fit_: "StudentFit | LaplaceFit | GTMFit | BinMarginalFit"
 
     def fit_predict(
         self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
@@ -239,5 +244,5 @@ class DensityEstimator(DensityMixin, MixtureEstimator):
         rows, labels = self.fit_.sample_with_labels(to_key(self.random_state), n_samples)
         return np.array(rows), np.array(labels)
 
-    def _publish(self, result: Any) -> None:
-        self.weights_, self.means_ = np.array(result.weights), np.array(result.means)
+    def _publish(self) -> None:
+        self.weights_, self.means_ = np.array(self.fit_.weights), np.array(self.fit_.means)

@@ -79,6 +79,7 @@ class BinMarginalMixture(DensityEstimator):
     def _model(self) -> model.BinMarginalMixture:
         return model.BinMarginalMixture(**self._model_settings("refine"))
 
-    def _publish(self, result: BinMarginalFit) -> None:
-        super()._publish(result)
+    def _publish(self) -> None:
+        super()._publish()
+        result = self.fit_
         self.covariances_, self.criterion_ = np.array(result.variances), float(result.criterion)

@@ -106,6 +106,7 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     def _proba(self, X: np.ndarray) -> np.ndarray:
         return np.array(self.fit_.describe(X).proba)[:, : self.n_clusters_]
 
-    def _publish(self, result: ClusterFit) -> None:
+    def _publish(self) -> None:
+        result = self.fit_
         self.n_clusters_ = int(result.n_clusters)
         self.separation_, self.plausible_counts_ = result.separation, result.plausible_counts

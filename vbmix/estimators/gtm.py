@@ -90,8 +90,9 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
         checks.check_choice("projection", self.projection, ("mean", "mode"))
         return model.GTM(**self._model_settings("projection"))
 
-    def _publish(self, result: GTMFit) -> None:
-        super()._publish(result)
+    def _publish(self) -> None:
+        super()._publish()
+        result = self.fit_
         self.nodes_, self.df_ = np.array(result.nodes), np.array(result.df)
         self.magnification_ = np.array(result.magnification)
         self._n_features_out = self.nodes_.shape[1]

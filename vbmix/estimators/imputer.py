@@ -176,5 +176,5 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
         return chosen.get("transform", get_config()["transform_output"]) != "default"
 
-    def _publish(self, result: StudentFit) -> None:
-        self.n_components_ = int(result.n_clusters)
+    def _publish(self) -> None:
+        self.n_components_ = int(self.fit_.n_clusters)

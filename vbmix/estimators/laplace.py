@@ -71,6 +71,7 @@ class LaplaceMixture(DensityEstimator):
     def _model(self) -> model.LaplaceMixture:
         return model.LaplaceMixture(**self._model_settings())
 
-    def _publish(self, result: LaplaceFit) -> None:
-        super()._publish(result)
+    def _publish(self) -> None:
+        super()._publish()
+        result = self.fit_
         self.scales_ = np.array(result.scales)

@@ -143,7 +143,8 @@ class StudentMixture(TableEstimator, DensityEstimator):
             mixture = mixture.replace(n_components=size, prune=True)
         return request.fit(mixture, start=start).largest_first()
 
-    def _publish(self, result: StudentFit) -> None:
+    def _publish(self) -> None:
+        result = self.fit_
         weights = np.array(result.weights)
         kept = slice(np.flatnonzero(weights)[-1] + 1 if result.model.prune else None)
         self.weights_, self.means_ = weights[kept], np.array(result.means)[kept]

@@ -45,7 +45,7 @@ def check_fills(
     for position, rows in enumerate(map(np.flatnonzero, observed.T)):
         count = min(int(np.ceil(share * len(rows))), max(len(rows) - 1, 0))
         hidden[rng.choice(rows, count, replace=False), position] = True
-    filled = np.asarray(fill(request.but(x=np.where(hidden, np.nan, x))))
+    filled = np.asarray(fill(request.but(source=np.where(hidden, np.nan, x))))
 
     found = FillCheck()
     for position, column in enumerate(request.schema or [Column()] * x.shape[1]):

@@ -61,7 +61,7 @@ def classify(
     weights = request.row_weights
     request = request.but(weights=weights, **_BRIEF)
     folds = _folds(request.x, labels, weights)
-    sound = request.but(x=lead.without_suspects(request.x))
+    sound = request.but(source=lead.without_suspects(request.x))
     members, opinions = [], [_held_out(sound, _Recipe(View(), model), labels, folds)]
     for number, recipe in enumerate(_recipes(request, model, lead)):
         progress.say(f"Member {number + 1} of the vote")
@@ -111,7 +111,7 @@ def _recipes(request: Request, model: StudentMixture, lead: StudentFit) -> list[
 def _fit_member(request: Request, recipe: _Recipe, labels: np.ndarray) -> Member:
     levels = request.schema.levels if request.schema else ()
     x, schema = recipe.view.table(request.x, levels), recipe.view.schema(request.schema, request.x)
-    fit = request.but(x=x, schema=schema).fit(recipe.model, labels)
+    fit = request.but(source=x, schema=schema).fit(recipe.model, labels)
     return Member(recipe.view, fit.replace(columns=None, schema=None))
 
 

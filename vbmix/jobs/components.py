@@ -47,7 +47,7 @@ def sketch(
     for limit, evidence in ladder:
         progress.say(f"Searching among up to {limit} components")
         model = StudentMixture(limit, covariance=request.covariance, prune=True, prior=prior)
-        as_it_is = total <= evidence and part.x is request.x
+        as_it_is = total <= evidence and part.source is request.source
         coarse = part if as_it_is else _worth(part, evidence, total)
         plain = coarse.fit(model)
         if limit == ladder[-1][0] or not _needs_more(plain, sample):
@@ -122,7 +122,7 @@ def _with_clumps(
     x, weights = sample.x[rows], (weights * fringe)[rows]
     if (np.isnan(x[weights > 0]).all(axis=0) & ~unused(sample.schema, x.shape[1])).any():
         return found
-    outer = _worth(coarse.but(x=x, weights=weights), LADDER[0][1], held).fit(plain.model)
+    outer = _worth(coarse.but(source=x, weights=weights), LADDER[0][1], held).fit(plain.model)
     if not is_usable(outer):
         return found
 

@@ -82,8 +82,8 @@ def fit_binned(
     model = vbmix.BinMarginalMixture(1 if n_clusters is None else n_clusters, n_bins=n_bins)
     if request.schema:
         model.check_levels(request.schema.levels, request.schema.names)
-    counts = vbmix.BinCounts.from_rows(request.x, n_bins, weights=request.weights)
-    on_counts = request.but(x=counts, weights=None, schema=None, solve=vbmix.fit)
+    counts = vbmix.BinCounts.from_rows(request.rows, n_bins, weights=request.weights)
+    on_counts = request.but(source=counts, weights=None, schema=None, solve=vbmix.fit)
     with warnings.catch_warnings():
         if refine:
             warnings.simplefilter("ignore", vbmix.AmbiguousFitWarning)
@@ -98,5 +98,5 @@ def fit_binned(
     doubtful = result.ambiguous or counts.n_observed.max() <= _REFINED_ROWS
     if doubtful if refine == "auto" else refine:
         request.say("Refining on the rows ...")
-        result = result.refine(request.x, weights=request.weights, max_iter=100)
+        result = result.refine(request.rows, weights=request.weights, max_iter=100)
     return result.replace(schema=request.schema)

@@ -86,10 +86,12 @@ def _sound(lead: StudentFit, tails: Tails, sample: Request) -> Request:
             for ruler, c in zip(_normal_scores(known, weights), numbers.T, strict=True)
         ]
         ranked = join(np.reshape(scores, numbers.T.shape).T, codes, lead.levels)
-        second = sample.but(x=ranked, n_init=1, tol=_LEAD_TOL).fit(lead.model.replace(cells=False))
+        second = sample.but(source=ranked, n_init=1, tol=_LEAD_TOL).fit(
+            lead.model.replace(cells=False)
+        )
         wild &= (beyond | _strays(second, ranked)) if is_usable(second) else True
     emptied = np.isnan(x[~wild & (weights > 0)]).all(axis=0) & ~unused(sample.schema, x.shape[1])
-    return sample if emptied.any() else sample.but(x=x, weights=weights * ~wild)
+    return sample if emptied.any() else sample.but(source=x, weights=weights * ~wild)
 
 
 def _strays(fit: StudentFit, x: np.ndarray) -> np.ndarray:
@@ -115,7 +117,7 @@ def _lenses(sample: Request, levels: Levels) -> tuple[Lens, Lens]:
 def _ensemble(sample: Request, lens: Lens, size: int, voice: int) -> StudentEnsemble:
     """On a table of numbers, every member shares the lead's compiled programs."""
     x = lens.table(sample.x)
-    data = sample.but(x=x, schema=lens.indicators.schema(x)).prepared().unnamed()
+    data = sample.but(source=x, schema=lens.indicators.schema(x)).prepared().unnamed()
     fits, table = [], survey(_model(sample, size, data.n_columns), data)
     for number, pooling in enumerate(_POOLING, start=voice * len(_POOLING)):
         progress.say(f"Member {number + 1} of {2 * len(_POOLING)}")

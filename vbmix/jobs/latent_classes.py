@@ -50,7 +50,7 @@ def latent_classes(
     kept = Schema(
         tuple(Column("ignored") if r else c for r, c in zip(repeats, schema, strict=True))
     )
-    classes = find(sample.but(x=seen(sample.x), schema=kept, covariance="full"))
+    classes = find(sample.but(source=seen(sample.x), schema=kept, covariance="full"))
 
     # Correlated numbers make classes too, but those say nothing of the categories.
     categories = binned[:, (np.array(levels) > 0) & ~repeats]

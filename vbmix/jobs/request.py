@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Protocol, Self, cast
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from vbmix.core.result import Fit
 from vbmix.core.resuming import Start
 from vbmix.core.schema import Schema, unused
 from vbmix.core.status import Status
-from vbmix.core.types import DataT, FitT, Key, RowValues, StateT, StatisticsT
+from vbmix.core.types import Counted, DataT, FitT, HostOrDevice, Key, RowValues, StateT, StatisticsT
 
 _ROWS_OF_A_RARE_COLUMN = 50
 
@@ -28,19 +28,27 @@ def is_usable(fit: Fit) -> bool:
     return Status(int(fit.status)).is_usable
 
 
+class Stream(Protocol):
+    """Chunks of rows that can be read again and again, such as `vbmix.io.file_chunks`."""
+
+    @property
+    def n_rows(self) -> int: ...
+    def __iter__(self) -> Iterator[np.ndarray]: ...
+
+
 @dataclass(frozen=True)
 class Request:
     """A table, and how the user wants it fitted. A setting left None is the job's to choose.
 
     Attributes:
-        x: (n, d) numbers and codes, or `vbmix.io.file_chunks` if `solve` streams.
+        source: (n, d) numbers and codes, a stream if `solve` streams, or a binned model's counts.
         solve: `vbmix.fit`, or `vbmix.fit_stream` with its own options filled in.
         say: takes messages of progress.
         pilot_rows: as for `vbmix.prepare`.
     """
 
     key: Key
-    x: Any
+    source: HostOrDevice | Stream | Counted
     schema: Schema | None = None
     weights: np.ndarray | None = None
     covariance: str = "full"
@@ -56,6 +64,22 @@ class Request:
         return self.solve is not fit
 
     @property
+    def x(self) -> np.ndarray:
+        """(n, d) the rows of a table in memory."""
+        if not isinstance(self.source, HostOrDevice):
+            raise TypeError("This needs the rows in memory, not a stream or counts.")
+        return np.asarray(self.source)
+
+    @property
+    def rows(self) -> np.ndarray | Stream:
+        """The rows, in memory or not."""
+        return cast(Stream, self.source) if self.is_streamed else self.x
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows) if isinstance(self.rows, np.ndarray) else self.rows.n_rows
+
+    @property
     def row_weights(self) -> np.ndarray:
         """(n,) the weights of a table in memory, equal if none were given."""
         return np.ones(len(self.x)) if self.weights is None else np.asarray(self.weights)
@@ -63,9 +87,7 @@ class Request:
     @property
     def total_weight(self) -> float:
         """The number of rows, each counted by its weight."""
-        if self.weights is None:
-            return self.x.n_rows if self.is_streamed else len(self.x)
-        return float(np.sum(self.weights))
+        return self.n_rows if self.weights is None else float(np.sum(self.weights))
 
     def generator(self) -> np.random.Generator:
         """For draws on the host, seeded by the key."""
@@ -73,25 +95,24 @@ class Request:
 
     def chunks(self) -> Iterator[np.ndarray]:
         """The rows in order, a chunk at a time."""
-        return iterate_chunks(self.x)
+        return iterate_chunks(self.rows)
 
     def sample(self) -> Self:
         """This request for rows in memory: all of a short table, or the pilot of a long one."""
-        n_rows = self.x.n_rows if self.is_streamed else len(self.x)
-        if not self.is_streamed and not needs_pilot(n_rows, self.pilot_rows):
+        if not self.is_streamed and not needs_pilot(self.n_rows, self.pilot_rows):
             return self
-        chosen = pilot_positions(n_rows, self.pilot_rows, self.weights)
-        x = self._rows(chosen)
+        chosen = pilot_positions(self.n_rows, self.pilot_rows, self.weights)
+        x = self._rows_at(chosen)
         if (absent := np.isnan(x).all(axis=0) & ~unused(self.schema, x.shape[1])).any():
             chosen = np.union1d(chosen, self._rows_observing(np.flatnonzero(absent)))
-            x = self._rows(chosen)
+            x = self._rows_at(chosen)
         weights = None if self.weights is None else self.weights[chosen]
         if weights is not None:
             # Rows of fractional weight stand for those that were passed over too.
             weights = weights * max(min(self.total_weight, len(chosen)) / weights.sum(), 1)
-        return self.but(x=x, weights=weights, solve=fit)
+        return self.but(source=x, weights=weights, solve=fit)
 
-    def _rows(self, positions: np.ndarray) -> np.ndarray:
+    def _rows_at(self, positions: np.ndarray) -> np.ndarray:
         start, parts = 0, []
         for chunk in self.chunks():
             parts.append(
@@ -113,11 +134,11 @@ class Request:
             np.nan_to_num(self.x[kept], nan=np.inf), axis=0, return_inverse=True
         )
         weights = np.bincount(which.reshape(-1), self.row_weights[kept])
-        return self.but(x=np.where(np.isinf(rows), np.nan, rows), weights=weights)
+        return self.but(source=np.where(np.isinf(rows), np.nan, rows), weights=weights)
 
     def in_memory_if_short(self) -> Self:
         """A stream that is no longer than its own sample is fitted as any other table."""
-        short = self.is_streamed and not needs_pilot(self.x.n_rows, self.pilot_rows)
+        short = self.is_streamed and not needs_pilot(self.n_rows, self.pilot_rows)
         return self.sample() if short else self
 
     def further(self, name: str) -> Self:
@@ -141,7 +162,7 @@ class Request:
         if self.pilot_rows != PILOT_ROWS and not self.is_streamed:
             return fit(model, self.key, self.prepared(labels), **loop)
         table = {"weights": self.weights, "labels": labels, "schema": self.schema}
-        return cast(FitT, self.solve(model, self.key, self.x, **table, **loop))
+        return cast(FitT, self.solve(model, self.key, self.source, **table, **loop))
 
     def prepared(self, labels: RowValues | None = None) -> Data:
         """The table laid out for fitting."""
