@@ -80,10 +80,11 @@ def test_levels_that_appear_in_late_batches_are_coded_as_in_one_read(file, monke
     np.testing.assert_array_equal(np.concatenate(list(chunks)), whole.values)
 
 
-def test_doubtful_levels_get_a_note(tmp_path):
-    (tmp_path / "t.csv").write_text("size,region\n1.5,EU\n2.5,NA\n3.5,eu\n0.5,EU\n")
+@pytest.mark.parametrize("slip", ["eu", "EU."])
+def test_doubtful_levels_get_a_note(tmp_path, slip):
+    (tmp_path / "t.csv").write_text(f"size,region\n1.5,EU\n2.5,NA\n3.5,{slip}\n0.5,EU\n")
     notes = " ".join(read_table(tmp_path / "t.csv", categories="all").notes)
-    assert "'NA' is read as missing" in notes and "'EU' and 'eu' are two levels" in notes
+    assert "'NA' is read as missing" in notes and f"'EU' and '{slip}' are two levels" in notes
 
 
 @pytest.mark.parametrize(

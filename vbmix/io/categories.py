@@ -78,10 +78,11 @@ class Coder:
         return codes.to_numpy()
 
     def lookalikes(self) -> tuple[Level, Level] | None:
-        """Two levels that differ only in case or in their Unicode form, as a slip would."""
+        """Two levels that differ as a slip would: in case, Unicode form or a closing full stop."""
         first: dict[str, Level] = {}
         for level in self.levels:
-            other = first.setdefault(unicodedata.normalize("NFKC", str(level)).casefold(), level)
+            bare = unicodedata.normalize("NFKC", str(level)).casefold().removesuffix(".")
+            other = first.setdefault(bare, level)
             if other != level:
                 return other, level
         return None
