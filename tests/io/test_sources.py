@@ -8,6 +8,7 @@ import zipfile
 from types import SimpleNamespace
 
 import numpy as np
+import polars as pl
 import pytest
 
 from vbmix.cli import app, loading
@@ -71,7 +72,35 @@ def test_a_csv_for_the_macintosh_is_told_by_its_line_ends(read):
     assert read(content).columns == ("größe", "été")
 
 
-@pytest.mark.parametrize("start", ['<?xml version="1.0"?>', "<HTML><table>", '[\n {"a": 1.5,'])
+@pytest.mark.parametrize(
+    "name", ["PAR1", "PAR1_mean", "BZh91AY&SY", "“NUMPY”", "ý7zXZ", "<table>", "<html> %", '{"a"}']
+)
+def test_a_name_that_spells_a_signature_is_a_name(read, name):
+    content = name.encode("cp1252") + CONTENT[1:]
+    for packed in (content, gzip.compress(content)):
+        table = read(packed, encoding="cp1252")
+        assert table.columns == (name, "b") and table.values.tolist() == VALUES
+
+
+@pytest.mark.parametrize("cell", ["x^2", "x^y", "x^n + 1", "x\x01"])
+@pytest.mark.parametrize("batch_cells", [20, 2**19])
+def test_a_cell_that_spells_a_signature_is_a_cell(read, monkeypatch, cell, batch_cells):
+    monkeypatch.setattr("vbmix.io.cells._BATCH_CELLS", batch_cells)
+    x = np.random.default_rng(0).normal(size=60).round(2).tolist()
+    table = read("term,x\n" + "".join(f"{cell},{value}\n" for value in x))
+    assert table.frame["term"].to_list() == [cell] * 60 and table.values[:, 0].tolist() == x
+
+
+def test_a_parquet_file_that_is_cut_short_is_named(read):
+    pl.DataFrame(VALUES, orient="row").write_parquet(buffer := io.BytesIO())
+    with pytest.raises(ValueError, match="damaged Parquet"):
+        read(buffer.getvalue()[:60])
+
+
+@pytest.mark.parametrize(
+    "start",
+    ['<?xml version="1.0"?>', "<HTML>\n<table>", '<table border="1"', '[\n {"a": 1.5,'],
+)
 def test_markup_is_named(read, start):
     with pytest.raises(ValueError, match="XML, HTML or JSON"):
         read(start + "\n1,2\n3,4\n")

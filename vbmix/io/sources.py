@@ -28,7 +28,12 @@ _FORMATS = {
     b"\xfd7zXZ": "xz",
     **{b"BZh%d1AY&SY" % level: "bzip2" for level in range(1, 10)},
 }
-_MARKUP = re.compile(rb'(?i)(\xef\xbb\xbf)?\s*(<(\?xml|!doctype|html|table)\b|\[?\s*\{\s*")')
+# A name can spell a signature, as PAR1 does. Each of these formats also has bytes that text lacks.
+_BINARY = re.compile(rb"[\0-\x08]")
+_MARKUP = re.compile(
+    rb"(?i)(\xef\xbb\xbf)?\s*"
+    rb'(<(\?xml|!doctype)\b|<(html|table)(\s*>\s*<|\s+[\w:-]+\s*=)|\[?\s*\{\s*"[^"\n]*"\s*:)'
+)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
@@ -68,13 +73,15 @@ def open_source(path: Path) -> Iterator[Source]:
 def _format_of(name: str, path: Path) -> str:
     """Judged by the first bytes, since names mislead."""
     with path.open("rb") as file:
-        start = file.read(200)
+        start = file.read(1024)
     if not start:
         raise ValueError(f"{name} is empty.")
     if _MARKUP.match(start):
         raise ValueError(
             f"{name} is XML, HTML or JSON. Open it in a spreadsheet, and save it as xlsx or CSV."
         )
+    if not _BINARY.search(start):
+        return "text"
     found = next((found for mark, found in _FORMATS.items() if start.startswith(mark)), "text")
     if found != "zip":
         return found

@@ -119,11 +119,14 @@ class _BlockReader:
             return None
         if delimiter == " " and re.search("^ |  | $", block, re.M):
             return None
-        content = (block if block.endswith("\n") else block + "\n").encode()
+        # polars would unpack a block that starts as zlib does, with x^, so a blank line leads.
+        content = ("\n" + block + "\n" * (not block.endswith("\n"))).encode()
         with suppress(pl.exceptions.PolarsError):
-            frame = pl.read_csv(content, has_header=False, separator=delimiter, schema=self.schema)
+            frame = pl.read_csv(
+                content, has_header=False, separator=delimiter, schema=self.schema, skip_lines=1
+            )
             # polars refuses a long line but pads a short one, which the delimiters then betray.
-            octets = np.frombuffer(content, np.uint8)
+            octets = np.frombuffer(content, np.uint8, offset=1)
             n_lines, n_delimiters = (np.count_nonzero(octets == ord(c)) for c in "\n" + delimiter)
             spare = int(n_delimiters) - len(frame) * (frame.width - 1)
             if '"' in block:
