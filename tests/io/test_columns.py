@@ -1,5 +1,7 @@
 """Decimal marks, codes, gaps and signs."""
 
+import datetime
+
 import numpy as np
 import polars as pl
 import pytest
@@ -55,6 +57,46 @@ def test_dates_are_neither_categories_nor_measurements(read, day):
     assert table.set_aside == {"when": "dates"}
 
 
+@pytest.mark.parametrize(
+    ("name", "cells", "reason"),
+    [
+        ("v", "1412.07.00|977.81|2003.11.00", "numbers mixed with text, such as '1412.07.00'"),
+        ("v", "12.07.00|9.81|3.11.00", "numbers mixed with text, such as '12.07.00'"),
+        ("v", "few|3|many", "numbers mixed with text, such as 'few'"),
+        ("v", "1412.07.00|977.31.00|2003.11.00", "text, such as '1412.07.00'"),
+        ("v", "10.1.12.7|10.1.12.9|10.2.11.4", "text, such as '10.1.12.7'"),
+        ("v", "078-05-1120|219-09-9999|457-55-5462", "text, such as '078-05-1120'"),
+        ("v", "1:20|1:40|1:160", "text, such as '1:20'"),
+        ("v", "9:05|36:00:10|4:30 PM", "times"),
+        ("v", "31.12.2023|12/31/23|2024-01-05T10:00:00Z|24-01-31|1.2.2024. 8:00", "dates"),
+        ("v", "1|2|3", "row numbers"),
+        ("v", "1998|1999|2000", "numbers that count up by one from 1998"),
+        ("days to due date", "12|3|40", "named like a date, with cells such as 12"),
+        ("site id", "4|4|9", "named like an id, with cells such as 4"),
+        ("phone", "1|0|1", "named like a code, with cells such as 1"),
+        ("zip", "01067|80331|20095", "codes"),
+    ],
+)
+def test_the_reason_for_setting_aside_is_true(read, name, cells, reason):
+    rows = "".join(f"{n * n % 7}.5;{cell}\n" for n, cell in enumerate(cells.split("|")))
+    assert read(f"x;{name}\n{rows}", skip_footer=0).set_aside == {name: reason}
+
+
+def test_text_among_numbers_can_be_a_category_or_keeps_its_reason(read):
+    rows = [f"{n % 7}.5;{'few' if n % 3 else 3};{n}.07{'.00' * (n % 3 > 0)}" for n in range(90)]
+    table = read("\n".join(["x;pets;rain", *rows]), categories="all")
+    assert table.columns == ("x", "pets") and "'1.07.00'" in table.set_aside["rain"]
+
+
+def test_a_typed_column_is_set_aside_as_what_it_holds(tmp_path):
+    cells = {"at": datetime.time(9), "took": datetime.timedelta(2), "ok": True, "raw": b"a"}
+    frame = pl.DataFrame({"x": [1.5, 7]} | {name: [cell] * 2 for name, cell in cells.items()})
+    frame.write_parquet(tmp_path / "t")
+    table = read_table(tmp_path / "t")
+    assert list(table.set_aside.values()) == ["times", "durations", "true or false", "Binary data"]
+    assert table.candidates == ("ok",)
+
+
 def test_doubtful_codes_are_named_and_counts_are_not(read):
     table = read("Kunde,patient count\n48213,3\n10977,9\n77302,4\n35551,3\n")
     assert len(table.columns) == 2 and "could be codes: Kunde." in table.notes[0]
@@ -101,7 +143,8 @@ def test_currencies_do_not_merge(read):
 def test_accountants_brackets_are_negative_unless_every_cell_has_them(read):
     table = read("net;error\n($1,200.50);(0.25)\n$ (7);(0.5)\n$12,34,567;(1.5)\n$4.25;(0.75)\n")
     assert table.values.tolist() == [[-1200.5], [-7], [1234567], [4.25]]
-    assert table.set_aside == {"error": "text"} and "brackets" in table.notes[1]
+    assert table.set_aside == {"error": "numbers in brackets, such as '(0.25)'"}
+    assert "brackets" in table.notes[1]
 
 
 @pytest.mark.parametrize("error", ["#DIV/0!", "#¡VALOR!", "#ДЕЛ/0!", "#N/B", "Err:502"])

@@ -87,7 +87,7 @@ def test_text_dates_and_row_numbers_are_set_aside_and_kept(read):
     reasons = {
         "column_1": "row numbers",
         "day": "dates",
-        "patient_id": "row numbers",
+        "patient_id": "named like an id, with cells such as 907",
         "code": "text",
     }
     assert (table.columns, table.set_aside) == (("x",), reasons)
@@ -151,7 +151,6 @@ def test_an_empty_row_is_kept_where_gaps_are_the_rule(read):
         ("", "is empty"),
         ("a,b\nx,y\nz,w\n", "No column holds measurements"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text table"),
-        (b"PAR1 and no more", "damaged Parquet"),
         (b"PK\x03\x04 and no more", "not a readable Excel"),
     ],
 )

@@ -44,25 +44,26 @@ class Selection:
             raise ValueError(f"Column {both[0]!r} cannot be both a category and left out.")
         names = [name for name in columns or source.frame.columns if name not in ignore]
         reasons = {
-            name: reason_to_set_aside(source, name)
+            name: reason
             for name in (names if not columns or categories == "all" else ())
+            if (reason := reason_to_set_aside(source, name))
         }
-        texts = [name for name, reason in reasons.items() if reason == "text"]
+        why = {name: reason.words for name, reason in reasons.items()}
+        texts = [name for name, reason in reasons.items() if reason.holds == "text"]
         candidates = [name for name in texts if could_be_category(source.frame[name])]
         if categories == "all":
             listed = tuple(candidates)
-            reasons |= {name: "text of too many levels" for name in texts if name not in listed}
-        kept = (name for name in names if columns or name in listed or not reasons[name])
+            for name in (name for name in texts if name not in listed):
+                why[name] += " of too many levels" if why[name] == "text" else "; too many levels"
+        kept = (name for name in names if columns or name in listed or name not in reasons)
 
         self.columns = tuple(dict.fromkeys([*kept, *listed]))
         self.candidates = tuple(name for name in candidates if name not in self.columns)
         chosen = set(self.columns)
         self.set_aside = {
-            name: reasons.get(name) or "not chosen"
-            for name in source.frame.columns
-            if name not in chosen
+            name: why.get(name, "not chosen") for name in source.frame.columns if name not in chosen
         }
-        self._check_not_empty()
+        self._check_not_empty(any(reason.holds == "numbers" for reason in reasons.values()))
         self._coders = {name: Coder(name) for name in listed}
         self._given: dict[str, Column] = {}
         if isinstance(categories, Schema):
@@ -124,11 +125,11 @@ class Selection:
             elif column.kind == "ignored":
                 self._given[name] = dataclasses.replace(column, name=name)
 
-    def _check_not_empty(self) -> None:
+    def _check_not_empty(self, has_numbers: bool) -> None:
         if not self.columns:
             found = ", ".join(f"{n!r} ({why})" for n, why in list(self.set_aside.items())[:20])
             ways = "Take in the text with --categories all. " * bool(self.candidates)
-            if {"row numbers", "codes"} & set(self.set_aside.values()):
+            if has_numbers:
                 ways += "Name numbers that are measurements in --columns. "
             raise ValueError(
                 f"No column holds measurements: found {found}. {ways}If the lines are split "
