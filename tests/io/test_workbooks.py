@@ -139,3 +139,67 @@ def test_an_opendocument_file_has_the_same_rules_for_hidden_sheets_and_far_cells
     assert read(opendocument([["x"], [5.5], [1.5]], ROWS)).values.tolist() == ROWS[1:]
     with pytest.raises(ValueError, match=r"Cell 3 of row 900006 .* far from"):
         read(opendocument(ROWS, below="x"))
+
+
+def rewritten(content, rename=lambda name: name, edit=lambda text: text):
+    """A zipped workbook with other names for its parts, or other text in them."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(buffer, "w") as new:
+        for name in old.namelist():
+            new.writestr(rename(name), edit(old.read(name).decode()))
+    return buffer.getvalue()
+
+
+def coded_workbook(corner=(0, 0)):
+    """ROWS with an error in place of 18, after a column of codes and before one of dates."""
+
+    def edit(book, sheet):
+        top, left = corner
+        for at, name, code in ((left, "zip", "00000"), (left + 3, "day", "yyyy-mm-dd")):
+            sheet.write(top, at, name)
+            style = book.add_format({"num_format": code})
+            sheet.write_column(top + 1, at, [731, 9, 45000, 12], style)
+        sheet.write_formula(top + 2, left + 2, "=1/0", None, "#DIV/0!")
+
+    return workbook(ROWS, edit=edit, corner=(corner[0], corner[1] + 1))
+
+
+def check_coded(table):
+    assert table.frame["zip"].to_list() == ["00731", "00009", "45000", "00012"]
+    assert table.frame["day"][2] == "2023-03-15"
+    np.testing.assert_array_equal(table.values, [ROWS[1], [2.345, np.nan], *ROWS[3:]])
+    assert "In 'b', cells with an error" in table.notes[-1]
+
+
+@pytest.mark.parametrize("corner", [(1, 1), (4, 3)])
+@pytest.mark.parametrize(
+    "cell",
+    [
+        '<c r="A1" t="inlineStr"/>',
+        '<c r="A1" t="inlineStr"><is><t/></is></c>',
+        '<c r="A1" t="str"><f>""</f></c>',
+        '<c r="A1"><is><t>Title</t></is></c>',
+    ],
+)
+def test_formats_and_errors_stay_in_place_beside_an_empty_cell(read, cell, corner):
+    row = f'<sheetData><row r="1">{cell}</row>'
+    content = coded_workbook(corner)
+    check_coded(read(rewritten(content, edit=lambda text: text.replace("<sheetData>", row))))
+
+
+@pytest.mark.parametrize("margin", ["", ("void", "")])
+@pytest.mark.parametrize("n_above", [1, 3])
+def test_an_opendocument_files_codes_stay_in_place_beside_empty_cells(read, margin, n_above):
+    codes = ["zip", *((f'float" office:value="{n}', f"{n:05}") for n in (731, 9, 450, 12))]
+    content = opendocument([[margin, code, *row] for code, row in zip(codes, ROWS, strict=True)])
+    above = f'"s0"><table:table-row table:number-rows-repeated="{n_above}"><table:table-cell/>'
+    above += "</table:table-row>"
+    table = read(rewritten(content, edit=lambda text: text.replace('"s0">', above)))
+    assert table.frame["zip"].to_list() == ["00731", "00009", "00450", "00012"]
+    assert table.values.tolist() == ROWS[1:]
+
+
+def test_a_far_cell_of_text_is_refused_though_it_declares_no_type(read):
+    far = '<row r="900000"><c r="J900000"><is><t>x</t></is></c></row></sheetData>'
+    with pytest.raises(ValueError, match="Cell J900000"):
+        read(rewritten(workbook(ROWS), edit=lambda text: text.replace("</sheetData>", far)))

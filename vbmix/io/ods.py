@@ -49,7 +49,6 @@ def _span(element: Element, direction: str, start: int) -> range:
 
 
 def _record(survey: Survey, cell: Element, rows: range, columns: range) -> None:
-    survey.first_column = min(survey.first_column, columns.start)
     text = cell.findtext(_PARAGRAPH, "")
     if cell.get(_TYPE) == "time" or _KEPT_AS_SHOWN.match(text):
         for column in columns:

@@ -5,14 +5,12 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Survey:
-    """Rows and columns count from 0.
+    """Rows and columns count from 0, at cell A1.
 
     Attributes:
-        first_column: the leftmost that holds anything, where fastexcel starts.
         shown: by column and then by row, the text of codes, times and errors, which it would lose.
         uncomputed: the places of formulas that were saved without a result.
     """
 
-    first_column: int = 2**14
     shown: dict[int, dict[int, str]] = field(default_factory=dict)
     uncomputed: list[str] = field(default_factory=list)

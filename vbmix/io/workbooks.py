@@ -127,11 +127,13 @@ def _load(source: Source, book: "ExcelReader", name: str, survey: Survey | None)
     # numbers and booleans alone can be boolean. As text, a number is rounded.
     frames = texts.to_polars(), load(dtypes="float").to_polars(), load(dtypes="boolean").to_polars()
     columns, masks = [], []
-    for position, (text, number, boolean) in enumerate(zip(*frames, strict=True)):
+    # Which empty columns on the left it drops is for fastexcel to say. It keeps every row.
+    positions = [column.absolute_index for column in texts.selected_columns]
+    for position, text, number, boolean in zip(positions, *frames, strict=True):
         typed = boolean.is_not_null() & ~text.is_in(["true", "false"]).fill_null(False)
         text = number.cast(pl.String).str.strip_suffix(".0").zip_with(typed, text)
         text = _without_filler(text)
-        if shown := survey.shown.get(survey.first_column + position):
+        if shown := survey.shown.get(position):
             text = text.scatter(list(shown), list(shown.values()))
         columns.append(text.alias(str(position)))
         masks.append(typed.alias(str(position)))

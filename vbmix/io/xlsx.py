@@ -25,7 +25,7 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
     lengths = [len("".join(s.itertext())) for s in _elements(archive, "xl/sharedStrings.xml", "si")]
     survey, formulas, all_zero = Survey(), [], True
     n_cells = n_characters = right = bottom = 0
-    left = survey.first_column
+    left = 2**14
     for row, column, cell in _cells(archive, _sheet_part(archive, name)):
         kind, namespace = cell.get("t", "n"), cell.tag[:-1]
         value = cell.findtext(namespace + "v")
@@ -35,7 +35,7 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
             all_zero &= value == "0"
             if value is None or (not value and kind != "str"):
                 survey.uncomputed.append(place)
-        if not value and kind not in ("str", "inlineStr"):
+        if not value and kind != "str" and cell.find(namespace + "is") is None:
             continue
         n_cells, left, right = n_cells + 1, min(left, column), max(right, column)
         bottom = max(bottom, row)
@@ -48,7 +48,6 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
             survey.shown.setdefault(column, {})[row] = shown
     if all_zero and len(formulas) > 1:
         survey.uncomputed = formulas  # some libraries save 0 for every result
-    survey.first_column = left
     return survey
 
 
