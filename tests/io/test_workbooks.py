@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xlsxwriter
 
-from vbmix.io import extents
+from vbmix.io import extents, read_table
 
 ROWS = [["a", "b"], [1.234, 20.5], [2.345, 18], [4, 31.25], [3.111, 7]]
 
@@ -203,3 +203,63 @@ def test_a_far_cell_of_text_is_refused_though_it_declares_no_type(read):
     far = '<row r="900000"><c r="J900000"><is><t>x</t></is></c></row></sheetData>'
     with pytest.raises(ValueError, match="Cell J900000"):
         read(rewritten(workbook(ROWS), edit=lambda text: text.replace("</sheetData>", far)))
+
+
+@pytest.mark.parametrize(
+    "rename",
+    [
+        lambda name: name.replace("sharedStrings", "SharedStrings"),
+        lambda name: name.replace("styles", "Styles"),
+        lambda name: name.replace("/", "\\"),
+        lambda name: "/" + name,
+        str.upper,
+    ],
+)
+def test_parts_are_found_however_they_are_spelled(read, rename):
+    check_coded(read(rewritten(coded_workbook(), rename)))
+    assert read(rewritten(opendocument(ROWS), rename)).values.tolist() == ROWS[1:]
+
+
+@pytest.mark.parametrize(
+    ("usual", "name", "link"),
+    [
+        ("sharedStrings.xml", "text/strings.xml", "text/strings.xml"),
+        ("styles.xml", "styles2.xml", "/xl/styles2.xml"),
+        ("workbook.xml", "book.xml", "book.xml"),
+        ("xl/", "book/", "book/"),
+        ("worksheets/sheet1.xml", "my data.xml", "../xl/my%20data.xml"),
+    ],
+)
+def test_parts_are_found_where_the_links_lead(read, usual, name, link):
+    content = rewritten(
+        coded_workbook(), lambda n: n.replace(usual, name), lambda t: t.replace(usual, link)
+    )
+    check_coded(read(content))
+
+
+@pytest.mark.parametrize(("part", "cause"), [("sheet1", "'Sheet1'"), ("sharedStrings", "cell A1")])
+def test_a_missing_part_is_named(read, part, cause):
+    with pytest.raises(ValueError, match=rf"not a readable Excel workbook.*{cause}"):
+        read(rewritten(workbook(ROWS), lambda name: name.replace(part, "lost")))
+
+
+@pytest.mark.parametrize("name", ["t.xls", "t.xlsx", "t.ods"])
+def test_a_workbook_is_read_whatever_its_extension(tmp_path, name):
+    for content in (workbook(ROWS), opendocument(ROWS)):
+        (tmp_path / name).write_bytes(content)
+        assert read_table(tmp_path / name).values.tolist() == ROWS[1:]
+
+
+def test_a_chart_sheet_is_passed_over(read):
+    def edit(book, _):
+        chart = book.add_chart({"type": "line"})
+        chart.add_series({"values": "=Sheet1!$A$2:$A$5"})
+        book.add_chartsheet().set_chart(chart)
+
+    assert read(workbook(ROWS, edit=edit)).values.tolist() == ROWS[1:]
+
+
+def test_a_file_without_sheets_is_refused(read):
+    content = rewritten(workbook(ROWS), edit=lambda text: text.replace("<sheet ", "<page "))
+    with pytest.raises(ValueError, match="it has no sheets"):
+        read(content)

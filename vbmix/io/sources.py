@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import posixpath
 import re
 import shutil
 import sys
@@ -14,6 +15,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from io import BufferedIOBase
 from pathlib import Path
 from typing import IO, NamedTuple
+from urllib.parse import unquote
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 # What the standard library raises for an archive that is cut short, encrypted or corrupt.
@@ -34,7 +36,7 @@ _MARKUP = re.compile(
     rb"(?i)(\xef\xbb\xbf)?\s*"
     rb'(<(\?xml|!doctype)\b|<(html|table)(\s*>\s*<|\s+[\w:-]+\s*=)|\[?\s*\{\s*"[^"\n]*"\s*:)'
 )
-_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_WORKBOOK_PARTS = {"_rels/.rels", "xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
 class Source(NamedTuple):
@@ -70,6 +72,11 @@ def open_source(path: Path) -> Iterator[Source]:
         yield source
 
 
+def part_key(name: str) -> str:
+    """What every spelling of the name of a workbook's part comes to."""
+    return posixpath.normpath(unquote(name).replace("\\", "/")).lstrip("/").lower()
+
+
 def _format_of(name: str, path: Path) -> str:
     """Judged by the first bytes, since names mislead."""
     with path.open("rb") as file:
@@ -87,7 +94,7 @@ def _format_of(name: str, path: Path) -> str:
         return found
     try:
         with zipfile.ZipFile(path) as archive:
-            return "workbook" if _WORKBOOK_PARTS & set(archive.namelist()) else "zip"
+            return "workbook" if _WORKBOOK_PARTS & set(map(part_key, archive.namelist())) else "zip"
     except DAMAGE as error:
         raise ValueError(f"{name} is not a readable Excel workbook or zip file.") from error
 

@@ -1,11 +1,14 @@
 """Read one sheet of a workbook. What it holds as a number stays that number."""
 
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from xml.etree.ElementTree import ParseError
 
@@ -18,11 +21,13 @@ from vbmix.io.dialect import Dialect
 from vbmix.io.layout import HEAD_ROWS, find_layout
 from vbmix.io.numbers import are_numbers
 from vbmix.io.records import Record
-from vbmix.io.sources import DAMAGE, Source
+from vbmix.io.sources import DAMAGE, Source, part_key
 from vbmix.io.survey import Survey
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader
+
+_ODS_PARTS = ("mimetype", "META-INF/manifest.xml", "content.xml")
 
 
 class Sheet(NamedTuple):
@@ -45,9 +50,10 @@ def workbook_batches(
     try:
         sheet = _choose_sheet(source, dialect.sheet, notes)
     except (fastexcel.FastExcelError, ParseError, LookupError, *DAMAGE) as error:
+        cause = str(error).partition("\n")[0].strip('"')
         raise ValueError(
-            f"{source.name} is not a readable Excel workbook. Save it again without a password, "
-            "or as CSV."
+            f"{source.name} is not a readable Excel workbook ({cause}). Save it again without a "
+            "password, or as CSV."
         ) from error
     if places := sheet.uncomputed:
         notes.append(
@@ -73,12 +79,14 @@ def _choose_sheet(source: Source, wanted: str | None, notes: list[str]) -> Sheet
     """The sheet that is `wanted`, else the first visible one with a table of numbers."""
     import fastexcel
 
-    with _checked_archive(source) as archive:
+    with _usual_archive(source) as archive:
         parts = archive.namelist() if archive else []
         surveys = ods.survey_sheets(source, archive) if archive and "content.xml" in parts else {}
         excel = archive if "xl/workbook.xml" in parts else None
-        book = fastexcel.read_excel(source.path)
-        names = book.sheet_names
+        # Given the user's path, fastexcel would trust its extension.
+        book = fastexcel.read_excel(str(archive.filename) if archive else source.path.read_bytes())
+        if not (names := book.sheet_names):
+            raise LookupError("it has no sheets")
         if wanted is not None and wanted not in names:
             raise ValueError(f"{source.name} has no sheet {wanted!r}, only {names}.")
 
@@ -95,15 +103,39 @@ def _choose_sheet(source: Source, wanted: str | None, notes: list[str]) -> Sheet
 
 
 @contextmanager
-def _checked_archive(source: Source) -> Iterator[zipfile.ZipFile | None]:
-    """The parts of a workbook, once their size is checked; None for .xls, which is not zipped."""
+def _usual_archive(source: Source) -> Iterator[zipfile.ZipFile | None]:
+    """A copy of a workbook, once its size is checked; None for .xls, which is not zipped.
+
+    Its parts have their usual names, so that fastexcel and the survey cannot find different ones.
+    """
     with source.path.open("rb") as file:
         if file.read(2) != b"PK":
             yield None
             return
-        with zipfile.ZipFile(file) as archive:
-            extents.check_archive(source, archive)
+    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    with scratch as folder, zipfile.ZipFile(source.path) as given:
+        extents.check_archive(source, given)
+        with zipfile.ZipFile(_copy_parts(given, Path(folder))) as archive:
             yield archive
+
+
+def _copy_parts(given: zipfile.ZipFile, folder: Path) -> Path:
+    members = {part_key(name): name for name in given.namelist()}
+    links: dict[str, bytes] = {}
+    if "content.xml" in members:
+        path = folder / "book.ods"
+        parts = {name: members[key] for name in _ODS_PARTS if (key := part_key(name)) in members}
+    elif "xl/workbook.bin" in members:
+        path, parts = folder / "book.xlsb", {name: name for name in members.values()}
+    else:
+        path, (parts, links) = folder / "book.xlsx", xlsx.usual_parts(given)
+    with zipfile.ZipFile(path, "w") as copy:
+        for name, member in parts.items():
+            with given.open(member) as old, copy.open(name, "w") as new:
+                shutil.copyfileobj(old, new)
+        for name, content in links.items():
+            copy.writestr(name, content)
+    return path
 
 
 def _visible(book: "ExcelReader", archive: zipfile.ZipFile | None) -> list[str]:

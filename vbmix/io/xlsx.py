@@ -5,13 +5,52 @@ import re
 import zipfile
 from collections.abc import Iterator
 from functools import cache
-from xml.etree.ElementTree import Element, iterparse
+from xml.etree.ElementTree import Element, iterparse, tostring
 
 from vbmix.io.extents import check_sheet
-from vbmix.io.sources import Source
+from vbmix.io.sources import Source, part_key
 from vbmix.io.survey import Survey
 
 _BUILT_IN = {"18": "h:mm", "19": "h:mm:ss", "20": "h:mm", "21": "h:mm:ss", "46": "[h]:mm:ss"}
+_RELATIONSHIPS = "http://schemas.openxmlformats.org/package/2006/relationships"
+_TYPES = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+
+
+def usual_parts(archive: zipfile.ZipFile) -> tuple[dict[str, str], dict[str, bytes]]:
+    """By its usual name, the member that holds each part that is read; and new links to them."""
+    members = {part_key(name): name for name in archive.namelist()}
+
+    def links(owner: str) -> Iterator[tuple[str, str, str]]:
+        folder, name = posixpath.split("/" + owner)
+        listing = members.get(part_key(f"{folder}/_rels/{name}.rels"), "")
+        for link in _elements(archive, listing, "Relationship"):
+            target = posixpath.join(folder, link.attrib["Target"].replace("\\", "/"))
+            yield link.attrib["Id"], posixpath.basename(link.get("Type", "")), part_key(target)
+
+    book = next((key for _, kind, key in links("") if kind == "officeDocument"), "xl/workbook.xml")
+    keys = {"workbook.xml": book}
+    keys |= {name: part_key(f"xl/{name}") for name in ("sharedStrings.xml", "styles.xml")}
+    sheets = []
+    numbers: dict[str, int] = {}  # so that a part is not copied for every link to it
+    for label, kind, key in links(book):
+        if kind in ("sharedStrings", "styles") and key in members:
+            keys[f"{kind}.xml"] = key
+        elif kind.endswith("sheet"):
+            name = f"{kind}s/sheet{numbers.setdefault(key, len(numbers) + 1)}.xml"
+            keys[name] = key
+            sheets.append((label, kind, name))
+    parts = {f"xl/{name}": members[key] for name, key in keys.items() if key in members}
+    return parts, {
+        "_rels/.rels": _listing([("rId1", "officeDocument", "xl/workbook.xml")]),
+        "xl/_rels/workbook.xml.rels": _listing(sheets),
+    }
+
+
+def _listing(links: list[tuple[str, str, str]]) -> bytes:
+    root = Element("Relationships", xmlns=_RELATIONSHIPS)
+    for label, kind, target in links:
+        root.append(Element("Relationship", Id=label, Type=f"{_TYPES}/{kind}", Target=target))
+    return tostring(root)
 
 
 def visible_sheets(archive: zipfile.ZipFile) -> list[str]:
@@ -39,7 +78,10 @@ def survey_sheet(source: Source, archive: zipfile.ZipFile, name: str) -> Survey:
             continue
         n_cells, left, right = n_cells + 1, min(left, column), max(right, column)
         bottom = max(bottom, row)
-        n_characters += lengths[int(value or 0)] if kind == "s" else 0
+        if kind == "s":
+            if int(value or 0) >= len(lengths):
+                raise LookupError(f"the text of cell {place} is not in sharedStrings.xml")
+            n_characters += lengths[int(value or 0)]
         check_sheet(source, name, place, (bottom + 1) * (right + 1 - left), n_cells, n_characters)
         if kind == "e":
             survey.shown.setdefault(column, {})[row] = value or ""
@@ -67,9 +109,10 @@ def _sheet_part(archive: zipfile.ZipFile, name: str) -> str:
     targets = {link.attrib["Id"]: link.attrib["Target"] for link in links}
     for sheet in _elements(archive, "xl/workbook.xml", "sheet"):
         for key, value in sheet.items():
-            if sheet.get("name") == name and key.endswith("}id"):
-                return archive.getinfo(posixpath.join("/xl", targets[value])[1:]).filename
-    raise KeyError(name)
+            named = sheet.get("name") == name and key.endswith("}id")
+            if named and (part := f"xl/{targets.get(value)}") in archive.namelist():
+                return part
+    raise LookupError(f"the cells of sheet {name!r} are missing")
 
 
 def _cells(archive: zipfile.ZipFile, part: str) -> Iterator[tuple[int, int, Element]]:
