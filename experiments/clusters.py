@@ -1,4 +1,4 @@
-"""Clustering with the number of clusters inferred, beside scikit-learn's ways to choose it."""
+"""Clustering of public tables with the number given and inferred, beside the usual peers."""
 
 import argparse
 from pathlib import Path
@@ -7,53 +7,68 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.cluster import HDBSCAN, KMeans
+from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score, silhouette_score
-from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
+from sklearn.mixture import GaussianMixture
 from sklearn.neighbors import KNeighborsClassifier
 
 from experiments import datasets, harness, peers, public
 from experiments.harness import Row
 from vbmix.estimators import MixtureClusterer
 
-_MOST_CLUSTERS = 12
+_PEER_SCORES = 10
+
+
+def read(path: Path, config: dict[str, Any]) -> tuple[pd.DataFrame, np.ndarray, int]:
+    """A table, its classes with -1 for noise, and their number. Only mixed tables stay long."""
+    frame, truth = public.read(path)
+    if path.parent.name == "shapes":  # where the label 0 is noise
+        truth = pd.read_csv(path)["label"].to_numpy() - 1
+    count = len(np.unique(truth[truth >= 0]))
+    if len(frame) > config["most_rows"] and path.parent.name != "mixed":
+        rows = np.sort(np.random.default_rng(0).choice(len(frame), config["most_rows"], False))
+        frame, truth = frame.iloc[rows], truth[rows]
+    return frame, truth, count
+
+
+def score(truth: np.ndarray, labels: np.ndarray) -> float:
+    """The adjusted Rand index on the rows that are no noise."""
+    return adjusted_rand_score(truth[truth >= 0], labels[truth >= 0])
 
 
 def ours(path: Path, config: dict[str, Any]) -> dict[str, float]:
-    frame, truth = public.read(path)
-    seed, count = config["seed"], int(truth.max()) + 1
-    first = MixtureClusterer(random_state=seed).fit(frame)
-    scores = {"columns": frame.shape[1], "classes": count, "found": first.n_clusters_}
-    scores["vbmix"] = adjusted_rand_score(truth, first.labels_)
-    if path.parent.name == "numeric":
-        second = MixtureClusterer(random_state=seed + 1).fit_predict(frame)
-        given = MixtureClusterer(count, random_state=seed).fit_predict(frame)
-        scores["two seeds agree"] = adjusted_rand_score(first.labels_, second)
-        scores["vbmix, K given"] = adjusted_rand_score(truth, given)
-    return scores
+    (frame, truth, count), seed = read(path, config), config["seed"]
+    first, second = (MixtureClusterer(random_state=s).fit(frame) for s in (seed, seed + 1))
+    return {
+        "columns": frame.shape[1],
+        "classes": count,
+        "found": first.n_clusters_,
+        "given": score(truth, MixtureClusterer(count, random_state=seed).fit_predict(frame)),
+        "inferred": score(truth, first.labels_),
+        "two seeds agree": adjusted_rand_score(first.labels_, second.labels_),
+    }
 
 
 def rivals(path: Path, config: dict[str, Any]) -> dict[str, float]:
-    frame, truth = public.read(path)
-    if frame.shape[1] > config["most_columns"]:
-        return {}
+    frame, truth, count = read(path, config)
     numbers, codes = public.parts(frame)
-    x, counts = peers.one_hot(numbers, codes), range(1, _MOST_CLUSTERS + 1)
+    x, counts = peers.one_hot(numbers, codes), range(1, max(12, count + 5) + 1)
+    if frame.shape[1] > config["most_columns"]:
+        x = PCA(_PEER_SCORES, random_state=0).fit_transform(x)
     search = {"n_init": config["peer_n_init"], "random_state": config["seed"]}
     # One-hot columns are collinear, and constant within many a cluster.
     shape = {"covariance_type": "diag", "reg_covar": 1e-2} if codes.size else {"reg_covar": 1e-4}
     with peers.quietly():
-        bayesian = BayesianGaussianMixture(
-            n_components=_MOST_CLUSTERS, max_iter=500, **shape, **search
-        )
-        mixtures = (GaussianMixture(k, **shape, **search).fit(x) for k in counts)
-        partitions = (KMeans(k, **search).fit_predict(x) for k in counts[1:])
+        mixtures = [GaussianMixture(k, **shape, **search).fit(x) for k in counts]
+        partitions = [KMeans(k, **search).fit_predict(x) for k in counts]
         found = {
-            "BayesianGaussianMixture": bayesian.fit_predict(x),
+            "k-means": partitions[count - 1],
+            "GaussianMixture": mixtures[count - 1].predict(x),
+            "k-means, silhouette": max(partitions[1:], key=lambda own: silhouette_score(x, own)),
             "GaussianMixture, BIC": min(mixtures, key=lambda fit: fit.bic(x)).predict(x),
             "HDBSCAN": hdbscan(x),
-            "k-means, silhouette": max(partitions, key=lambda own: silhouette_score(x, own)),
         }
-    return {name: adjusted_rand_score(truth, labels) for name, labels in found.items()}
+    return {name: score(truth, labels) for name, labels in found.items()}
 
 
 def hdbscan(x: np.ndarray) -> np.ndarray:
@@ -61,6 +76,16 @@ def hdbscan(x: np.ndarray) -> np.ndarray:
     labels = HDBSCAN(max(5, len(x) // 50), min_samples=5).fit_predict(x)
     held = labels >= 0
     return KNeighborsClassifier(1).fit(x[held], labels[held]).predict(x) if held.any() else labels
+
+
+def by_half(folder: str, config: dict[str, Any], options: argparse.Namespace) -> list[Row]:
+    """Each table, and means over those of few enough columns: of each half, and of all."""
+    rows = public.score_tables(folder, [ours, rivals], config, options)[:-1]
+    halves = {"design half": rows[::2], "other half": rows[1::2], "all": rows}
+    for name, half in halves.items():
+        narrow = [row for row in half if row["columns"] <= config["most_columns"]]
+        rows = [*rows, public.mean_row(narrow) | {"table": f"{name} ({len(narrow)})"}]
+    return rows
 
 
 def textbook(config: dict[str, Any], options: argparse.Namespace) -> list[Row]:
@@ -75,15 +100,8 @@ def textbook(config: dict[str, Any], options: argparse.Namespace) -> list[Row]:
 
 def main() -> None:
     config, options = harness.read_command_line(__doc__)
-    numeric = public.score_tables("numeric", [ours, rivals], config, options)
-    narrow = [row for row in numeric[:-1] if row["columns"] <= config["most_columns"]]
-    numeric.append({**public.mean_row(narrow), "table": "mean of the narrow ones"})
-    tables = {
-        "ARI on numeric tables": numeric,
-        "ARI on mixed tables": public.score_tables("mixed", [ours, rivals], config, options),
-        "ARI on textbook tables": textbook(config, options),
-    }
-    harness.report(tables, options.json)
+    tables = {f"ARI on {name} tables": by_half(name, config, options) for name in config["folders"]}
+    harness.report(tables | {"ARI on textbook tables": textbook(config, options)}, options.json)
 
 
 if __name__ == "__main__":

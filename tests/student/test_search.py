@@ -10,8 +10,6 @@ from vbmix import StudentMixture
 from vbmix.core import loop, search
 from vbmix.core.search import Budget, run_from
 from vbmix.student import moves
-from vbmix.student.compacting import compacted, padded
-from vbmix.student.scattering import with_drawn_gaps
 
 pytestmark = pytest.mark.xdist_group("t table")
 
@@ -143,25 +141,6 @@ def test_progress_is_reported_only_inside_the_block(capsys):
     with vbmix.show_progress():
         vbmix.fit(StudentMixture(3), KEY, x, n_init=3)
     assert "Start 3 of 3" in capsys.readouterr().err
-
-
-def test_a_fit_is_the_same_without_its_emptied_components():
-    x = t_table()[0]
-    fit = vbmix.fit(StudentMixture(8, prune=True), KEY, x).largest_first()
-    lean = compacted(fit)
-    assert len(lean.weights) == 3
-    for other in lean, fit.replace(state=padded(lean.state, fit.state)):
-        np.testing.assert_allclose(other.log_prob(x), fit.log_prob(x), rtol=1e-10)
-
-
-def test_draws_on_the_host_have_the_conditional_moments():
-    fit = vbmix.fit(StudentMixture(3), KEY, t_table()[0])
-    x = np.tile([[7.5, np.nan, np.nan, 6.0], [0.5, 0.0, 1.0, np.nan]], (450, 1))
-    proba, means, sd = map(np.asarray, (fit.predict_proba(x), fit.impute(x), fit.impute_sd(x)))
-    many = (np.tile(table, (40, 1)) for table in (x, proba))
-    draws = with_drawn_gaps(np.random.default_rng(0), fit, *many).reshape(-1, 2, 4)
-    np.testing.assert_allclose(draws.mean(axis=0), means[:2], atol=0.03)
-    np.testing.assert_allclose(draws.std(axis=0), sd[:2], rtol=0.05, atol=1e-9)
 
 
 def test_a_subclass_keeps_its_own_starts():

@@ -86,7 +86,7 @@ def run_streamed_fit(
     fit = models.fit_clusters(fitting, models.request_for(fitting, chunks, chunks.schema, solve))
     fit = fit.replace(columns=chunks.columns)
     if out:
-        outputs.write_files(out, {"model.npz": to_bytes(fit)})
+        outputs.write_files(out, {"model.npz": to_bytes(fit)} | outputs.agreement_files(fit))
     parts = ((chunk, fit.describe(chunk)) for chunk in chunks)
     worst = suspects.find(fit, chunks, report.MOST_SUSPECTS)
     summary, profile = report.summarise(fit, chunks.set_aside, parts, *worst)

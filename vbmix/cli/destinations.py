@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 FIT_FILES = ("rows.csv", "imputed.csv", "model.npz", "clusters.png")
-SUSPECTS_FILE, CELLS_PICTURE = "suspects.csv", "cells.png"
+SUSPECTS_FILE, CELLS_PICTURE, AGREEMENT_PICTURE = "suspects.csv", "cells.png", "agreement.png"
 PROFILE_FILES = ("profile.csv", "profiles.png")
-ALL_FIT_FILES = (*FIT_FILES, SUSPECTS_FILE, CELLS_PICTURE, *PROFILE_FILES)
+ALL_FIT_FILES = (*FIT_FILES, SUSPECTS_FILE, CELLS_PICTURE, AGREEMENT_PICTURE, *PROFILE_FILES)
 
 
 def imputation_files(count: int | None) -> list[str]:

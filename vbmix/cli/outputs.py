@@ -13,7 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vbmix.cli import profiles, report, suspects
-from vbmix.cli.destinations import CELLS_PICTURE, FIT_FILES, PROFILE_FILES, SUSPECTS_FILE
+from vbmix.cli.destinations import (
+    AGREEMENT_PICTURE,
+    CELLS_PICTURE,
+    FIT_FILES,
+    PROFILE_FILES,
+    SUSPECTS_FILE,
+)
 from vbmix.cli.interrupts import uninterrupted
 from vbmix.cli.setting import say
 from vbmix.cli.summary import Summary
@@ -24,6 +30,7 @@ from vbmix.io.tables import Table
 from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new_columns
 from vbmix.jobs.impute import from_sound_cells
 from vbmix.jobs.profiling import Profile
+from vbmix.student.clusters import ClusterFit
 from vbmix.student.result import StudentFit
 
 
@@ -89,13 +96,18 @@ def filled_by(table: Table, fit: Fit, described: Description) -> bytes:
 
 
 def fit_files(table: Table, fit: Fit, described: Description) -> dict[str, bytes]:
-    """The contents of `FIT_FILES`, and the picture of the cells."""
+    """The contents of `FIT_FILES`, and the pictures of the cells and of the agreement."""
     picture = _picture("gtm_map" if hasattr(fit, "project") else "clusters", fit, table.values)
     tables = rows_csv(table, fit, described), filled_by(table, fit, described)
     files = dict(zip(FIT_FILES, (*tables, to_bytes(fit), picture), strict=True))
     if isinstance(fit, StudentFit):
         files[CELLS_PICTURE] = _picture("cells", fit, table.values)
-    return files
+    return files | agreement_files(fit)
+
+
+def agreement_files(fit: Fit) -> dict[str, bytes]:
+    """agreement.png, if the cluster job made the fit."""
+    return {AGREEMENT_PICTURE: _picture("agreement", fit)} if isinstance(fit, ClusterFit) else {}
 
 
 def suspect_files(fit: Fit, found: list[suspects.Suspect]) -> dict[str, bytes]:

@@ -71,8 +71,8 @@ def fit(
         if not (fitting.model == "gtm" or (fitting.model == "student" and fitting.k)):
             raise ValueError("--checkpoint needs a Student mixture with -k, or a GTM.")
         files.check_destination(checkpoint.parent, [checkpoint.name], [file], "--checkpoint")
-    names = ["model.npz", *files.PROFILE_FILES] if stream else files.ALL_FIT_FILES
-    files.check_destination(out, names, [file])
+    streamed = ["model.npz", files.AGREEMENT_PICTURE, *files.PROFILE_FILES]
+    files.check_destination(out, streamed if stream else files.ALL_FIT_FILES, [file])
     from vbmix.cli import commands
 
     if stream:

@@ -11,11 +11,11 @@ from vbmix.core.result import Fit
 from vbmix.core.schema import Column
 from vbmix.core.text import aligned, one_line
 from vbmix.io.writing import csv_bytes
+from vbmix.jobs.cluster.selection import CLEAR
 from vbmix.jobs.profiling import Profile, Typical, profile_of_fit
 
 _MOST_ROWS = 100_000
 _MOST_CLUSTERS, _MOST_COLUMNS = 10, 40
-_CLEAR, _FAIR = 0.7, 0.35
 
 
 class Thinned:
@@ -96,8 +96,10 @@ def doubt_lines(counts: list[int] | None, found: int) -> list[str]:
     lines = []
     if 1 in counts:
         certainty = "shows no clusters" if found == 1 or counts == [1] else "may have no clusters"
-        lines.append(f"The table {certainty}: no clear valley divides its rows.")
+        lines.append(f"The table {certainty}: no clear gap divides its rows.")
     if others := [str(count) for count in counts if count not in (1, found)]:
+        if found in counts and found > 1:
+            lines.append("The clusters are nested: several levels are stable.")
         lines.append(
             f"Also plausible: {', '.join(others)} clusters. `vbmix predict MODEL FILE -k "
             f"{others[0]}` gives them from the saved model."
@@ -108,7 +110,7 @@ def doubt_lines(counts: list[int] | None, found: int) -> list[str]:
 def _verdict(depth: float | None) -> str:
     if depth is None:
         return ""
-    return f"{'clear' if depth >= _CLEAR else 'fair' if depth >= _FAIR else 'weak'} {depth:.2f}"
+    return f"{'clear' if depth >= CLEAR else 'fair' if depth >= CLEAR / 2 else 'weak'} {depth:.2f}"
 
 
 def _kind(column: ColumnEntry) -> str:

@@ -73,6 +73,7 @@ def summarise(
         "plausible_counts": list(fit.plausible_counts)
         if isinstance(fit, ClusterFit) and depths
         else None,
+        "agreement": fit.agreement if isinstance(fit, ClusterFit) else None,
         "profile": profiles.as_json(found, names) if found else None,
         "outliers": n_outliers,
         "suspect_cells": n_suspects if isinstance(fit, StudentFit) else None,

@@ -64,6 +64,7 @@ class Summary(TypedDict):
     cluster_sizes: list[int]
     clusters: list[ClusterEntry]
     plausible_counts: list[int] | None
+    agreement: dict[int, float] | None
     profile: list[ProfileEntry] | None
     outliers: int
     suspect_cells: int | None

@@ -1,5 +1,6 @@
 """Snapshots of a streamed fit between passes."""
 
+import contextlib
 import dataclasses
 import hashlib
 import zipfile
@@ -14,6 +15,7 @@ from vbmix.core.atomic import atomic_write
 from vbmix.core.pytree import Record
 
 T = TypeVar("T")
+_NOT_A_CHECKPOINT = (zipfile.BadZipFile, KeyError, EOFError, ValueError, TypeError)
 
 
 def fingerprint(*parts: object) -> str:
@@ -53,6 +55,13 @@ def write_checkpoint(path: Path, identity: str, snapshot: object, version: int) 
         np.savez(file, *jax.tree.leaves(snapshot), identity=identity, version=version)
 
 
+def is_older(path: Path, version: int) -> bool:
+    """Whether `path` holds a checkpoint of a format before `version`."""
+    with contextlib.suppress(OSError, *_NOT_A_CHECKPOINT), np.load(path) as saved:
+        return "identity" in saved and int(saved.get("version", 1)) < version
+    return False
+
+
 def read_checkpoint(path: Path, identity: str, like: Callable[[int], T]) -> tuple[T, int]:
     """The snapshot at `path`, rebuilt in the structure of `like(version)`, and that version."""
     try:
@@ -62,7 +71,7 @@ def read_checkpoint(path: Path, identity: str, like: Callable[[int], T]) -> tupl
                 structure: Any = jax.tree.structure(like(version))
                 leaves = [saved[f"arr_{i}"] for i in range(structure.num_leaves)]
                 return structure.unflatten(leaves), version
-    except (zipfile.BadZipFile, KeyError, EOFError, ValueError, TypeError) as error:
+    except _NOT_A_CHECKPOINT as error:
         raise ValueError(f"{path} is not a vbmix checkpoint. Choose another path.") from error
     raise ValueError(
         f"The checkpoint {path} belongs to another model, key, setting or table. "

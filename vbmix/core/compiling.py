@@ -6,7 +6,8 @@ import gc
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Literal, TypeVar, cast
 
@@ -26,16 +27,32 @@ _ALWAYS = (
 _WHEN_SMALL = (("xla_cpu_use_fusion_emitters", False),)
 # Without LLVM's optimiser, compiling takes a third as long and running two to four times as long.
 _WHEN_TINY = (("xla_backend_optimization_level", 0), ("xla_cpu_parallel_codegen_split_count", 1))
+# Its lowest level does as well as the default on a short program, and compiles in half the time.
+_WHEN_SHORT = (("xla_backend_optimization_level", 1), ("xla_cpu_parallel_codegen_split_count", 1))
 
-Work = Literal["rowless", "brief", "once", "hot"]
+Work = Literal["rowless", "brief", "short", "once", "hot"]
 # For each kind of work, the size of the largest array up to which it is tiny, and small.
 _SIZES: dict[Work, tuple[float, float]] = {
     "rowless": (math.inf, math.inf),  # on parameters alone
     "brief": (32_768, math.inf),  # runs for less time than it takes to compile
+    "short": (0, math.inf),  # a loop of a few dozen operations
     "once": (2048, 65_536),  # a pass that is made a few times
     "hot": (0, 8192),  # where a fit spends its time
 }
+_BRIEFLY = (2**19, math.inf)
+_IS_BRIEF = ContextVar("whether compiling would outlast the work", default=False)
+_UNKNOWN: set[tuple[str, str | int]] = set()  # the options that this version of XLA has refused
 _NEXT_LOOK = [0.0]  # when `_make_room` next counts
+
+
+@contextlib.contextmanager
+def few_passes() -> Iterator[None]:
+    """Within this block programs make few passes, so only a large table earns optimisation."""
+    token = _IS_BRIEF.set(True)
+    try:
+        yield
+    finally:
+        _IS_BRIEF.reset(token)
 
 
 def refuse_if_forked() -> None:
@@ -64,7 +81,7 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     jit = functools.partial(jax.jit, function, static_argnums=static)
-    nested, tuned = jit(), functools.cache(lambda wanted: jit(compiler_options=_known(wanted)))
+    nested, tuned = jit(), functools.cache(lambda known: jit(compiler_options=dict(known)))
 
     @functools.wraps(function)
     def call(*arguments: object) -> object:
@@ -72,12 +89,28 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
             return nested(*arguments)
         _make_room()
         largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-        tiny, small = (largest <= size for size in _SIZES[work])
-        wanted = _ALWAYS + _WHEN_SMALL * small + _WHEN_TINY * tiny
+        sizes = max(_SIZES[work], _BRIEFLY) if _IS_BRIEF.get() else _SIZES[work]
+        tiny, small = (largest <= size for size in sizes)
+        wanted = (
+            _ALWAYS + _WHEN_SMALL * small + (_WHEN_TINY * tiny or _WHEN_SHORT * (work == "short"))
+        )
+        wanted = wanted if jax.default_backend() == "cpu" else ()
         traced = [value for position, value in enumerate(arguments) if position not in static]
-        identity = (function, *(arguments[position] for position in static))
-        result = programs.call(identity, traced, lambda: tuned(wanted).lower(*arguments).compile())
-        return tuned(wanted)(*arguments) if result is None else result
+        identity = (function, wanted, *(arguments[position] for position in static))
+
+        def run() -> object:
+            program = tuned(tuple(option for option in wanted if option not in _UNKNOWN))
+            result = programs.call(identity, traced, lambda: program.lower(*arguments).compile())
+            return program(*arguments) if result is None else result
+
+        try:
+            return run()
+        except jax.errors.JaxRuntimeError:
+            # Options differ between versions of XLA, and asking first would compile for each.
+            if not (refused := {o for o in wanted if o not in _UNKNOWN and not _is_known(*o)}):
+                raise
+            _UNKNOWN.update(refused)
+            return run()
 
     return cast(F, call)
 
@@ -99,15 +132,7 @@ def _make_room() -> None:
 
 
 @functools.cache
-def _known(wanted: tuple[tuple[str, str | int], ...]) -> dict[str, str | int]:
-    """The options that this version of XLA knows."""
-    return {name: value for name, value in wanted if _is_known(name, value)}
-
-
-@functools.cache
 def _is_known(name: str, value: str | int) -> bool:
-    if jax.default_backend() != "cpu":
-        return False
     try:
         jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
     except jax.errors.JaxRuntimeError:

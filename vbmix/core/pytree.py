@@ -14,7 +14,7 @@ from vbmix.core.types import Flag
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 3  # of saved files and checkpoints; docs/file-format.md says when to raise it
+FORMAT_VERSION = 4  # of saved files and checkpoints; docs/file-format.md says when to raise it
 
 # The default of a field that is always filled in, but comes after fields that have defaults.
 UNSET: Any = None

@@ -21,14 +21,17 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     Parameters
     ----------
     n_clusters : int or "auto", default="auto"
-        "auto" infers the number, up to 48.
+        "auto" infers the number, up to about 50.
     categorical : list of names or positions, default=None
         Categories that are coded as numbers. Text, categorical and boolean columns always are.
     schema : vbmix.Schema or dict, default=None
         The whole description of the columns, or a kind or `vbmix.Column` for some of them.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
-    n_init, max_iter, tol : default=None
-        As for `vbmix.fit`.
+        Of the Student mixture that is fitted to the consensus.
+    n_init : int, default=None
+        The starts for each size and kind of member; 3 by default.
+    max_iter, tol : default=None
+        As for `vbmix.fit`, for the Student mixture. `tol` is 1e-4 by default.
     random_state : int, RandomState or None, default=None
 
     Attributes
@@ -38,7 +41,10 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     profile_ : Profile
         Each cluster's size and typical values, with the most telling column first. Print it.
     separation_ : array of shape (n_clusters_,)
-        The depth of the valley to the nearest other cluster, from 0 (none) to 1 (an empty gap).
+        How far the density dips at each cluster's boundary, from 0 (not at all) to 1 (a gap).
+    agreement_ : dict from int to float
+        For each number of clusters that was tried, Cohen's κ between the consensus and the
+        members, on the cluster where it is lowest. See `vbmix.plots.agreement`.
     plausible_counts_ : tuple of int
         The numbers of clusters that the table leaves open. If 1 is among them, it may have none.
     fit_ : vbmix.ClusterFit
@@ -98,13 +104,30 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         """(n,) most probable cluster of each row."""
         return self.predict_proba(X).argmax(axis=1)
 
+    @in_float64
+    def score(
+        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+    ) -> float:
+        """Mean classification log likelihood of the rows, each cluster taken as one Student t.
+
+        Higher is better. On held-out rows it peaks at the number of convex clusters.
+        """
+        X, fit = self._validate(X), self.fit_
+        fit = fit if isinstance(fit, ClusterFit) else ClusterFit.of(fit)  # as early pickles have
+        return float(np.average(fit.classification_log_prob(X), weights=sample_weight))
+
+    @property
+    def agreement_(self) -> dict[int, float]:
+        """For each number of clusters that was tried, how well the members agreed."""
+        return getattr(self.fit_, "agreement", {})
+
     def _label(self, X: np.ndarray, weights: np.ndarray | None) -> Self:
         self.labels_ = self._proba(X).argmax(axis=1)
         self.profile_ = profile(X, self.labels_, self.schema_, self._names(), weights=weights)
         return self
 
     def _proba(self, X: np.ndarray) -> np.ndarray:
-        return np.array(self.fit_.describe(X).proba)[:, : self.n_clusters_]
+        return np.array(self.fit_.shares(X))[:, : self.n_clusters_]
 
     def _publish(self) -> None:
         result = self.fit_

@@ -14,6 +14,12 @@ from vbmix.student.result import StudentFit
 _LEAST_ROWS, _LEAST_CELLS = 0.015, 0.004
 
 
+def are_many(flag: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether enough of (n, d) cells are flagged for a fit to leave them out."""
+    rows, cells = (np.average(share, weights=weights) for share in (flag.any(1), flag.mean(1)))
+    return bool(rows >= _LEAST_ROWS and cells >= _LEAST_CELLS)
+
+
 def minding_cells(
     request: Request,
     plain: StudentFit,
@@ -33,10 +39,7 @@ def minding_cells(
     flag = split(np.asarray(plain.suspects(sample.x, cellwise.FIRST_RATE)), plain.levels)[0]
     if tails is not None:
         flag = flag & ~tails.excuse(split(sample.x, plain.levels)[0])
-    rows, cells = (
-        np.average(share, weights=sample.row_weights) for share in (flag.any(1), flag.mean(1))
-    )
-    if rows < _LEAST_ROWS or cells < _LEAST_CELLS:
+    if not are_many(flag, sample.row_weights):
         return plain
 
     request.say("Many rows have a cell that does not fit. Fitting again without those cells ...")

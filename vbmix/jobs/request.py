@@ -1,8 +1,8 @@
 """What every job is given."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Protocol, Self, cast
 
 import jax
@@ -62,6 +62,11 @@ class Request:
     @property
     def is_streamed(self) -> bool:
         return self.solve is not fit
+
+    @property
+    def checkpoint(self) -> str | os.PathLike[str] | None:
+        """The file in which a streamed fit keeps its progress."""
+        return getattr(self.solve, "keywords", {}).get("checkpoint")
 
     @property
     def x(self) -> np.ndarray:
@@ -140,11 +145,6 @@ class Request:
         """A stream that is no longer than its own sample is fitted as any other table."""
         short = self.is_streamed and not needs_pilot(self.n_rows, self.pilot_rows)
         return self.sample() if short else self
-
-    def further(self, name: str) -> Self:
-        """For another fit to a stream, whose checkpoint is the first one's with this ending."""
-        path = getattr(self.solve, "keywords", {}).get("checkpoint")
-        return self.but(solve=partial(self.solve, checkpoint=f"{path}.{name}")) if path else self
 
     def but(self, **changes: Any) -> Self:
         """This request with some settings changed."""

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from vbmix.plots.gtm import gtm_magnification as gtm_magnification
     from vbmix.plots.gtm import gtm_map as gtm_map
     from vbmix.plots.mixture import clusters as clusters
+    from vbmix.plots.objective import agreement as agreement
     from vbmix.plots.objective import sweep as sweep
     from vbmix.plots.objective import trace as trace
     from vbmix.plots.profile import profiles as profiles
@@ -22,7 +23,7 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "categories": ["levels"],
         "gtm": ["gtm_magnification", "gtm_map"],
         "mixture": ["clusters"],
-        "objective": ["sweep", "trace"],
+        "objective": ["agreement", "sweep", "trace"],
         "profile": ["profiles"],
         "table": ["cells"],
     },

@@ -1,4 +1,4 @@
-"""Plots of the objective: over the passes of a fit, and over the number of components."""
+"""Plots of the objective over the passes of a fit, and of the evidence for each number."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from vbmix.core.result import Fit
 from vbmix.core.sweep import Sweep
 from vbmix.plots.canvas import axes_or_new
+from vbmix.student.clusters import ClusterFit
 
 
 def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -32,5 +33,26 @@ def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
         floor = np.full(failed.sum(), 0.03)
         ax.plot(counts[failed], floor, "kx", transform=ax.get_xaxis_transform(), label="failed")
     ax.set(xlabel="components", ylabel="bound or criterion", xticks=counts)
+    ax.legend()
+    return ax
+
+
+def agreement(fit: ClusterFit, *, ax: Axes | None = None) -> Axes:
+    """The members' agreement and the separation for each number of clusters that was tried.
+
+    Args:
+        fit: a clusterer's `fit_`. Its own number is marked, and the other plausible ones.
+    """
+    if not isinstance(fit, ClusterFit) or fit.grouping.evidence is None:
+        raise TypeError("Give the fit_ of a MixtureClusterer that vbmix 0.3 or later has fitted.")
+    ax, counts, found = axes_or_new(ax), list(fit.agreement), int(fit.n_clusters)
+    for name, values in zip(("agreement", "separation"), fit.grouping.evidence, strict=True):
+        ax.plot(counts, values, marker="o", markersize=4, label=name)
+    ax.axvline(found, color="black", label="reported", zorder=1)
+    if others := sorted(set(fit.plausible_counts) - {found}):
+        ax.vlines(others, 0, 1.05, color="grey", linestyle=":", label="also plausible", zorder=1)
+    ax.set(xlabel="number of clusters", ylabel="for the worst cluster", ylim=(0, 1.05))
+    ax.set_xlim(0.5, max(found, 2, *counts) + 0.5)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
     return ax

@@ -81,17 +81,6 @@ def fit_cells(
     return _pick(beats(model, best, plain, data.total_weight), best, plain)
 
 
-def carry_on(
-    model: "StudentMixture", state: StudentState, data: Data, tol: Scalar, budget: Budget
-) -> Run[StudentState]:
-    """Flag the cells of `data` by a state that was fitted elsewhere, and converge."""
-    assert state.cell_rate is not None
-    model = model.replace(cells=False)
-    flagged = _flag(model, state, data, state.cell_rate, np.False_)
-    run = run_from(model, state.replace(cell_rate=None), flagged.data, tol, budget)
-    return _charged(run, flagged)
-
-
 def _with_rate(run: Run[StudentState], rate: HostOrDevice | None) -> Run[StudentState]:
     return run.replace(state=run.state.replace(cell_rate=rate))
 

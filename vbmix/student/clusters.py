@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
+from vbmix.core.compiling import few_passes
 from vbmix.core.pytree import UNSET, array_module, is_concrete, static
 from vbmix.core.types import RowValues, Table
 from vbmix.student.grouping import Grouping
-from vbmix.student.predictive import Predictive
+from vbmix.student.predictive import NORMAL_DF, Predictive
 from vbmix.student.result import StudentFit
+from vbmix.student.separation import Shapes
 
 
 class ClusterFit(StudentFit):
@@ -49,7 +51,7 @@ class ClusterFit(StudentFit):
 
     @property
     def separation(self) -> np.ndarray:
-        """(n_clusters,) how deep the valley to the nearest other cluster is: 0 none, 1 empty."""
+        """(n_clusters,) how far the density dips at each one's boundary: 0 none, 1 a gap."""
         self._check_single()
         return np.array(self.grouping.depths)[int(self.grouping.count) - 1, : int(self.n_clusters)]
 
@@ -62,9 +64,43 @@ class ClusterFit(StudentFit):
         self._check_single()
         return tuple((np.flatnonzero(self.grouping.plausible) + 1).tolist())
 
+    @property
+    def agreement(self) -> dict[int, float]:
+        """For each number of clusters that was tried, how well the members agreed on the worst."""
+        self._check_single()
+        evidence = self.grouping.evidence
+        return {} if evidence is None else dict(enumerate(np.asarray(evidence)[0].tolist(), 2))
+
     def labels(self, x: Table) -> np.ndarray:
         """`predict` on the host, by the program of `describe`, which spares a compile."""
-        return np.asarray(self.describe(x).proba).argmax(axis=1)
+        return self.shares(x).argmax(axis=1)
+
+    def shares(self, x: Table) -> np.ndarray:
+        # One program then serves every number of clusters.
+        return StudentFit.shares(self.replace(places=None), x)[:, : self.places]
+
+    def classification_log_prob(self, x: Table) -> np.ndarray:
+        """(n,) log of weight times density in the likeliest cluster, each taken as one Student t.
+
+        Unlike `log_prob`, it falls when two clusters are joined and when one is cut in two.
+        """
+        whole = self.replace(places=None)
+        (means, scales), tables = Shapes.of(whole), whole.level_probabilities
+        pooled = whole.density.replace(
+            weights=whole.weights,
+            mean=means,
+            factor=np.linalg.cholesky(scales),
+            covariance="full" if means.size else "diag",
+            df=np.minimum(np.asarray(whole.df), NORMAL_DF),
+            log_levels=np.log(np.hstack(tables)) if tables else None,
+            groups=None,
+        )
+        pooled = pooled if means.size else pooled.replace(factor=means)
+        x = whole.without_suspects(x)
+        log_prob, proba = (
+            whole._per_row(name, x, density=pooled) for name in ("log_prob", "proba")
+        )
+        return np.asarray(log_prob) + np.log(np.asarray(proba).max(axis=1))
 
     def regroup(self, n_clusters: int) -> "ClusterFit":
         """The same components in another number of clusters. Nothing is fitted again."""
@@ -97,6 +133,10 @@ class ClusterFit(StudentFit):
     def density(self) -> Predictive:
         mixture = super().density
         return mixture.replace(groups=self.groups, n_classes=self.places or mixture.n_classes)
+
+    @few_passes()
+    def _per_row(self, *arguments: Any, **options: Any) -> Any:
+        return super()._per_row(*arguments, **options)
 
     def _parameters(self) -> dict[str, Array]:
         own = super()._parameters()

@@ -198,6 +198,10 @@ class StudentFit(Fit["StudentMixture", StudentState]):
             proba, cells, _ = self._per_row(_describe_rows, self.without_suspects(x))
         return Description(proba, self._fill(x, cells), score_rows(mixture.df, remote, level).flag)
 
+    def shares(self, x: Table) -> np.ndarray:
+        """`predict_proba` on the host, by the program of `describe`, which spares a compile."""
+        return np.asarray(self._per_row(_describe_rows, self.without_suspects(x))[0])
+
     def partial_fit(
         self,
         x: Table,

@@ -11,12 +11,13 @@ from jax import Array
 
 from vbmix.core.compiling import quick_jit
 from vbmix.core.data import Block, Data
+from vbmix.core.frame import Frame, robust_frame
 from vbmix.core.levels import Levels, one_hot
 from vbmix.core.starts import trimmed_kmeans, weighted_mean, whiten
 from vbmix.core.types import Flag, HostOrDevice, Key
 from vbmix.student import categories
 from vbmix.student.mstep import conjugate_update
-from vbmix.student.prior import WorkingPrior, resolve_prior
+from vbmix.student.prior import WorkingPrior, least_variance, resolve_prior
 from vbmix.student.state import Posterior, Statistics, StudentState
 from vbmix.student.survey import Survey, survey
 from vbmix.student.tails import TAILS
@@ -65,7 +66,7 @@ def first_state(
     """
     block, frame = data.as_one_block()._replace(weights=table.weights), table.frame
     prior = resolve_prior(model, frame, table.blur, data.levels, key)
-    values, missing = frame.standardise(block)
+    values = frame.standardise(block)[0]
 
     active: HostOrDevice = jnp.ones(model.n_components, bool)
     if count is not None:
@@ -90,11 +91,44 @@ def first_state(
             points = jnp.concatenate([points, _level_points(seen, data.levels, block, number)])
         membership = _partition(model, key, block, points, active)
         posterior = _from_partition(model, prior, table.filled, membership, block.weights)
-    if seen is not None:
-        level_counts = (membership * block.weights[None]) @ seen.T
-        posterior = posterior.replace(log_levels=categories.posterior(level_counts))
-    gaps = weighted_mean(missing.astype(values.dtype), block.weights)
     active = jnp.append(active, with_background)
+    return _as_state(model, data, block, frame, prior, posterior, membership, active)
+
+
+@partial(quick_jit, work="brief")
+def labelled_state(model: "StudentMixture", key: Key, data: Data) -> StudentState:
+    """The start that the labelled rows give, with no search. Unused labels are switched off."""
+    model, block = model.suited_to(data), data.as_one_block()
+    assert block.labels is not None
+    frame = robust_frame(block)
+    blur = least_variance(frame, data, model.learns_scale)
+    prior = resolve_prior(model, frame, blur, data.levels, key)
+    values, missing = frame.standardise(block)
+    membership = jax.nn.one_hot(block.labels, model.n_components, dtype=data.dtype, axis=0)
+    held = membership * block.weights[None]
+    means = held @ values.T / jnp.maximum(held @ (~missing).T.astype(data.dtype), 1e-9)
+    filled = jnp.where(missing, means.T @ membership, values) * membership.sum(axis=0)[None]
+    posterior = _from_partition(
+        model, prior, filled, membership, block.weights * (block.labels >= 0)
+    )
+    active = jnp.append(held.sum(axis=1) > 0, bool(model.background))
+    return _as_state(model, data, block, frame, prior, posterior, membership, active)
+
+
+def _as_state(
+    model: "StudentMixture",
+    data: Data,
+    block: Block,
+    frame: Frame,
+    prior: WorkingPrior,
+    posterior: Posterior,
+    membership: Array,
+    active: Array,
+) -> StudentState:
+    if block.codes is not None:
+        level_counts = (membership * block.weights[None]) @ one_hot(block.codes, data.levels).T
+        posterior = posterior.replace(log_levels=categories.posterior(level_counts))
+    gaps = weighted_mean(jnp.isnan(block.values).astype(data.dtype), block.weights)
     return StudentState(
         frame,
         prior,

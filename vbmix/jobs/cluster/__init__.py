@@ -1,0 +1,62 @@
+"""Clustering by agreement: many small mixtures vote, and a Student mixture is fitted to the result.
+
+docs/clustering.md states the method.
+"""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from vbmix.core import progress
+from vbmix.core.checkpoint import is_older
+from vbmix.jobs.cluster.consensus import scan
+from vbmix.jobs.cluster.ensemble import fit_ensemble
+from vbmix.jobs.cluster.members import k_means, start_points
+from vbmix.jobs.cluster.mixture import fit_components, group_components, split_into_components
+from vbmix.jobs.cluster.sample import draw_sample
+from vbmix.jobs.cluster.selection import Verdict, choose
+from vbmix.jobs.request import Request, is_usable
+from vbmix.student.clusters import ClusterFit
+from vbmix.student.model import StudentMixture
+
+
+def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
+    """The clusters of a table, largest first. Their number is inferred unless it is given."""
+    request = request.in_memory_if_short()
+    pilot, rng = request.sample(), request.generator()
+    progress.say("Fitting the members")
+    sample = draw_sample(pilot)
+    ensemble = fit_ensemble(rng, sample, n_clusters, request.n_init)
+    weights = ensemble.rows.sample.weights
+    partitions = scan(ensemble.trees, weights, n_clusters or 0)
+    verdict = Verdict(1, set()) if n_clusters == 1 else choose(ensemble, partitions)
+
+    def partition(count: int) -> np.ndarray:
+        """The consensus; or k-means, if the members cannot fill that many clusters."""
+        if count in partitions and len(np.unique(partitions[count].labels)) == count:
+            return partitions[count].labels
+        points = start_points(ensemble.view, weights, 0)
+        return k_means(rng, points, weights, [min(count, len(points))]).argmax(axis=0)
+
+    labels = components = partition(n_clusters or verdict.n_clusters)
+    if n_clusters != 1:
+        components = split_into_components(ensemble, [labels, partition(max(verdict.plausible))])
+    if n_clusters and request.checkpoint and is_older(Path(request.checkpoint), version=4):
+        # The job of 0.1 and 0.2 was making a plain fit there, which is finished as it was begun.
+        fit = request.fit(StudentMixture(n_clusters, covariance=request.covariance))
+        labels = components = ClusterFit.of(fit).labels(ensemble.rows.sample.x)
+    else:
+        fit = fit_components(request, pilot, ensemble, components)
+    if not is_usable(fit):
+        return ClusterFit.of(fit)
+    result = ClusterFit.of(
+        fit, group_components(fit, components, labels, ensemble, partitions, verdict)
+    )
+    if n_clusters and (found := int(result.n_clusters)) < n_clusters:
+        reason = "the others would be too small, or too like these, to be the likeliest for any row"
+        if len(sample.x) < n_clusters:
+            searched = "the table" if pilot is request else "the sample that was searched"
+            reason = f"{searched} has only {len(sample.x)} distinct rows"
+        warnings.warn(f"Found {found} of the {n_clusters} clusters: {reason}.", stacklevel=4)
+    return result.replace(places=n_clusters)

@@ -1,0 +1,89 @@
+"""Which members are fitted to a sample, and how much each one counts."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from vbmix.jobs.cluster import views
+from vbmix.jobs.cluster.cleaning import Cleaned, clean, completions
+from vbmix.jobs.cluster.consensus import LEAST_ROWS, Tree
+from vbmix.jobs.cluster.members import Member, fit_members
+from vbmix.jobs.cluster.sample import Sample
+
+_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 27, 54)
+_WHITENING = (0.5, 0.0, 1.0)  # of the starts, in turn
+_SHARPNESS = 10.0  # of the weights among like members, for each nat of log likelihood a row
+
+
+class Kind(NamedTuple):
+    """The assumptions that some members share, and their total weight."""
+
+    view: views.View
+    tied: bool
+    weight: float
+
+
+class Ensemble(NamedTuple):
+    """The members, and the rows that they were fitted to."""
+
+    rows: Cleaned
+    view: views.View  # the first kind's
+    members: list[list[Member]]  # of each kind whose likelihood is that of the table itself
+    trees: list[Tree]  # of the members that vote, the smallest first
+
+
+def fit_ensemble(
+    rng: np.random.Generator, sample: Sample, n_clusters: int | None, n_starts: int | None
+) -> Ensemble:
+    """Fit members of each kind, size and start."""
+    rows = clean(rng, sample)
+    kinds, weights = _kinds(rng, rows), rows.sample.weights
+    sizes, powers = (
+        _sizes(rows.sample, n_clusters or 0),
+        np.resize(_WHITENING, n_starts or len(_WHITENING)),
+    )
+    widths = np.max([(view.z.shape[1], *view.category.shape) for view, _, _ in kinds], axis=0)
+    members: list[list[Member]] = []
+    trees: list[Tree] = []
+    for view, tied, weight in kinds:
+        own = [m for p in powers for m in fit_members(rng, view, weights, sizes, p, tied, widths)]
+        trees += _weighted_trees(own, weight, weights)
+        if view.z.size or not rows.z.size:
+            members.append(own)
+    trees = [tree._replace(discrete=not rows.z.size) for tree in trees]
+    return Ensemble(rows, kinds[0].view, members, sorted(trees, key=lambda tree: tree.size))
+
+
+def _kinds(rng: np.random.Generator, rows: Cleaned) -> list[Kind]:
+    """Full and tied covariances in two views; and for discrete data, latent classes."""
+    weights = rows.sample.weights
+    codes = views.without_repeats(rows.sample.x[:, rows.sample.categorical], weights)
+    categories, kinds = views.dummy_coded(codes), []
+    draws = completions(rng, rows.z, categories.one_hot, weights, rows.responsibility)
+    for transform in (views.linear, views.logarithmic) if rows.z.size else ():
+        view = transform(next(draws), weights, categories)
+        kinds += [Kind(view, False, 1), Kind(view, True, 1)]
+    if not kinds or codes.size or views.is_heaped(rows.z):
+        kinds.append(Kind(views.binned(rows.z, codes, weights), True, max(len(kinds), 1)))
+    return kinds
+
+
+def _sizes(sample: Sample, n_clusters: int) -> list[int]:
+    """As many as the rows can bear, and two that can be merged into a given number."""
+    most = max(min(len(sample.x), sample.weights.sum() / (LEAST_ROWS + 1)), 3)
+    sizes = [size for size in _SIZES if size <= most]
+    if n_clusters > sizes[-2]:
+        sizes += [n_clusters, n_clusters * 3 // 2]
+    return sorted({min(size, len(sample.x)) for size in sizes})
+
+
+def _weighted_trees(members: list[Member], weight: float, weights: np.ndarray) -> Iterator[Tree]:
+    """The starts of one kind and size share its weight by their likelihood."""
+    for size in {len(member.responsibility) for member in members} - {1}:
+        alike = [member for member in members if len(member.responsibility) == size]
+        shares = softmax([_SHARPNESS * m.log_likelihood / weights.sum() for m in alike])
+        for member, share in zip(alike, shares, strict=True):
+            if share > shares.max() / 20:  # the others would cost time and change nothing
+                yield Tree.of(member.responsibility, weight * share, weights)

@@ -1,0 +1,126 @@
+"""From the consensus on a sample to a Student mixture of the whole table."""
+
+import numpy as np
+
+from vbmix.core import progress
+from vbmix.core.compiling import few_passes
+from vbmix.core.data import Data
+from vbmix.core.fitting import as_fit, resolve_settings
+from vbmix.core.planning import bucket
+from vbmix.core.search import run_from
+from vbmix.jobs.cluster.consensus import LEAST_ROWS, Partition, average_linkage, separation
+from vbmix.jobs.cluster.ensemble import Ensemble
+from vbmix.jobs.cluster.members import SHORT_RUN
+from vbmix.jobs.cluster.selection import CLEAR, Verdict
+from vbmix.jobs.request import Request, is_usable
+from vbmix.student.clusters import ClusterFit
+from vbmix.student.grouping import Grouping
+from vbmix.student.model import StudentMixture
+from vbmix.student.result import StudentFit
+from vbmix.student.starts import labelled_state
+from vbmix.student.state import StudentState
+
+_TOL = 1e-4  # with the labels fixed, little but the tails is left to converge
+_SLIVER = 0.15  # of a component
+
+
+def split_into_components(ensemble: Ensemble, partitions: list[np.ndarray]) -> np.ndarray:
+    """(n,) the component of each row, or -1. Each lies within one cluster of every partition.
+
+    A curved or skewed cluster needs several, which the member of best BIC provides.
+    """
+    shape = max(ensemble.members[0], key=lambda member: member.bic).responsibility.argmax(axis=0)
+    cells, which = np.unique(np.column_stack([*partitions, shape]), return_inverse=True, axis=0)
+    which, weights = which.ravel(), ensemble.rows.sample.weights
+    sizes = np.bincount(which, weights)
+    order = np.argsort(-sizes, kind="stable")
+    kept = (sizes > _SLIVER * np.bincount(cells[:, -1], sizes)[cells[:, -1]])[order]
+    kept &= np.bincount(which, np.maximum(weights, 1))[order] >= LEAST_ROWS
+    for clusters in cells[order].T[:-1]:  # each keeps its largest cell
+        kept[np.unique(clusters, return_index=True)[1]] = True
+    component = np.full(len(cells), -1)
+    component[order[kept]] = np.arange(kept.sum())
+    return component[which]
+
+
+@few_passes()
+def fit_components(
+    request: Request, pilot: Request, ensemble: Ensemble, components: np.ndarray
+) -> StudentFit:
+    """Learn the components from the sample, label all the rows by them, and fit to those labels.
+
+    Left free, the components would drift to the best density, which is what the members outvoted.
+    """
+    request = request.but(tol=_TOL if request.tol is None else request.tol)
+    size = bucket(max(int(components.max()) + 1, 4), 2)  # so that similar tables share a program
+    model = StudentMixture(size, covariance=request.covariance)
+    budget, tol = resolve_settings(model, request.key, 1, request.max_iter, request.tol, True)
+    sample, gross = ensemble.rows.sample, ensemble.rows.gross
+    minds_cells = ensemble.rows.has_many_gross and not request.is_streamed
+
+    def fit(data: Data, state: StudentState, passes: int | None = None) -> StudentFit:
+        run = run_from(model, state.replace(cell_rate=None), data, tol, budget, passes)
+        if minds_cells:
+            rate = np.asarray(gross.mean(), data.dtype)
+            run = run.replace(state=run.state.replace(cell_rate=rate))
+        return as_fit(model.replace(cells=minds_cells), run, None, request.schema)
+
+    x, labels = pilot.x, np.append(components, -1)[sample.place]
+    if minds_cells:
+        blank = np.zeros((len(gross) + 1, x.shape[1]), bool)
+        blank[:-1, sample.numeric] = gross
+        x = np.where(blank[sample.place], np.nan, x)
+    sampled = pilot.but(source=x).prepared(labels).unnamed()
+    first = fit(sampled, labelled_state(model, request.key, sampled), SHORT_RUN)
+    if not is_usable(first):
+        return first
+
+    progress.say("Fitting all the rows")
+    labels = np.concatenate([ClusterFit.of(first).labels(chunk) for chunk in request.chunks()])
+    if request.is_streamed:
+        return request.fit(model, labels, first.state)
+    whole = request.but(source=np.asarray(ClusterFit.of(first).without_suspects(request.x)))
+    data = whole.prepared(labels).unnamed()
+    if data.widths[-1] <= sampled.widths[-1]:  # then the first fit's program will serve
+        data = data.replace(widths=sampled.widths)
+    return fit(data, first.state)
+
+
+def group_components(
+    fit: StudentFit,
+    components: np.ndarray,
+    labels: np.ndarray,
+    ensemble: Ensemble,
+    partitions: dict[int, Partition],
+    verdict: Verdict,
+) -> Grouping:
+    """Merge the components as the partitions do: `labels` first, then the plausible ones."""
+    weights, shares = ensemble.rows.sample.weights, np.asarray(fit.weights)
+    used = np.flatnonzero(shares)
+    held = (components == used[:, None]) * weights
+    held /= held.sum(axis=1, keepdims=True) + 1e-30
+    known = held.any(axis=0)
+
+    def together(labels: np.ndarray) -> np.ndarray:
+        among = held @ np.eye(labels.max() + 1)[labels]
+        return among @ among.T
+
+    similarity = 1e6 * together(labels)
+    for count, partition in partitions.items():
+        similarity += (1e3 if count in verdict.plausible else 1) * together(partition.labels)
+    grouping = Grouping.none(len(shares))
+    for count, cut in average_linkage(similarity, shares[used]).items():
+        cut = np.argsort(np.argsort(-np.bincount(cut, shares[used]), kind="stable"))[cut]
+        grouping.cuts[count - 1, used] = cut
+        grouping.cuts[count - 1, shares == 0] = count + np.arange(np.sum(shares == 0))
+        if (
+            count > 1 and verdict.n_clusters > 1
+        ):  # a table of one cluster has no dip, whatever the cut
+            rows = cut[held.argmax(axis=0)]
+            depths = separation(ensemble.trees, weights * known, rows, count)
+            grouping.depths[count - 1, :count] = depths
+    count = min(len(np.unique(labels[known])), len(used))
+    grouping.plausible[[min(k, len(used)) - 1 for k in verdict.plausible]] = True
+    grouping.plausible[0] &= grouping.depths[count - 1, :count].max() < CLEAR
+    evidence = np.reshape([partition[1:] for partition in partitions.values()], (-1, 2)).T
+    return grouping.replace(count=np.array(count, np.int32), evidence=evidence)

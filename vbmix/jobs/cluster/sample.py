@@ -1,0 +1,91 @@
+"""The rows that the members are fitted to: distinct, weighted, and few enough."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vbmix.core.inference import FEW_LEVELS
+from vbmix.jobs.request import Request
+
+MOST_ROWS = 1200
+
+
+class Sample(NamedTuple):
+    """Distinct rows, whose weights add up to the evidence that they hold."""
+
+    x: np.ndarray  # (n, all columns)
+    weights: np.ndarray
+    place: np.ndarray  # for each row of the table, its copy here or -1
+    numeric: np.ndarray  # positions of the columns of numbers with over two values
+    categorical: np.ndarray  # positions of the other columns that vary
+
+    def take(self, kept: np.ndarray) -> "Sample":
+        """Only the rows that are `kept`, which is a mask."""
+        place = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        return self._replace(x=self.x[kept], weights=self.weights[kept], place=place[self.place])
+
+
+def draw_sample(request: Request) -> Sample:
+    """From a table in memory. The order of its rows and the seed play no part."""
+    weights = request.row_weights * ~np.isnan(request.x).all(axis=1)
+    x, place = np.unique(np.nan_to_num(request.x, nan=np.inf), return_inverse=True, axis=0)
+    x, place = np.where(np.isinf(x), np.nan, x).astype(float), place.ravel()
+    weights, none = np.bincount(place, weights), np.arange(0)
+    sample = Sample(x, weights, place, none, none).take(weights > 0)
+    is_number = np.array((request.schema and request.schema.levels) or [0] * x.shape[1]) == 0
+    (n_rows, _), n_values = sample.x.shape, count_values(sample.x)
+    evidence = min(_independent_rows(n_rows, n_values), max(weights.sum(), n_rows), MOST_ROWS)
+    if n_rows > MOST_ROWS:
+        chance = _chances(sample.x[:, is_number & (n_values > 2)], sample.weights)
+        kept = np.diff(np.round(np.cumsum(chance)), prepend=0) > 0
+        sample = sample._replace(weights=sample.weights / chance).take(kept)
+        n_values = count_values(sample.x)
+    numeric = is_number & (n_values > 2)
+    return sample._replace(
+        weights=(sample.weights * evidence / sample.weights.sum()).astype(np.float32),
+        numeric=np.flatnonzero(numeric),
+        categorical=np.flatnonzero(~numeric & (n_values > 1)),
+    )
+
+
+def count_values(x: np.ndarray) -> np.ndarray:
+    """(d,) the number of distinct observed values in each column."""
+    return np.sum(np.diff(np.sort(x, axis=0), axis=0) > 0, axis=0) + 1
+
+
+def quantiles(x: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
+    """(shares, d) weighted quantiles of the observed cells."""
+    order = np.argsort(x, axis=0)
+    held = np.cumsum(np.take_along_axis(weights[:, None] * ~np.isnan(x), order, 0), axis=0)
+    # The nudge keeps rounding from deciding a tie between two neighbouring cells.
+    ranks = np.sum(held[:, None] < np.outer(shares, held[-1]) * (1 - 1e-9), axis=0)
+    return np.take_along_axis(x, np.take_along_axis(order, ranks, 0), 0)
+
+
+def robust_scores(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Columns less their median, in units of their interquartile range as a normal sd."""
+    lower, median, upper = quantiles(x, weights, [0.25, 0.5, 0.75])
+    offsets = x - median
+    # A mostly tied column has no such range, and takes the typical size of its other cells.
+    untied = quantiles(np.where(offsets == 0, np.nan, np.abs(offsets)), weights, [0.5])[0]
+    return np.clip(offsets / np.where(upper > lower, (upper - lower) / 1.349, untied), -1e6, 1e6)
+
+
+def _independent_rows(n_distinct: int, n_values: np.ndarray) -> float:
+    """How many draws it takes to see this many distinct rows. Further copies are no evidence.
+
+    A join repeats measured rows, whereas the answers to a few questions repeat by chance.
+    """
+    filled = np.exp(max(np.log(n_distinct) - np.log(n_values).sum(), -30))
+    if n_values.max() <= FEW_LEVELS or filled >= 1:
+        return np.inf
+    return -n_distinct * np.log1p(-filled) / filled
+
+
+def _chances(numbers: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each row's chance of being sampled. Far rows are favoured, so a small cluster keeps some."""
+    remoteness = np.nansum(np.arcsinh(robust_scores(numbers, weights)) ** 4, axis=1)
+    chance = weights * (remoteness + np.average(remoteness, weights=weights) + 1e-9)
+    for _ in range(10):  # what the sure rows cannot take goes to the others
+        chance = np.minimum(chance * MOST_ROWS / chance.sum(), 1)
+    return chance

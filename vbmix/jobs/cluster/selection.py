@@ -1,0 +1,53 @@
+"""The choice of the number of clusters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr
+
+from vbmix.jobs.cluster.consensus import Partition
+from vbmix.jobs.cluster.ensemble import Ensemble
+
+CLEAR = 0.7  # a separation or an agreement that leaves no doubt
+_STABLE_LEAD = 0.3
+_MISFIT = 0.25  # of what it loses in ICL, a mixture gains in BIC if one t has the wrong tails
+
+
+class Verdict(NamedTuple):
+    """The number of clusters, and all the numbers that the evidence leaves open."""
+
+    n_clusters: int
+    plausible: set[int]
+
+
+def choose(ensemble: Ensemble, partitions: dict[int, Partition]) -> Verdict:
+    """The K that best stands out from every larger K, unless one component will do."""
+    support = [partition.support for partition in partitions.values()]
+    leads = {k + 2: own - max(support[k + 1 :], default=own) for k, own in enumerate(support)}
+    stable = {
+        count
+        for count, partition in partitions.items()
+        if leads[count] >= _STABLE_LEAD or min(partition.agreement, partition.separation) >= CLEAR
+    }
+    bic, icl = _gains_over_one(ensemble)
+    if not leads or bic <= (0 if stable else -_MISFIT * icl):
+        return Verdict(1, {1})
+
+    def merit(count: int) -> float:
+        """Setting a few rows apart says less of a table than an even division does."""
+        sizes = np.bincount(partitions[count].labels, ensemble.rows.sample.weights)
+        evenness = entr(sizes / sizes.sum()).sum() / np.log(count)
+        return (leads[count] + partitions[count].agreement / 2) * (evenness + 1 / 2)
+
+    count = max(list(leads)[:-1] or leads, key=merit)
+    return Verdict(count, {count, *stable, *([] if stable and icl > 0 else [1])})
+
+
+def _gains_over_one(ensemble: Ensemble) -> tuple[float, float]:
+    """By how much the best mixture beats one component: in BIC, and in ICL."""
+    members = [member for kind in ensemble.members for member in kind]
+    single = max(m.bic for m in members if len(m.responsibility) == 1)
+    better, weights = [m for m in members if m.bic >= single], ensemble.rows.sample.weights
+    bic = np.array([m.bic - single if len(m.responsibility) > 1 else -np.inf for m in better])
+    icl = bic - [entr(m.responsibility).sum(axis=0) @ weights for m in better]
+    return bic.max(), icl.max()

@@ -1,0 +1,89 @@
+"""The views of a table that the members are fitted to."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vbmix.jobs.cluster.sample import quantiles
+
+_MOST_COLUMNS, _PRINCIPAL_SCORES = 40, 16
+_BINS = 5
+
+
+class View(NamedTuple):
+    """Complete numbers of unit variance, and dummy-coded categories whose gaps are all zeros."""
+
+    z: np.ndarray  # (n, d)
+    one_hot: np.ndarray  # (n, all levels)
+    category: np.ndarray  # (all levels, categories) of 0 and 1
+    log_jacobian: float = 0.0  # per row, which makes likelihoods in two views comparable
+
+
+def dummy_coded(codes: np.ndarray) -> View:
+    """The view of (n, c) categories alone."""
+    values = [np.unique(column[~np.isnan(column)]) for column in codes.T]
+    owner = np.repeat(np.arange(len(values)), [len(own) for own in values])
+    one_hot = codes[:, owner] == np.concatenate([[], *values])
+    return View(codes[:, :0], one_hot * 1.0, np.eye(len(values))[owner])
+
+
+def without_repeats(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Less each category that another determines. Recorded twice, it would make a class itself."""
+    _, one_hot, category, _ = dummy_coded(codes)
+    joint = (one_hot.T * weights) @ one_hot
+    kept = np.ones(codes.shape[1], bool)
+    for column in reversed(range(len(kept))):
+        # Goodman and Kruskal's λ: the errors in guessing this column from each, and unaided.
+        counts = joint[:, category[:, column] > 0]
+        errors = (counts.sum(axis=1) - counts.max(axis=1, initial=0)) @ category
+        unaided = (by_other := category.T @ counts).sum(axis=1) - by_other.max(axis=1, initial=0)
+        kept[column] = np.sum(kept & (errors < unaided / 20)) < 2  # it determines itself
+    return codes[:, kept]
+
+
+def binned(z: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> View:
+    """Numbers as categories too, so that only dependence between columns can form a class."""
+    edges = quantiles(z, weights, list(np.arange(1, _BINS) / _BINS))
+    bins = np.where(np.isnan(z), np.nan, np.sum(z > edges[:, None], axis=0))
+    return dummy_coded(np.hstack([bins, codes]))
+
+
+def is_heaped(z: np.ndarray) -> bool:
+    """Whether, on average, a column's commonest value would fill a bin by itself."""
+    counts = [np.unique(column, return_counts=True, equal_nan=False)[1].max() for column in z.T]
+    return len(counts) <= _MOST_COLUMNS and bool(np.mean(counts) > len(z) / _BINS)
+
+
+def linear(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
+    """Standardised columns, or the leading principal scores of many."""
+    centred = z - np.average(z, axis=0, weights=weights)
+    sd = np.sqrt(np.average(centred**2, axis=0, weights=weights)) + 1e-12
+    scores = centred / sd
+    if z.shape[1] > _MOST_COLUMNS:
+        axes = np.linalg.svd(scores * np.sqrt(weights)[:, None], full_matrices=False)[2]
+        scores = scores @ axes[: min(_PRINCIPAL_SCORES, len(z) // 3 + 1)].T
+        scores /= np.sqrt(np.average(scores**2, axis=0, weights=weights).mean())
+    return categories._replace(z=scores, log_jacobian=-float(np.log(sd).sum()))
+
+
+def logarithmic(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
+    """Each column as log(z - its least + c), or the mirror image, with the c of least skewness."""
+
+    def skewness(x: np.ndarray) -> np.ndarray:
+        centred = x - weights @ x / weights.sum()
+        square = centred * centred
+        return weights @ (square * centred) / (weights @ square + 1e-30) ** 1.5
+
+    side = np.where(skewness(z) < 0, -1, 1)
+    rise = side * z - np.min(side * z, axis=0)
+    shifts = np.geomspace(0.01, 20, 16)
+    best = shifts[np.argmin([np.abs(skewness(np.log(rise + c))) for c in shifts], axis=0)]
+    view = linear(logs := np.log(rise + best), weights, categories)
+    slope = -np.average(logs, axis=0, weights=weights).sum()
+    return view._replace(log_jacobian=view.log_jacobian + slope)
+
+
+def variance_floor(z: np.ndarray) -> np.ndarray:
+    """(d,) Sheppard's h² / 12 for a column's median step h, which stops a collapse onto ties."""
+    steps = np.diff(np.sort(z, axis=0), axis=0).T
+    return np.array([np.median(h[h > 0]) if (h > 0).any() else 1 for h in steps]) ** 2 / 12 + 1e-4
