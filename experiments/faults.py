@@ -1,5 +1,6 @@
 """Planted faults: far rows, wrong cells, and what minding them costs on tables that have none."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,20 @@ def _wrong_cells_once(clean: np.ndarray, truth: np.ndarray, seed: int) -> dict[s
     return scores | {"wrong flagged": flag[wrong].mean(), "sound flagged": flag[~wrong].mean()}
 
 
+def spoilt_tables(config: dict[str, Any]) -> list[Row]:
+    """The clusterer's ARI on the sound rows of tables with gaps, outliers or both."""
+    row: Row = {"method": "MixtureClusterer"}
+    for condition, faults in config["conditions"].items():
+        runs = []
+        for name, seed in itertools.product(config["tables"], config["seeds"]):
+            clean, truth = datasets.load(name)
+            x, sound = datasets.spoil(clean, seed, **faults)
+            labels = MixtureClusterer(len(set(truth)), random_state=seed).fit_predict(x)
+            runs.append(adjusted_rand_score(truth[sound], labels[sound]))
+        row[condition] = float(np.mean(runs))
+    return [row]
+
+
 def subtle_cells(config: dict[str, Any]) -> list[Row]:
     """Cells moved by exactly 2 sd in equally correlated columns, beside a rule for each column."""
     rows = []
@@ -110,7 +125,7 @@ def subtle_cells(config: dict[str, Any]) -> list[Row]:
 
 
 def main() -> None:
-    studies = (far_rows, false_alarms, wrong_cells, subtle_cells)
+    studies = (far_rows, false_alarms, wrong_cells, spoilt_tables, subtle_cells)
     harness.run_sections({study.__name__: study for study in studies}, __doc__)
 
 

@@ -68,6 +68,35 @@ def shapes(config: dict[str, Any]) -> list[Row]:
     return rows
 
 
+def no_clusters(config: dict[str, Any]) -> list[Row]:
+    """How often a table without clusters is reported as one, and lists 1 as plausible."""
+
+    def draw(name: str, rng: np.random.Generator, n: int, d: int) -> np.ndarray:
+        z = rng.normal(size=(n, d))
+        return {
+            "normal": z @ (np.eye(d) + 0.4 * rng.normal(size=(d, d))),
+            "Student, 3 df": z / np.sqrt(rng.chisquare(3, (n, 1)) / 3),
+            "lognormal": np.exp(z),
+            "uniform": rng.random((n, d)),
+            "gamma": rng.gamma(rng.uniform(0.5, 4, d), size=(n, d)),
+            "bent": z + np.outer(z[:, 0] ** 2, np.arange(d) == 1),
+            "ring or sphere": z / np.linalg.norm(z, axis=1)[:, None] + rng.normal(0, 0.1, (n, d)),
+        }[name]
+
+    rows = []
+    for name in config["kinds"]:
+        fits = [
+            MixtureClusterer(random_state=seed).fit(draw(name, np.random.default_rng(seed), n, d))
+            for n, d in config["sizes"]
+            for seed in config["seeds"]
+        ]
+        one, listed = zip(
+            *((f.n_clusters_ == 1, 1 in f.plausible_counts_) for f in fits), strict=True
+        )
+        rows.append({"table": name, "runs": len(fits), "one": sum(one), "1 listed": sum(listed)})
+    return rows
+
+
 def coverage(config: dict[str, Any]) -> list[Row]:
     """Two t clusters on one regression line; a third column sets the chance of a gap."""
     slope, n_rows, cells = 0.7, config["rows"], []
@@ -88,7 +117,7 @@ def coverage(config: dict[str, Any]) -> list[Row]:
 
 def main() -> None:
     studies = {"outliers": outlier_kinds, "counts": cluster_counts, "shapes": shapes}
-    harness.run_sections(studies | {"coverage": coverage}, __doc__)
+    harness.run_sections(studies | {"no_clusters": no_clusters, "coverage": coverage}, __doc__)
 
 
 if __name__ == "__main__":

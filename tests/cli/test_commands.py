@@ -74,13 +74,18 @@ def test_the_summary_profiles_the_clusters_and_predict_regroups_them(run, file, 
     np.testing.assert_allclose(profile["median"], medians, atol=0.05)
     assert profile["rows"].to_list() == [280, 120] and (tmp_path / "profiles.png").exists()
 
+    assert (tmp_path / "agreement.png").read_bytes().startswith(b"\x89PNG")
+
     model = tmp_path / "model.npz"
     summary = json.loads(run("predict", model, file, "-k", 1, "--json").out)
     assert (summary["cluster_sizes"], summary["plausible_counts"]) == ([400], [2])
+    assert max(summary["agreement"], key=summary["agreement"].get) == "2"
     assert "has 2 components" in run("predict", model, file, "-k", 3, code=2).err
 
     np.save(tmp_path / "cloud.npy", X - 6 * LABELS[:, None])
     assert "shows no clusters" in run("fit", tmp_path / "cloud.npy").out
+    np.save(tmp_path / "nested.npy", X + np.outer(np.arange(400) % 2, [12, -12]))
+    assert "several levels are stable" in run("fit", tmp_path / "nested.npy").out
 
 
 def test_labels_with_blanks_classify_every_row(run, file, tmp_path):

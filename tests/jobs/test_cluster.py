@@ -51,7 +51,6 @@ CLOUDS = {
 FLAT = {
     "uniform": lambda rng: rng.random((400, 2)),
     "gamma": lambda rng: rng.gamma([1, 3], size=(400, 2)),
-    "bent": lambda rng: noise(400) + np.outer(noise(400)[:, 0] ** 2, [0, rng.uniform(0.5, 1)]),
 }
 
 

@@ -9,6 +9,7 @@ from scipy.special import gammaln, logsumexp
 from sklearn.metrics import cohen_kappa_score
 
 from tests.tables import KEY, agreement, blank, wrong_cells
+from vbmix.core.crosstabs import adjusted_rand_index, crosstab
 from vbmix.jobs.cluster import cleaning, consensus, members, sample, views
 from vbmix.jobs.request import Request
 
@@ -68,6 +69,13 @@ def test_the_consensus_outvotes_each_member_and_agreement_is_cohens_kappa():
     assert agreement(found.labels, truth) == 1
     kappas = [np.mean([cohen_kappa_score(truth == k, m == k) for m in noisy]) for k in range(3)]
     assert found.agreement == pytest.approx(min(kappas), abs=1e-4)
+
+
+def test_the_adjusted_rand_index_is_scikit_learns():
+    first, noise = RNG(0).integers(4, size=(2, 200))
+    second = np.where(noise, first, 5)
+    found = adjusted_rand_index(crosstab(first, second, np.ones(200)))
+    assert found == pytest.approx(agreement(first, second))
 
 
 def test_the_sample_favours_far_rows_and_its_weights_undo_that():

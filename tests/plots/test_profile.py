@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,3 +32,14 @@ def test_the_plot_shows_each_typical_value_as_plain_text():
     assert [text.get_text() for text in ax.texts] == ["\\$\\a\\$\n100%", "b\n90%", "149", ""]
     with pytest.raises(TypeError, match="profile_"):
         plots.profiles(SCHEMA)
+
+
+def test_the_agreement_plot_shows_the_evidence_and_refuses_a_fit_without_any():
+    plain = vbmix.load(Path(__file__).parents[1] / "io" / "version_3" / "clusterer.npz")
+    with pytest.raises(TypeError, match="MixtureClusterer"):
+        plots.agreement(plain)
+    evidence = np.array([[0.9, 0.5, 0.4], [0.8, 0.1, 0.0]])
+    fit = plain.replace(grouping=plain.grouping.replace(evidence=evidence))
+    agreed, apart, reported = plots.agreement(fit, ax=Figure().subplots()).lines
+    assert agreed.get_xydata().tolist() == [[2, 0.9], [3, 0.5], [4, 0.4]]
+    assert apart.get_ydata().tolist() == [0.8, 0.1, 0] and reported.get_xdata()[0] == 2

@@ -8,6 +8,7 @@ from vbmix.cli import outputs, report
 from vbmix.cli.commands import fit_table, review
 from vbmix.cli.options import Fitting
 from vbmix.cli.setting import command_setting
+from vbmix.core.crosstabs import adjusted_rand_index, crosstab
 from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
 from vbmix.io.tables import read_table
 
@@ -22,22 +23,11 @@ def run_demo(out: Path, seed: int, json: bool) -> None:
 
     species = np.array([name.split()[0] for name in table.frame["Species"]])
     clusters = np.asarray(described[0]).argmax(axis=1)
-    summary["ari"] = adjusted_rand_index(species, clusters)
+    codes = np.unique(species, return_inverse=True)[1]
+    summary["ari"] = adjusted_rand_index(crosstab(codes, clusters, np.ones(len(codes))))
     closing = ["", f"Agreement with species: adjusted Rand index (ARI) {summary['ari']:.3f}."]
     for cluster in np.unique(clusters):
         names, counts = np.unique(species[clusters == cluster], return_counts=True)
         members = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
         closing.append(f"  cluster {cluster}: {members}")
     report.show(summary, json, [*closing, CREDIT])
-
-
-def adjusted_rand_index(first: np.ndarray, second: np.ndarray) -> float:
-    """Hubert and Arabie's index. Importing scikit-learn's would add a second to the demo."""
-
-    def pairs(*labels: np.ndarray) -> float:
-        codes = [np.unique(label, return_inverse=True)[1] for label in labels]
-        counts = np.unique(np.column_stack(codes), axis=0, return_counts=True)[1]
-        return float(np.sum(counts * (counts - 1) / 2))
-
-    chance = pairs(first) * pairs(second) / pairs(np.zeros(len(first)))
-    return (pairs(first, second) - chance) / ((pairs(first) + pairs(second)) / 2 - chance)

@@ -18,6 +18,10 @@ T = TypeVar("T")
 _NOT_A_CHECKPOINT = (zipfile.BadZipFile, KeyError, EOFError, ValueError, TypeError)
 
 
+class OtherFitError(ValueError):
+    """A checkpoint is sound, but of another fit."""
+
+
 def fingerprint(*parts: object) -> str:
     """A digest of pytrees, structure included, that says whether two fits are the same fit."""
     digest = hashlib.sha256(f"PyTreeDef({_outline(parts)})".encode())
@@ -73,7 +77,7 @@ def read_checkpoint(path: Path, identity: str, like: Callable[[int], T]) -> tupl
                 return structure.unflatten(leaves), version
     except _NOT_A_CHECKPOINT as error:
         raise ValueError(f"{path} is not a vbmix checkpoint. Choose another path.") from error
-    raise ValueError(
+    raise OtherFitError(
         f"The checkpoint {path} belongs to another model, key, setting or table. "
         "Delete it, or choose another path."
     )

@@ -22,3 +22,12 @@ def chance(counts: np.ndarray) -> float:
     """What `information` is on average between unrelated columns: half the degrees of freedom."""
     rows, columns = (int(np.count_nonzero(counts.sum(axis=axis))) for axis in (1, 0))
     return max(rows - 1, 0) * max(columns - 1, 0) / 2
+
+
+def adjusted_rand_index(counts: np.ndarray) -> float:
+    """Hubert and Arabie's agreement of two partitions: 0 by chance, and 1 if they are the same."""
+    both, rows, columns, total = (
+        np.sum(n * (n - 1) / 2) for n in (counts, counts.sum(1), counts.sum(0), counts.sum())
+    )
+    expected = rows * columns / max(total, 1)
+    return float((both - expected) / max((rows + columns) / 2 - expected, 1e-9))

@@ -4,12 +4,13 @@ docs/clustering.md states the method.
 """
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from vbmix.core import progress
-from vbmix.core.checkpoint import is_older
+from vbmix.core.checkpoint import OtherFitError, is_older
 from vbmix.jobs.cluster.consensus import scan
 from vbmix.jobs.cluster.ensemble import fit_ensemble
 from vbmix.jobs.cluster.members import k_means, start_points
@@ -19,6 +20,7 @@ from vbmix.jobs.cluster.selection import Verdict, choose
 from vbmix.jobs.request import Request, is_usable
 from vbmix.student.clusters import ClusterFit
 from vbmix.student.model import StudentMixture
+from vbmix.student.result import StudentFit
 
 
 def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
@@ -42,12 +44,11 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     labels = components = partition(n_clusters or verdict.n_clusters)
     if n_clusters != 1:
         components = split_into_components(ensemble, [labels, partition(max(verdict.plausible))])
-    if n_clusters and request.checkpoint and is_older(Path(request.checkpoint), version=4):
-        # The job of 0.1 and 0.2 was making a plain fit there, which is finished as it was begun.
-        fit = request.fit(StudentMixture(n_clusters, covariance=request.covariance))
-        labels = components = ClusterFit.of(fit).labels(ensemble.rows.sample.x)
-    else:
+    request, fit = _earlier_checkpoint(request, n_clusters)
+    if fit is None:
         fit = fit_components(request, pilot, ensemble, components)
+    else:
+        labels = components = ClusterFit.of(fit).labels(ensemble.rows.sample.x)
     if not is_usable(fit):
         return ClusterFit.of(fit)
     result = ClusterFit.of(
@@ -56,7 +57,24 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     if n_clusters and (found := int(result.n_clusters)) < n_clusters:
         reason = "the others would be too small, or too like these, to be the likeliest for any row"
         if len(sample.x) < n_clusters:
-            searched = "the table" if pilot is request else "the sample that was searched"
+            searched = (
+                "the table" if len(pilot.x) == request.n_rows else "the sample that was searched"
+            )
             reason = f"{searched} has only {len(sample.x)} distinct rows"
         warnings.warn(f"Found {found} of the {n_clusters} clusters: {reason}.", stacklevel=4)
     return result.replace(places=n_clusters)
+
+
+def _earlier_checkpoint(request: Request, size: int | None) -> tuple[Request, StudentFit | None]:
+    """Finish the plain fit that 0.1 or 0.2 left in a checkpoint, if there is one."""
+    if not (size and request.checkpoint and is_older(Path(request.checkpoint), version=4)):
+        return request, None
+    try:
+        return request, request.fit(StudentMixture(size, covariance=request.covariance))
+    except OtherFitError:
+        if not (request.schema and request.schema.levels):
+            raise
+    # With categories, 0.2 may have been fitting to labels that only its own search could give.
+    path = f"{request.checkpoint}.4"
+    request.say(f"The checkpoint is of an earlier method, and is left as it is. Using {path}.")
+    return request.but(solve=partial(request.solve, checkpoint=path)), None

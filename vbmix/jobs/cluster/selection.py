@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import entr
+from scipy.special import entr, softmax
 
+from vbmix.core.crosstabs import adjusted_rand_index, crosstab
 from vbmix.jobs.cluster.consensus import Partition
 from vbmix.jobs.cluster.ensemble import Ensemble
 
 CLEAR = 0.7  # a separation or an agreement that leaves no doubt
 _STABLE_LEAD = 0.3
+_NOISE = 0.2  # merits this close are much alike
 _MISFIT = 0.25  # of what it loses in ICL, a mixture gains in BIC if one t has the wrong tails
 
 
@@ -26,28 +28,34 @@ def choose(ensemble: Ensemble, partitions: dict[int, Partition]) -> Verdict:
     leads = {k + 2: own - max(support[k + 1 :], default=own) for k, own in enumerate(support)}
     stable = {
         count
-        for count, partition in partitions.items()
-        if leads[count] >= _STABLE_LEAD or min(partition.agreement, partition.separation) >= CLEAR
+        for count, (_, *evidence) in partitions.items()
+        if (max if leads[count] >= _STABLE_LEAD else min)(evidence) >= CLEAR
     }
     bic, icl = _gains_over_one(ensemble)
     if not leads or bic <= (0 if stable else -_MISFIT * icl):
         return Verdict(1, {1})
-
-    def merit(count: int) -> float:
-        """Setting a few rows apart says less of a table than an even division does."""
-        sizes = np.bincount(partitions[count].labels, ensemble.rows.sample.weights)
+    weights, counts, merits = ensemble.rows.sample.weights, list(leads)[:-1] or [2], []
+    for count in counts:
+        sizes = np.bincount(partitions[count].labels, weights)
         evenness = entr(sizes / sizes.sum()).sum() / np.log(count)
-        return (leads[count] + partitions[count].agreement / 2) * (evenness + 1 / 2)
+        merits.append((leads[count] + partitions[count].agreement) * (evenness + 1 / 2))
+    best = counts[_most_central([partitions[k].labels for k in counts], np.array(merits), weights)]
+    return Verdict(best, {best, *stable, *([] if stable and icl > 0 else [1])})
 
-    count = max(list(leads)[:-1] or leads, key=merit)
-    return Verdict(count, {count, *stable, *([] if stable and icl > 0 else [1])})
+
+def _most_central(candidates: list[np.ndarray], merits: np.ndarray, weights: np.ndarray) -> int:
+    """The one of highest expected ARI, if each is the truth with a chance set by its merit."""
+    chances = softmax(merits / _NOISE)
+    likely = np.flatnonzero(chances > chances.max() / 100)
+    tables = ([crosstab(candidates[i], candidates[j], weights) for j in likely] for i in likely)
+    return likely[np.argmax([list(map(adjusted_rand_index, t)) @ chances[likely] for t in tables])]
 
 
 def _gains_over_one(ensemble: Ensemble) -> tuple[float, float]:
     """By how much the best mixture beats one component: in BIC, and in ICL."""
     members = [member for kind in ensemble.members for member in kind]
     single = max(m.bic for m in members if len(m.responsibility) == 1)
-    better, weights = [m for m in members if m.bic >= single], ensemble.rows.sample.weights
-    bic = np.array([m.bic - single if len(m.responsibility) > 1 else -np.inf for m in better])
-    icl = bic - [entr(m.responsibility).sum(axis=0) @ weights for m in better]
-    return bic.max(), icl.max()
+    better = [m for m in members if m.bic > single]
+    entropies = [entr(m.responsibility).sum(axis=0) @ ensemble.rows.sample.weights for m in better]
+    gains = np.array([m.bic - single for m in better])
+    return gains.max(initial=0), np.max(gains - entropies, initial=-np.inf)

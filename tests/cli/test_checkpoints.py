@@ -1,0 +1,54 @@
+"""Checkpoints that `vbmix fit --stream` of 0.2 wrote, after three passes. Never edit them."""
+
+import json
+import shutil
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import vbmix
+from tests.tables import mixed_frame, two_blobs
+from vbmix.cli import models
+
+pytestmark = pytest.mark.xdist_group("command line")
+
+FIXTURES = Path(__file__).parents[1] / "io" / "version_3"
+
+
+def command(name, folder, monkeypatch):
+    """A table is streamed if it has over twice the rows of its pilot."""
+    monkeypatch.setattr(
+        vbmix, "fit_stream", partial(vbmix.fit_stream, pilot_rows=400, chunk_rows=400)
+    )
+    monkeypatch.setattr(models, "Request", partial(models.Request, pilot_rows=400))
+    if name == "numbers":
+        frame = pd.DataFrame(two_blobs(sizes=(700, 300))[0], columns=["a", "b"])
+    else:
+        frame = pd.concat([mixed_frame(seed)[0] for seed in range(3)])
+        frame[["height", "weight"]] = np.random.default_rng(0).normal(size=(1200, 2))
+    frame.to_csv(folder / "table.csv", index=False)
+    flags = "-k", 2, "--stream", "--json", "--categories", "all"
+    return "fit", folder / "table.csv", *flags, "--checkpoint", folder / "progress"
+
+
+def test_a_plain_fit_resumes_to_the_result_that_it_was_making(run, tmp_path, monkeypatch):
+    shutil.copy(FIXTURES / "numbers.checkpoint", tmp_path / "progress")
+    printed = run(*command("numbers", tmp_path, monkeypatch))
+    assert "Pass 4:" in printed.err and "Pass 3:" not in printed.err
+    expected = json.loads((FIXTURES / "checkpoints.json").read_text())["numbers"]
+    found = json.loads(printed.out)
+    assert found["cluster_sizes"] == expected["cluster_sizes"]
+    assert found["objective"] == pytest.approx(expected["objective"], rel=1e-9)
+
+
+def test_a_fit_to_latent_classes_is_left_whole_and_made_anew(run, tmp_path, monkeypatch):
+    shutil.copy(FIXTURES / "categories.checkpoint", tmp_path / "progress")
+    printed = run(*command("categories", tmp_path, monkeypatch))
+    assert "earlier method" in printed.err
+    assert (tmp_path / "progress").read_bytes() == (FIXTURES / "categories.checkpoint").read_bytes()
+    expected = json.loads((FIXTURES / "checkpoints.json").read_text())["categories"]
+    sizes = json.loads(printed.out)["cluster_sizes"]
+    np.testing.assert_allclose(sizes, expected["cluster_sizes"], atol=30)
