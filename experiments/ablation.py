@@ -67,7 +67,6 @@ def removals() -> dict[str, Any]:
         "draws in the gaps": patch(ensemble, "completions", _medians),
         "the favour for far rows": _wrapped(sample, "_chances", lambda own: 0 * own + own.mean()),
         "separation": _wrapped(consensus, "separation", lambda own: 0 * own),
-        "the most central K": patch(selection, "_NOISE", 1e-6),
     }
 
 
@@ -88,8 +87,9 @@ def tables(folder: Path, config: dict[str, Any]) -> Iterator[Table]:
         rare = 1 * (rows % 200 == 0)
         yield "simulated", pd.DataFrame(rng.normal(size=(6000, 3)) + 5 * rare[:, None]), rare
         halves = rows[:400] % 2
-        x = rng.normal(size=(400, 2)) + np.outer(halves, [4, 0])
-        yield "simulated", pd.DataFrame(x).assign(flag=rng.random(400) < 0.5), halves
+        for flags in (1, 2):
+            x = rng.normal(size=(400, 2)) + np.outer(halves, [4, 0])
+            yield "simulated", pd.DataFrame(np.hstack([x, rng.random((400, flags)) < 0.5])), halves
 
 
 def scores(table: Table, seed: int, out: Path) -> dict[str, tuple[float, float]]:

@@ -72,12 +72,21 @@ def test_yes_or_no_items_form_latent_classes_unaided(dtype):
     assert clusterer.plausible_counts_ == (3,) and clusterer.separation_.min() > 0.2
 
 
+def test_items_that_all_but_repeat_each_other_are_classes():
+    labels = np.arange(400) % 2
+    items = labels[:, None] ^ (np.random.default_rng(0).random((400, 6)) < 0.005)
+    assert agreement(fitted(items).labels_, labels) == 1
+
+
 @pytest.mark.parametrize("apart", [0, 4])
-def test_an_unrelated_flag_makes_no_cluster(apart):
-    labels, flag = np.arange(400) % 2, np.random.default_rng(2).random(400) < 0.5
+@pytest.mark.parametrize("chances", [[0.5, 0.5], [0.3, 0.4, 0.3], [0.5, 0.45, 0, 0.05]])
+def test_an_unrelated_column_of_few_values_makes_no_cluster(apart, chances):
+    values = [0, 1, 2, 9999][: len(chances)]
+    labels, flag = np.arange(400) % 2, np.random.default_rng(2).choice(values, 400, p=chances)
     clusterer = fitted(np.column_stack([noise(400) + apart * np.outer(labels, [1, 0]), flag]))
     assert agreement(clusterer.labels_, flag) < 0.02
-    assert agreement(clusterer.labels_, labels * apart) > 0.85
+    assert (1 in clusterer.plausible_counts_) or apart
+    assert agreement(clusterer.labels_, labels) > 0.85 or not apart
 
 
 def test_copies_of_rows_make_no_clusters_and_count_as_weights():
@@ -93,6 +102,7 @@ def test_copies_of_rows_make_no_clusters_and_count_as_weights():
 def test_a_code_in_every_twentieth_row_changes_nothing(code):
     x, labels, _ = wrong_cells(share=0)
     x[np.arange(0, 400, 20), np.arange(20) % 2] = code
+    x[1, 0] = 10 * code
     clusterer = fitted(x)
     assert clusterer.n_clusters_ == 2 and agreement(clusterer.labels_, labels) > 0.97
 
@@ -133,7 +143,7 @@ def test_the_count_changes_with_no_new_fit():
 def test_agreement_peaks_at_the_stable_levels_and_is_saved(tmp_path):
     labels = np.arange(400) % 4
     clusterer = fitted(noise(400) + np.array([[0, 0], [6, 0], [40, 40], [46, 40]])[labels] / [1, 8])
-    assert {2, 4} <= set(clusterer.plausible_counts_) <= {2, 3, 4}
+    assert {2, 4} <= set(clusterer.plausible_counts_) and clusterer.n_clusters_ in (2, 4)
     agreed = clusterer.agreement_
     assert min(agreed[2], agreed[4]) > max(0.8, *(agreed[k] for k in agreed if k > 4))
     vbmix.save(tmp_path / "model", clusterer.fit_)
@@ -188,6 +198,10 @@ def test_a_number_that_cannot_be_met_gets_its_reason():
     x = np.repeat([[0.0, 1], [5, 2], [9, 9]], [200, 100, 100], axis=0)
     with pytest.warns(UserWarning, match="only 3 distinct rows"):
         assert fitted(x, 4).n_clusters_ == 3
+    with pytest.warns(UserWarning, match="of the 10 clusters: the others would be too small"):
+        assert not fitted(noise(10), 10).separation_.any()
+    with pytest.raises(ValueError, match="n_init"):
+        MixtureClusterer(n_init=0).fit(x)
 
 
 def test_a_stream_is_grouped_as_the_table_is():

@@ -98,7 +98,7 @@ def doubt_lines(counts: list[int] | None, found: int) -> list[str]:
         certainty = "shows no clusters" if found == 1 or counts == [1] else "may have no clusters"
         lines.append(f"The table {certainty}: no clear gap divides its rows.")
     if others := [str(count) for count in counts if count not in (1, found)]:
-        if found in counts and found > 1:
+        if found in counts and 1 not in counts:
             lines.append("The clusters are nested: several levels are stable.")
         lines.append(
             f"Also plausible: {', '.join(others)} clusters. `vbmix predict MODEL FILE -k "

@@ -114,7 +114,8 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         """
         X, fit = self._validate(X), self.fit_
         fit = fit if isinstance(fit, ClusterFit) else ClusterFit.of(fit)  # as early pickles have
-        return float(np.average(fit.classification_log_prob(X), weights=sample_weight))
+        weights = None if sample_weight is None else checks.as_weights(sample_weight, len(X))
+        return float(np.average(fit.classification_log_prob(X), weights=weights))
 
     @property
     def agreement_(self) -> dict[int, float]:

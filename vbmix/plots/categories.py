@@ -19,7 +19,7 @@ def levels(fit: StudentFit, *, ax: Axes | None = None) -> Axes:
     if not fit.levels:
         raise ValueError("This fit has no categories. To draw its numbers, use clusters.")
     ax = axes_or_new(ax)
-    by_class = np.asarray(fit.weights).reshape(fit.model.n_classes, -1)
+    by_class = np.asarray(fit.weights).reshape(-1, fit.model.components_per_class)
     used = np.flatnonzero(by_class.sum(axis=1))
     weights, names, rows = by_class[used].sum(axis=1), [], []
     for column, table in zip(

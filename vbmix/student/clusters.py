@@ -77,7 +77,8 @@ class ClusterFit(StudentFit):
 
     def shares(self, x: Table) -> np.ndarray:
         # One program then serves every number of clusters.
-        return StudentFit.shares(self.replace(places=None), x)[:, : self.places]
+        shares = StudentFit.shares(self.replace(places=None), x)
+        return np.pad(shares, [(0, 0), (0, self.places or 0)])[:, : self.places]
 
     def classification_log_prob(self, x: Table) -> np.ndarray:
         """(n,) log of weight times density in the likeliest cluster, each taken as one Student t.

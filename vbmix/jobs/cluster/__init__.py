@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vbmix.core import progress
+from vbmix.core import checks, progress
 from vbmix.core.checkpoint import OtherFitError, is_older
 from vbmix.jobs.cluster.consensus import scan
 from vbmix.jobs.cluster.ensemble import fit_ensemble
@@ -25,6 +25,8 @@ from vbmix.student.result import StudentFit
 
 def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     """The clusters of a table, largest first. Their number is inferred unless it is given."""
+    if request.n_init is not None:
+        checks.check_count("n_init", request.n_init)
     request = request.in_memory_if_short()
     pilot, rng = request.sample(), request.generator()
     progress.say("Fitting the members")
@@ -51,18 +53,21 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
         labels = components = ClusterFit.of(fit).labels(ensemble.rows.sample.x)
     if not is_usable(fit):
         return ClusterFit.of(fit)
-    result = ClusterFit.of(
-        fit, group_components(fit, components, labels, ensemble, partitions, verdict)
-    )
-    if n_clusters and (found := int(result.n_clusters)) < n_clusters:
-        reason = "the others would be too small, or too like these, to be the likeliest for any row"
-        if len(sample.x) < n_clusters:
-            searched = (
-                "the table" if len(pilot.x) == request.n_rows else "the sample that was searched"
-            )
-            reason = f"{searched} has only {len(sample.x)} distinct rows"
-        warnings.warn(f"Found {found} of the {n_clusters} clusters: {reason}.", stacklevel=4)
-    return result.replace(places=n_clusters)
+    grouping = group_components(fit, components, labels, ensemble, partitions, verdict)
+    result = ClusterFit.of(fit, grouping).replace(places=n_clusters)
+    if n_clusters:
+        found = len(np.unique(result.labels(pilot.x)[pilot.row_weights > 0]))
+        _warn_if_fewer(found, n_clusters, len(sample.x), whole=len(pilot.x) == request.n_rows)
+    return result
+
+
+def _warn_if_fewer(found: int, n_clusters: int, distinct: int, *, whole: bool) -> None:
+    reason = "the others would be too small, or too like these, to be the likeliest for any row"
+    if distinct < n_clusters:
+        searched = "the table" if whole else "the sample that was searched"
+        reason = f"{searched} has only {distinct} distinct rows"
+    if found < n_clusters:
+        warnings.warn(f"Found {found} of the {n_clusters} clusters: {reason}.", stacklevel=5)
 
 
 def _earlier_checkpoint(request: Request, size: int | None) -> tuple[Request, StudentFit | None]:

@@ -15,11 +15,10 @@ from vbmix.core.skew import Tails
 from vbmix.jobs.cells import are_many
 from vbmix.jobs.cluster.consensus import LEAST_ROWS, ROWS_PER_COMPONENT
 from vbmix.jobs.cluster.members import DF, PASSES, SHORT_RUN, nearest_seeds
-from vbmix.jobs.cluster.sample import Sample, robust_scores
+from vbmix.jobs.cluster.sample import FAR, Sample, robust_scores
 from vbmix.jobs.cluster.views import dummy_coded, variance_floor
 
 _MOST_COMPONENTS = 16
-_FAR = 6.0  # robust standard deviations
 
 
 class Cleaned(NamedTuple):
@@ -27,7 +26,7 @@ class Cleaned(NamedTuple):
 
     sample: Sample
     z: np.ndarray  # (n, d) its numbers as robust scores, with the gross cells blanked
-    gross: np.ndarray  # (n, d)
+    gross: np.ndarray  # (n, all columns) those cells, and the codes
     has_many_gross: bool
     responsibility: np.ndarray  # (K, n) in the detailed mixture
 
@@ -35,29 +34,20 @@ class Cleaned(NamedTuple):
 def clean(rng: np.random.Generator, sample: Sample) -> Cleaned:
     """Blank the gross cells, and leave out the rows that belong to no cluster."""
     z, weights = robust_scores(sample.x[:, sample.numeric], sample.weights), sample.weights
+    gross, many = sample.coded.copy(), are_many(sample.coded.max(axis=1)[:, None], weights)
     if not z.size:
-        return Cleaned(sample, z, z > 0, False, weights[None])
-    coded, one_hot = _is_code(z), dummy_coded(sample.x[:, sample.categorical]).one_hot
-    z = np.where(coded, np.nan, z)
+        return Cleaned(sample, z, gross, many, weights[None])
+    one_hot = dummy_coded(sample.x[:, sample.categorical]).one_hot
     wrong, share = _fit_contaminated(rng, z, one_hot, weights)
     kept = (share[-1] < 0.5) | (share[-1].mean() > 0.5)
     # A long tail looks gross too. It is excused, unless the table has many cells that are not.
     unexcused = wrong & kept[:, None] & ~Tails.of(z, weights).excuse(z)
-    many = are_many(unexcused, weights) or are_many(coded.max(axis=1)[:, None], weights)
-    gross = (coded | (wrong if many else unexcused))[kept]
-    z = np.where(gross, np.nan, z[kept])
+    many |= are_many(unexcused, weights)
+    wrong = wrong if many else unexcused
+    gross[:, sample.numeric] |= wrong
+    z = np.where(wrong, np.nan, z)[kept]
     z[:, np.isnan(z).all(axis=0)] = 0
-    return Cleaned(sample.take(kept), z, gross, many, share[:-1, kept])
-
-
-def _is_code(z: np.ndarray) -> np.ndarray:
-    """(n, d) the cells such as 9999: a column's extreme, if it repeats far beyond the rest."""
-    coded = np.zeros(z.shape, bool)
-    for signed in (z, -z):
-        at_top = signed == (top := np.nanmax(signed, axis=0))
-        runner_up = np.max(signed, axis=0, where=signed < top, initial=0)
-        coded |= at_top & (at_top.sum(axis=0) > 1) & (top > np.maximum(_FAR, 2 * runner_up))
-    return coded
+    return Cleaned(sample.take(kept), z, gross[kept], many, share[:-1, kept])
 
 
 def _fit_contaminated(
@@ -72,7 +62,7 @@ def _fit_contaminated(
     size = int(np.clip(len(z) // ROWS_PER_COMPONENT, 1, _MOST_COMPONENTS))
     seeds = nearest_seeds(rng, np.hstack([np.arcsinh(z / 3) * 3, one_hot]), size)[-1]
     share = np.eye(size + 1, dtype=z.dtype)[seeds].T
-    wide = 1 / (np.pi * _FAR * (1 + (z / _FAR) ** 2))
+    wide = 1 / (np.pi * FAR * (1 + (z / FAR) ** 2))
     height = float(gamma((DF + 1) / 2) / gamma(DF / 2) / np.sqrt(DF * np.pi))
     sound, scale = seen[None].astype(z.dtype), 1 / (1 + z[None] ** 2 / DF)
     share[-1] = rate = 0.02

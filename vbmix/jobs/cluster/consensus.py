@@ -26,7 +26,7 @@ class Tree(NamedTuple):
     responsibility: np.ndarray  # (components, n)
     overlap: np.ndarray  # Σ r r' for each two components, as a share of the smaller
     cuts: dict[int, np.ndarray]  # for each K, the cluster of each component
-    discrete: bool = False  # whether the table has no numbers
+    discrete: bool = False  # whether it is of latent classes
 
     @staticmethod
     def of(responsibility: np.ndarray, weight: float, weights: np.ndarray) -> "Tree":
@@ -116,8 +116,11 @@ def separation(
     that cuts through the rows, and not at all across an empty gap. Categories alone cannot be
     tiled, so there the overlap of the classes themselves is measured.
     """
-    voters = _voters(trees, weights, count)
-    sizes, discrete = sorted({tree.size for tree in voters}), any(t.discrete for t in voters)
+    discrete = all(tree.discrete for tree in trees)
+    voters = [tree for tree in _voters(trees, weights, count) if tree.discrete == discrete]
+    if not voters or weights.sum() < LEAST_ROWS * count:
+        return np.zeros(count)
+    sizes = sorted({tree.size for tree in voters})
     held, heights, say = np.eye(count, dtype=np.float32)[labels] * weights[:, None], [], []
     for tree in (tree for tree in voters if tree.size in (sizes[:1] if discrete else sizes[-2:])):
         cluster = (tree.responsibility @ held).argmax(axis=1)
@@ -127,7 +130,7 @@ def separation(
         own = cluster == np.arange(count)[:, None]
         heights.append(np.where(own.any(axis=1), np.max(own * across, axis=1), 1))
         say.append(tree.weight)
-    return 1 - np.average(np.minimum(heights, 1), axis=0, weights=say) if say else np.zeros(count)
+    return 1 - np.average(np.minimum(heights, 1), axis=0, weights=say)
 
 
 def _voters(trees: list[Tree], weights: np.ndarray, count: int) -> list[Tree]:

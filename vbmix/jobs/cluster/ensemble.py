@@ -49,10 +49,9 @@ def fit_ensemble(
     trees: list[Tree] = []
     for view, tied, weight in kinds:
         own = [m for p in powers for m in fit_members(rng, view, weights, sizes, p, tied, widths)]
-        trees += _weighted_trees(own, weight, weights)
+        trees += [t._replace(discrete=not view.z.size) for t in _trees(own, weight, weights)]
         if view.z.size or not rows.z.size:
             members.append(own)
-    trees = [tree._replace(discrete=not rows.z.size) for tree in trees]
     return Ensemble(rows, kinds[0].view, members, sorted(trees, key=lambda tree: tree.size))
 
 
@@ -63,10 +62,13 @@ def _kinds(rng: np.random.Generator, rows: Cleaned) -> list[Kind]:
     categories, kinds = views.dummy_coded(codes), []
     draws = completions(rng, rows.z, categories.one_hot, weights, rows.responsibility)
     for transform in (views.linear, views.logarithmic) if rows.z.size else ():
-        view = transform(next(draws), weights, categories)
+        view = transform(views.dithered(rng, next(draws)), weights, categories)
         kinds += [Kind(view, False, 1), Kind(view, True, 1)]
-    if not kinds or codes.size or views.is_heaped(rows.z):
-        kinds.append(Kind(views.binned(rows.z, codes, weights), True, max(len(kinds), 1)))
+    # With only discrete columns, latent classes would weigh as much as all the other kinds.
+    discrete = codes.shape[1] + views.count_heaped(rows.z)
+    weight = len(kinds) * discrete / (codes.shape[1] + rows.z.shape[1]) if kinds else 1
+    if weight >= 1:
+        kinds.append(Kind(views.binned(rows.z, codes, weights), True, weight))
     return kinds
 
 
@@ -79,7 +81,7 @@ def _sizes(sample: Sample, n_clusters: int) -> list[int]:
     return sorted({min(size, len(sample.x)) for size in sizes})
 
 
-def _weighted_trees(members: list[Member], weight: float, weights: np.ndarray) -> Iterator[Tree]:
+def _trees(members: list[Member], weight: float, weights: np.ndarray) -> Iterator[Tree]:
     """The starts of one kind and size share its weight by their likelihood."""
     for size in {len(member.responsibility) for member in members} - {1}:
         alike = [member for member in members if len(member.responsibility) == size]

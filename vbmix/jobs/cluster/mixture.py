@@ -67,9 +67,7 @@ def fit_components(
 
     x, labels = pilot.x, np.append(components, -1)[sample.place]
     if minds_cells:
-        blank = np.zeros((len(gross) + 1, x.shape[1]), bool)
-        blank[:-1, sample.numeric] = gross
-        x = np.where(blank[sample.place], np.nan, x)
+        x = np.where(gross[sample.place] & (sample.place >= 0)[:, None], np.nan, x)
     sampled = pilot.but(source=x).prepared(labels).unnamed()
     first = fit(sampled, labelled_state(model, request.key, sampled), SHORT_RUN)
     if not is_usable(first):
@@ -113,9 +111,7 @@ def group_components(
         cut = np.argsort(np.argsort(-np.bincount(cut, shares[used]), kind="stable"))[cut]
         grouping.cuts[count - 1, used] = cut
         grouping.cuts[count - 1, shares == 0] = count + np.arange(np.sum(shares == 0))
-        if (
-            count > 1 and verdict.n_clusters > 1
-        ):  # a table of one cluster has no dip, whatever the cut
+        if min(count, verdict.n_clusters) > 1:  # one cluster has no dip, whatever the cut
             rows = cut[held.argmax(axis=0)]
             depths = separation(ensemble.trees, weights * known, rows, count)
             grouping.depths[count - 1, :count] = depths

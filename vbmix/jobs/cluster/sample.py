@@ -8,6 +8,7 @@ from vbmix.core.inference import FEW_LEVELS
 from vbmix.jobs.request import Request
 
 MOST_ROWS = 1200
+FAR = 6.0  # robust standard deviations
 
 
 class Sample(NamedTuple):
@@ -15,6 +16,7 @@ class Sample(NamedTuple):
 
     x: np.ndarray  # (n, all columns)
     weights: np.ndarray
+    coded: np.ndarray  # like x: the cells that held a code such as 9999, and are now blank
     place: np.ndarray  # for each row of the table, its copy here or -1
     numeric: np.ndarray  # positions of the columns of numbers with over two values
     categorical: np.ndarray  # positions of the other columns that vary
@@ -22,7 +24,9 @@ class Sample(NamedTuple):
     def take(self, kept: np.ndarray) -> "Sample":
         """Only the rows that are `kept`, which is a mask."""
         place = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-        return self._replace(x=self.x[kept], weights=self.weights[kept], place=place[self.place])
+        return Sample(
+            self.x[kept], self.weights[kept], self.coded[kept], place[self.place], *self[4:]
+        )
 
 
 def draw_sample(request: Request) -> Sample:
@@ -31,8 +35,11 @@ def draw_sample(request: Request) -> Sample:
     x, place = np.unique(np.nan_to_num(request.x, nan=np.inf), return_inverse=True, axis=0)
     x, place = np.where(np.isinf(x), np.nan, x).astype(float), place.ravel()
     weights, none = np.bincount(place, weights), np.arange(0)
-    sample = Sample(x, weights, place, none, none).take(weights > 0)
+    sample = Sample(x, weights, np.zeros(x.shape, bool), place, none, none).take(weights > 0)
     is_number = np.array((request.schema and request.schema.levels) or [0] * x.shape[1]) == 0
+    for column in np.flatnonzero(is_number):
+        sample.coded[:, column] = _is_code(sample.x[:, column], sample.weights)
+    sample.x[sample.coded] = np.nan
     (n_rows, _), n_values = sample.x.shape, count_values(sample.x)
     evidence = min(_independent_rows(n_rows, n_values), max(weights.sum(), n_rows), MOST_ROWS)
     if n_rows > MOST_ROWS:
@@ -69,6 +76,17 @@ def robust_scores(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     # A mostly tied column has no such range, and takes the typical size of its other cells.
     untied = quantiles(np.where(offsets == 0, np.nan, np.abs(offsets)), weights, [0.5])[0]
     return np.clip(offsets / np.where(upper > lower, (upper - lower) / 1.349, untied), -1e6, 1e6)
+
+
+def _is_code(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The cells beyond a wide gap far out in a column, if half of them are one repeated value."""
+    z, coded = robust_scores(cells[:, None], weights)[:, 0], np.zeros(len(cells), bool)
+    for signed in (z, -z):
+        values, counts = np.unique(signed[signed > 0], return_counts=True)
+        gaps = np.flatnonzero(values > np.maximum(FAR, 2 * np.append(0, values[:-1])))
+        if gaps.size and (beyond := counts[gaps[0] :]).max() >= max(beyond.sum() / 2, 2):
+            coded |= signed >= values[gaps[0]]
+    return coded
 
 
 def _independent_rows(n_distinct: int, n_values: np.ndarray) -> float:

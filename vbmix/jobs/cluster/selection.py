@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import entr, softmax
+from scipy.special import entr
 
-from vbmix.core.crosstabs import adjusted_rand_index, crosstab
 from vbmix.jobs.cluster.consensus import Partition
 from vbmix.jobs.cluster.ensemble import Ensemble
 
 CLEAR = 0.7  # a separation or an agreement that leaves no doubt
-_STABLE_LEAD = 0.3
-_NOISE = 0.2  # merits this close are much alike
+_FIRM_AGREEMENT, _STABLE_LEAD = 0.85, 0.3
 _MISFIT = 0.25  # of what it loses in ICL, a mixture gains in BIC if one t has the wrong tails
 
 
@@ -26,29 +24,24 @@ def choose(ensemble: Ensemble, partitions: dict[int, Partition]) -> Verdict:
     """The K that best stands out from every larger K, unless one component will do."""
     support = [partition.support for partition in partitions.values()]
     leads = {k + 2: own - max(support[k + 1 :], default=own) for k, own in enumerate(support)}
-    stable = {
-        count
-        for count, (_, *evidence) in partitions.items()
-        if (max if leads[count] >= _STABLE_LEAD else min)(evidence) >= CLEAR
+    apart = {k for k, own in partitions.items() if own.separation >= CLEAR / 2}
+    firm = {k for k in apart if partitions[k].agreement >= _FIRM_AGREEMENT}
+    stable = firm | {
+        k for k, own in partitions.items() if leads[k] >= _STABLE_LEAD and max(own[1:]) >= CLEAR
     }
     bic, icl = _gains_over_one(ensemble)
     if not leads or bic <= (0 if stable else -_MISFIT * icl):
         return Verdict(1, {1})
-    weights, counts, merits = ensemble.rows.sample.weights, list(leads)[:-1] or [2], []
-    for count in counts:
-        sizes = np.bincount(partitions[count].labels, weights)
+
+    def merit(count: int) -> float:
+        """Setting a few rows apart says less of a table than an even division does."""
+        sizes = np.bincount(partitions[count].labels, ensemble.rows.sample.weights)
         evenness = entr(sizes / sizes.sum()).sum() / np.log(count)
-        merits.append((leads[count] + partitions[count].agreement) * (evenness + 1 / 2))
-    best = counts[_most_central([partitions[k].labels for k in counts], np.array(merits), weights)]
-    return Verdict(best, {best, *stable, *([] if stable and icl > 0 else [1])})
+        return (leads[count] + partitions[count].agreement) * (evenness + 1 / 2)
 
-
-def _most_central(candidates: list[np.ndarray], merits: np.ndarray, weights: np.ndarray) -> int:
-    """The one of highest expected ARI, if each is the truth with a chance set by its merit."""
-    chances = softmax(merits / _NOISE)
-    likely = np.flatnonzero(chances > chances.max() / 100)
-    tables = ([crosstab(candidates[i], candidates[j], weights) for j in likely] for i in likely)
-    return likely[np.argmax([list(map(adjusted_rand_index, t)) @ chances[likely] for t in tables])]
+    best = max(list(leads)[:-1] or leads, key=merit)
+    best = max([best, *(k for k in firm if leads[k] > 0)])  # of nested levels, the finest
+    return Verdict(best, {best, *(stable & apart), *([] if stable and icl > 0 else [1])})
 
 
 def _gains_over_one(ensemble: Ensemble) -> tuple[float, float]:

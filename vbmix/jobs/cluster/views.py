@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbmix.jobs.cluster.sample import quantiles
+from vbmix.core.inference import FEW_LEVELS
+from vbmix.jobs.cluster.sample import count_values, quantiles
 
 _MOST_COLUMNS, _PRINCIPAL_SCORES = 40, 16
 _BINS = 5
@@ -28,17 +29,29 @@ def dummy_coded(codes: np.ndarray) -> View:
 
 
 def without_repeats(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Less each category that another determines. Recorded twice, it would make a class itself."""
+    """Less each category that just one other determines, since that pair would make a class."""
     _, one_hot, category, _ = dummy_coded(codes)
     joint = (one_hot.T * weights) @ one_hot
     kept = np.ones(codes.shape[1], bool)
     for column in reversed(range(len(kept))):
         # Goodman and Kruskal's λ: the errors in guessing this column from each, and unaided.
+        # Half an error for each level keeps an identifier from determining everything.
         counts = joint[:, category[:, column] > 0]
-        errors = (counts.sum(axis=1) - counts.max(axis=1, initial=0)) @ category
+        errors = (counts.sum(axis=1) - counts.max(axis=1, initial=0) + 0.5) @ category
         unaided = (by_other := category.T @ counts).sum(axis=1) - by_other.max(axis=1, initial=0)
-        kept[column] = np.sum(kept & (errors < unaided / 20)) < 2  # it determines itself
+        others = (errors < unaided / 20) & (np.arange(len(kept)) != column)
+        kept[column] = not others.sum() == kept[others].sum() == 1
     return codes[:, kept]
+
+
+def dithered(rng: np.random.Generator, z: np.ndarray) -> np.ndarray:
+    """Spread each value over its step, so that the steps of a rounded column leave no gaps.
+
+    If all columns have few values, a row stands for many copies, and the variance floor must do.
+    """
+    if count_values(z).max() <= FEW_LEVELS:
+        return z
+    return z + _steps(z) * rng.uniform(-0.5, 0.5, z.shape)
 
 
 def binned(z: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> View:
@@ -48,10 +61,10 @@ def binned(z: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> View:
     return dummy_coded(np.hstack([bins, codes]))
 
 
-def is_heaped(z: np.ndarray) -> bool:
-    """Whether, on average, a column's commonest value would fill a bin by itself."""
+def count_heaped(z: np.ndarray) -> int:
+    """The number of columns whose commonest value would fill a bin by itself; none if many."""
     counts = [np.unique(column, return_counts=True, equal_nan=False)[1].max() for column in z.T]
-    return len(counts) <= _MOST_COLUMNS and bool(np.mean(counts) > len(z) / _BINS)
+    return sum(count > len(z) / _BINS for count in counts) * (len(counts) <= _MOST_COLUMNS)
 
 
 def linear(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
@@ -84,6 +97,10 @@ def logarithmic(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
 
 
 def variance_floor(z: np.ndarray) -> np.ndarray:
-    """(d,) Sheppard's h² / 12 for a column's median step h, which stops a collapse onto ties."""
+    """(d,) Sheppard's h² / 12 for a column's step h, which stops a collapse onto ties."""
+    return _steps(z) ** 2 / 12 + 1e-4
+
+
+def _steps(z: np.ndarray) -> np.ndarray:
     steps = np.diff(np.sort(z, axis=0), axis=0).T
-    return np.array([np.median(h[h > 0]) if (h > 0).any() else 1 for h in steps]) ** 2 / 12 + 1e-4
+    return np.array([np.median(h[h > 0]) if (h > 0).any() else 1 for h in steps])
