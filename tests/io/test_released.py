@@ -85,3 +85,16 @@ def test_version_3_files_and_pickles_predict_as_they_did():
     np.testing.assert_allclose(ensemble.log_prob(rows), answers["ensemble"])
     filled = estimators["imputer"].transform(rows)
     assert filled.tolist() == [pytest.approx(row) for row in answers["imputer"]]
+    clusterer = estimators["clusterer"]
+    assert clusterer.agreement_ == {} and np.isfinite(clusterer.score(rows))
+
+
+@pytest.mark.xdist_group("mixed")
+def test_version_4_files_predict_as_they_did():
+    rows = json.loads(FIXTURES.with_name("version_3").joinpath("expected.json").read_text())["rows"]
+    rows = pd.DataFrame(rows).astype({"height": float, "weight": float})
+    folder = FIXTURES.with_name("version_4")
+    answers = json.loads((folder / "expected.json").read_text())
+    fit = vbmix.load(folder / "clusterer.npz")
+    np.testing.assert_allclose(fit.predict_proba(rows)[:, :2], answers["clusterer"], atol=1e-9)
+    assert list(fit.agreement.values()) == list(answers["agreement"].values())

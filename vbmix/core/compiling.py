@@ -46,9 +46,12 @@ _NEXT_LOOK = [0.0]  # when `_make_room` next counts
 
 
 @contextlib.contextmanager
-def few_passes() -> Iterator[None]:
-    """Within this block programs make few passes, so only a large table earns optimisation."""
-    token = _IS_BRIEF.set(True)
+def few_passes(cheap: bool = True) -> Iterator[None]:
+    """Within this block programs make few passes, so only a large table earns optimisation.
+
+    The caller says if the passes are not `cheap` for a table of their size.
+    """
+    token = _IS_BRIEF.set(cheap)
     try:
         yield
     finally:

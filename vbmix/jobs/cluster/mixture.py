@@ -12,6 +12,7 @@ from vbmix.jobs.cluster.consensus import LEAST_ROWS, Partition, average_linkage,
 from vbmix.jobs.cluster.ensemble import Ensemble
 from vbmix.jobs.cluster.members import SHORT_RUN
 from vbmix.jobs.cluster.selection import CLEAR, Verdict
+from vbmix.jobs.cluster.views import MOST_COLUMNS
 from vbmix.jobs.request import Request, is_usable
 from vbmix.student.clusters import ClusterFit
 from vbmix.student.grouping import Grouping
@@ -43,7 +44,6 @@ def split_into_components(ensemble: Ensemble, partitions: list[np.ndarray]) -> n
     return component[which]
 
 
-@few_passes()
 def fit_components(
     request: Request, pilot: Request, ensemble: Ensemble, components: np.ndarray
 ) -> StudentFit:
@@ -59,7 +59,8 @@ def fit_components(
     minds_cells = ensemble.rows.has_many_gross and not request.is_streamed
 
     def fit(data: Data, state: StudentState, passes: int | None = None) -> StudentFit:
-        run = run_from(model, state.replace(cell_rate=None), data, tol, budget, passes)
+        with few_passes(cheap=data.n_columns <= MOST_COLUMNS):
+            run = run_from(model, state.replace(cell_rate=None), data, tol, budget, passes)
         if minds_cells:
             rate = np.asarray(gross.mean(), data.dtype)
             run = run.replace(state=run.state.replace(cell_rate=rate))
@@ -69,7 +70,9 @@ def fit_components(
     if minds_cells:
         x = np.where(gross[sample.place] & (sample.place >= 0)[:, None], np.nan, x)
     sampled = pilot.but(source=x).prepared(labels).unnamed()
-    first = fit(sampled, labelled_state(model, request.key, sampled), SHORT_RUN)
+    with few_passes():
+        start = labelled_state(model, request.key, sampled)
+    first = fit(sampled, start, SHORT_RUN)
     if not is_usable(first):
         return first
 

@@ -7,7 +7,7 @@ import numpy as np
 from vbmix.core.inference import FEW_LEVELS
 from vbmix.jobs.cluster.sample import count_values, quantiles
 
-_MOST_COLUMNS, _PRINCIPAL_SCORES = 40, 16
+MOST_COLUMNS, _PRINCIPAL_SCORES = 40, 16
 _BINS = 5
 
 
@@ -64,7 +64,7 @@ def binned(z: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> View:
 def count_heaped(z: np.ndarray) -> int:
     """The number of columns whose commonest value would fill a bin by itself; none if many."""
     counts = [np.unique(column, return_counts=True, equal_nan=False)[1].max() for column in z.T]
-    return sum(count > len(z) / _BINS for count in counts) * (len(counts) <= _MOST_COLUMNS)
+    return sum(count > len(z) / _BINS for count in counts) * (len(counts) <= MOST_COLUMNS)
 
 
 def linear(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
@@ -72,7 +72,7 @@ def linear(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
     centred = z - np.average(z, axis=0, weights=weights)
     sd = np.sqrt(np.average(centred**2, axis=0, weights=weights)) + 1e-12
     scores = centred / sd
-    if z.shape[1] > _MOST_COLUMNS:
+    if z.shape[1] > MOST_COLUMNS:
         axes = np.linalg.svd(scores * np.sqrt(weights)[:, None], full_matrices=False)[2]
         scores = scores @ axes[: min(_PRINCIPAL_SCORES, len(z) // 3 + 1)].T
         scores /= np.sqrt(np.average(scores**2, axis=0, weights=weights).mean())
