@@ -50,6 +50,7 @@ CLOUDS = {
 }
 FLAT = {
     "uniform": lambda rng: rng.random((400, 2)),
+    "bent": lambda rng: noise(400) + np.outer(noise(400)[:, 0] ** 2, [0, rng.uniform(0.5, 1)]),
     "gamma": lambda rng: rng.gamma([1, 3], size=(400, 2)),
 }
 

@@ -120,6 +120,8 @@ def group_components(
             grouping.depths[count - 1, :count] = depths
     count = min(len(np.unique(labels[known])), len(used))
     grouping.plausible[[min(k, len(used)) - 1 for k in verdict.plausible]] = True
-    grouping.plausible[0] &= grouping.depths[count - 1, :count].max() < CLEAR
+    grouping.plausible[0] &= grouping.depths[count - 1, :count].min() < CLEAR
+    if grouping.plausible[0]:  # a sparse tail has gaps by chance, so none is called clear
+        grouping.depths[:] = np.minimum(grouping.depths, CLEAR - 0.01)
     evidence = np.reshape([partition[1:] for partition in partitions.values()], (-1, 2)).T
     return grouping.replace(count=np.array(count, np.int32), evidence=evidence)
