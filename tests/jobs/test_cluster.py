@@ -90,6 +90,13 @@ def test_an_unrelated_column_of_few_values_makes_no_cluster(apart, chances):
     assert agreement(clusterer.labels_, labels) > 0.85 or not apart
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_two_unrelated_flags_do_not_hide_the_clusters(seed):
+    labels, flags = np.arange(400) % 2, np.random.default_rng(seed).random((400, 2)) < 0.5
+    clusterer = fitted(np.hstack([noise(400) + np.outer(labels, [4, 0]), flags]))
+    assert agreement(clusterer.labels_, labels) > 0.85
+
+
 def test_copies_of_rows_make_no_clusters_and_count_as_weights():
     labels, copies = np.arange(60) % 3, np.random.default_rng(0).integers(1, 13, 60)
     x = noise(60) + 8 * np.eye(3, 2)[labels]
