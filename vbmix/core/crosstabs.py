@@ -25,7 +25,10 @@ def chance(counts: np.ndarray) -> float:
 
 
 def adjusted_rand_index(counts: np.ndarray) -> float:
-    """Hubert and Arabie's agreement of two partitions: 0 by chance, and 1 if they are the same."""
+    """Hubert and Arabie's agreement of two partitions: 0 by chance, and 1 if they are the same.
+
+    Importing scikit-learn's would add a second to the demo.
+    """
     both, rows, columns, total = (
         np.sum(n * (n - 1) / 2) for n in (counts, counts.sum(1), counts.sum(0), counts.sum())
     )

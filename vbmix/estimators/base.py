@@ -60,9 +60,8 @@ def to_key(random_state: Seed) -> jax.Array:
     """An integer seeds `jax.random.key` directly, so an estimator matches `vbmix.fit`."""
     generator = check_random_state(random_state)
     seed = random_state if isinstance(random_state, Integral) else generator.randint(2**31 - 1)
-    if (
-        jax.config.values["jax_default_prng_impl"] == "threefry2x32"
-    ):  # the same key, with no compile
+    if jax.config.values["jax_default_prng_impl"] == "threefry2x32":
+        # The same key, with no compile.
         return jax.random.wrap_key_data(jax.device_put(np.array([0, seed], np.uint32)))
     return jax.random.key(int(seed))
 

@@ -28,6 +28,12 @@ def is_usable(fit: Fit) -> bool:
     return Status(int(fit.status)).is_usable
 
 
+def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of `x`, sorted, and (n,) each row's place among them. Gaps are equal."""
+    rows, place = np.unique(np.nan_to_num(x, nan=np.inf), axis=0, return_inverse=True)
+    return np.where(np.isinf(rows), np.nan, rows), place.reshape(-1)
+
+
 class Stream(Protocol):
     """Chunks of rows that can be read again and again, such as `vbmix.io.file_chunks`."""
 
@@ -135,11 +141,8 @@ class Request:
     def distinct(self) -> Self:
         """Rows in memory, sorted, with copies joined into weights. Order and copies then agree."""
         kept = self.row_weights > 0
-        rows, which = np.unique(
-            np.nan_to_num(self.x[kept], nan=np.inf), axis=0, return_inverse=True
-        )
-        weights = np.bincount(which.reshape(-1), self.row_weights[kept])
-        return self.but(source=np.where(np.isinf(rows), np.nan, rows), weights=weights)
+        rows, place = distinct_rows(self.x[kept])
+        return self.but(source=rows, weights=np.bincount(place, self.row_weights[kept]))
 
     def in_memory_if_short(self) -> Self:
         """A stream that is no longer than its own sample is fitted as any other table."""

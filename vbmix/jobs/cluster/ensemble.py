@@ -40,10 +40,8 @@ def fit_ensemble(
     """Fit members of each kind, size and start."""
     rows = clean(rng, sample)
     kinds, weights = _kinds(rng, rows), rows.sample.weights
-    sizes, powers = (
-        _sizes(rows.sample, n_clusters or 0),
-        np.resize(_WHITENING, n_starts or len(_WHITENING)),
-    )
+    sizes = _sizes(rows.sample, n_clusters or 0)
+    powers = np.resize(_WHITENING, n_starts or len(_WHITENING))
     widths = np.max([(view.z.shape[1], *view.category.shape) for view, _, _ in kinds], axis=0)
     members: list[list[Member]] = []
     trees: list[Tree] = []

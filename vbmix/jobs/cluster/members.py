@@ -38,9 +38,7 @@ class Inputs(NamedTuple):
     category: HostOrDevice  # (levels, categories)
     weights: HostOrDevice  # (n,)
     floor: HostOrDevice  # (d,) added to every variance
-    pooling: (
-        HostOrDevice  # ν: the rows' worth of its member's pooled covariance that a component takes
-    )
+    pooling: HostOrDevice  # ν: the rows' worth of the pooled covariance that a component takes
     member: HostOrDevice  # (C,) whose each component is, in rising order
     start: HostOrDevice  # (C, n) responsibilities
 

@@ -77,10 +77,11 @@ def fit_components(
         return first
 
     progress.say("Fitting all the rows")
-    labels = np.concatenate([ClusterFit.of(first).labels(chunk) for chunk in request.chunks()])
+    labeller = ClusterFit.of(first)
+    labels = np.concatenate([labeller.labels(chunk) for chunk in request.chunks()])
     if request.is_streamed:
         return request.fit(model, labels, first.state)
-    whole = request.but(source=np.asarray(ClusterFit.of(first).without_suspects(request.x)))
+    whole = request.but(source=np.asarray(labeller.without_suspects(request.x)))
     data = whole.prepared(labels).unnamed()
     if data.widths[-1] <= sampled.widths[-1]:  # then the first fit's program will serve
         data = data.replace(widths=sampled.widths)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vbmix.core.frame import IQR_OF_NORMAL
 from vbmix.core.inference import FEW_LEVELS
-from vbmix.jobs.request import Request
+from vbmix.jobs.request import Request, distinct_rows
 
 MOST_ROWS = 1200
 FAR = 6.0  # robust standard deviations
@@ -32,9 +33,8 @@ class Sample(NamedTuple):
 def draw_sample(request: Request) -> Sample:
     """From a table in memory. The order of its rows and the seed play no part."""
     weights = request.row_weights * ~np.isnan(request.x).all(axis=1)
-    x, place = np.unique(np.nan_to_num(request.x, nan=np.inf), return_inverse=True, axis=0)
-    x, place = np.where(np.isinf(x), np.nan, x).astype(float), place.ravel()
-    weights, none = np.bincount(place, weights), np.arange(0)
+    x, place = distinct_rows(request.x)
+    x, weights, none = x.astype(float), np.bincount(place, weights), np.arange(0)
     sample = Sample(x, weights, np.zeros(x.shape, bool), place, none, none).take(weights > 0)
     is_number = np.array((request.schema and request.schema.levels) or [0] * x.shape[1]) == 0
     for column in np.flatnonzero(is_number):
@@ -75,7 +75,8 @@ def robust_scores(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     offsets = x - median
     # A mostly tied column has no such range, and takes the typical size of its other cells.
     untied = quantiles(np.where(offsets == 0, np.nan, np.abs(offsets)), weights, [0.5])[0]
-    return np.clip(offsets / np.where(upper > lower, (upper - lower) / 1.349, untied), -1e6, 1e6)
+    spread = np.where(upper > lower, (upper - lower) / IQR_OF_NORMAL, untied)
+    return np.clip(offsets / spread, -1e6, 1e6)
 
 
 def _is_code(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
