@@ -1,11 +1,18 @@
-"""Imports point down the layers, and no model family imports another."""
+"""Imports point down the layers and make no circle, no folder is crowded, and names are unique."""
 
-import re
+import ast
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1] / "vbmix"
+ROOT = Path(__file__).parents[1]
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "vbmix").rglob("*.py")
+}
+TREES = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in SOURCES.items()}
 FAMILIES = {"student", "laplace", "gtm", "binned", "radar"}
 ALLOWED = {
     "core": set(),
@@ -19,9 +26,53 @@ ALLOWED = {
 }
 
 
+def imports(node, types=True):
+    """The modules of ours that `node` imports, at any depth; for types too, or at run time only."""
+    if isinstance(node, ast.ImportFrom):
+        for alias in node.names:
+            whole = f"{node.module}.{alias.name}"
+            yield from {whole if whole in SOURCES else node.module} & SOURCES.keys()
+    elif isinstance(node, ast.Import):
+        yield from {alias.name for alias in node.names} & SOURCES.keys()
+    elif types or not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child, types)
+
+
+def floor(module):
+    return [*module.split("."), None][1]
+
+
 @pytest.mark.parametrize("folder", sorted(ALLOWED))
 def test_imports_point_down(folder):
-    source = "\n".join(path.read_text(encoding="utf-8") for path in (PACKAGE / folder).glob("*.py"))
-    imported = set(re.findall(r"^\s*(?:from|import) vbmix(?:\.| import )(\w+)", source, re.M))
+    own = [tree for name, tree in TREES.items() if floor(name) == folder]
+    imported = {floor(module) for tree in own for module in imports(tree)}
     assert folder in imported
     assert imported & set(ALLOWED) <= ALLOWED[folder] | {folder}
+
+
+def test_no_imports_make_a_circle_at_run_time():
+    graph = {name: set(imports(tree, types=False)) for name, tree in TREES.items()}
+    assert "vbmix.student.kernels.statistics" in graph["vbmix.student.updates"]
+    TopologicalSorter(graph).prepare()
+
+
+def test_the_only_circles_of_types_go_through_a_familys_model_or_fit():
+    graph = {name: set(imports(tree)) for name, tree in TREES.items() if name != "vbmix"}
+    models = {f"vbmix.{family}.model" for family in FAMILIES} | {"vbmix.student.result"}
+    TopologicalSorter({name: found - models for name, found in graph.items()}).prepare()
+
+
+def test_no_folder_is_crowded():
+    sizes = Counter(path.parent for path in SOURCES.values())
+    assert {folder: size for folder, size in sizes.items() if size > 15} == {}
+
+
+def test_no_two_classes_share_a_name():
+    """An estimator has the name of its model, and each family its own statistics."""
+    homes = defaultdict(list)
+    for name, tree in TREES.items():
+        for node in tree.body if floor(name) != "estimators" else ():
+            if isinstance(node, ast.ClassDef) and node.name[0] != "_":
+                homes[node.name].append(name)
+    assert {name for name, found in homes.items() if len(found) > 1} == {"Statistics"}

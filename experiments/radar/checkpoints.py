@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 import vbmix
-from experiments.harness import say
-from vbmix.core.atomic import atomic_write
+from experiments.common.harness import say
+from vbmix.core.runtime.files import atomic_write
 
 Arrays = dict[str, Any]
 

@@ -14,7 +14,7 @@ from experiments.radar.data import STARTS, stream
 from experiments.radar.scores import score, stack
 from experiments.radar.settings import OpenSettings, Sweep
 from experiments.radar.starts import first_state, paper_model
-from vbmix.core.compiling import quick_jit
+from vbmix.core.runtime.jit import quick_jit
 
 N_CLASSES = 10
 

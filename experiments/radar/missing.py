@@ -13,9 +13,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 import vbmix
-from experiments import harness
-from experiments.datasets import spoil
-from experiments.harness import Row
+from experiments.common import harness
+from experiments.common.datasets import spoil
+from experiments.common.harness import Row
 from experiments.radar import methods
 from experiments.radar.checkpoints import Arrays, checkpoint
 from experiments.radar.data import STARTS, feature_table, stream
@@ -52,12 +52,12 @@ class MissingStudy:
 def compare(table: Arrays, missing: float, outliers: float, seed: int, number: int) -> Arrays:
     """Each method's accuracy and imputation error on one spoiled copy of the table."""
     x, labels = table["x"], table["labels"]
-    spoiled, sound = spoil(x, number, missing=missing, outliers=outliers)
-    gaps = np.isnan(spoiled) & sound[:, None]
+    spoiled, inlier = spoil(x, number, missing=missing, outliers=outliers)
+    gaps = np.isnan(spoiled) & inlier[:, None]
     model, key = vbmix.StudentMixture(methods.N_CLASSES), stream(seed, STARTS, number)
 
     def accuracy(probabilities: HostOrDevice) -> float:
-        return score(labels[sound], np.asarray(probabilities)[sound])["accuracy"]
+        return score(labels[inlier], np.asarray(probabilities)[inlier])["accuracy"]
 
     joint = vbmix.fit(model, key, spoiled)
     filled = {"joint": np.asarray(joint.impute(spoiled))}
@@ -106,3 +106,7 @@ def main() -> None:
     config, options = harness.read_command_line(__doc__)
     tables = run_study(read_settings(MissingStudy, config), options.out / "checkpoints")
     harness.report({title: rows for title, rows in tables.items() if rows}, options.json)
+
+
+if __name__ == "__main__":
+    main()

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from experiments.harness import Row
+from experiments.common.harness import Row
 from experiments.radar.data import TRAINING, stream
 from experiments.radar.settings import Pulses
 from experiments.radar.tables import PAPER_MEANS, PAPER_SNR_DB
 from vbmix import radar
-from vbmix.core.atomic import atomic_write
+from vbmix.core.runtime.files import atomic_write
 
 _STYLES = {
     "supervised": ("supervised, held-out pulses", "#555555", "s"),

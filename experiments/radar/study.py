@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments import harness
+from experiments.common import harness
 from experiments.radar import methods, plots, tables
 from experiments.radar.checkpoints import Arrays, checkpoint
 from experiments.radar.data import feature_table
@@ -18,7 +18,7 @@ from experiments.radar.methods import N_CLASSES
 from experiments.radar.scores import stack
 from experiments.radar.settings import PAPER_METHODS, Features, Study, read_settings
 from experiments.radar.tables import Outcome
-from vbmix.core.atomic import atomic_write
+from vbmix.core.runtime.files import atomic_write
 
 
 class FeatureSet:

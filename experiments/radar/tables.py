@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from experiments.harness import Row
+from experiments.common.harness import Row
 from experiments.radar.checkpoints import Arrays
 from experiments.radar.scores import paired_difference
 from experiments.radar.settings import PAPER_METHODS

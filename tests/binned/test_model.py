@@ -15,7 +15,6 @@ from vbmix.binned.counts import BinCounts
 from vbmix.binned.model import BinMarginalMixture
 from vbmix.binned.result import AmbiguousFitWarning
 from vbmix.binned.starts import _scatter
-from vbmix.core.model import numbered_start
 
 KEY = jax.random.key(0)
 TWO = BinMarginalMixture(2)
@@ -120,7 +119,7 @@ def test_the_criterion_finds_three_classes_only_when_there_are_three():
 def test_later_starts_are_random_and_reach_the_same_optimum():
     scanned = vbmix.fit(TWO, KEY, X)
     data = TWO.prepare(X, None, None)
-    state = numbered_start(TWO, KEY, data, np.int32(1))
+    state = TWO.starter(KEY, data)(np.int32(1))
     first, second = (_scatter(state.mixture, data.counts, key) for key in jax.random.split(KEY))
     assert np.abs(first.mean - second.mean).max() > 1
     np.testing.assert_allclose(state.mean, scanned.state.mean, atol=0.01)

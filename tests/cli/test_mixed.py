@@ -9,7 +9,8 @@ import pytest
 
 from tests.tables import mixed_frame
 from vbmix.estimators import MixtureClassifier, MixtureClusterer
-from vbmix.io import cells, file_chunks, read_table
+from vbmix.io import file_chunks, read_table
+from vbmix.io.formats import batch
 
 pytestmark = pytest.mark.xdist_group("mixed")
 
@@ -74,7 +75,7 @@ def test_categories_alone_are_clustered_and_drawn(run, file, tmp_path):
 def test_levels_that_appear_in_late_batches_are_coded_as_in_one_read(file, monkeypatch):
     FRAME.sort_values("colour", ascending=False).to_csv(file, index=False)
     whole = read_table(file, categories=["colour", "size"])
-    monkeypatch.setattr(cells, "_BATCH_CELLS", 200)
+    monkeypatch.setattr(batch, "_BATCH_CELLS", 200)
     chunks = file_chunks(file, categories=["colour", "size"])
     assert chunks.schema == whole.schema and whole.schema["colour"].levels[0] == "=blue"
     np.testing.assert_array_equal(np.concatenate(list(chunks)), whole.values)

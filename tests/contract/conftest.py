@@ -1,9 +1,20 @@
+import re
+import sys
+from pathlib import Path
+from types import ModuleType
+
 import pytest
 
 import vbmix
 from tests.tables import KEY, two_blobs
 
+# The family that the manual builds as an example.
+PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
+manual = sys.modules["manual"] = ModuleType("manual")
+exec(re.search(r"```python\n(.*?)```", PAGE, re.S)[1], vars(manual))
+
 MODELS = {
+    "manual": manual.GaussianMixture(2),
     "student": vbmix.StudentMixture(2),
     "laplace": vbmix.LaplaceMixture(2),
     "gtm": vbmix.GTM((8,)),

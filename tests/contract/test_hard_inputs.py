@@ -1,5 +1,7 @@
 """Inputs that break mixture libraries, for every family."""
 
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -113,8 +115,13 @@ def test_the_wrong_width_at_prediction_is_named(fit):
 
 def test_saving_and_loading_is_exact(fit, x, tmp_path):
     named = fit.replace(columns=("größe", "$b"))
-    vbmix.save(tmp_path / "model", named)
-    loaded = vbmix.load(tmp_path / "model")
+    if type(fit) is vbmix.Fit:
+        with pytest.raises(TypeError, match="Use pickle"):
+            vbmix.save(tmp_path / "model", named)
+        loaded = pickle.loads(pickle.dumps(named))
+    else:
+        vbmix.save(tmp_path / "model", named)
+        loaded = vbmix.load(tmp_path / "model")
     assert jax.tree.structure(loaded) == jax.tree.structure(named)
     jax.tree.map(np.testing.assert_array_equal, loaded, named)
     assert np.array_equal(loaded.log_prob(x), fit.log_prob(x))

@@ -9,6 +9,7 @@ from vbmix import estimators
 
 X, LABELS = two_blobs(sizes=(280, 120))
 BY_HAND = {
+    "GaussianMixture": 1 + 2 * (2 + 2),
     "StudentMixture": 1 + 2 * (2 + 3 + 1),
     "LaplaceMixture": 1 + 2 * (2 + 2),
     "BinMarginalMixture": 1 + 2 * (2 + 2),

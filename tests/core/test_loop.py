@@ -55,7 +55,7 @@ def test_a_zero_tolerance_runs_to_the_limit():
     assert (fit.status, fit.n_iter) == (Status.MAX_ITER, 1000)
 
 
-def test_a_failed_leap_falls_back_and_nan_is_not_convergence():
+def test_a_failed_extrapolation_falls_back_and_nan_is_not_convergence():
     fit = vbmix.fit(Creep(np.zeros(3), cliff=0.5), KEY, X)
     assert fit.status == Status.NON_FINITE
     assert 0.5 <= fit.state[0] < 0.5 / 0.99
@@ -64,7 +64,7 @@ def test_a_failed_leap_falls_back_and_nan_is_not_convergence():
 
 @pytest.mark.parametrize("transform", [lambda function: function, jax.jit])
 @pytest.mark.parametrize("heights", [[np.nan, 2, 5], [1, 5, np.inf], [5, np.nan, 4]])
-def test_the_best_sound_start_wins_with_its_own_trace(transform, heights):
+def test_the_best_usable_start_wins_with_its_own_trace(transform, heights):
     fit = transform(lambda model: vbmix.fit(model, KEY, X, n_init=3))(
         Creep(np.array(heights, float))
     )

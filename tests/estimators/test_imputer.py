@@ -48,9 +48,9 @@ def test_fills_intervals_and_draws_are_values_that_their_columns_can_hold(impute
     assert (tables[:, ~GAPS] == KINDS.to_numpy()[~GAPS]).all()
     assert tables[..., :3].min() == 0 and tables[..., [0, 2]].max() == 1
     assert (tables[1:, :, :2] % 1 == 0).all() and (means[:, 0] % 1 != 0).any()
-    for pile in (0, 1):
-        drawn = np.mean(draws[:, GAPS[:, 2], 2] == pile)
-        assert drawn == pytest.approx(np.mean(KINDS["share"] == pile), abs=0.06)
+    for point_mass in (0, 1):
+        drawn = np.mean(draws[:, GAPS[:, 2], 2] == point_mass)
+        assert drawn == pytest.approx(np.mean(KINDS["share"] == point_mass), abs=0.06)
 
 
 def test_intervals_cover_and_spreads_match_the_errors(imputer):
@@ -100,7 +100,7 @@ def test_skewed_amounts_are_never_negative_and_right_on_average():
     assert imputer.transform(x)[gaps].mean() == pytest.approx(ideal[gaps].mean(), rel=0.2)
 
 
-def test_a_row_with_a_strange_cell_is_filled_from_its_sound_ones():
+def test_a_row_with_a_strange_cell_is_filled_from_its_clean_ones():
     x = blank(LATENT, 0.15)
     x[:2] = [np.nan, 2, 2, 5000], [np.nan, -2, -40, -2]
     imputer = fitted(x)
@@ -133,7 +133,7 @@ def test_the_check_finds_what_the_other_columns_tell_and_no_more():
     assert not hasattr(imputer, "fit_")
 
 
-def test_the_lead_is_one_fit_that_can_be_saved(imputer, tmp_path):
+def test_the_base_fit_is_one_fit_that_can_be_saved(imputer, tmp_path):
     vbmix.save(tmp_path / "m.npz", imputer.fit_)
     loaded = vbmix.load(tmp_path / "m.npz")
     assert type(loaded) is vbmix.StudentFit and loaded.columns == tuple(KINDS.columns)

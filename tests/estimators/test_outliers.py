@@ -1,4 +1,4 @@
-"""Far rows, clumps and wrong cells, through the jobs."""
+"""Far rows, micro-clusters and wrong cells, through the jobs."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ from vbmix.estimators import (
     MixtureOutlierDetector,
     StudentMixture,
 )
-from vbmix.student.surprise import log_tail
+from vbmix.student.predict.density_level import log_p_value
 
 pytestmark = pytest.mark.xdist_group("four columns")
 
@@ -64,7 +64,7 @@ def test_the_level_can_change_after_fitting():
     assert (detector.predict(NORMAL) == -1).all()
 
 
-def test_a_tight_clump_ranks_first():
+def test_a_tight_micro_cluster_ranks_first():
     x = NORMAL.copy()
     x[:20] = 3 + 0.2 * x[:20]
     scores = MixtureOutlierDetector(random_state=0).fit(x).score_samples(x)
@@ -84,7 +84,7 @@ def test_the_tail_of_the_density_is_uniform_for_the_models_own_rows():
     x = NORMAL + 12 * (np.arange(400) < 40)[:, None]
     fit = vbmix.fit(vbmix.StudentMixture(2), KEY, x)
     draws, clusters = map(np.asarray, fit.sample_with_labels(KEY, 2000))
-    tail = np.exp(log_tail(fit, blank(draws, 0.15)))
+    tail = np.exp(log_p_value(fit, blank(draws, 0.15)))
     assert stats.kstest(tail, "uniform").statistic < 0.04
     assert np.median(tail[clusters == np.argmin(fit.weights)]) < 0.2
 

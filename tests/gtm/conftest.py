@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import vbmix
-from experiments.gtm import spoiled_manifold
+from experiments.gtm.robustness import spoiled_manifold
 from vbmix.gtm.model import GTM
 
 

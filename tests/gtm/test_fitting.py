@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import vbmix
-from experiments.gtm import spoiled_manifold
+from experiments.gtm.robustness import spoiled_manifold
 from vbmix.gtm.model import GTM
 from vbmix.gtm.state import DF_BOUNDS
 
@@ -72,7 +72,7 @@ def test_a_curve_recovers_its_order_its_noise_and_its_df():
     assert_allclose(fit.df, 4, rtol=0.2)
 
 
-def test_a_distant_clump_does_not_turn_the_start(student_fit):
+def test_a_distant_micro_cluster_does_not_turn_the_start(student_fit):
     x, truth, _ = spoiled_manifold(1, 600, outliers=0, missing=0.2)
     x[:60] = x[:60] / 2 + 8
     state = student_fit.model.init(KEY, vbmix.prepare(x))

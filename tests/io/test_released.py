@@ -1,8 +1,13 @@
 """What released versions stored, besides the files of test_archive.py. Never edit the fixtures."""
 
+import gzip
 import json
 import pickle
+import pkgutil
 import shutil
+import subprocess
+import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +16,7 @@ import pytest
 from sklearn.base import clone
 
 import vbmix
+from tests.io import write_estimators
 from tests.tables import KEY
 
 FIXTURES = Path(__file__).with_name("version_1")
@@ -98,3 +104,79 @@ def test_version_4_files_predict_as_they_did():
     fit = vbmix.load(folder / "clusterer.npz")
     np.testing.assert_allclose(fit.predict_proba(rows)[:, :2], answers["clusterer"], atol=1e-9)
     assert list(fit.agreement.values()) == list(answers["agreement"].values())
+
+
+@cache
+def stored(version):
+    path = FIXTURES.with_name(f"version_{version}") / "every_estimator.pickle.gz"
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.xdist_group("released")
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in (1, 2, 3) for n in stored(v)])
+def test_every_estimator_answers_as_it_did(version, name, tmp_path):
+    pickled, answers, file, log_prob = stored(version)[name]
+    x = write_estimators.tables()[0][name.partition("-")[2]]
+    estimator = pickle.loads(pickle.dumps(pickle.loads(pickled)))
+    if version < 3:  # 0.2 corrected the draws of the parameters
+        answers = {name: answer for name, answer in answers.items() if name != "impute_multiple"}
+    found = write_estimators.answers(estimator, x, answers)
+    for method, answer in answers.items():
+        now, then = (np.array(table, object).ravel() for table in (found[method], answer))
+        text = np.array([isinstance(cell, str) for cell in then])
+        assert now[text].tolist() == then[text].tolist()
+        np.testing.assert_allclose(
+            now[~text].astype(float), then[~text].astype(float), 1e-6, 1e-9, err_msg=method
+        )
+    (tmp_path / "fit").write_bytes(file)
+    loaded = vbmix.load(tmp_path / "fit")
+    np.testing.assert_allclose(loaded.log_prob(x[:12]), log_prob, rtol=1e-9)
+    if "Classifier" in name:
+        np.testing.assert_allclose(loaded.predict_proba(x[:12]), answers["predict_proba"], 1e-6)
+
+
+# Working parts of the file reader, of a base class and of the cluster job, which nothing stored.
+DELETED = {
+    "vbmix.io.features.Columns",
+    "vbmix.io.numbers.Reading",
+    "vbmix.estimators.student.StudentBased",
+    "vbmix.student.separation.Valleys",
+}
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_every_class_and_public_attribute_is_still_found(version):
+    names = json.loads((FIXTURES.with_name(f"version_{version}") / "names.json").read_text())
+    for name in set(names["classes"]) - DELETED:
+        assert isinstance(pkgutil.resolve_name(":".join(name.rsplit(".", 1))), type), name
+    for name, attributes in names["attributes"].items():
+        kind = pkgutil.resolve_name(name)
+        lost = set(attributes) - {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
+        assert not lost, name
+
+
+def test_former_paths_work_as_a_programs_first_import():
+    script = """
+from vbmix.student.filler import Filler
+from vbmix.core.data import Block, prepare
+from vbmix.core.types import Source, Table
+from vbmix.io.penguins import penguins_path
+import vbmix.core.fitting
+assert vbmix.core.fitting.fit is vbmix.fit and prepare is vbmix.prepare
+assert not hasattr(vbmix.core.fitting, "nothing")
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_former_attributes_can_be_read_replaced_and_overridden():
+    fit = pickle.loads(stored(3)["MixtureClassifier-numbers"][0]).fit_
+    assert fit.votes is fit.stacking_weights and fit.lead.state is fit.state
+    assert fit.replace(votes=2).stacking_weights == 2
+
+    class Generous(vbmix.StudentMixture):
+        def credit(self, state):
+            return super().credit(state) + 7
+
+    plain = vbmix.StudentMixture(2).selection_bonus(fit.state)
+    assert Generous(2).selection_bonus(fit.state) == plain + 7

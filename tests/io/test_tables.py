@@ -108,7 +108,7 @@ def test_the_measurements_are_told_from_an_index(read, text, columns):
 
 
 def test_a_file_read_in_batches_is_read_as_a_whole(read, tmp_path, monkeypatch):
-    monkeypatch.setattr("vbmix.io.cells._BATCH_CELLS", 6)
+    monkeypatch.setattr("vbmix.io.formats.batch._BATCH_CELLS", 6)
     whole = read("a;b\n5;7\n1;3\n9;4\n12,5;1\n2,250;8\n0;6\n;\n")
     np.testing.assert_array_equal(
         np.concatenate(list(file_chunks(tmp_path / "table"))), whole.values
@@ -117,8 +117,8 @@ def test_a_file_read_in_batches_is_read_as_a_whole(read, tmp_path, monkeypatch):
 
 
 def test_a_column_cast_on_several_threads_keeps_its_rows_in_order(read, monkeypatch):
-    monkeypatch.setattr("vbmix.io.cells._BATCH_CELLS", 100)
-    monkeypatch.setattr("vbmix.io.numbers._THREADED_CELLS", 100)
+    monkeypatch.setattr("vbmix.io.formats.batch._BATCH_CELLS", 100)
+    monkeypatch.setattr("vbmix.io.columns.parse_numbers._THREADED_CELLS", 100)
     x = np.random.default_rng(0).normal(size=(2000, 2)).round(3)
     cells = x.astype(str)
     cells[700, 0], x[700, 0] = "NA", np.nan

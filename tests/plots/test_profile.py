@@ -8,7 +8,7 @@ from sklearn.metrics import mutual_info_score
 
 import vbmix
 from vbmix import plots
-from vbmix.jobs.profiling import profile
+from vbmix.jobs.profiles import profile
 
 LABELS = np.repeat([0, 1], [300, 100])
 SCHEMA = vbmix.Schema((vbmix.Column(), vbmix.Column("category", levels=("$\\a$", "b"))))

@@ -82,7 +82,7 @@ class KnownClusters:
         return np.where(np.isnan(x), np.nanmean(x, axis=1, keepdims=True), x)
 
 
-def test_the_missing_data_study_scores_only_the_sound_rows(monkeypatch):
+def test_the_missing_data_study_scores_only_the_clean_rows(monkeypatch):
     monkeypatch.setattr("vbmix.fit", lambda model, key, x: KnownClusters())
     labels = np.repeat(np.arange(10), 25)
     table = {"x": np.stack([labels, labels], axis=1).astype(float), "labels": labels}

@@ -7,8 +7,7 @@ from scipy import stats
 import vbmix
 from tests.tables import KEY, agreement, blank, two_blobs
 from vbmix import StudentMixture
-from vbmix.core.frame import robust_frame
-from vbmix.core.ties import pile_variance
+from vbmix.core.data.frame import heaping_variance, robust_frame
 from vbmix.estimators import MixtureClusterer, MixtureImputer
 
 pytestmark = pytest.mark.xdist_group("four columns")
@@ -29,7 +28,7 @@ def rain():
     return np.where(rng.random(whole.shape) < 0.15, np.nan, whole), whole
 
 
-def test_the_variance_of_piles_matches_its_formula():
+def test_the_variance_of_heaping_matches_its_formula():
     x = blank(np.column_stack([heaped_ratings()[0][:, 0], rain()[1][:, 0], *two_blobs()[0].T]), 0.1)
     block = vbmix.prepare(x).as_one_block()
     frame, expected = robust_frame(block), []
@@ -45,12 +44,14 @@ def test_the_variance_of_piles_matches_its_formula():
             np.maximum(1.5 * np.diff(values).min(), widths / 2),
         )
         beside = np.max(counts * ((gaps > 0) & (gaps < reach[:, None])), axis=1)
-        piled = (counts >= max(5, counts.sum() / 50)) & (
+        heaped = (counts >= max(5, counts.sum() / 50)) & (
             counts - beside > 3 * np.sqrt(counts + beside)
         )
-        expected.append(np.average(excess * piled, weights=counts))
+        expected.append(np.average(excess * heaped, weights=counts))
     assert min(expected[:2]) > 0.3 and max(expected[2:]) == 0
-    np.testing.assert_allclose(pile_variance(frame, block) * frame.spread**2, expected, rtol=1e-9)
+    np.testing.assert_allclose(
+        heaping_variance(frame, block) * frame.spread**2, expected, rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -8,7 +8,7 @@ from scipy.special import digamma
 import vbmix
 from tests.tables import KEY, t_table, two_blobs
 from vbmix import Prior, StudentMixture
-from vbmix.core.data import lay_out_for_fitting
+from vbmix.core.data.layout import lay_out_for_fitting
 from vbmix.student.covariance import STRUCTURES
 
 SETTINGS = [

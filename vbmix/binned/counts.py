@@ -9,9 +9,9 @@ from vbmix.binned import partitions
 from vbmix.binned.grid import Bounds, Extremes, choose_bounds, count_chunk
 from vbmix.binned.sources import Reader
 from vbmix.core import checks
-from vbmix.core.chunks import CHUNK_ROWS
+from vbmix.core.large.chunks import CHUNK_ROWS
 from vbmix.core.pytree import Record, is_concrete, static
-from vbmix.core.types import HostOrDevice, Partitioned, RowValues, Source
+from vbmix.core.types import HostOrDevice, Partitioned, RowSource, RowValues
 
 Chunks = Iterable[tuple[np.ndarray, np.ndarray | None]]
 
@@ -59,7 +59,7 @@ class BinCounts(Record):
     @classmethod
     def from_rows(
         cls,
-        source: Source,
+        source: RowSource,
         n_bins: int = 100,
         *,
         bounds: Bounds | str | None = None,
@@ -103,7 +103,7 @@ class BinCounts(Record):
             bounds = _bounds(_extremes(reader), n_bins, reader.columns)
         return cls(*_count(chunks, bounds, n_bins), reader.columns)
 
-    def add_rows(self, source: Source, *, weights: RowValues | None = None) -> "BinCounts":
+    def add_rows(self, source: RowSource, *, weights: RowValues | None = None) -> "BinCounts":
         """These counts plus those of more rows, from any source that `from_rows` takes."""
         if partitions.is_dask(source):
             return self + self.from_rows(source, self.n_bins, bounds=self.bounds, weights=weights)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vbmix.core.special import LOG_2PI
+from vbmix.core.numerics.special import LOG_2PI
 
 # The log weight of a component that is not in use. It is finite so that differences are.
 ABSENT = -1e30

@@ -14,11 +14,11 @@ from vbmix.binned.counts import BinCounts
 from vbmix.binned.grid import Extremes, choose_bounds, count_traced
 from vbmix.binned.sources import Reader
 from vbmix.core import checks
-from vbmix.core.chunks import is_table
-from vbmix.core.data import Data, working_dtype
-from vbmix.core.frame import Frame
+from vbmix.core.data.frame import Frame
+from vbmix.core.data.layout import Data, working_dtype
+from vbmix.core.large.chunks import is_table
 from vbmix.core.pytree import Record, array_module, is_concrete, static
-from vbmix.core.types import FitInput, RowValues, Source, Table
+from vbmix.core.types import FitInput, RowSource, RowValues, TableLike
 
 
 class Histogram(Record):
@@ -46,22 +46,22 @@ def as_histogram(x: FitInput, weights: RowValues | None, n_bins: int) -> Histogr
         rows = rows + xp.asarray(x.origin)[None]
         histogram = _from_rows(rows, xp.asarray(x.weights).ravel(), n_bins, x.dtype)
         return histogram.replace(valid=xp.asarray(x.valid) & histogram.valid)
-    source = cast(Source, x)
+    source = cast(RowSource, x)
     return _from_rows(source, weights, n_bins, working_dtype(_dtype_of(source)))
 
 
-def _dtype_of(x: Source) -> DTypeLike:
+def _dtype_of(x: RowSource) -> DTypeLike:
     """The dtype of a table, found from its first row; float64 for a supply of tables."""
     if partitions.is_dask(x) or not is_table(x):
         return np.float64
     return next(iter(Reader(x, chunk_rows=1)))[0].dtype if is_concrete(x) else jnp.asarray(x).dtype
 
 
-def _from_rows(x: Source, weights: RowValues | None, n_bins: int, dtype: np.dtype) -> Histogram:
+def _from_rows(x: RowSource, weights: RowValues | None, n_bins: int, dtype: np.dtype) -> Histogram:
     if is_concrete((x, weights)):
         counts = BinCounts.from_rows(x, n_bins, weights=weights)
         return _from_counts(counts, dtype)
-    table = checks.as_table(cast(Table, x))
+    table = checks.as_table(cast(TableLike, x))
     weights = (
         np.ones(len(table), int) if weights is None else checks.as_weights(weights, len(table))
     )
@@ -76,8 +76,8 @@ def _from_traced(x: Array, weights: Array, n_bins: int, dtype: np.dtype) -> Hist
     low, high = choose_bounds(extremes, n_bins)
     counts = BinCounts(count_traced(x, weights, low, high, n_bins), low, high)  # type: ignore
     histogram = _from_counts(counts, dtype)
-    sound = ~jnp.isinf(x).any() & jnp.all(jnp.isfinite(weights) & (weights >= 0))
-    return histogram.replace(valid=histogram.valid & sound)
+    valid = ~jnp.isinf(x).any() & jnp.all(jnp.isfinite(weights) & (weights >= 0))
+    return histogram.replace(valid=histogram.valid & valid)
 
 
 def _from_counts(binned: BinCounts, dtype: np.dtype) -> Histogram:

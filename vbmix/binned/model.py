@@ -22,10 +22,10 @@ from vbmix.binned.repair import is_ambiguous
 from vbmix.binned.result import AmbiguousFitWarning, BinMarginalFit
 from vbmix.binned.starts import scan_start
 from vbmix.core import checks
-from vbmix.core.compiling import quick_jit
-from vbmix.core.data import Data
+from vbmix.core.data.layout import Data
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import is_concrete, static
+from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import FitInput, Key, RowValues
 
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import TypeGuard, TypeVar
 
-from vbmix.core.types import Partitioned, Table
+from vbmix.core.types import Partitioned, TableLike
 
 T = TypeVar("T")
 
@@ -22,7 +22,9 @@ def column_names(source: object) -> tuple[str, ...] | None:
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def reduce(source: Partitioned, summarise: Callable[[Table], T], merge: Callable[[T, T], T]) -> T:
+def reduce(
+    source: Partitioned, summarise: Callable[[TableLike], T], merge: Callable[[T, T], T]
+) -> T:
     """Summarise each partition where it lives, and merge the summaries in a tree."""
     from dask import delayed
 
@@ -34,7 +36,7 @@ def reduce(source: Partitioned, summarise: Callable[[Table], T], merge: Callable
     else:
         parts = source.to_delayed()
 
-    def summarise_any(part: Table) -> T | None:
+    def summarise_any(part: TableLike) -> T | None:
         return summarise(part) if len(part) else None  # a filter can leave a partition empty
 
     def merge_all(*summaries: T | None) -> T | None:

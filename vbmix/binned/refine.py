@@ -12,12 +12,11 @@ from jax import Array
 from vbmix.binned.density import BinMarginalState
 from vbmix.binned.em import Moments, m_step
 from vbmix.binned.sources import Reader
-from vbmix.core.blocks import sum_blocks
-from vbmix.core.compiling import quick_jit
-from vbmix.core.data import Block, Data, lay_out
-from vbmix.core.loop import Run
-from vbmix.core.special import normalise
-from vbmix.core.status import Status
+from vbmix.core.data.blocks import sum_blocks
+from vbmix.core.data.layout import Block, Data, lay_out
+from vbmix.core.numerics.special import normalise
+from vbmix.core.run import Run, Status
+from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import StatisticsT
 
 # Columns are matched against this many of the clearest, which keeps the work linear in d.
@@ -97,9 +96,10 @@ def _cooccurrence(variant: tuple[BinMarginalState, np.ndarray], data: Data) -> A
     weight = jnp.exp(state.log_weight)[:, None, None]
 
     def of_block(block: Block) -> Array:
-        shares = normalise(state.log_weight[:, None, None] + state.cells(block)[1])[0]
-        surprise = (shares - weight) * jnp.sqrt(block.weights)[None, None]
-        return jnp.einsum("jar,kdr->jakd", surprise[:, anchors], surprise)
+        log_cells = state.cells(*state.frame.standardise(block))[1]
+        shares = normalise(state.log_weight[:, None, None] + log_cells)[0]
+        deviation = (shares - weight) * jnp.sqrt(block.weights)[None, None]
+        return jnp.einsum("jar,kdr->jakd", deviation[:, anchors], deviation)
 
     return sum_blocks(of_block, data)
 
@@ -109,7 +109,8 @@ def _row_statistics(state: BinMarginalState, data: Data) -> tuple[Array, Array, 
     """The log likelihood, the weight of the rows that are not empty, and the moments."""
 
     def of_block(block: Block) -> tuple[Array, Array, Moments]:
-        z, _, missing = state.cells(block)
+        values, missing = state.frame.standardise(block)
+        z = state.cells(values, missing)[0]
         shares, log_density = state.posterior(block)
         weights = block.weights * ~missing.all(axis=0)
         held = (shares * weights[None])[:, None]

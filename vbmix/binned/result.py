@@ -12,11 +12,11 @@ from vbmix.binned.density import BinMarginalState
 from vbmix.binned.refine import refine
 from vbmix.binned.sources import Reader
 from vbmix.core import checks
-from vbmix.core.chunks import CHUNK_ROWS
-from vbmix.core.compiling import is_eager, quick_jit
+from vbmix.core.large.chunks import CHUNK_ROWS
 from vbmix.core.pytree import UNSET
 from vbmix.core.result import Fit
-from vbmix.core.types import RowValues, Source
+from vbmix.core.runtime.jit import is_eager, quick_jit
+from vbmix.core.types import RowSource, RowValues
 
 if TYPE_CHECKING:
     from vbmix.binned.model import BinMarginalMixture  # noqa: F401
@@ -59,12 +59,8 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
     def n_parameters(self) -> int:
         return self.model.n_components * (1 + 2 * self.frame.spread.shape[-1]) - 1
 
-    @property
-    def density(self) -> BinMarginalState:
-        return self.state
-
     def predict_chunks(
-        self, source: Source, method: str = "predict", *, chunk_rows: int = CHUNK_ROWS
+        self, source: RowSource, method: str = "predict", *, chunk_rows: int = CHUNK_ROWS
     ) -> Iterator[np.ndarray]:
         """Yield the results of `method` for a source of rows, in order and a chunk at a time.
 
@@ -79,7 +75,7 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
 
     def refine(
         self,
-        source: Source,
+        source: RowSource,
         *,
         weights: RowValues | None = None,
         max_iter: int = 10,
@@ -109,7 +105,7 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
         run = refine(self.state, reader, max_iter, tol)
         return self.replace(ambiguous=jax.device_put(np.False_), **vars(run))
 
-    def _reader(self, source: Source, weights: RowValues | None, chunk_rows: int) -> Reader:
+    def _reader(self, source: RowSource, weights: RowValues | None, chunk_rows: int) -> Reader:
         if not is_eager(self):
             raise ValueError("Chunks are read on the host; call this outside jax.jit and jax.vmap.")
         self._check_single()

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.chunks import CHUNK_ROWS, Rows, is_table, iterate_chunks
-from vbmix.core.types import RowValues, Source, Table
+from vbmix.core.large.chunks import CHUNK_ROWS, ChunkSource, is_table, iterate_chunks
+from vbmix.core.types import RowSource, RowValues, TableLike
 
 
 class Reader:
@@ -19,7 +19,7 @@ class Reader:
 
     def __init__(
         self,
-        source: Source,
+        source: RowSource,
         weights: RowValues | None = None,
         columns: tuple[str, ...] | None = None,
         n_columns: int | None = None,
@@ -41,7 +41,7 @@ class Reader:
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         """Yield each chunk with its weights, which are None if none were given."""
         end = 0
-        for chunk in iterate_chunks(cast(Rows, self._tables()), self.chunk_rows):
+        for chunk in iterate_chunks(cast(ChunkSource, self._tables()), self.chunk_rows):
             if self.n_columns not in (None, chunk.shape[1]):
                 checks.as_table(chunk, self.n_columns)
             start, end = end, end + len(chunk)
@@ -53,22 +53,22 @@ class Reader:
         if self.weights is not None:
             checks.as_weights(self.weights, end)
 
-    def _tables(self) -> Source:
+    def _tables(self) -> RowSource:
         source = self.source
         if callable(source) and not is_table(source):
             source = source()
         if _is_table(source):
             return self._aligned(source)
         if isinstance(source, Iterable) and not isinstance(source, str):
-            return map(self._aligned, cast(Iterable[Table], source))
+            return map(self._aligned, cast(Iterable[TableLike], source))
         return source  # for `iterate_chunks` to refuse
 
-    def _aligned(self, table: Table) -> Table:
+    def _aligned(self, table: TableLike) -> TableLike:
         self.columns = self.columns or checks.column_names(table)
         return checks.match_columns(table, self.columns)
 
 
-def _is_table(source: Source) -> TypeGuard[Table]:
+def _is_table(source: RowSource) -> TypeGuard[TableLike]:
     return is_table(source)
 
 

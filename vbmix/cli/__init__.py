@@ -7,14 +7,10 @@ import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from vbmix.cli.interrupts import INTERRUPTED, ending_on_interrupt
+from vbmix.cli.interrupts import INTERRUPTED, FitFailedError, ending_on_interrupt
 from vbmix.lazy import lazy_exports
 
 __getattr__ = lazy_exports(__name__, {"parser": ["app", "fit", "impute", "predict"]})[0]
-
-
-class FitFailedError(RuntimeError):
-    """The input was acceptable, but no usable fit came of it."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

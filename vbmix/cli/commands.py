@@ -1,23 +1,30 @@
-"""`vbmix fit` and `vbmix predict`."""
+"""What each command does."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 import vbmix
 from vbmix.cli import models, outputs, report, suspects
+from vbmix.cli.destinations import imputation_files
 from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labels
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say, working
-from vbmix.cli.summary import Summary
+from vbmix.cli.summary import CheckEntry, Summary
 from vbmix.core.result import Description, Fit
 from vbmix.io.archive import to_bytes
-from vbmix.io.tables import Table
+from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
+from vbmix.io.tables import Table, read_table
+from vbmix.jobs.cluster.result import ClusterFit
+from vbmix.jobs.crosstabs import adjusted_rand_index, crosstab
+from vbmix.jobs.impute.fit import fit_imputer
+from vbmix.jobs.impute.result import ImputerFit
+from vbmix.jobs.impute.validation import check_fills
 from vbmix.jobs.request import Request
-from vbmix.student.clusters import ClusterFit
 
 
 @command_setting()
@@ -115,3 +122,87 @@ def run_predict(
     if out:
         files["imputed.csv"] = outputs.filled_by(table, fit, described)
     outputs.deliver(files, partial(review, table, fit, described), out, json)
+
+
+@command_setting()
+def run_impute(
+    file: Path,
+    reading: Reading,
+    fitting: Fitting,
+    imputations: int | None,
+    out: Path | None,
+    json: bool,
+    *,
+    repair: bool = False,
+    check: bool = False,
+) -> None:
+    names = imputation_files(imputations)
+    table = load_table(file, reading, fitting)
+
+    with fitting_to(table, fitting) as request:
+        fit, result = _fit(fitting, request)
+        x = expected = table.values
+        replaced = np.zeros(x.shape, bool)
+        if repair and isinstance(result, ImputerFit):
+            replaced, expected, _ = map(np.asarray, result.base_fit.cells(x))
+            x = np.where(replaced, np.nan, x)
+            say(f"Replaced {replaced.sum()} suspect cells.")
+        as_csv: Callable[[np.ndarray], bytes] = partial(
+            outputs.imputed_csv, table, fit, replaced=replaced
+        )
+        files = {"imputed.csv": as_csv(np.where(replaced, expected, _fills(result, x)))}
+        if names and isinstance(result, ImputerFit):
+            draws = result.impute_multiple(request.key, x, len(names))
+            files |= dict(zip(names, map(as_csv, draws), strict=True))
+        scores = _check(fitting, request) if check else None
+
+    def reviewed() -> tuple[Summary, dict[str, bytes]]:
+        described = fit.describe(table.values)
+        summary, listed = review(table, fit.replace(columns=table.columns), described)
+        summary["check"], summary["profile"] = scores, None
+        return summary, listed
+
+    outputs.deliver(files, reviewed, out, json)
+    if check and not (out or json):
+        say("\n".join(report.check_lines(scores)[1:]))
+
+
+def _fit(fitting: Fitting, request: Request) -> tuple[Fit, Fit | ImputerFit]:
+    """The fit that describes the table, and what fills it."""
+    if fitting.model != "student":
+        fit = models.fit_clusters(fitting, request)
+        return fit, fit
+    result = fit_imputer(request, fitting.k)
+    return models.usable(result.base_fit), result
+
+
+def _fills(result: Fit | ImputerFit, x: np.ndarray) -> np.ndarray:
+    if not isinstance(result, ImputerFit):
+        return np.asarray(result.impute(x))
+    return result.impute(x, np.array([column.kind == "whole" for column in result.schema]))
+
+
+def _check(fitting: Fitting, request: Request) -> list[CheckEntry]:
+    say("Fitting again with some cells hidden ...")
+    found = check_fills(request, lambda hidden: _fills(_fit(fitting, hidden)[1], hidden.x))
+    return [cast(CheckEntry, entry._asdict()) for entry in found]
+
+
+@command_setting()
+def run_demo(out: Path, seed: int, json: bool) -> None:
+    table = read_table(penguins_path(), MEASUREMENTS)
+    outputs.prepare_to_draw()
+    fit, described = fit_table(table, Fitting(seed=seed))
+    summary, listed = review(table, fit, described, profiled=True)
+    outputs.write_files(out, outputs.fit_files(table, fit, described) | listed)
+
+    species = np.array([name.split()[0] for name in table.frame["Species"]])
+    clusters = np.asarray(described[0]).argmax(axis=1)
+    codes = np.unique(species, return_inverse=True)[1]
+    summary["ari"] = adjusted_rand_index(crosstab(codes, clusters, np.ones(len(codes))))
+    closing = ["", f"Agreement with species: adjusted Rand index (ARI) {summary['ari']:.3f}."]
+    for cluster in np.unique(clusters):
+        names, counts = np.unique(species[clusters == cluster], return_counts=True)
+        members = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
+        closing.append(f"  cluster {cluster}: {members}")
+    report.show(summary, json, [*closing, CREDIT])

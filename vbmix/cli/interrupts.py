@@ -24,6 +24,10 @@ _SHOW_CURSOR = b"\x1b[?25h\n"  # a progress display hides it
 _PRESSED, _BUSY = threading.Event(), threading.Lock()
 
 
+class FitFailedError(RuntimeError):
+    """The input was acceptable, but no usable fit came of it."""
+
+
 @contextmanager
 def ending_on_interrupt() -> Iterator[None]:
     """Handle Ctrl-C within this block, and again while the interpreter shuts down."""

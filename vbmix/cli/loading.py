@@ -11,14 +11,13 @@ import polars as pl
 from vbmix.cli import interrupts, limits
 from vbmix.cli.options import Fitting, Reading, names_in
 from vbmix.cli.setting import say
+from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
-from vbmix.core.schema import Schema
 from vbmix.io.batches import TooWideError
-from vbmix.io.categories import level_cells
-from vbmix.io.cells import numbered_names
-from vbmix.io.selection import Categories
-from vbmix.io.streaming import FileChunks, file_chunks
-from vbmix.io.tables import Table, read_table
+from vbmix.io.columns.convert import level_cells
+from vbmix.io.columns.select import Categories
+from vbmix.io.formats.batch import numbered_names
+from vbmix.io.tables import FileChunks, Table, file_chunks, read_table
 
 MAX_FILE_BYTES = 2 * 2**30
 

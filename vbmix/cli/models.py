@@ -6,17 +6,17 @@ import jax
 import numpy as np
 
 import vbmix
-from vbmix.cli import FitFailedError
+from vbmix.cli.interrupts import FitFailedError
 from vbmix.cli.limits import MAX_COMPONENTS
 from vbmix.cli.options import Fitting
 from vbmix.cli.setting import say
+from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
-from vbmix.core.schema import Schema
-from vbmix.core.status import Status
-from vbmix.io.streaming import FileChunks
-from vbmix.jobs import families
+from vbmix.core.run import Status
+from vbmix.io.tables import FileChunks
+from vbmix.jobs import model_selection
 from vbmix.jobs.classify import classify
-from vbmix.jobs.cluster import cluster
+from vbmix.jobs.cluster.fit import cluster
 from vbmix.jobs.request import Request
 
 
@@ -43,9 +43,9 @@ def fit_clusters(fitting: Fitting, request: Request) -> Fit:
     """Fit the family that the flags name, inferring its size if -k is not given."""
     jobs: dict[str, Callable[[Request, int | None], Fit]] = {
         "student": cluster,
-        "laplace": families.fit_laplace,
-        "gtm": families.fit_gtm,
-        "binned": families.fit_binned,
+        "laplace": model_selection.fit_laplace,
+        "gtm": model_selection.fit_gtm,
+        "binned": model_selection.fit_binned,
     }
     return usable(jobs[fitting.model](request, fitting.k))
 

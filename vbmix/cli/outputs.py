@@ -23,14 +23,14 @@ from vbmix.cli.destinations import (
 from vbmix.cli.interrupts import uninterrupted
 from vbmix.cli.setting import say
 from vbmix.cli.summary import Summary
-from vbmix.core.atomic import atomic_write
 from vbmix.core.result import Description, Fit
+from vbmix.core.runtime.files import atomic_write
 from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
 from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new_columns
-from vbmix.jobs.impute import from_sound_cells
-from vbmix.jobs.profiling import Profile
-from vbmix.student.clusters import ClusterFit
+from vbmix.jobs.cluster.result import ClusterFit
+from vbmix.jobs.impute.fit import from_unflagged_cells
+from vbmix.jobs.profiles import Profile
 from vbmix.student.result import StudentFit
 
 
@@ -92,7 +92,7 @@ def imputed_csv(
 
 def filled_by(table: Table, fit: Fit, described: Description) -> bytes:
     """imputed.csv, from the fit that describes the table."""
-    return imputed_csv(table, fit, from_sound_cells(fit, table.values, described.imputed))
+    return imputed_csv(table, fit, from_unflagged_cells(fit, table.values, described.imputed))
 
 
 def fit_files(table: Table, fit: Fit, described: Description) -> dict[str, bytes]:

@@ -31,7 +31,7 @@ def demo(*, out: Path = Path("vbmix-demo"), seed: int = 0, json: bool = False) -
     """
     limits.check_fitting(Fitting(seed=seed), {})
     files.check_destination(out, files.ALL_FIT_FILES, [])
-    from vbmix.cli.demo import run_demo
+    from vbmix.cli.commands import run_demo
 
     run_demo(out, seed, json)
 
@@ -143,7 +143,7 @@ def impute(
         raise ValueError("--imputations needs --out.")
     names = ["imputed.csv", files.SUSPECTS_FILE, *files.imputation_files(imputations)]
     files.check_destination(out, names, [file])
-    from vbmix.cli.imputing import run_impute
+    from vbmix.cli.commands import run_impute
 
     run_impute(file, reading, fitting, imputations, out, json, repair=repair, check=check)
 

@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from vbmix.cli.summary import ColumnEntry, ProfileEntry, Summary, TypicalEntry
+from vbmix.core.columns.column import Column
 from vbmix.core.result import Fit
-from vbmix.core.schema import Column
-from vbmix.core.text import aligned, one_line
 from vbmix.io.writing import csv_bytes
 from vbmix.jobs.cluster.selection import CLEAR
-from vbmix.jobs.profiling import Profile, Typical, profile_of_fit
+from vbmix.jobs.profiles import Profile, Typical, profile_of_fit
+from vbmix.jobs.reporting import aligned, one_line
 
 _MOST_ROWS = 100_000
 _MOST_CLUSTERS, _MOST_COLUMNS = 10, 40

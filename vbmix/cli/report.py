@@ -10,12 +10,12 @@ import numpy as np
 from vbmix.cli import profiles
 from vbmix.cli.summary import CheckEntry, ColumnEntry, Summary, SuspectEntry
 from vbmix.cli.suspects import Suspect
+from vbmix.core.columns.column import Column
 from vbmix.core.result import Description, Fit
-from vbmix.core.schema import Column
-from vbmix.core.status import Status
-from vbmix.jobs.checking import ColumnCheck, FillCheck
-from vbmix.jobs.profiling import Profile
-from vbmix.student.clusters import ClusterFit
+from vbmix.core.run import Status
+from vbmix.jobs.cluster.result import ClusterFit
+from vbmix.jobs.impute.validation import ColumnCheck, FillCheck
+from vbmix.jobs.profiles import Profile
 from vbmix.student.result import StudentFit
 
 MOST_SUSPECTS = 5

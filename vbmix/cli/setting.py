@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import jax
 
-from vbmix.core import programs
+from vbmix.core.runtime import compile_cache
 
 
 def say(message: str) -> None:
@@ -19,7 +19,7 @@ def command_setting() -> Iterator[None]:
     """64-bit mode, the persistent compilation cache, and warnings as plain lines."""
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-        with programs.keep_programs():
+        with compile_cache.keep_programs():
             yield
 
 

@@ -2,8 +2,8 @@
 
 from typing import NotRequired, TypedDict
 
-from vbmix.core.raw import Level
-from vbmix.core.schema import Kind
+from vbmix.core.columns.column import Kind
+from vbmix.core.columns.dataframes import Level
 
 
 class ColumnEntry(TypedDict):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from vbmix.core.columns.column import Column, canonical_name
 from vbmix.core.result import Fit
-from vbmix.core.schema import Column, spell
 from vbmix.io.writing import csv_bytes, rounded_like
 from vbmix.student.result import StudentFit
 
@@ -54,7 +54,7 @@ def as_csv(suspects: list[Suspect]) -> bytes:
 
 
 def _text(value: float | str) -> str:
-    return value if isinstance(value, str) else spell(value)
+    return value if isinstance(value, str) else canonical_name(value)
 
 
 def _shown(column: Column, value: float) -> float | str:

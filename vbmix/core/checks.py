@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core.pytree import is_concrete
-from vbmix.core.types import HostOrDevice, RowValues, Scalar, Table
+from vbmix.core.types import HostOrDevice, RowValues, Scalar, TableLike
 
 T = TypeVar("T")
 
@@ -67,8 +67,8 @@ def match_columns(x: T, wanted: tuple[str, ...] | None) -> T:
 @overload
 def as_table(x: np.ndarray, n_columns: int | None = None, *, first_row: int = 0) -> np.ndarray: ...
 @overload
-def as_table(x: Table, n_columns: int | None = None, *, first_row: int = 0) -> HostOrDevice: ...
-def as_table(x: Table, n_columns: int | None = None, *, first_row: int = 0) -> HostOrDevice:
+def as_table(x: TableLike, n_columns: int | None = None, *, first_row: int = 0) -> HostOrDevice: ...
+def as_table(x: TableLike, n_columns: int | None = None, *, first_row: int = 0) -> HostOrDevice:
     """Return `x` as a numeric (rows, columns) array: NumPy if it is concrete, else as traced.
 
     `first_row` is added to the row numbers in messages, for a chunk of a longer table.

@@ -7,6 +7,7 @@ is stationary in θ and needs no solve.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,79 +15,44 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from vbmix.core.krylov import gmres
-from vbmix.core.loop import Run, from_point
-from vbmix.core.model import Model, numbered_start
-from vbmix.core.pytree import is_concrete
-from vbmix.core.search import Budget, run_from, solve
-from vbmix.core.status import Status
-from vbmix.core.types import DataT, FitT, HostOrDevice, Key, Scalar, StateT, StatisticsT
+from vbmix.core.loop import from_point
+from vbmix.core.model import ModelOf, first_start
+from vbmix.core.numerics.gmres import gmres
+from vbmix.core.run import Budget, Run, Status
+from vbmix.core.search import optimise
+from vbmix.core.types import HostOrDevice, Key, Prepared, StateT
+
+_Inputs = tuple[ModelOf[StateT], Prepared, StateT | None]
+
+optimise_with_gradient = jax.custom_jvp(optimise, nondiff_argnums=(5,))
 
 
-def converged(
-    model: Model[StateT, DataT, StatisticsT, FitT],
-    key: Key,
-    data: DataT,
-    first: StateT | None,
-    tol: Scalar,
-    budget: Budget,
-) -> Run[StateT]:
-    """The run from the state `first`, or if that is None from the search, with its derivatives."""
-    run = _run if is_concrete((model, data, first)) else _differentiable_run
-    return run(budget, model, key, data, first, tol)
-
-
-def _run(
-    budget: Budget,
-    model: Model[StateT, DataT, StatisticsT, FitT],
-    key: Key,
-    data: DataT,
-    first: StateT | None,
-    tol: Scalar,
-) -> Run[StateT]:
-    if first is None:
-        return solve(model, key, data, tol, budget)
-    return run_from(model, first, data, tol, budget)
-
-
-_differentiable_run = jax.custom_jvp(_run, nondiff_argnums=(0,))
-
-
-@_differentiable_run.defjvp
+@optimise_with_gradient.defjvp
 def _run_and_change(
-    budget: Budget,
-    inputs: tuple[Model[StateT, DataT, StatisticsT, FitT], Key, DataT, StateT | None, Scalar],
-    changes: tuple[Model[StateT, DataT, StatisticsT, FitT], Key, DataT, StateT | None, Scalar],
+    budget: Budget, inputs: tuple[Any, ...], changes: tuple[Any, ...]
 ) -> tuple[Run[StateT], Run[StateT]]:
     model, key, data, first, _ = inputs
     model.check_differentiable()
-    run = _differentiable_run(budget, *inputs)
+    run = optimise_with_gradient(*inputs, budget)
     state, objective = _change(run, key, (model, data, first), (changes[0], *changes[2:4]))
     return run, _no_change(run).replace(state=state, objective=objective)
 
 
 @jax.jit
 def _change(
-    run: Run[StateT],
-    key: Key,
-    inputs: tuple[Model[StateT, DataT, StatisticsT, FitT], DataT, StateT | None],
-    changes: tuple[Model[StateT, DataT, StatisticsT, FitT], DataT, StateT | None],
+    run: Run[StateT], key: Key, inputs: _Inputs[StateT], changes: _Inputs[StateT]
 ) -> tuple[StateT, Array]:
     """The tangents of the state and of the objective."""
     model, data, _ = inputs
     point = ravel_pytree(model.coordinates(run.state))[0]
 
-    def template(
-        model: Model[StateT, DataT, StatisticsT, FitT], data: DataT, first: StateT | None
-    ) -> StateT:
+    def template(model: ModelOf[StateT], data: Prepared, first: StateT | None) -> StateT:
         """The fitted state, moving as the units and defaults that its start took from the table."""
-        if first is None:
-            sample = data if data.pilot is None else data.pilot
-            first = numbered_start(model, key, sample, np.int32(0))
+        first = first_start(model, key, data) if first is None else first
         return jax.tree.map(_moving_as, run.state, first)
 
     def at_point(
-        model: Model[StateT, DataT, StatisticsT, FitT], data: DataT, first: StateT | None
+        model: ModelOf[StateT], data: Prepared, first: StateT | None
     ) -> tuple[StateT, tuple[Array, Array]]:
         state = from_point(model, template(model, data, first))(point)
         return state, _plain_pass(model, state, data)
@@ -96,16 +62,14 @@ def _change(
 
     to_state = from_point(model, run.state)
     held, (push, objective) = jax.jvp(at_point, inputs, changes)[1]
-    echo: Callable[[Array], Array] = jax.linearize(next_point, point)[1]
-    moved = lax.custom_linear_solve(lambda shift: shift - echo(shift), push, gmres, gmres)
+    jacobian: Callable[[Array], Array] = jax.linearize(next_point, point)[1]
+    moved = lax.custom_linear_solve(lambda shift: shift - jacobian(shift), push, gmres, gmres)
     state = jax.tree.map(_sum, held, jax.jvp(to_state, (point,), (moved,))[1])
     failed = jnp.where(run.status <= Status.MAX_ITER.value, 1, jnp.nan).astype(point.dtype)
     return jax.tree.map(partial(_scaled, failed), (state, objective))
 
 
-def _plain_pass(
-    model: Model[StateT, DataT, StatisticsT, FitT], state: StateT, data: DataT
-) -> tuple[Array, Array]:
+def _plain_pass(model: ModelOf[StateT], state: StateT, data: Prepared) -> tuple[Array, Array]:
     state, info = model.advance(state, data)
     return ravel_pytree(model.coordinates(state))[0], info.objective
 

@@ -7,41 +7,33 @@ so the pass is compiled once and a stream can drive the same rule from the host.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 
-from vbmix.core import anderson
-from vbmix.core.anderson import Memory
-from vbmix.core.compiling import quick_jit
-from vbmix.core.model import Info, Model
+from vbmix._compat import former_names
+from vbmix.core.model import Info, ModelOf
+from vbmix.core.numerics import anderson
+from vbmix.core.numerics.anderson import History
 from vbmix.core.pytree import Record, select
-from vbmix.core.status import Status
-from vbmix.core.types import DataT, FitT, HostOrDevice, Scalar, StateT, StatisticsT
+from vbmix.core.run import Acceleration, Budget, Run, Status
+from vbmix.core.runtime.jit import quick_jit
+from vbmix.core.types import HostOrDevice, Prepared, Scalar, StateT
 
 # What the next pass evaluates: the first or second point of a cycle, or the extrapolation.
-_FIRST, _SECOND, _LEAP = 0, 1, 2
+_FIRST, _SECOND, _EXTRAPOLATED = 0, 1, 2
 _CYCLE = 3
-_SPURT = 2  # a run speeds up as it leaves a saddle; with 1, a winner in twenty would be dropped
-_REACH_FACTOR = 4.0
+_OPTIMISM = 2  # a run speeds up as it leaves a saddle; with 1, a winner in twenty would be dropped
+_STEP_FACTOR = 4.0
 
-Acceleration = bool | Literal["anderson"]
 Point = TypeVar("Point")  # a vector of coordinates, or the state of a model that has none
 
 
-class Run(Record, Generic[StateT]):
-    """The last state whose objective is known, and the way there."""
-
-    state: StateT
-    objective: Array
-    trace: Array
-    n_iter: Array
-    status: Array
-
-
-class Progress(Record, Generic[Point]):
+class LoopState(Record, Generic[Point]):
     """A run, and what its next pass needs. States are held as points: see `_to_point`."""
 
     run: Run[Point]
@@ -49,92 +41,111 @@ class Progress(Record, Generic[Point]):
     fallback: Point  # the plain successor of run.state, should an extrapolation fail
     previous: Point  # the candidate of the pass before
     phase: Array
-    reach: Array  # the longest extrapolation allowed
+    max_step: Array  # the longest extrapolation allowed
     fresh: Array  # whether no pass has been made since `begin`
 
 
-_Carry = tuple[Progress, Memory | None]
+_Carry = tuple[LoopState, History | None]
 
 
-def begin(
-    model: Model[StateT, DataT, StatisticsT, FitT],
-    state: StateT,
-    trace: HostOrDevice,
-    n_iter: Scalar,
-) -> Progress:
+def begin(model: ModelOf[StateT], state: StateT, trace: HostOrDevice, n_iter: Scalar) -> LoopState:
     """Start from `state`, writing the trace from position `n_iter` on."""
     point = _to_point(model, state)
     n_iter = jnp.asarray(n_iter, jnp.int32)
     trace = jnp.where(jnp.arange(len(trace)) < n_iter, trace, jnp.nan)
     status = jnp.asarray(Status.RUNNING.value, jnp.int32)
-    return Progress(
+    return LoopState(
         run=Run(point, jnp.asarray(-jnp.inf, trace.dtype), trace, n_iter, status),
         candidate=point,
         fallback=point,
         previous=point,
         phase=jnp.asarray(_FIRST, jnp.int32),
-        reach=jnp.asarray(_REACH_FACTOR, trace.dtype),
+        max_step=jnp.asarray(_STEP_FACTOR, trace.dtype),
         fresh=jnp.asarray(True),
     )
 
 
 def absorb(
-    model: Model[StateT, DataT, StatisticsT, FitT],
-    progress: Progress,
+    model: ModelOf[StateT],
+    loop: LoopState,
     stepped: tuple[StateT, Info],
     threshold: HostOrDevice,
     limit: HostOrDevice | int,
     accelerate: Acceleration,
-) -> Progress:
+) -> LoopState:
     """Account for one pass; `stepped` is what `model.step` gave for the candidate."""
-    run, leaping = progress.run, progress.phase == _LEAP
+    run, extrapolated = loop.run, loop.phase == _EXTRAPOLATED
     successor, objective = _to_point(model, stepped[0]), stepped[1].objective
     finite = jnp.isfinite(objective)
-    accepted = finite & (~leaping | (objective >= run.objective))
+    accepted = finite & (~extrapolated | (objective >= run.objective))
 
     # A change below the resolution of the dtype is as small as a change can be shown to be.
     noise = 4 * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
     threshold = jnp.where(threshold > 0, jnp.maximum(threshold, noise), 0)
-    settled = ~leaping & ~progress.fresh & (jnp.abs(objective - run.objective) < threshold)
+    settled = ~extrapolated & ~loop.fresh & (jnp.abs(objective - run.objective) < threshold)
     status = jnp.where(run.n_iter + 1 >= limit, Status.MAX_ITER.value, Status.RUNNING.value)
     status = jnp.where(settled, Status.CONVERGED.value, status)
-    status = jnp.where(finite | leaping, status, Status.NON_FINITE.value)
+    status = jnp.where(finite | extrapolated, status, Status.NON_FINITE.value)
 
     objective = jnp.where(accepted, objective, run.objective)
     run = Run(
-        state=select(accepted, progress.candidate, run.state),
+        state=select(accepted, loop.candidate, run.state),
         objective=objective,
         trace=run.trace.at[run.n_iter].set(objective),
         n_iter=run.n_iter + 1,
         status=status.astype(jnp.int32),
     )
-    successor = select(accepted, successor, progress.fallback)
-    plain = progress.replace(
-        run=run, candidate=successor, fallback=successor, fresh=jnp.asarray(False)
-    )
+    successor = select(accepted, successor, loop.fallback)
+    plain = loop.replace(run=run, candidate=successor, fallback=successor, fresh=jnp.asarray(False))
     if not accelerate or model.coordinates(stepped[0]) is None:
         return plain
 
-    change = progress.candidate - progress.previous
-    curvature = successor - progress.candidate - change
+    change = loop.candidate - loop.previous
+    curvature = successor - loop.candidate - change
     length = jnp.sqrt((change @ change) / (curvature @ curvature))
-    length = jnp.where(length > 1, jnp.minimum(length, progress.reach), 1)
-    leap = progress.previous + 2 * length * change + length**2 * curvature
-    leap_next = progress.phase == _SECOND
-    reach = jnp.where(leap_next & (length >= progress.reach), _REACH_FACTOR, 1) * progress.reach
+    length = jnp.where(length > 1, jnp.minimum(length, loop.max_step), 1)
+    jump = loop.previous + 2 * length * change + length**2 * curvature
+    extrapolate = loop.phase == _SECOND
+    max_step = jnp.where(extrapolate & (length >= loop.max_step), _STEP_FACTOR, 1) * loop.max_step
     return plain.replace(
-        candidate=jnp.where(leap_next, leap, successor),
-        previous=progress.candidate,
-        phase=jnp.where(leaping, _FIRST, progress.phase + 1),
-        reach=jnp.where(accepted, reach, jnp.maximum(reach / _REACH_FACTOR**2, 2)),
+        candidate=jnp.where(extrapolate, jump, successor),
+        previous=loop.candidate,
+        phase=jnp.where(extrapolated, _FIRST, loop.phase + 1),
+        max_step=jnp.where(accepted, max_step, jnp.maximum(max_step / _STEP_FACTOR**2, 2)),
     )
 
 
-@partial(quick_jit, static_argnums=8, work="hot")
-def converge(
-    model: Model[StateT, DataT, StatisticsT, FitT],
+def iterate(
+    model: ModelOf[StateT],
     state: StateT,
-    data: DataT,
+    data: Prepared,
+    tol: Scalar,
+    budget: Budget,
+    limit: Scalar | None = None,
+    goal: Scalar = -np.inf,
+    after: tuple[HostOrDevice, Scalar] | None = None,
+) -> Run[StateT]:
+    """Iterate until the objective settles or fails, or the trace has `limit` entries.
+
+    A run also ends, as if at that limit, once it is too slow to reach the objective `goal`. It
+    starts a new trace, or goes on `after` a trace and a number of its entries.
+    """
+
+    def fixed(value: Scalar, dtype: DTypeLike) -> HostOrDevice:  # so that calls share one program
+        return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
+
+    dtype, limit = data.total_weight.dtype, budget.max_iter if limit is None else limit
+    trace, n_iter = after or (np.zeros(budget.max_iter, dtype), 0)
+    limit = limit if isinstance(limit, Array) else np.minimum(limit, budget.max_iter)
+    scalars = fixed(n_iter, np.int32), fixed(tol, dtype), fixed(limit, np.int32), fixed(goal, dtype)
+    return _while_loop(model, state, data, trace, *scalars, budget.accelerate)
+
+
+@partial(quick_jit, static_argnums=8, work="hot")
+def _while_loop(
+    model: ModelOf[StateT],
+    state: StateT,
+    data: Prepared,
     trace: HostOrDevice,
     n_iter: HostOrDevice,
     tol: HostOrDevice,
@@ -142,31 +153,24 @@ def converge(
     goal: HostOrDevice,
     accelerate: Acceleration,
 ) -> Run[StateT]:
-    """Take passes until the objective settles or fails, or the trace has `limit` entries.
-
-    A run also ends, as if at that limit, once it is too slow to reach the objective `goal`.
-    """
     to_state = from_point(model, state)
 
     def one_pass(carry: _Carry) -> _Carry:
-        progress, memory = carry
-        stepped, threshold = (
-            model.advance(to_state(progress.candidate), data),
-            tol * data.total_weight,
-        )
-        if memory is None:
-            return absorb(model, progress, stepped, threshold, limit, accelerate), None
-        plain = absorb(model, progress, stepped, threshold, limit, False)
-        return _from_memory(progress.run.objective, plain, memory, threshold)
+        loop, history = carry
+        stepped, threshold = model.advance(to_state(loop.candidate), data), tol * data.total_weight
+        if history is None:
+            return absorb(model, loop, stepped, threshold, limit, accelerate), None
+        plain = absorb(model, loop, stepped, threshold, limit, False)
+        return _with_anderson(loop.run.objective, plain, history, threshold)
 
     def running(carry: _Carry) -> Array:
         run = carry[0].run
         return (run.status == Status.RUNNING.value) & ~_falls_short(run, limit, goal)
 
     first = begin(model, state, trace, n_iter)
-    remembers = accelerate == "anderson" and model.coordinates(state) is not None
-    memory = anderson.empty(first.candidate) if remembers else None
-    run = lax.while_loop(running, one_pass, (first, memory))[0].run
+    uses_history = accelerate == "anderson" and model.coordinates(state) is not None
+    history = anderson.empty(first.candidate) if uses_history else None
+    run = lax.while_loop(running, one_pass, (first, history))[0].run
     status = jnp.where(run.status == Status.RUNNING.value, Status.MAX_ITER.value, run.status)
     return run.replace(
         state=to_state(run.state),
@@ -179,34 +183,37 @@ def _falls_short(run: Run, limit: HostOrDevice, goal: HostOrDevice) -> Array:
     """Whether it would miss `goal` even at twice the pace of its last cycle."""
     pace = (run.objective - run.trace[jnp.maximum(run.n_iter - 1 - _CYCLE, 0)]) / _CYCLE
     left = (limit - run.n_iter).astype(pace.dtype)
-    return (run.n_iter > _CYCLE) & (run.objective + _SPURT * pace * left < goal)
+    return (run.n_iter > _CYCLE) & (run.objective + _OPTIMISM * pace * left < goal)
 
 
-def _from_memory(before: Array, plain: Progress, memory: Memory, threshold: HostOrDevice) -> _Carry:
-    """Put Anderson's leap in place of the plain next pass, while that pays."""
+def _with_anderson(
+    before: Array, plain: LoopState, history: History, threshold: HostOrDevice
+) -> _Carry:
+    """Put Anderson's extrapolation in place of the plain next pass, while that pays."""
     gain = plain.run.objective - before
-    failed = (plain.phase == _LEAP) & (gain <= 0)
-    remembered = anderson.remember(memory, plain.run.state, plain.candidate)
-    memory = select(failed, memory.replace(trust=memory.trust / 4), remembered)
+    failed = (plain.phase == _EXTRAPOLATED) & (gain <= 0)
+    remembered = anderson.remember(history, plain.run.state, plain.candidate)
+    history = select(failed, history.replace(trust=history.trust / 4), remembered)
     # Only a plain pass can show convergence.
-    leap_next = anderson.is_full(memory) & (gain > threshold)
-    candidate = jnp.where(leap_next, anderson.leap(memory), plain.candidate)
-    phase = jnp.where(leap_next, _LEAP, _FIRST).astype(jnp.int32)
-    return plain.replace(candidate=candidate, phase=phase), memory
+    extrapolate = anderson.is_full(history) & (gain > threshold)
+    candidate = jnp.where(extrapolate, anderson.extrapolate(history), plain.candidate)
+    phase = jnp.where(extrapolate, _EXTRAPOLATED, _FIRST).astype(jnp.int32)
+    return plain.replace(candidate=candidate, phase=phase), history
 
 
-def _to_point(model: Model[StateT, DataT, StatisticsT, FitT], state: StateT) -> Any:
+def _to_point(model: ModelOf[StateT], state: StateT) -> Any:
     """A state's coordinates as one vector, or the state itself if it has none."""
     coordinates = model.coordinates(state)
     return state if coordinates is None else ravel_pytree(coordinates)[0]
 
 
-def from_point(
-    model: Model[StateT, DataT, StatisticsT, FitT], template: StateT
-) -> Callable[[Any], StateT]:
+def from_point(model: ModelOf[StateT], template: StateT) -> Callable[[Any], StateT]:
     """The inverse of `_to_point`; what is not a coordinate comes from `template`."""
     coordinates = model.coordinates(template)
     if coordinates is None:
         return lambda point: point
     unflatten = ravel_pytree(coordinates)[1]
     return lambda point: model.at_coordinates(template, unflatten(point))
+
+
+__getattr__ = former_names(__name__)

@@ -1,33 +1,37 @@
-"""What `vbmix.fit` returns."""
+"""What `vbmix.fit` returns, and a batch of such fits used as one density."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar, cast
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from vbmix.core import checks
-from vbmix.core.blocks import map_blocks, restore_order
-from vbmix.core.compiling import quick_jit
-from vbmix.core.data import Block, Data, lay_out, working_dtype
-from vbmix.core.density import Density
-from vbmix.core.frame import Frame
-from vbmix.core.levels import Levels, join, split
-from vbmix.core.pytree import Record, added, is_concrete, static
-from vbmix.core.raw import is_raw
-from vbmix.core.schema import Schema, stray_codes, warn_unseen
-from vbmix.core.status import Status
-from vbmix.core.types import HostOrDevice, Key, RowValues, Standardised, Table
-
-if TYPE_CHECKING:
-    from vbmix.core.ensemble import Ensemble
+from vbmix.core.columns.codes import Levels, join, split
+from vbmix.core.columns.column import warn_unseen
+from vbmix.core.columns.dataframes import is_raw
+from vbmix.core.columns.schema import Schema, invalid_codes
+from vbmix.core.data.frame import Frame
+from vbmix.core.data.layout import lay_out, working_dtype
+from vbmix.core.density import Density, draw_rows, map_rows, to_original
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static
+from vbmix.core.run import Status
+from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
 
 T = TypeVar("T")
+FitT = TypeVar("FitT", bound="Fit[Any, Any]")
 ModelT = TypeVar("ModelT", covariant=True)
-FittedT = TypeVar("FittedT", bound=Standardised, covariant=True)
+FittedT = TypeVar("FittedT", bound="Standardised", covariant=True)
+
+
+class Standardised(Protocol):
+    """What a fit needs of its state."""
+
+    @property
+    def frame(self) -> Frame: ...
 
 
 class Description(NamedTuple):
@@ -52,8 +56,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
         classes: names for the label numbers, if the caller has set any.
         schema: the description of the columns, if one was given.
 
-    A family implements `density`. For a type checker it may name its model and state, as in
-    `Fit[GTM, GTMState]`.
+    A family whose state is not its own `Density` subclasses this and overrides `density`.
     """
 
     model: ModelT
@@ -84,35 +87,42 @@ class Fit(Record, Generic[ModelT, FittedT]):
     @property
     def density(self) -> Density:
         """The fitted density in those units, through which all predictions go."""
-        raise NotImplementedError
+        return cast(Density, self.state)
+
+    @property
+    def weights(self) -> Float[Array, " K"]:
+        """The shares of the clusters, which sum to 1."""
+        return self._summary("weights")
+
+    @property
+    def means(self) -> Float[Array, "K d"]:
+        """The centres of the clusters."""
+        return self._summary("means")
 
     def best(self) -> Self:
         """The fit of highest objective in a batch from `jax.vmap`. A failed one never wins."""
-        sound = self.converged | (self.status == Status.MAX_ITER.value)
-        winner = jnp.unravel_index(
-            jnp.argmax(jnp.where(sound, self.objective, -jnp.inf)), sound.shape
-        )
+        scores = jnp.where(self.status <= Status.MAX_ITER.value, self.objective, -jnp.inf)
+        winner = jnp.unravel_index(jnp.argmax(scores), scores.shape)
         return jax.tree.map(lambda leaf: leaf[winner], self)
 
     def average(self) -> "Ensemble[Self]":
         """A batch from `jax.vmap` as one density. Failed fits have no share in it."""
-        from vbmix.core.ensemble import Ensemble
 
         return Ensemble.of(self)
 
-    def predict_proba(self, x: Table) -> Array:
+    def predict_proba(self, x: TableLike) -> Array:
         """(n, K) probability of each cluster, given each row's observed cells."""
         return self._per_row("proba", x)
 
-    def predict(self, x: Table) -> Array:
+    def predict(self, x: TableLike) -> Array:
         """(n,) most probable cluster of each row."""
         return self._per_row("label", x)
 
-    def log_prob(self, x: Table) -> Array:
+    def log_prob(self, x: TableLike) -> Array:
         """(n,) normalised log density of each row's observed cells."""
         return self._per_row("log_prob", x)
 
-    def impute(self, x: Table) -> Array:
+    def impute(self, x: TableLike) -> Array:
         """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit.
 
         A category's gap gets the code of its likeliest level.
@@ -120,7 +130,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
         x = self._table(x)
         return self._fill(x, self._per_row("impute", x))
 
-    def describe(self, x: Table, level: float = 0.01) -> Description:
+    def describe(self, x: TableLike, level: float = 0.01) -> Description:
         """`predict_proba`, `impute`, and whether each row is an outlier at `level`."""
         checks.check_probability("level", level)
         return Description(
@@ -130,32 +140,33 @@ class Fit(Record, Generic[ModelT, FittedT]):
     def sample(self, key: Key, n: int) -> Array:
         """(n, d) new rows drawn from the fitted density."""
         checks.check_count("n", n)
-        return _sample(self.density, key, n)[0]
+        return draw_rows(self.density, key, n)[0]
 
     def sample_with_labels(self, key: Key, n: int) -> tuple[Array, Array]:
         """The rows of `sample`, and (n,) the cluster that drew each."""
         checks.check_count("n", n)
-        return _sample(self.density, key, n)
+        return draw_rows(self.density, key, n)
 
     @property
     def n_parameters(self) -> Array | int:
         """The number of free parameters, leaving out components that emptied themselves."""
-        raise NotImplementedError
+        leaves = jax.tree.leaves(self.density.replace(frame=None))
+        return sum(map(np.size, leaves)) // np.size(self.status) - 1  # the weights sum to 1
 
-    def aic(self, x: Table, weights: RowValues | None = None) -> Array:
+    def aic(self, x: TableLike, weights: RowValues | None = None) -> Array:
         """Akaike's criterion on these rows: -2 log likelihood + 2 parameters. Lower is better."""
         return 2 * self.n_parameters - 2 * _total(self.log_prob(x), weights)
 
-    def bic(self, x: Table, weights: RowValues | None = None) -> Array:
+    def bic(self, x: TableLike, weights: RowValues | None = None) -> Array:
         """Schwarz's criterion: -2 log likelihood + parameters · log rows. Lower is better."""
         log_prob = self.log_prob(x)
         n_rows = _total(jnp.ones_like(log_prob), weights)
         return self.n_parameters * jnp.log(n_rows) - 2 * _total(log_prob, weights)
 
-    def icl(self, x: Table, weights: RowValues | None = None) -> Array:
+    def icl(self, x: TableLike, weights: RowValues | None = None) -> Array:
         """`bic` less twice the log probability of each row's own cluster, so overlap costs."""
-        sureness = jnp.log(self.predict_proba(x).max(axis=1))
-        return self.bic(x, weights) - 2 * _total(sureness, weights)
+        log_own = jnp.log(self.predict_proba(x).max(axis=1))
+        return self.bic(x, weights) - 2 * _total(log_own, weights)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.status):
@@ -165,7 +176,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
             f"objective={float(self.objective):.6g}, n_iter={int(self.n_iter)})"
         )
 
-    def _table(self, x: Table) -> HostOrDevice:
+    def _table(self, x: TableLike) -> HostOrDevice:
         """`x` checked against this fit, a data frame's columns matched by name."""
         self._check_single()
         x = checks.match_columns(x, self.columns)
@@ -173,11 +184,11 @@ class Fit(Record, Generic[ModelT, FittedT]):
             return self.schema.encode(x)
         x = checks.as_table(x, len(self.levels) or self.frame.origin.shape[-1])
         if self.levels and is_concrete(x):
-            for column, stray in zip(
-                np.flatnonzero(self.levels), stray_codes(x, self.levels).T, strict=True
+            for column, invalid in zip(
+                np.flatnonzero(self.levels), invalid_codes(x, self.levels).T, strict=True
             ):
-                if stray.any():
-                    warn_unseen(checks.label(column, self.columns), x[stray, column].tolist())
+                if invalid.any():
+                    warn_unseen(checks.label(column, self.columns), x[invalid, column].tolist())
         return x
 
     def _check_single(self) -> None:
@@ -188,7 +199,8 @@ class Fit(Record, Generic[ModelT, FittedT]):
 
     def _parameters(self) -> dict[str, Array]:
         """The parameters of one fit, in the units of x, by name."""
-        raise NotImplementedError
+        weights, means = self.density.components()
+        return {"weights": weights, "means": self.frame.to_original(means)}
 
     def _summary(self, name: str) -> Array:
         """One of `_parameters`, for a fit or a batch."""
@@ -207,7 +219,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
     def _per_row(
         self,
         method: str | Callable[..., object],
-        x: Table,
+        x: TableLike,
         *arguments: object,
         key: Key | None = None,
         density: Density | None = None,
@@ -220,18 +232,18 @@ class Fit(Record, Generic[ModelT, FittedT]):
         data = lay_out(x, np.ones(len(x)), None, self._origin_for(x), levels=self.levels, passes=1)
         density = self.density if density is None else density
         method = getattr(type(density), method) if isinstance(method, str) else method
-        outputs = _apply(method, density, data, arguments, key)
+        outputs = map_rows(method, density, data, arguments, key)
         # Slicing on the host spares a compile for each new number of rows.
         return jax.tree.map(
             lambda a: jax.device_put(np.asarray(a)[: len(x)]) if is_concrete(a) else a[: len(x)],
             outputs,
         )
 
-    def _fill(self, x: Table, standardised: Array) -> Array:
+    def _fill(self, x: TableLike, standardised: Array) -> Array:
         """Put (..., n, d) values in standard units, and codes, into the gaps of `x`."""
         x = self._table(x)
         if not is_concrete((x, standardised, self.frame)):
-            return jnp.where(jnp.isnan(x), _to_original(self.frame, standardised, self.levels), x)
+            return jnp.where(jnp.isnan(x), to_original(self.frame, standardised, self.levels), x)
         frame = jax.tree.map(np.asarray, self.frame)
         dtype = x.dtype if x.dtype.kind == "f" else np.float64
         numbers, codes = split(np.asarray(standardised), self.levels)
@@ -246,27 +258,88 @@ def _total(per_row: Array, weights: RowValues | None) -> Array:
     return per_row.sum() if weights is None else per_row @ checks.as_weights(weights, len(per_row))
 
 
-@partial(quick_jit, static_argnums=0)
-def _apply(
-    method: Callable[..., T],
-    density: Density,
-    data: Data,
-    arguments: tuple[object, ...],
-    key: Key | None,
-) -> T:
-    def per_row(block: Block, number: Array) -> T:
-        keys = () if key is None else (jax.random.fold_in(key, number),)
-        return method(density, block, data.widths, *arguments, *keys)
+class Ensemble(Record, Generic[FitT]):
+    """What `fits.average()` returns: the mean of the members' densities. It is a pytree.
 
-    return restore_order(map_blocks(per_row, data), data)
+    A gap's distribution is the mean of the members' distributions for it. Weighing each by how
+    likely it finds the rest of the row would hand most rows to the one that overfits them most.
+
+    Attributes:
+        fits: the members, along one leading axis. A usable one stands in for each that failed.
+        shares: (members,) equal, but 0 for those stand-ins.
+    """
+
+    fits: FitT
+    shares: Array
+
+    @classmethod
+    def of(cls, fits: FitT) -> Self:
+        """From one fit, or a batch of any shape."""
+        xp = array_module(is_concrete(fits))
+        depth, usable = np.ndim(fits.status), xp.ravel(fits.status <= Status.MAX_ITER.value)
+        if xp is np and not usable.any():
+            raise ValueError("Every fit in the batch failed, so there is nothing to average.")
+        places = xp.where(usable, xp.arange(len(usable)), xp.argmax(usable))
+
+        def flattened(leaf: HostOrDevice) -> HostOrDevice:
+            leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+            leaf = leaf.reshape(len(usable), *leaf.shape[depth:])
+            return (leaf if xp is np else jnp.asarray(leaf))[places]
+
+        shares = usable.astype(fits.objective.dtype)
+        return cls(jax.tree.map(flattened, fits), shares / shares.sum())
+
+    def __len__(self) -> int:
+        return self.shares.shape[-1]
+
+    def member(self, number: int | Array) -> FitT:
+        """One of the fits."""
+        if np.ndim(self.shares) != 1:
+            raise ValueError("This is a batch of ensembles. Use jax.vmap over them.")
+        traced = not is_concrete(number)
+        return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if traced else leaf)[number], self.fits)
+
+    def log_prob(self, x: TableLike) -> Array:
+        """(n,) normalised log density of each row's observed cells."""
+        x = self._table(x)
+        each = self._each(lambda fit: fit.log_prob(x), x)
+        return jax.nn.logsumexp(each, axis=0, b=self.shares[:, None])
+
+    def impute(self, x: TableLike) -> Array:
+        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
+        x = self._table(x)
+        return self._into_gaps(x, self._mean(self._each(lambda fit: fit.impute(x), x)))
+
+    def sample(self, key: Key, n: int) -> Array:
+        """(n, d) new rows, each from a member drawn at random."""
+        checks.check_count("n", n)
+        choosing, drawing = jax.random.split(key)
+        chosen = jax.random.choice(choosing, len(self), (n,), p=jnp.asarray(self.shares))
+        return jnp.asarray(self._each(lambda fit: fit.sample(drawing, n), key))[
+            chosen, np.arange(n)
+        ]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self)} of {type(self.fits).__name__})"
+
+    def _table(self, x: TableLike) -> HostOrDevice:
+        return self.member(0)._table(x)
+
+    def _each(self, use: Callable[[FitT], T], inputs: object) -> T:
+        """`use` of every member, stacked. Eagerly they share the programs of a single fit."""
+        if not is_concrete((self, inputs, jax.device_put(0))):
+            return jax.lax.map(use, self.fits)
+        return stack([use(self.member(number)) for number in range(len(self))])
+
+    def _mean(self, each: HostOrDevice) -> Array:
+        xp = array_module(is_concrete((each, self.shares)))
+        return xp.tensordot(xp.asarray(self.shares).astype(each.dtype), each, 1)
+
+    def _into_gaps(self, x: HostOrDevice, fills: HostOrDevice) -> Array:
+        xp = array_module(is_concrete((x, fills)))
+        return xp.where(xp.isnan(x), fills, x)
 
 
-@partial(quick_jit, static_argnums=2)
-def _sample(density: Density, key: Key, n: int) -> tuple[Array, Array]:
-    draws, labels = density.draw(key, n)
-    return _to_original(density.frame, draws, getattr(density, "levels", ())), labels
-
-
-def _to_original(frame: Frame, cells: Array, levels: Levels) -> Array:
-    numbers, codes = split(cells, levels)
-    return join(frame.to_original(numbers), codes, levels)
+def stack(trees: list[T]) -> T:
+    """Concrete pytrees of one structure as one, with a leading axis as `jax.vmap` would give."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

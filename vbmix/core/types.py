@@ -1,19 +1,24 @@
 """Names for what goes in and comes out. Frames are known by their methods, so none is imported."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
+from typing import Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-if TYPE_CHECKING:
-    from vbmix.core.frame import Frame
-    from vbmix.core.result import Fit
+from vbmix._compat import former_names
 
 Key: TypeAlias = Array  # from `jax.random.key`
 HostOrDevice: TypeAlias = np.ndarray | Array  # as a rule NumPy's if concrete, and JAX's if traced
 Scalar: TypeAlias = float | np.number | HostOrDevice  # one number, which may be traced
 Flag: TypeAlias = bool | np.bool_ | HostOrDevice  # one truth value, which may be traced
+
+# Within a block, where rows lie on the last axis: K components and d columns of numbers.
+Values: TypeAlias = Float[Array, "d rows"]
+Missing: TypeAlias = Bool[Array, "d rows"]
+PerComponent: TypeAlias = Float[Array, "K rows"]
+PerRow: TypeAlias = Float[Array, " rows"]
 
 
 class SupportsArray(Protocol):
@@ -63,19 +68,14 @@ class Prepared(Protocol):
     def columns(self) -> tuple[str, ...] | None: ...
 
 
-class Standardised(Protocol):
-    """What a fit needs of its state."""
-
-    @property
-    def frame(self) -> "Frame": ...
-
-
-Table: TypeAlias = HostOrDevice | DataFrame | Sequence[Sequence[object] | np.ndarray]  # (n, d)
+TableLike: TypeAlias = HostOrDevice | DataFrame | Sequence[Sequence[object] | np.ndarray]  # (n, d)
 RowValues: TypeAlias = HostOrDevice | SupportsArray | Sequence[float]  # (n,) weights or labels
 Targets: TypeAlias = RowValues | Sequence[object]  # (n,) classes, which may be text
 Numbers: TypeAlias = Scalar | SupportsArray | Sequence[float | Sequence[float] | HostOrDevice]
-Source: TypeAlias = Table | Iterable[Table] | Callable[[], Iterable[Table]] | Partitioned
-FitInput: TypeAlias = Source | Prepared | Counted  # only a binned model takes a supply or counts
+RowSource: TypeAlias = (
+    TableLike | Iterable[TableLike] | Callable[[], Iterable[TableLike]] | Partitioned
+)
+FitInput: TypeAlias = RowSource | Prepared | Counted  # only a binned model takes a supply or counts
 Seed: TypeAlias = int | np.random.RandomState | None  # scikit-learn's `random_state`
 
 # The same kind of array out as in.
@@ -85,4 +85,5 @@ ArrayT = TypeVar("ArrayT", np.ndarray, Array, HostOrDevice)
 StateT = TypeVar("StateT")
 DataT = TypeVar("DataT", bound=Prepared)
 StatisticsT = TypeVar("StatisticsT")
-FitT = TypeVar("FitT", bound="Fit[Any, Any]")
+
+__getattr__ = former_names(__name__)

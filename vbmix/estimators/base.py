@@ -14,19 +14,21 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from vbmix import _compat
 from vbmix.core import checks
-from vbmix.core.compiling import refuse_if_forked
+from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.model import Model
-from vbmix.core.programs import keep_programs
 from vbmix.core.result import Fit
-from vbmix.core.resuming import Start
-from vbmix.core.schema import Schema, unused
-from vbmix.core.status import Status
-from vbmix.core.types import RowValues, Seed, Table, Targets
+from vbmix.core.run import Status
+from vbmix.core.runtime.compile_cache import keep_programs
+from vbmix.core.runtime.jit import refuse_if_forked
+from vbmix.core.types import RowValues, Seed, TableLike, Targets
+from vbmix.core.warm_start import Start
 from vbmix.jobs.request import Request
 
 if TYPE_CHECKING:
     from vbmix import BinMarginalFit, GTMFit, LaplaceFit, StudentFit
+
 
 F = TypeVar("F", bound=Callable[..., object])
 T = TypeVar("T")
@@ -85,7 +87,7 @@ class MixtureEstimator(BaseEstimator):
 
     @in_float64
     def fit(
-        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> Self:
         """Fit to (n, d) `X`, in which NaN is missing. `y` is ignored."""
         start = getattr(self, "means_init", None)
@@ -106,7 +108,7 @@ class MixtureEstimator(BaseEstimator):
         """A parameter that is newer than a pickle takes its default."""
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        super().__setstate__(defaults | state)
+        super().__setstate__(defaults | _compat.current_fields(type(self), state))
 
     def _model(self) -> Model:
         raise NotImplementedError
@@ -149,7 +151,7 @@ class MixtureEstimator(BaseEstimator):
         names = getattr(self, "feature_names_in_", None)
         return None if names is None else tuple(map(str, names))
 
-    def _validate(self, X: Table, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: TableLike, *, reset: bool = False) -> np.ndarray:
         if reset:
             self.__dict__.pop("fit_", None)  # a refit that fails must not leave the old fit behind
         else:
@@ -187,55 +189,55 @@ class DensityEstimator(DensityMixin, MixtureEstimator):
     fit_: "StudentFit | LaplaceFit | GTMFit | BinMarginalFit"
 
     def fit_predict(
-        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> np.ndarray:
         """Fit, then `predict` the same rows."""
         return self.fit(X, y, sample_weight).predict(X)
 
     @in_float64
-    def predict(self, X: Table) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """(n,) most probable cluster of each row."""
         X = self._validate(X)
         return np.array(self.fit_.predict(X))
 
     @in_float64
-    def predict_proba(self, X: Table) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """(n, K) probability of each cluster."""
         X = self._validate(X)
         return np.array(self.fit_.predict_proba(X))[:, : len(self.weights_)]
 
     @in_float64
-    def score_samples(self, X: Table) -> np.ndarray:
+    def score_samples(self, X: TableLike) -> np.ndarray:
         """(n,) log density of each row's observed cells."""
         X = self._validate(X)
         return np.array(self.fit_.log_prob(X))
 
     def score(
-        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> float:
         """Mean log density of the rows."""
         return float(np.average(self.score_samples(X), weights=sample_weight))
 
     @in_float64
-    def aic(self, X: Table) -> float:
+    def aic(self, X: TableLike) -> float:
         """Akaike's criterion on `X`. Lower is better."""
         X = self._validate(X)
         return float(self.fit_.aic(X))
 
     @in_float64
-    def bic(self, X: Table) -> float:
+    def bic(self, X: TableLike) -> float:
         """Schwarz's criterion on `X`. Lower is better."""
         X = self._validate(X)
         return float(self.fit_.bic(X))
 
     @in_float64
-    def icl(self, X: Table) -> float:
+    def icl(self, X: TableLike) -> float:
         """`bic`, plus a charge for clusters that overlap."""
         X = self._validate(X)
         return float(self.fit_.icl(X))
 
     @in_float64
-    def impute(self, X: Table) -> np.ndarray:
+    def impute(self, X: TableLike) -> np.ndarray:
         """(n, d) `X` with its gaps at their conditional means."""
         X = self._validate(X)
         return np.array(self.fit_.impute(X))

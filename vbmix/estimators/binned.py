@@ -8,10 +8,10 @@ from vbmix.binned import model
 from vbmix.binned.counts import BinCounts
 from vbmix.binned.result import BinMarginalFit
 from vbmix.core import checks
-from vbmix.core.resuming import Start
 from vbmix.core.types import Seed
+from vbmix.core.warm_start import Start
 from vbmix.estimators.base import DensityEstimator, in_float64, to_key
-from vbmix.jobs.families import fit_binned
+from vbmix.jobs.model_selection import fit_binned
 from vbmix.jobs.request import Request
 
 

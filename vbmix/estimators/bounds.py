@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.schema import Schema
+from vbmix.core.columns.schema import Schema
 from vbmix.core.types import Numbers
 
 # One for all columns, one for each, or some by name or position.

@@ -11,12 +11,12 @@ from sklearn.utils import check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from vbmix.core import checks
-from vbmix.core.schema import Categorical, Overrides, Schema
-from vbmix.core.types import Numbers, RowValues, Seed, Table, Targets
+from vbmix.core.columns.column import Categorical, Overrides
+from vbmix.core.columns.schema import Schema
+from vbmix.core.types import Numbers, RowValues, Seed, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import TableEstimator
-from vbmix.jobs.classify import classify, with_shares
-from vbmix.student.committee import ClassifierFit
+from vbmix.jobs.classify import ClassifierFit, classify, with_shares
 
 
 class MixtureClassifier(ClassifierMixin, TableEstimator):
@@ -25,7 +25,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     Parameters
     ----------
     components_per_class : int or "auto", default="auto"
-        "auto" lets mixtures of one and of several components to a class vote, with weights that
+        "auto" stacks mixtures of one and of several components to a class, with weights that
         are learned by cross-validation. A number fits one mixture. Components that a class does not
         need empty themselves.
     n_new_classes : int, default=0
@@ -82,7 +82,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         self.random_state = random_state
 
     @in_float64
-    def fit(self, X: Table, y: Targets, sample_weight: RowValues | None = None) -> Self:  # type: ignore[override]
+    def fit(self, X: TableLike, y: Targets, sample_weight: RowValues | None = None) -> Self:  # type: ignore[override]
         """Fit to (n, d) `X`, in which NaN is missing, and (n,) labels `y`."""
         count = count_or_auto("components_per_class", self.components_per_class)
         checks.check_count("n_new_classes", self.n_new_classes, minimum=0)
@@ -114,17 +114,17 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         return self._adopt(with_shares(result, priors, factors))
 
     @in_float64
-    def predict_proba(self, X: Table) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """(n, classes) probabilities, in the order of `classes_`."""
         X = self._validate(X)
         return np.array(self.fit_.predict_proba(X))
 
-    def predict(self, X: Table) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """(n,) most probable class."""
         winners = self.predict_proba(X).argmax(axis=1)
         return self.classes_[winners]
 
-    def score(self, X: Table, y: Targets, sample_weight: RowValues | None = None) -> float:
+    def score(self, X: TableLike, y: Targets, sample_weight: RowValues | None = None) -> float:
         """Accuracy on the rows that have a label."""
         predicted, y = self.predict(X), _as_targets(y)
         check_consistent_length(predicted, y, sample_weight)

@@ -6,13 +6,14 @@ import numpy as np
 from sklearn.base import ClusterMixin
 
 from vbmix.core import checks
-from vbmix.core.schema import Categorical, Overrides, Schema
-from vbmix.core.types import RowValues, Seed, Table, Targets
+from vbmix.core.columns.column import Categorical, Overrides
+from vbmix.core.columns.schema import Schema
+from vbmix.core.types import RowValues, Seed, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import TableEstimator
-from vbmix.jobs.cluster import cluster
-from vbmix.jobs.profiling import profile
-from vbmix.student.clusters import ClusterFit
+from vbmix.jobs.cluster.fit import cluster
+from vbmix.jobs.cluster.result import ClusterFit
+from vbmix.jobs.profiles import profile
 
 
 class MixtureClusterer(ClusterMixin, TableEstimator):
@@ -76,7 +77,7 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
 
     @in_float64
     def fit(
-        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> Self:
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
         count = count_or_auto("n_clusters", self.n_clusters)
@@ -85,7 +86,9 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         return self._adopt(cluster(request, count))._label(X, request.weights)
 
     @in_float64
-    def regroup(self, n_clusters: int, X: Table, sample_weight: RowValues | None = None) -> Self:
+    def regroup(
+        self, n_clusters: int, X: TableLike, sample_weight: RowValues | None = None
+    ) -> Self:
         """Change the number of clusters with no new fit. `labels_` and `profile_` describe `X`."""
         X = self._validate(X)
         if not isinstance(self.fit_, ClusterFit):
@@ -96,17 +99,17 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         return self._adopt(self.fit_.regroup(n_clusters))._label(X, weights)
 
     @in_float64
-    def predict_proba(self, X: Table) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """(n, n_clusters_) probability of each cluster."""
         return self._proba(self._validate(X))
 
-    def predict(self, X: Table) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """(n,) most probable cluster of each row."""
         return self.predict_proba(X).argmax(axis=1)
 
     @in_float64
     def score(
-        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> float:
         """Mean classification log likelihood of the rows, each cluster taken as one Student t.
 

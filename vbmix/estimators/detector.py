@@ -8,19 +8,20 @@ from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
-from vbmix.core.schema import Categorical, Overrides, Schema
-from vbmix.core.types import RowValues, Seed, Table, Targets
+from vbmix.core.columns.column import Categorical, Overrides
+from vbmix.core.columns.schema import Schema
+from vbmix.core.types import RowValues, Seed, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64, to_numpy
 from vbmix.estimators.filling import decoded
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.detect import fit_detector, fit_ranking, score_rows
-from vbmix.student.cells import Cells
-from vbmix.student.outliers import Outliers
+from vbmix.student.cellwise.flags import Cells
+from vbmix.student.predict.outliers import Outliers
 from vbmix.student.result import StudentFit
 
 
 class MixtureOutlierDetector(OutlierMixin, TableEstimator):
-    """Rank and flag strange rows, scattered or in clumps, and find the cells that are wrong.
+    """Rank and flag strange rows, scattered or in micro-clusters, and find wrong cells.
 
     Parameters
     ----------
@@ -86,7 +87,7 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
 
     @in_float64
     def fit(
-        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> Self:
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
         checks.check_probability("level", self.level)
@@ -98,14 +99,14 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         return self
 
     @in_float64
-    def outliers(self, X: Table) -> Outliers:
+    def outliers(self, X: TableLike) -> Outliers:
         """Each row's latent scale, tail probability and background probability, and our flag."""
         X = self._validate(X)
         flag = cast(Array, self._score(X) < self.offset_)
         return self.fit_.outliers(X, self.level)._replace(flag=flag)
 
     @in_float64
-    def cells(self, X: Table) -> Cells:
+    def cells(self, X: TableLike) -> Cells:
         """(n, d) `flag`, `expected` and `deviation` of each cell, given the rest of its row.
 
         A category's expected value is a level, so with text `expected` is an array of objects.
@@ -115,15 +116,15 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         return cells._replace(expected=cast(Array, decoded(np.array(cells.expected), self.schema_)))
 
     @in_float64
-    def score_samples(self, X: Table) -> np.ndarray:
+    def score_samples(self, X: TableLike) -> np.ndarray:
         """(n,) the log of how rarely an ordinary row with such gaps looks as strange."""
         return self._score(self._validate(X))
 
-    def decision_function(self, X: Table) -> np.ndarray:
+    def decision_function(self, X: TableLike) -> np.ndarray:
         """(n,) negative for outliers."""
         return self.score_samples(X) - self.offset_
 
-    def predict(self, X: Table) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """(n,) -1 for an outlier and 1 for any other row."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 

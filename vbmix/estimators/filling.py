@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from vbmix.core.raw import as_level, raw_columns
-from vbmix.core.schema import Schema, spell
-from vbmix.core.types import DataFrame, SupportsArray, Table
+from vbmix.core.columns.column import canonical_name
+from vbmix.core.columns.dataframes import as_level, raw_columns
+from vbmix.core.columns.schema import Schema
+from vbmix.core.types import DataFrame, SupportsArray, TableLike
 
 _Cells = np.ndarray | list[Any]  # of one column
 
 
-def as_array(X: Table, filled: np.ndarray, schema: Schema) -> np.ndarray:
+def as_array(X: TableLike, filled: np.ndarray, schema: Schema) -> np.ndarray:
     """(n, d) floats; or objects, if a column holds text."""
     if not schema.levels:
         return filled
@@ -76,14 +77,14 @@ def _pandas_column(pd: ModuleType, cells: _Cells, dtype: Any, index: object) -> 
         hollow = dtype is not float and dtype.kind == "f" and any(isinstance(c, str) for c in cells)
         return pd.Series(cells, index, object if hollow else dtype)
     # A fill may be a level that the training table had and this one's type lacks.
-    known = {spell(as_level(level)): level for level in dtype.categories}
-    new = list(dict.fromkeys(cell for cell in cells if spell(cell) not in known))
+    known = {canonical_name(as_level(level)): level for level in dtype.categories}
+    new = list(dict.fromkeys(cell for cell in cells if canonical_name(cell) not in known))
     if new:
         dtype = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered)
-    return pd.Series([known.get(spell(cell), cell) for cell in cells], index, dtype)
+    return pd.Series([known.get(canonical_name(cell), cell) for cell in cells], index, dtype)
 
 
-def _columns(X: Table, filled: np.ndarray, schema: Schema) -> list[_Cells]:
+def _columns(X: TableLike, filled: np.ndarray, schema: Schema) -> list[_Cells]:
     """An observed cell stays as it is, even if it is a level that the fit never saw."""
     columns: list[_Cells] = []
     for column, raw, values in zip(schema, raw_columns(X), filled.T, strict=True):

@@ -5,7 +5,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
-from vbmix.core.types import Seed, Table
+from vbmix.core.types import Seed, TableLike
 from vbmix.estimators.base import DensityEstimator, in_float64
 from vbmix.gtm import model
 from vbmix.gtm.density import GTMOutliers
@@ -69,19 +69,19 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
         self.random_state = random_state
 
     @in_float64
-    def transform(self, X: Table) -> np.ndarray:
+    def transform(self, X: TableLike) -> np.ndarray:
         """(n, L) positions on the map, in [-1, 1]."""
         X = self._validate(X)
         return np.array(self.fit_.project(X, self.projection))
 
     @in_float64
-    def inverse_transform(self, X: Table) -> np.ndarray:
+    def inverse_transform(self, X: TableLike) -> np.ndarray:
         """(n, d) images of (n, L) positions on the map."""
         check_is_fitted(self)
         return np.array(self.fit_.inverse(X))
 
     @in_float64
-    def outliers(self, X: Table, level: float = 0.01) -> GTMOutliers:
+    def outliers(self, X: TableLike, level: float = 0.01) -> GTMOutliers:
         """Each row's latent scale, tail probability and flag."""
         X = self._validate(X)
         return self.fit_.outliers(X, level)

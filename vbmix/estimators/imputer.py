@@ -7,17 +7,18 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 
 from vbmix.core import checks
-from vbmix.core.raw import is_frame
-from vbmix.core.schema import Categorical, Overrides, Schema
-from vbmix.core.types import DataFrame, RowValues, Seed, Table, Targets
+from vbmix.core.columns.column import Categorical, Overrides
+from vbmix.core.columns.dataframes import is_frame
+from vbmix.core.columns.schema import Schema
+from vbmix.core.types import DataFrame, RowValues, Seed, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64, to_key, to_numpy
 from vbmix.estimators.bounds import Bound, within
 from vbmix.estimators.filling import as_array, as_frame
 from vbmix.estimators.tables import TableEstimator
-from vbmix.jobs.checking import HIDDEN_SHARE, FillCheck, check_fills
-from vbmix.jobs.impute import fit_imputer
+from vbmix.jobs.impute.fit import fit_imputer
+from vbmix.jobs.impute.result import ImputerFit
+from vbmix.jobs.impute.validation import HIDDEN_SHARE, FillCheck, check_fills
 from vbmix.jobs.request import Request
-from vbmix.student.filler import Filler
 from vbmix.student.result import StudentFit
 
 FILLS = ("mean", "typical")
@@ -82,16 +83,16 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
 
     @in_float64
     def fit(
-        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> Self:
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
-        filler = self._fit_filler(self._request(self._validate(X, reset=True), sample_weight))
-        self._adopt(filler.lead)
-        self._fitted_filler = to_numpy(filler)
+        result = self._fit_result(self._request(self._validate(X, reset=True), sample_weight))
+        self._adopt(result.base_fit)
+        self._result = to_numpy(result)
         return self
 
     @in_float64
-    def transform(self, X: Table) -> np.ndarray:
+    def transform(self, X: TableLike) -> np.ndarray:
         """(n, d) `X` with its gaps filled and every other cell unchanged."""
         table = self._validate(X)
         restore = (
@@ -101,33 +102,35 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         return cast(np.ndarray, restore(X, self._filled(table), self.schema_))
 
     @in_float64
-    def impute_sd(self, X: Table) -> np.ndarray:
+    def impute_sd(self, X: TableLike) -> np.ndarray:
         """(n, d) standard deviation of each missing cell; 0 where observed."""
         X = self._validate(X)
-        return np.array(self._filler().impute_sd(X))
+        return np.array(self._imputations().impute_sd(X))
 
     @in_float64
-    def impute_interval(self, X: Table, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    def impute_interval(self, X: TableLike, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper (n, d) ends of a central interval for each cell."""
         X = self._validate(X)
-        lower, upper = self._filler().impute_interval(X, level)
+        lower, upper = self._imputations().impute_interval(X, level)
         return np.array(lower), np.array(upper)
 
     @overload
     def impute_multiple(self, X: np.ndarray, n_imputations: int = 20) -> np.ndarray: ...
     @overload
     def impute_multiple(
-        self, X: Table, n_imputations: int = 20
+        self, X: TableLike, n_imputations: int = 20
     ) -> np.ndarray | list[DataFrame]: ...
     @in_float64
-    def impute_multiple(self, X: Table, n_imputations: int = 20) -> np.ndarray | list[DataFrame]:
+    def impute_multiple(
+        self, X: TableLike, n_imputations: int = 20
+    ) -> np.ndarray | list[DataFrame]:
         """(n_imputations, n, d) completed tables. Combine their analyses with `vbmix.pool`.
 
         A frame with categories other than booleans gives a list of frames.
         """
         table = self._validate(X)
         key = to_key(self.random_state)
-        draws = np.array(self._filler().impute_multiple(key, table, n_imputations))
+        draws = np.array(self._imputations().impute_multiple(key, table, n_imputations))
         # Flags beside numbers are still a table of numbers.
         flags_only = all(isinstance(v, bool) for column in self.schema_ for v in column.levels)
         if is_frame(X) and not flags_only:
@@ -135,7 +138,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         return np.stack([as_array(X, draw, self.schema_) for draw in draws])
 
     @in_float64
-    def check(self, X: Table, share: float = HIDDEN_SHARE) -> FillCheck:
+    def check(self, X: TableLike, share: float = HIDDEN_SHARE) -> FillCheck:
         """Hide this `share` of each column's observed cells, fit a copy, and score its fills.
 
         Returns each column's error beside that of its median or commonest level. Print it, or pass
@@ -144,21 +147,21 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         copy = clone(self)
 
         def fill(request: Request) -> np.ndarray:
-            copy._fitted_filler = copy._fit_filler(request)
-            return copy._adopt(copy._fitted_filler.lead)._filled(request.x)
+            copy._result = copy._fit_result(request)
+            return copy._adopt(copy._result.base_fit)._filled(request.x)
 
         return check_fills(copy._request(copy._validate(X, reset=True), None), fill, share)
 
-    def _fit_filler(self, request: Request) -> Filler:
+    def _fit_result(self, request: Request) -> ImputerFit:
         assert request.schema is not None
         checks.check_choice("fill", self.fill, FILLS)
         within(request.schema, self.min_value, self.max_value)  # refuses bad bounds before the work
         return fit_imputer(request, count_or_auto("n_components", self.n_components))
 
-    def _filler(self) -> Filler | StudentFit:  # an imputer pickled by 0.1 has a single fit
-        if hasattr(self, "_fitted_filler"):
+    def _imputations(self) -> ImputerFit | StudentFit:  # an imputer pickled by 0.1 has a single fit
+        if hasattr(self, "_result"):
             schema = within(self.schema_, self.min_value, self.max_value)
-            return self._fitted_filler.replace(schema=schema)
+            return self._result.replace(schema=schema)
         if self.fill != "mean" or self.min_value is not None or self.max_value is not None:
             raise ValueError(
                 "This imputer was fitted before fill and bounds existed. Fit it again."
@@ -167,10 +170,10 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
 
     def _filled(self, table: np.ndarray) -> np.ndarray:
         checks.check_choice("fill", self.fill, FILLS)
-        filler = self._filler()
-        if isinstance(filler, Filler) and self.fill == "typical":
-            return filler.impute(table, True)
-        return np.array(filler.impute(table))
+        result = self._imputations()
+        if isinstance(result, ImputerFit) and self.fill == "typical":
+            return result.impute(table, True)
+        return np.array(result.impute(table))
 
     def _wants_frames(self) -> bool:
         chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it

@@ -5,17 +5,18 @@ from typing import Self, cast
 
 import numpy as np
 
+from vbmix.core.columns.column import Categorical, Overrides
+from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
-from vbmix.core.resuming import Start
-from vbmix.core.schema import Categorical, Overrides, Schema
-from vbmix.core.types import Numbers, RowValues, Seed, Table, Targets
+from vbmix.core.types import Numbers, RowValues, Seed, TableLike, Targets
+from vbmix.core.warm_start import Start
 from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
 from vbmix.estimators.filling import as_array, decoded
 from vbmix.estimators.tables import TableEstimator
-from vbmix.jobs.families import fit_student
+from vbmix.jobs.model_selection import fit_student
 from vbmix.jobs.request import Request
 from vbmix.student import model
-from vbmix.student.outliers import Outliers
+from vbmix.student.predict.outliers import Outliers
 from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
 
@@ -99,7 +100,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
 
     @in_float64
     def partial_fit(
-        self, X: Table, y: Targets | None = None, sample_weight: RowValues | None = None
+        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> Self:
         """Take in a batch that is seen once. The first is fitted in full, so must be typical."""
         if not self.__sklearn_is_fitted__():
@@ -108,13 +109,13 @@ class StudentMixture(TableEstimator, DensityEstimator):
         return self._adopt(self.fit_.partial_fit(X, weights=sample_weight))
 
     @in_float64
-    def outliers(self, X: Table, level: float = 0.01) -> Outliers:
+    def outliers(self, X: TableLike, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag."""
         X = self._validate(X)
         return self.fit_.outliers(X, level)
 
     @in_float64
-    def impute(self, X: Table) -> np.ndarray:
+    def impute(self, X: TableLike) -> np.ndarray:
         """(n, d) `X` with its gaps at their conditional means or likeliest levels."""
         table = self._validate(X)
         return as_array(X, np.array(self.fit_.impute(table)), self.schema_)
@@ -125,7 +126,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
         rows, labels = super().sample(n_samples)
         return decoded(rows, self.schema_), labels
 
-    def _validate(self, X: Table, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: TableLike, *, reset: bool = False) -> np.ndarray:
         if reset and self.categorical is None and self.schema is None:
             X = DensityEstimator._validate(self, X, reset=True)
             self._schema = self._named(Schema.infer(X))

@@ -7,9 +7,10 @@ from typing import cast
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from vbmix.core.raw import is_frame, is_raw
-from vbmix.core.schema import Categorical, Overrides, Schema
-from vbmix.core.types import Table
+from vbmix.core.columns.column import Categorical, Overrides
+from vbmix.core.columns.dataframes import is_frame, is_raw
+from vbmix.core.columns.schema import Schema
+from vbmix.core.types import TableLike
 from vbmix.estimators.base import MixtureEstimator
 
 
@@ -25,7 +26,7 @@ class TableEstimator(MixtureEstimator):
         # An estimator pickled by 0.1 has none, and took only numbers.
         return self.fit_.schema or self._named(Schema.from_levels([0] * self.n_features_in_))
 
-    def _validate(self, X: Table, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: TableLike, *, reset: bool = False) -> np.ndarray:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "OUS":
             X = np.array(X, object)
         if not reset:
@@ -44,7 +45,7 @@ class TableEstimator(MixtureEstimator):
         as_it_is = not (self._schema.levels or is_raw(X)) and len(self._schema) == numbers.shape[1]
         return numbers if as_it_is else self._schema.encode(X)
 
-    def _describe(self, X: Table) -> Schema:
+    def _describe(self, X: TableLike) -> Schema:
         if not isinstance(self.schema, Schema):
             if not isinstance(self.schema, Mapping | None):
                 raise ValueError(

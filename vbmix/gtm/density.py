@@ -7,16 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbmix.core.data import Block
+from vbmix._compat import former_names
+from vbmix.core.data.layout import Block
 from vbmix.core.density import Density, Widths
-from vbmix.core.special import LOG_2PI, log1p, log_gamma_ratio, normalise, t_tail_probability
+from vbmix.core.numerics.special import (
+    LOG_2PI,
+    log1p,
+    log_gamma_ratio,
+    normalise,
+    t_tail_probability,
+)
 from vbmix.gtm.state import GTMState
 
 if TYPE_CHECKING:
     from vbmix.gtm.model import GTM
 
 
-class Rows(NamedTuple):
+class NodePosterior(NamedTuple):
     """A block of rows under a `GTMDensity`."""
 
     values: Array  # (d, rows) standardised, zero in the gaps
@@ -52,7 +59,7 @@ class GTMDensity(Density):
     df: Array | None  # (1, 1) or (K, 1); None for Gaussian noise
     log_normaliser: Array  # (1 or K, d + 1) for each number of observed cells, 1 / K included
 
-    def evaluate(self, block: Block, widths: Widths) -> Rows:
+    def evaluate(self, block: Block, widths: Widths) -> NodePosterior:
         """Compare each row with each node, by matrix products: no array is K × d × rows."""
         values, missing = self.frame.standardise(block)
         # A square that overflows must still leave the row a finite probability.
@@ -77,9 +84,9 @@ class GTMDensity(Density):
         responsibility, log_density = normalise(log_joint)
         log_density += self.frame.log_jacobian(missing) - jnp.log(self.variance) @ observed / 2
         log_density = jnp.where(n_observed > 0, log_density, 0)
-        return Rows(values, observed, n_observed, distance, responsibility, log_density)
+        return NodePosterior(values, observed, n_observed, distance, responsibility, log_density)
 
-    def latent_scale(self, rows: Rows) -> Array:
+    def latent_scale(self, rows: NodePosterior) -> Array:
         """(K, rows) u, the expected factor on a row's precision if a node drew it."""
         if self.df is None:
             return jnp.ones_like(rows.distance)
@@ -140,3 +147,6 @@ def density_of(model: "GTM", state: GTMState) -> GTMDensity:
         log_normaliser += log_gamma_ratio(df / 2, halves)
     variance = jnp.broadcast_to(jnp.exp(parameters.log_variance), centres.shape[1])
     return GTMDensity(state.frame, centres, variance, df, log_normaliser)
+
+
+__getattr__ = former_names(__name__)

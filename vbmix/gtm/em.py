@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from vbmix.core.blocks import sum_blocks, sum_devices
-from vbmix.core.data import Block, Data
-from vbmix.core.special import digamma_gap, log
+from vbmix.core.data.blocks import sum_blocks, sum_devices
+from vbmix.core.data.layout import Block, Data
+from vbmix.core.numerics.special import log, log_minus_digamma
 from vbmix.gtm.density import density_of, is_complete
 from vbmix.gtm.lattice import Lattice
 from vbmix.gtm.state import DF_BOUNDS, GTMParameters, GTMState, Statistics
@@ -28,7 +28,7 @@ def _on_one_device(model: "GTM", state: GTMState, data: Data) -> Statistics:
     density = density_of(model, state)
     if model.learn_df and density.df is not None:
         cells = jnp.arange(data.n_columns + 1, dtype=data.dtype)[None]
-        jensen_gap = digamma_gap((density.df + cells) / 2)  # log E u - E log u
+        jensen_gap = log_minus_digamma((density.df + cells) / 2)  # log E u - E log u
 
     def of_block(block: Block) -> Statistics:
         rows = density.evaluate(block, data.widths)
@@ -119,6 +119,6 @@ def _best_log_df(log_df: Array, sums: Statistics) -> Array:
 
     def refine(_: int, df: Array) -> Array:
         # The left side is nearly proportional to 1 / ν, so each round gains most of a digit.
-        return jnp.clip(df * digamma_gap(df / 2) * inverse_target, *DF_BOUNDS)
+        return jnp.clip(df * log_minus_digamma(df / 2) * inverse_target, *DF_BOUNDS)
 
     return jnp.where(used, jnp.log(lax.fori_loop(0, _DF_STEPS, refine, jnp.exp(log_df))), log_df)

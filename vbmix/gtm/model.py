@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from vbmix.core import checks
-from vbmix.core.data import Data
+from vbmix.core.data.layout import Data
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import is_concrete, static
 from vbmix.core.types import Key
@@ -107,7 +107,7 @@ class GTM(Model[GTMState, Data, Statistics, GTMFit]):
         return state.parameters
 
     def at_coordinates(self, state: GTMState, coordinates: GTMParameters) -> GTMState:
-        # A leap out of bounds could score higher than any EM step could keep up.
+        # An extrapolation out of bounds could score higher than any EM step can keep up.
         return state.replace(parameters=coordinates.bounded(state.min_variance))
 
     def conclude(self, fit: GTMFit, data: Data) -> GTMFit:

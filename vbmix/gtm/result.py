@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.compiling import quick_jit
-from vbmix.core.data import Block
+from vbmix.core.data.layout import Block
 from vbmix.core.density import Widths
 from vbmix.core.pytree import is_concrete
 from vbmix.core.result import Fit
-from vbmix.core.types import HostOrDevice, Table
+from vbmix.core.runtime.jit import quick_jit
+from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.gtm.density import GTMDensity, GTMOutliers, density_of
 from vbmix.gtm.state import GTMState
 
@@ -68,12 +68,12 @@ class GTMFit(Fit["GTM", GTMState]):
         leaves = jax.tree.leaves(self.state.parameters)
         return sum(leaf.size for leaf in leaves) // np.size(self.status)
 
-    def project(self, x: Table, method: str = "mean") -> Array:
+    def project(self, x: TableLike, method: str = "mean") -> Array:
         """(n, L) latent positions: each row's posterior "mean", or its "mode", which is a node."""
         checks.check_choice("method", method, ("mean", "mode"))
         return self._per_row(_mean_position if method == "mean" else _mode_position, x, self.nodes)
 
-    def inverse(self, latent: Table) -> Array:
+    def inverse(self, latent: TableLike) -> Array:
         """(n, d) images of (n, L) latent points, in the units of x."""
         self._check_single()
         latent = np.asarray(latent, float) if is_concrete(latent) else jnp.asarray(latent)
@@ -85,7 +85,7 @@ class GTMFit(Fit["GTM", GTMState]):
             raise ValueError(f"latent must be finite, but point {point} is {latent[point]}.")
         return _inverse(self.model, self.state, latent)
 
-    def outliers(self, x: Table, level: float = 0.01) -> GTMOutliers:
+    def outliers(self, x: TableLike, level: float = 0.01) -> GTMOutliers:
         """Each row's latent scale, tail probability, and whether that is below `level`."""
         checks.check_probability("level", level)
         return self._per_row("outliers", x, level)

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbmix.core.data import Data
-from vbmix.core.frame import Frame, robust_frame
-from vbmix.core.starts import weighted_mean
-from vbmix.core.ties import finest_scale
+from vbmix.core.data.frame import Frame, finest_scale, robust_frame
+from vbmix.core.data.layout import Data
+from vbmix.core.numerics.kmeans import weighted_mean
 from vbmix.gtm.state import GTMParameters, GTMState
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.frame import Frame
+from vbmix.core.data.frame import Frame
 from vbmix.core.pytree import Record
 
 # A learned df stays within these; the likelihood of light tails rises for ever with df.

@@ -14,11 +14,12 @@ import jax
 import numpy as np
 
 import vbmix
-from vbmix.core.atomic import atomic_write
+from vbmix import _compat
+from vbmix.core.columns.column import Column
+from vbmix.core.columns.schema import Schema
 from vbmix.core.pytree import FORMAT_VERSION, RECORD_TYPES, Record
-from vbmix.core.schema import Column, Schema
-from vbmix.io.npz import Entries, TooLargeError, allowance
-from vbmix.io.shapes import check_shapes
+from vbmix.core.runtime.files import atomic_write
+from vbmix.io.archive_checks import Entries, TooLargeError, allowance, check_shapes
 
 Node: TypeAlias = dict[str, Any] | str | float | None  # JSON, which a file may fill with anything
 
@@ -46,6 +47,7 @@ def save(path: str | os.PathLike[str], fit: Record) -> None:
 def to_bytes(fit: Record) -> bytes:
     """The contents of the file that `save` writes."""
     _check_own(fit, "This")
+    _check_own(getattr(fit, "model", None), "fit.model")
     if type(fit).__name__ not in _SAVABLE or not isinstance(fit, Record):
         advice = " For an estimator, save its fit_." if hasattr(fit, "get_params") else ""
         raise TypeError(
@@ -189,11 +191,13 @@ def _decode(node: Node, array: Callable[[str], object], version: int) -> Any:
         return Schema(tuple(Column(**column) for column in node["schema"]))
     if "tuple" in node:
         return tuple(_decode(item, array, version) for item in node["tuple"])
-    kind = RECORD_TYPES[node["record"]]
+    name = str(node["record"])
+    kind = RECORD_TYPES[_compat.RENAMED_RECORDS.get(name, name)]
+    fields = _compat.current_fields(kind, node["fields"])
     # As when JAX rebuilds a record, its checks are skipped: a batch of models would fail them.
     record = object.__new__(kind)
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         newer = field.metadata.get("added", 1) > version
-        value = field.default if newer else _decode(node["fields"][field.name], array, version)
+        value = field.default if newer else _decode(fields[field.name], array, version)
         vars(record)[field.name] = value
     return record

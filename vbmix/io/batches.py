@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
-from vbmix.io.arrays import npy_batches, parquet_batches
-from vbmix.io.cells import Cells
 from vbmix.io.dialect import Dialect
-from vbmix.io.footers import without_footer
-from vbmix.io.sources import Source
-from vbmix.io.text import text_batches
-from vbmix.io.workbooks import workbook_batches
+from vbmix.io.formats.arrays import npy_batches, parquet_batches
+from vbmix.io.formats.batch import Batch
+from vbmix.io.formats.csv import text_batches
+from vbmix.io.formats.open import OpenFile
+from vbmix.io.formats.workbook import workbook_batches
+from vbmix.io.structure.footer import without_footer
 
 
 class TooWideError(ValueError):
@@ -20,12 +20,12 @@ class TooWideError(ValueError):
 
 
 def read_batches(
-    source: Source,
+    source: OpenFile,
     dialect: Dialect,
     notes: list[str],
     max_columns: int | None = None,
     ignore: Sequence[str] = (),
-) -> Iterator[Cells]:
+) -> Iterator[Batch]:
     """At least one batch. What was guessed or passed over is added to `notes`."""
 
     def check_width(n_numeric: int) -> None:

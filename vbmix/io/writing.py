@@ -7,8 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from vbmix.core.schema import Column, Schema, spell
-from vbmix.io.categories import level_cells
+from vbmix.core.columns.column import Column, canonical_name
+from vbmix.core.columns.schema import Schema
+from vbmix.io.columns.convert import level_cells
 from vbmix.io.tables import Table
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -50,7 +51,7 @@ def with_gaps_filled(
                 continue
             # A level that the model never saw counts as missing, but is not the user's gap.
             gaps &= level_cells(original, column.levels).is_null()
-            levels = [v if isinstance(v, str) else spell(v) for v in column.levels]
+            levels = [v if isinstance(v, str) else canonical_name(v) for v in column.levels]
             guesses = pl.Series(name, levels).gather(np.nan_to_num(values).astype(int))
         if replaced is not None:
             gaps |= pl.Series(replaced[:, position])
@@ -83,9 +84,11 @@ def _as_cells(column: pl.Series) -> pl.Series:
     if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Date, pl.Datetime, pl.Time):
         return column
     if column.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Null):
-        spell = (lambda cell: json.dumps(cell, default=str)) if column.dtype.is_nested() else str
+        canonical_name = (
+            (lambda cell: json.dumps(cell, default=str)) if column.dtype.is_nested() else str
+        )
         column = pl.Series(
-            [None if c is None else spell(c) for c in column.to_list()], dtype=pl.String
+            [None if c is None else canonical_name(c) for c in column.to_list()], dtype=pl.String
         )
     return _defuse(column.cast(pl.String)).replace("", None)
 

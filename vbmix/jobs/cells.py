@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from vbmix.core.fitting import as_fit, resolve_settings
-from vbmix.core.levels import split
-from vbmix.core.loop import Run
-from vbmix.core.skew import Tails
+from vbmix.core.columns.codes import split
+from vbmix.core.fit import as_fit, resolve_settings
+from vbmix.core.run import Run
 from vbmix.jobs.request import Request, is_usable
-from vbmix.student import cellwise
+from vbmix.jobs.skew import SkewBounds
+from vbmix.student.cellwise import fit
 from vbmix.student.result import StudentFit
 
 # The tails and the background cope with fewer rows than this, and skew alone gives fewer cells.
@@ -20,25 +20,25 @@ def are_many(flag: np.ndarray, weights: np.ndarray) -> bool:
     return bool(rows >= _LEAST_ROWS and cells >= _LEAST_CELLS)
 
 
-def minding_cells(
+def refit_cellwise(
     request: Request,
     plain: StudentFit,
     labels: np.ndarray | None = None,
     *,
-    tails: Tails | None = None,
+    skew_bounds: SkewBounds | None = None,
 ) -> StudentFit:
     """`plain`; or, if many rows have a suspect cell and flagging them pays, the fit that does.
 
-    Cells that `tails` excuse are no reason to try.
+    Cells that `skew_bounds` excuse are no reason to try.
     """
     if request.is_streamed or len(plain.frame.spread) < 2:
         return plain
     if not is_usable(plain):
         return plain
     sample = request.sample()
-    flag = split(np.asarray(plain.suspects(sample.x, cellwise.FIRST_RATE)), plain.levels)[0]
-    if tails is not None:
-        flag = flag & ~tails.excuse(split(sample.x, plain.levels)[0])
+    flag = split(np.asarray(plain.suspects(sample.x, fit.FIRST_RATE)), plain.levels)[0]
+    if skew_bounds is not None:
+        flag = flag & ~skew_bounds.excuse(split(sample.x, plain.levels)[0])
     if not are_many(flag, sample.row_weights):
         return plain
 
@@ -46,7 +46,7 @@ def minding_cells(
     model, key = plain.model, request.key
     budget, tol = resolve_settings(model, key, request.n_init, request.max_iter, request.tol, True)
     run = Run(plain.state, plain.objective, plain.trace, plain.n_iter, plain.status)
-    run = cellwise.fit_cells(model, key, request.prepared(labels).unnamed(), run, tol, budget)
+    run = fit.fit_cellwise(model, key, request.prepared(labels).unnamed(), run, tol, budget)
     assert run.state.cell_rate is not None
     if not run.state.cell_rate > 0:
         return plain

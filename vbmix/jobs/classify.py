@@ -1,37 +1,136 @@
-"""Classification: a committee of mixtures, each with as much of a vote as it earns.
+"""Classification: stacking of several mixtures, weighted by their out-of-fold likelihoods.
 
 No one mixture suits every table. One component to a class is best when rows are few, several when
-a class is curved; skewed columns are best seen as normal scores, and piles of one value as bins.
+a class is curved; skewed columns are best seen as normal scores, and point masses as bins.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from scipy.special import log_softmax
 
-from vbmix.core import progress
-from vbmix.core.levels import split
-from vbmix.core.status import Status
-from vbmix.core.views import Bins, NormalScores, View
-from vbmix.jobs.cells import minding_cells
+from vbmix.core.columns.codes import split
+from vbmix.core.pytree import UNSET, Record, array_module, is_concrete
+from vbmix.core.result import Description
+from vbmix.core.run import Status
+from vbmix.core.runtime import progress
+from vbmix.core.types import HostOrDevice, TableLike
+from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.request import Request, is_usable
-from vbmix.student.committee import ClassifierFit, Member, evidence
+from vbmix.jobs.transforms import Bins, FeatureTransform, NormalScores
 from vbmix.student.model import StudentMixture
+from vbmix.student.predict.predictive import shrink_to_uniform
 from vbmix.student.prior import Prior
-from vbmix.student.result import StudentFit
+from vbmix.student.result import StudentFit, cluster_proba
 
+# No member can rule a class out alone: a mixture is often far surer than it is right.
+_LEAST_LIKELIHOOD = 1e-3
 _FOLDS, _BINS = 3, 8
 _BRIEF = {"n_init": 1, "max_iter": 15, "tol": 1e-4}
 _MOST_PER_CLASS, _MOST_COMPONENTS = 6, 120
 # Rows that are held out keep a trace of weight, so that all folds share one layout and one compile.
 _HELD_OUT = 1e-9
-_VOTE_PENALTY = 2.0
+_WEIGHT_PENALTY = 2.0
 
 
-class _Recipe(NamedTuple):
-    view: View
+class BaseLearner(Record):
+    """A fit to the labels, and the transform of the table that it was made on."""
+
+    transform: FeatureTransform
+    fit: StudentFit
+
+
+class ClassifierFit(StudentFit):
+    """What the classify job returns: a base fit, which imputes and flags outliers, and more.
+
+    Attributes:
+        class_shares: (classes,) the prior probabilities of the classes.
+        members: further mixtures that are stacked with this one.
+        stacking_weights: (1 + members,) the power of each one's likelihood, the base fit's first.
+        offsets: (classes,) added to the log probabilities, to calibrate them.
+    """
+
+    class_shares: HostOrDevice = UNSET
+    members: tuple[BaseLearner, ...] = ()
+    stacking_weights: HostOrDevice | None = None
+    offsets: HostOrDevice | None = None
+
+    @staticmethod
+    def of(base_fit: StudentFit) -> "ClassifierFit":
+        """`base_fit` alone, predicting as it does."""
+        return ClassifierFit(**vars(base_fit), class_shares=_fitted_shares(base_fit))
+
+    @property
+    def base_fit(self) -> StudentFit:
+        """This mixture, without the others."""
+        own = ("class_shares", "members", "stacking_weights", "offsets")
+        return StudentFit(**{name: v for name, v in vars(self).items() if name not in own})
+
+    def predict_proba(self, x: TableLike) -> Array:
+        """(n, classes) probability of each class."""
+        x = self._table(x)
+        xp = array_module(is_concrete((self, x)))
+        clean = self.without_suspects(x)
+        odds, background = _likelihoods(self, clean)
+        if self.members:
+            log_likelihoods = [_floored(odds)]
+            for member in self.members:
+                seen = member.transform.table(
+                    x if member.transform.is_bounded else clean, self.levels
+                )
+                log_likelihoods.append(log_class_likelihoods(member.fit, seen))
+            score = xp.tensordot(xp.asarray(self.stacking_weights), xp.stack(log_likelihoods), 1)
+            score = score + xp.asarray(self.offsets)[None]
+            # Offsets calibrate evidence, so a row that has none keeps the shares.
+            informed = ~xp.isnan(x).all(axis=1, keepdims=True)
+            odds = xp.exp(informed * (score - score.max(axis=1, keepdims=True)))
+        shares = xp.asarray(self.class_shares)
+        odds = xp.maximum(odds, 1e-30) * shares[None]
+        return jax.device_put(
+            shrink_to_uniform(odds / odds.sum(axis=1, keepdims=True), background, shares > 0)
+        )
+
+    def predict(self, x: TableLike) -> Array:
+        """(n,) number of the most probable class."""
+        return self.predict_proba(x).argmax(axis=1)
+
+    def describe(self, x: TableLike, level: float = 0.01) -> Description:
+        """The stacked probabilities, with the base fit's imputations and flags."""
+        x = self._table(x)
+        return super().describe(x, level)._replace(proba=self.predict_proba(x))
+
+    def partial_fit(self, x: TableLike, **options: Any) -> StudentFit:  # type: ignore[override]
+        """The base fit alone, having taken in new rows. The stack was weighted for the old ones."""
+        return self.base_fit.partial_fit(x, **options)
+
+
+def log_class_likelihoods(fit: StudentFit, x: TableLike) -> HostOrDevice:
+    """(n, classes) the log of each class's share of the likelihood, kept above a floor."""
+    return _floored(_likelihoods(fit, x)[0])
+
+
+def _floored(likelihoods: HostOrDevice) -> HostOrDevice:
+    xp = array_module(is_concrete(likelihoods))
+    return xp.log(likelihoods / likelihoods.sum(axis=1, keepdims=True) + _LEAST_LIKELIHOOD)
+
+
+def _likelihoods(fit: StudentFit, x: TableLike) -> tuple[HostOrDevice, HostOrDevice]:
+    """(n, classes) in proportion to each class's density, and (n,) the background's share."""
+    (proba, background), shares = fit._per_row(cluster_proba, x), _fitted_shares(fit)
+    xp = array_module(is_concrete((proba, shares)))
+    return xp.asarray(proba) / xp.where(shares > 0, shares, 1)[None], xp.asarray(background)
+
+
+def _fitted_shares(fit: StudentFit) -> HostOrDevice:
+    weights = np.asarray(fit.weights) if is_concrete(fit) else fit.weights
+    return weights.reshape(fit.model.n_classes, -1).sum(axis=1)
+
+
+class _Specification(NamedTuple):
+    transform: FeatureTransform
     model: StudentMixture
 
 
@@ -50,32 +149,37 @@ def classify(
     model = StudentMixture(
         len(classes) * count, components_per_class=count, covariance=request.covariance
     )
-    lead = minding_cells(request, request.fit(model, labels), labels).replace(
+    base_fit = refit_cellwise(request, request.fit(model, labels), labels).replace(
         classes=tuple(classes)
     )
-    result = ClassifierFit.of(lead)
+    result = ClassifierFit.of(base_fit)
     closed = labels.max() + 1 == len(classes) > 1
-    if components_per_class or not closed or not is_usable(lead):
+    if components_per_class or not closed or not is_usable(base_fit):
         return result
 
     weights = request.row_weights
-    request = request.but(weights=weights, **_BRIEF)
+    request = request.replace(weights=weights, **_BRIEF)
     folds = _folds(request.x, labels, weights)
-    sound = request.but(source=lead.without_suspects(request.x))
-    members, opinions = [], [_held_out(sound, _Recipe(View(), model), labels, folds)]
-    for number, recipe in enumerate(_recipes(request, model, lead)):
-        progress.say(f"Member {number + 1} of the vote")
-        own = (request if recipe.view.is_bounded else sound).but(
+    clean = request.replace(source=base_fit.without_suspects(request.x))
+    members, log_likelihoods = (
+        [],
+        [_out_of_fold(clean, _Specification(FeatureTransform(), model), labels, folds)],
+    )
+    for number, specification in enumerate(_specifications(request, model, base_fit)):
+        progress.say(f"Member {number + 1} of the stack")
+        own = (request if specification.transform.is_bounded else clean).replace(
             key=jax.random.fold_in(request.key, number)
         )
-        member = _fit_member(own, recipe, labels)
+        member = _fit_learner(own, specification, labels)
         if Status(int(member.fit.status)).is_usable:
             members.append(member)
-            opinions.append(_held_out(own, recipe, labels, folds))
-    votes, offsets = _count_votes(
-        np.array(opinions), labels, weights, np.asarray(result.class_shares)
+            log_likelihoods.append(_out_of_fold(own, specification, labels, folds))
+    stacking_weights, offsets = _stacking_weights(
+        np.array(log_likelihoods), labels, weights, np.asarray(result.class_shares)
     )
-    return result.replace(members=tuple(members), votes=votes, offsets=offsets)
+    return result.replace(
+        members=tuple(members), stacking_weights=stacking_weights, offsets=offsets
+    )
 
 
 def with_shares(
@@ -87,9 +191,11 @@ def with_shares(
     return fit.replace(class_shares=shares / shares.sum())
 
 
-def _recipes(request: Request, model: StudentMixture, lead: StudentFit) -> list[_Recipe]:
+def _specifications(
+    request: Request, model: StudentMixture, base_fit: StudentFit
+) -> list[_Specification]:
     """Each has room for several components to a class. Those not needed empty themselves."""
-    n_classes, numbers = model.n_classes, split(request.x, lead.levels)[0]
+    n_classes, numbers = model.n_classes, split(request.x, base_fit.levels)[0]
     room = np.clip(round(np.sqrt(request.row_weights.sum() / n_classes) / 3), 2, _MOST_PER_CLASS)
     room = int(min(room, max(_MOST_COMPONENTS // n_classes, 1)))
     order = model.structure.order(numbers.shape[1])
@@ -100,19 +206,24 @@ def _recipes(request: Request, model: StudentMixture, lead: StudentFit) -> list[
 
     loose, pooled = detailed(order + 2), detailed(4 * order + 2)
     if not numbers.size:
-        return [_Recipe(View(), loose)] * 3  # they differ in their starts
+        return [_Specification(FeatureTransform(), loose)] * 3  # they differ in their starts
     return [
-        _Recipe(View(), loose),
-        _Recipe(NormalScores.of(numbers, request.row_weights), pooled),
-        _Recipe(Bins.of(numbers, request.row_weights, _BINS), pooled),
+        _Specification(FeatureTransform(), loose),
+        _Specification(NormalScores.of(numbers, request.row_weights), pooled),
+        _Specification(Bins.of(numbers, request.row_weights, _BINS), pooled),
     ]
 
 
-def _fit_member(request: Request, recipe: _Recipe, labels: np.ndarray) -> Member:
+def _fit_learner(
+    request: Request, specification: _Specification, labels: np.ndarray
+) -> BaseLearner:
     levels = request.schema.levels if request.schema else ()
-    x, schema = recipe.view.table(request.x, levels), recipe.view.schema(request.schema, request.x)
-    fit = request.but(source=x, schema=schema).fit(recipe.model, labels)
-    return Member(recipe.view, fit.replace(columns=None, schema=None))
+    x, schema = (
+        specification.transform.table(request.x, levels),
+        specification.transform.schema(request.schema, request.x),
+    )
+    fit = request.replace(source=x, schema=schema).fit(specification.model, labels)
+    return BaseLearner(specification.transform, fit.replace(columns=None, schema=None))
 
 
 def _folds(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -123,43 +234,45 @@ def _folds(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray
     return folds
 
 
-def _held_out(
-    request: Request, recipe: _Recipe, labels: np.ndarray, folds: np.ndarray
+def _out_of_fold(
+    request: Request, specification: _Specification, labels: np.ndarray, folds: np.ndarray
 ) -> np.ndarray:
     """(n, classes) the evidence on each labelled row, from a fit that has not seen it."""
     levels = request.schema.levels if request.schema else ()
-    opinion = np.zeros((len(labels), recipe.model.n_classes))
+    log_likelihood = np.zeros((len(labels), specification.model.n_classes))
     for fold in range(_FOLDS):
         weights = request.weights * np.where(folds == fold, _HELD_OUT, 1)
-        member = _fit_member(request.but(weights=weights), recipe, labels)
-        found = evidence(member.fit, member.view.table(request.x, levels))
-        opinion[folds == fold] = np.nan_to_num(np.asarray(found)[folds == fold])
-    return opinion
+        member = _fit_learner(request.replace(weights=weights), specification, labels)
+        found = log_class_likelihoods(member.fit, member.transform.table(request.x, levels))
+        log_likelihood[folds == fold] = np.nan_to_num(np.asarray(found)[folds == fold])
+    return log_likelihood
 
 
-def _count_votes(
-    opinions: np.ndarray, labels: np.ndarray, weights: np.ndarray, shares: np.ndarray
+def _stacking_weights(
+    log_likelihoods: np.ndarray, labels: np.ndarray, weights: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The votes and class offsets that best predict held-out labels: a penalised logistic fit.
+    """The weights and class offsets that best predict held-out labels: a penalised logistic fit.
 
-    Votes are pulled toward equality, or toward the lead as far as rows are unlabelled, since the
-    further components of the others have then little to hold them to a class.
+    Weights are shrunk toward equality, or toward the base fit as far as rows are unlabelled, since
+    the further components of the others have then little to hold them to a class.
     """
     from scipy.optimize import minimize  # slow to import
 
-    n_members, known = len(opinions), labels >= 0
+    n_members, known = len(log_likelihoods), labels >= 0
     usual = np.full(n_members, weights[known].sum() / weights.sum() / n_members)
     usual[0] += 1 - usual.sum()
     centre = np.r_[usual, np.zeros(len(shares))]
-    stiffness = np.r_[np.full(n_members, 2 * _VOTE_PENALTY), np.ones(len(shares))]
-    opinions, truth = opinions[:, known], np.eye(len(shares))[labels[known]]
+    stiffness = np.r_[np.full(n_members, 2 * _WEIGHT_PENALTY), np.ones(len(shares))]
+    log_likelihoods, truth = log_likelihoods[:, known], np.eye(len(shares))[labels[known]]
     weights, log_shares = weights[known, None], np.log(np.maximum(shares, 1e-12))
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        votes, offsets = point[:n_members], point[n_members:]
-        log_p = log_softmax(np.tensordot(votes, opinions, 1) + offsets + log_shares, axis=1)
+        stacking_weights, offsets = point[:n_members], point[n_members:]
+        log_p = log_softmax(
+            np.tensordot(stacking_weights, log_likelihoods, 1) + offsets + log_shares, axis=1
+        )
         slope, pull = weights * (np.exp(log_p) - truth), stiffness * (point - centre)
-        gradient = np.r_[np.tensordot(opinions, slope, 2), slope.sum(axis=0)]
+        gradient = np.r_[np.tensordot(log_likelihoods, slope, 2), slope.sum(axis=0)]
         return pull @ (point - centre) / 2 - np.sum(weights * truth * log_p), gradient + pull
 
     bounds = [(0, None)] * n_members + [(None, None)] * len(shares)

@@ -1,8 +1,8 @@
 """Outlier detection: one detailed fit to say what is ordinary, and coarse ones to rank the rows.
 
-A detailed fit gives a clump of outliers a component, and then finds it typical. So the ranking
-comes from short fits of a few components to the core of the table, which no clump can join. Draws
-from the detailed fit turn their verdict into a probability.
+A detailed fit gives a micro-cluster of outliers a component, and then finds it typical. So the
+ranking comes from short fits of a few components to the core of the table, which no micro-cluster
+can join. Draws from the detailed fit turn their score into a probability.
 """
 
 import functools
@@ -12,22 +12,23 @@ import jax
 import numpy as np
 from scipy.special import betainc
 
-from vbmix.core import progress
-from vbmix.core.chunks import iterate_chunks
-from vbmix.core.fitting import as_fit
-from vbmix.core.levels import join, split
-from vbmix.core.search import Budget, run_from
-from vbmix.jobs.cells import minding_cells
-from vbmix.jobs.families import fit_student
+from vbmix.core.columns.codes import join, split
+from vbmix.core.fit import as_fit
+from vbmix.core.large.chunks import iterate_chunks
+from vbmix.core.loop import iterate
+from vbmix.core.run import Budget
+from vbmix.core.runtime import progress
+from vbmix.jobs.cells import refit_cellwise
+from vbmix.jobs.model_selection import fit_student
 from vbmix.jobs.request import Request, is_usable
+from vbmix.jobs.separation import Ellipsoids
 from vbmix.student.model import StudentMixture
-from vbmix.student.outliers import Outliers
+from vbmix.student.predict.density_level import log_p_value
+from vbmix.student.predict.outliers import Outliers
 from vbmix.student.result import StudentFit
-from vbmix.student.separation import Shapes
-from vbmix.student.starts import starter
-from vbmix.student.surprise import log_tail
+from vbmix.student.search.init import starter
 
-# A cluster too rare for this sample is as good as a clump of outliers.
+# A cluster too rare for this sample is as good as a micro-cluster of outliers.
 _PILOT_ROWS, _TOL = 1024, 1e-4
 _MOST_DETAIL = 10
 _COUNTS = (1, 2, 2, 4, 4, 8, 8)
@@ -50,24 +51,24 @@ class Ranking(NamedTuple):
 def fit_detector(request: Request, n_components: int | None = None) -> StudentFit:
     """The detailed fit: one density, pruned from ten components unless their number is given."""
     tol = _TOL if request.tol is None else request.tol
-    request = request.but(pilot_rows=_PILOT_ROWS, tol=tol)
+    request = request.replace(pilot_rows=_PILOT_ROWS, tol=tol)
     model = StudentMixture(n_components or 1, covariance=request.covariance)
     plain = fit_student(request, model, infer_count=n_components is None, limits=(_MOST_DETAIL,))
-    return minding_cells(request, plain)
+    return refit_cellwise(request, plain)
 
 
 def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     """The coarse fits to the table that `detailed` describes; None if none of them succeeds."""
     progress.say("Fitting the ranking")
-    sample = request.but(pilot_rows=2 * _PILOT_ROWS).sample()
+    sample = request.replace(pilot_rows=2 * _PILOT_ROWS).sample()
     weights = sample.row_weights * np.where(_in_core(sample, detailed), 1, _LEFT_OUT)
-    data = sample.but(weights=weights).prepared().unnamed()
+    data = sample.replace(weights=weights).prepared().unnamed()
     model = StudentMixture(max(_COUNTS), covariance=request.covariance, background=False)
     most = max(1, weights.sum() // _ROWS_FOR_A_COMPONENT)
     # The members differ in how many components are in use, and so share their programs.
     start = starter(model, request.key, data if data.pilot is None else data.pilot)
     states = (start(np.int32(i), np.int32(min(k, most))) for i, k in enumerate(_COUNTS))
-    runs = (run_from(model, state, data, 0.0, Budget(1, _PASSES, True)) for state in states)
+    runs = (iterate(model, state, data, 0.0, Budget(1, _PASSES, True)) for state in states)
     fits = (as_fit(model, run, None, None) for run in runs)
     members = tuple(fit for fit in fits if is_usable(fit))
     if not members:
@@ -98,26 +99,30 @@ def score_rows(
 
 def _own_score(rows: Outliers, level: float) -> np.ndarray:
     """The log of the tail probability, or of `level` times the odds against the background."""
-    stray = np.asarray(rows.background_probability)
-    odds = np.maximum(1 - stray, 1e-16) / np.maximum(stray, 1e-16)
+    background = np.asarray(rows.background_probability)
+    odds = np.maximum(1 - background, 1e-16) / np.maximum(background, 1e-16)
     return np.log(np.maximum(np.minimum(rows.tail_probability, level * odds), np.finfo(float).tiny))
 
 
 def _in_core(sample: Request, detailed: StudentFit) -> np.ndarray:
-    """(n,) all but the rows that lie furthest out, column by column. A clump cannot hide there."""
+    """(n,) all but the rows that lie furthest out, column by column. No micro-cluster is left."""
     numbers, weights = split(sample.x, detailed.levels)[0], sample.row_weights
-    frame, blur = jax.tree.map(np.asarray, (detailed.frame, detailed.state.prior.blur))
+    frame, variance_floor = jax.tree.map(
+        np.asarray, (detailed.frame, detailed.state.prior.variance_floor)
+    )
     seen, n_seen = ~np.isnan(numbers), np.sum(~np.isnan(numbers), axis=1)
     values = np.clip(
         np.nan_to_num((numbers - frame.origin - frame.centre) / frame.spread), -1e6, 1e6
     )
     # One t with independent columns, by a few steps of EM.
-    centre, variance = np.zeros_like(blur), 1 + blur
+    centre, variance = np.zeros_like(variance_floor), 1 + variance_floor
     for _ in range(_CORE_STEPS):
         distance = np.sum(seen * (values - centre) ** 2 / variance, axis=1)
         trust = seen * (weights * (_CORE_DF + n_seen) / (_CORE_DF + distance))[:, None]
         centre = np.sum(trust * values, axis=0) / trust.sum(axis=0)
-        variance = np.sum(trust * (values - centre) ** 2, axis=0) / trust.sum(axis=0) + blur
+        variance = (
+            np.sum(trust * (values - centre) ** 2, axis=0) / trust.sum(axis=0) + variance_floor
+        )
     tail = betainc(_CORE_DF / 2, np.maximum(n_seen, 1) / 2, _CORE_DF / (_CORE_DF + distance))
     # The nudge keeps rounding from deciding which side of the cut a row falls.
     cut = np.quantile(tail, _TRIMMED_SHARE, weights=weights, method="inverted_cdf")
@@ -126,7 +131,7 @@ def _in_core(sample: Request, detailed: StudentFit) -> np.ndarray:
 
 def _ordinary_rows(rng: np.random.Generator, fit: StudentFit) -> np.ndarray:
     """Draws from the clusters, without the background. `fit.sample` takes seconds to compile."""
-    weights, df, (means, scales) = np.asarray(fit.weights), np.asarray(fit.df), Shapes.of(fit)
+    weights, df, (means, scales) = np.asarray(fit.weights), np.asarray(fit.df), Ellipsoids.of(fit)
     frame, parts = jax.tree.map(np.asarray, fit.frame), []
     for k, count in enumerate(rng.multinomial(_DRAWS, weights / weights.sum())):
         root, freedom = np.linalg.cholesky(scales[k]), min(df[k], 1e7)
@@ -140,7 +145,7 @@ def _ordinary_rows(rng: np.random.Generator, fit: StudentFit) -> np.ndarray:
 
 
 def _least(members: tuple[StudentFit, ...], x: np.ndarray) -> np.ndarray:
-    return np.min([log_tail(member, x) for member in members], axis=0)
+    return np.min([log_p_value(member, x) for member in members], axis=0)
 
 
 @functools.lru_cache(maxsize=4)

@@ -1,24 +1,25 @@
 """What every job is given."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol, Self, cast
 
 import jax
 import numpy as np
 
-from vbmix.core import progress
-from vbmix.core.chunks import iterate_chunks
-from vbmix.core.data import Data, prepare
-from vbmix.core.fitting import fit
+from vbmix.core.columns.schema import Schema, unused
+from vbmix.core.data.layout import Data, prepare
+from vbmix.core.data.planning import PILOT_ROWS, needs_pilot, pilot_positions
+from vbmix.core.fit import fit
+from vbmix.core.large.chunks import iterate_chunks
 from vbmix.core.model import Model
-from vbmix.core.planning import PILOT_ROWS, needs_pilot, pilot_positions
-from vbmix.core.result import Fit
-from vbmix.core.resuming import Start
-from vbmix.core.schema import Schema, unused
-from vbmix.core.status import Status
-from vbmix.core.types import Counted, DataT, FitT, HostOrDevice, Key, RowValues, StateT, StatisticsT
+from vbmix.core.result import Fit, FitT
+from vbmix.core.run import Status
+from vbmix.core.runtime import progress
+from vbmix.core.types import Counted, DataT, HostOrDevice, Key, RowValues, StateT, StatisticsT
+from vbmix.core.warm_start import Start
 
 _ROWS_OF_A_RARE_COLUMN = 50
 
@@ -121,7 +122,7 @@ class Request:
         if weights is not None:
             # Rows of fractional weight stand for those that were passed over too.
             weights = weights * max(min(self.total_weight, len(chosen)) / weights.sum(), 1)
-        return self.but(source=x, weights=weights, solve=fit)
+        return self.replace(source=x, weights=weights, solve=fit)
 
     def _rows_at(self, positions: np.ndarray) -> np.ndarray:
         start, parts = 0, []
@@ -142,16 +143,16 @@ class Request:
         """Rows in memory, sorted, with copies joined into weights. Order and copies then agree."""
         kept = self.row_weights > 0
         rows, place = distinct_rows(self.x[kept])
-        return self.but(source=rows, weights=np.bincount(place, self.row_weights[kept]))
+        return self.replace(source=rows, weights=np.bincount(place, self.row_weights[kept]))
 
     def in_memory_if_short(self) -> Self:
         """A stream that is no longer than its own sample is fitted as any other table."""
         short = self.is_streamed and not needs_pilot(self.n_rows, self.pilot_rows)
         return self.sample() if short else self
 
-    def but(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """This request with some settings changed."""
-        return replace(self, **changes)
+        return dataclasses.replace(self, **changes)
 
     def fit(
         self,

@@ -7,19 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc
 
-from vbmix.core.data import Block
-from vbmix.core.density import Density, Widths
-from vbmix.core.special import normalise
+from vbmix.core.density import Density
+from vbmix.core.types import Missing, PerComponent, Values
 from vbmix.laplace.state import LaplaceParameters
 
 
-def posterior(parameters: LaplaceParameters, values: Array, missing: Array) -> tuple[Array, Array]:
-    """(K, rows) responsibilities and (rows,) log densities of standardised (d, rows) cells."""
+def log_joint(parameters: LaplaceParameters, values: Values, missing: Missing) -> PerComponent:
+    """The log of each component's weight times its density of the observed cells."""
     observed = (~missing).astype(values.dtype)
-    log_normaliser = (parameters.log_scales + math.log(2)) @ observed
-    return normalise(
-        parameters.log_weights[:, None] - log_normaliser - _distance(parameters, values, observed)
-    )
+    log_peak = parameters.log_weights[:, None] - (parameters.log_scales + math.log(2)) @ observed
+    return log_peak - _distance(parameters, values, observed)
 
 
 def _distance(parameters: LaplaceParameters, values: Array, observed: Array) -> Array:
@@ -35,29 +32,17 @@ class LaplaceDensity(Density):
 
     parameters: LaplaceParameters
 
-    def evaluate(self, block: Block) -> tuple[Array, Array]:
-        """(K, rows) responsibilities and (rows,) log densities in the units of x."""
-        values, missing = self.frame.standardise(block)
-        responsibility, log_density = posterior(self.parameters, values, missing)
-        log_density += self.frame.log_jacobian(missing)
-        return responsibility, jnp.where(missing.all(axis=0), 0, log_density)
+    def components(self) -> tuple[Array, Array]:
+        return jnp.exp(self.parameters.log_weights), self.parameters.locations
 
-    def proba(self, block: Block, widths: Widths) -> Array:
-        return self.evaluate(block)[0]
+    def log_joint(self, values: Values, missing: Missing) -> PerComponent:
+        return log_joint(self.parameters, values, missing)
 
-    def log_prob(self, block: Block, widths: Widths) -> Array:
-        return self.evaluate(block)[1]
-
-    def impute(self, block: Block, widths: Widths) -> Array:
-        return self.parameters.locations.T @ self.proba(block, widths)
-
-    def is_outlier(self, block: Block, widths: Widths, level: Array) -> Array:
+    def tail_probability(self, values: Values, missing: Missing) -> PerComponent:
         # A member's distance is a sum of unit exponentials, one for each observed cell.
-        values, missing = self.frame.standardise(block)
         observed = (~missing).astype(values.dtype)
         cells = jnp.maximum(observed.sum(axis=0, keepdims=True), 1)
-        further = gammaincc(cells, _distance(self.parameters, values, observed))
-        return jnp.sum(self.proba(block, widths) * further, axis=0) < level
+        return gammaincc(cells, _distance(self.parameters, values, observed))
 
     def draw(self, key: Array, n: int) -> tuple[Array, Array]:
         component_key, noise_key = jax.random.split(key)

@@ -9,14 +9,16 @@ import optax
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from vbmix.core.blocks import sum_blocks
-from vbmix.core.data import Data
+from vbmix.core.data.blocks import sum_blocks
+from vbmix.core.data.layout import Data
+from vbmix.core.numerics.special import normalise
 from vbmix.core.types import Key
-from vbmix.laplace.density import LaplaceDensity, posterior
+from vbmix.laplace.density import LaplaceDensity, log_joint
 from vbmix.laplace.state import LaplaceDescent, LaplaceParameters, LaplaceState
 
 if TYPE_CHECKING:
     from vbmix.laplace.model import LaplaceMixture
+
 
 # At a constant step, minibatch noise would keep the likelihood from ever settling.
 _SLOWDOWN = 0.7
@@ -42,7 +44,7 @@ def epoch(model: "LaplaceMixture", state: LaplaceState, data: Data) -> tuple[Lap
     if descent is None:
         raise ValueError("This state was started for method='em'; make one with this model's init.")
     density = LaplaceDensity(state.frame, state.parameters)
-    objective = sum_blocks(lambda block: density.evaluate(block)[1] @ block.weights, data)
+    objective = sum_blocks(lambda block: density.posterior(block)[1] @ block.weights, data)
     step_factor = descent.step_factor * jnp.where(objective < descent.last_objective, _SLOWDOWN, 1)
 
     table = data.as_one_block()
@@ -59,7 +61,7 @@ def epoch(model: "LaplaceMixture", state: LaplaceState, data: Data) -> tuple[Lap
         weights = batch_weights[number] * (n_batches.astype(data.dtype) / data.total_weight)
 
         def loss(candidate: LaplaceParameters) -> Array:
-            return -posterior(candidate, *cells)[1] @ weights
+            return -normalise(log_joint(candidate, *cells))[1] @ weights
 
         value, gradient = jax.value_and_grad(loss)(parameters)
         memory = jax.tree.unflatten(structure, leaves)

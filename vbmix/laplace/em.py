@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vbmix.core.blocks import map_blocks
-from vbmix.core.data import Data
+from vbmix.core.data.blocks import map_blocks
+from vbmix.core.data.layout import Data
 from vbmix.laplace.density import LaplaceDensity
 from vbmix.laplace.medians import sort_columns, weighted_medians
 from vbmix.laplace.state import LaplaceParameters, LaplaceState
@@ -14,7 +14,7 @@ def em_step(state: LaplaceState, data: Data) -> tuple[LaplaceState, Array]:
     """The next state, and the log likelihood of this one."""
     old, table = state.parameters, data.as_one_block()
     density = LaplaceDensity(state.frame, old)
-    responsibility, log_density = map_blocks(lambda block, _: density.evaluate(block), data)
+    responsibility, log_density = map_blocks(lambda block, _: density.posterior(block), data)
     held = responsibility * table.weights[:, None]  # (rows, K)
     values, missing = state.frame.standardise(table)
     tiny = float(jnp.finfo(held.dtype).tiny) ** 0.5

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.data import Data, to_device
+from vbmix.core.data.layout import Data, to_device
 from vbmix.core.pytree import array_module, is_concrete
 
 _CHUNK = 64

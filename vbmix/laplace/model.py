@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.data import Data
-from vbmix.core.frame import robust_frame
+from vbmix.core.data.frame import finest_scale, robust_frame
+from vbmix.core.data.layout import Data
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import is_concrete, static
-from vbmix.core.ties import finest_scale
 from vbmix.core.types import FitInput, Key, Numbers, RowValues
 from vbmix.laplace.descent import epoch, first_descent
 from vbmix.laplace.em import em_step
@@ -131,5 +130,5 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         return state.parameters if self.method == "em" else None
 
     def at_coordinates(self, state: LaplaceState, coordinates: LaplaceParameters) -> LaplaceState:
-        # A leap below the floor would score higher than any EM step could keep up.
+        # An extrapolation below the floor could score higher than any EM step can keep up.
         return state.replace(parameters=coordinates.floored(state.min_scale))

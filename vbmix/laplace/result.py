@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
-from vbmix.core.compiling import quick_jit
 from vbmix.core.result import Fit
+from vbmix.core.runtime.jit import quick_jit
 from vbmix.laplace.density import LaplaceDensity
 from vbmix.laplace.state import LaplaceState
 
@@ -19,23 +19,9 @@ class LaplaceFit(Fit["LaplaceMixture", LaplaceState]):
     """The result of fitting a `LaplaceMixture`. Its objective is the log likelihood."""
 
     @property
-    def weights(self) -> Array:
-        """(K,) shares of the clusters, which sum to 1."""
-        return self._summary("weights")
-
-    @property
-    def means(self) -> Array:
-        """(K, d) locations μ: each cluster's mean, median and mode."""
-        return self._summary("means")
-
-    @property
     def scales(self) -> Array:
         """(K, d) scales b, the mean absolute deviations. A standard deviation is √2 b."""
         return self._summary("scales")
-
-    @property
-    def n_parameters(self) -> int:
-        return self.model.n_components * (1 + 2 * self.frame.spread.shape[-1]) - 1
 
     @property
     def density(self) -> LaplaceDensity:

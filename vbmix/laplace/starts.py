@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbmix.core.data import Block
-from vbmix.core.frame import Frame
-from vbmix.core.starts import trimmed_kmeans
+from vbmix.core.data.frame import Frame
+from vbmix.core.data.layout import Block
+from vbmix.core.numerics.kmeans import trimmed_kmeans
 from vbmix.laplace.state import LaplaceParameters
 
 

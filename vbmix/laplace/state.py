@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbmix.core.frame import Frame
+from vbmix.core.data.frame import Frame
 from vbmix.core.pytree import Record
 
 

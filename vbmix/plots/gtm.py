@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 
-from vbmix.core.types import HostOrDevice, Table, Targets
+from vbmix.core.types import HostOrDevice, TableLike, Targets
 from vbmix.gtm.result import GTMFit
 from vbmix.plots.canvas import axes_or_new, column_label, plain
 
@@ -25,7 +25,7 @@ _ABOVE: dict[str, Any] = {
 
 def gtm_map(
     fit: GTMFit,
-    x: Table,
+    x: TableLike,
     *,
     labels: Targets | None = None,
     feature: int | str | None = None,

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 from matplotlib.typing import ColorType
 
-from vbmix.core.levels import split
-from vbmix.core.types import Table
+from vbmix.core.columns.codes import split
+from vbmix.core.types import TableLike
 from vbmix.plots.canvas import axes_or_new, column_label, plain
 from vbmix.plots.categories import levels
 from vbmix.plots.projection import Components, better_axes, telling_pair
@@ -27,7 +27,11 @@ _COVERAGE = 0.9
 
 
 def clusters(
-    fit: MixtureFit, x: Table, columns: Sequence[int | str] | None = None, *, ax: Axes | None = None
+    fit: MixtureFit,
+    x: TableLike,
+    columns: Sequence[int | str] | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the rows by cluster, with an ellipse about 90% of each component.
 

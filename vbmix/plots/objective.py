@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from vbmix.core.model_selection import Sweep
 from vbmix.core.result import Fit
-from vbmix.core.sweep import Sweep
+from vbmix.jobs.cluster.result import ClusterFit
 from vbmix.plots.canvas import axes_or_new
-from vbmix.student.clusters import ClusterFit
 
 
 def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:

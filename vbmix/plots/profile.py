@@ -5,16 +5,16 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from vbmix.core.result import Fit
-from vbmix.core.text import one_line
-from vbmix.core.types import Table
-from vbmix.jobs.profiling import Profile, profile_of_fit
+from vbmix.core.types import TableLike
+from vbmix.jobs.profiles import Profile, profile_of_fit
+from vbmix.jobs.reporting import one_line
 from vbmix.plots.canvas import axes_or_new, plain
 
 _MOST_COLUMNS = 14
 _MOST_CLUSTERS = 12
 
 
-def profiles(fit: Fit | Profile, x: Table | None = None, *, ax: Axes | None = None) -> Axes:
+def profiles(fit: Fit | Profile, x: TableLike | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the typical values of the 12 largest clusters in the 14 most telling columns.
 
     A median is coloured by where it lies in its column, and a commonest level is grey by its share.
@@ -51,7 +51,7 @@ def profiles(fit: Fit | Profile, x: Table | None = None, *, ax: Axes | None = No
     return ax
 
 
-def _of_fit(fit: Fit, x: Table | None) -> Profile:
+def _of_fit(fit: Fit, x: TableLike | None) -> Profile:
     if not isinstance(fit, Fit) or x is None:
         raise TypeError("Give a clusterer's profile_, or a fit and the rows to describe.")
     x = np.asarray(fit._table(x))

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from vbmix.core.types import Table
+from vbmix.core.types import TableLike
 from vbmix.plots.canvas import axes_or_new, column_label
 from vbmix.student.result import StudentFit
 
@@ -19,7 +19,7 @@ _COLOURS = {
 }
 
 
-def cells(fit: StudentFit, x: Table, *, ax: Axes | None = None) -> Axes:
+def cells(fit: StudentFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
     """Draw the table with its suspect and missing cells in colour. Rows are numbered from 1.
 
     Up to 60 such rows are drawn, in order: those with the worst cells, and then with most gaps.

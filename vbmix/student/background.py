@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vbmix.core.blocks import batch_max
-from vbmix.core.frame import Frame
-from vbmix.core.special import log
+from vbmix.core.data.blocks import batch_max
+from vbmix.core.data.frame import Frame
+from vbmix.core.numerics.special import log
 
 _TAIL_SHARE = 0.125  # the mass on each side of the box, and in a spike, relative to the box's
 _PARETO, _WIDE_SHARE = 0.5, 0.125

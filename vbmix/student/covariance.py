@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbmix.core.special import digamma_gap, gamma_kl
+from vbmix.core.numerics.special import gamma_kl, log_minus_digamma
 
 
 class Structure(NamedTuple):
@@ -106,7 +106,7 @@ class Structure(NamedTuple):
         shapes, prior_shapes = (self.gamma_shapes(g, n_columns) for g in (dof, prior_dof))
         rates, prior_rates = shapes[:, :1], prior_shapes[:, :1]
         repeats = n_columns if self.isotropic else 1
-        shortfall = repeats * jnp.sum(jnp.log(shapes / rates) - digamma_gap(shapes), axis=1)
+        shortfall = repeats * jnp.sum(jnp.log(shapes / rates) - log_minus_digamma(shapes), axis=1)
         # The KL at equal mean precisions, from the gammas and the normals below the diagonal.
         n_normals = 0 if self.diagonal else math.comb(n_columns, 2)
         ratio = prior_dof / dof

@@ -1,26 +1,30 @@
 """An ensemble of Student mixtures, which also knows how uncertain its fills are."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.data import Block
+from vbmix.core.columns.codes import join, likeliest, split
+from vbmix.core.data.layout import Block
 from vbmix.core.density import Widths
-from vbmix.core.ensemble import Ensemble
-from vbmix.core.levels import join, likeliest, split
 from vbmix.core.pytree import array_module, is_concrete
-from vbmix.core.types import Key, Table
-from vbmix.student.imputation import Gaps, all_gaps
-from vbmix.student.predictive import Predictive
-from vbmix.student.result import StudentFit, on_blocks
+from vbmix.core.result import Ensemble
+from vbmix.core.types import Key, TableLike
+from vbmix.student.predict.imputation import CellMarginals, marginals
+from vbmix.student.predict.predictive import Predictive, on_blocks
+
+if TYPE_CHECKING:
+    from vbmix.student.result import StudentFit  # noqa: F401
 
 
-class StudentEnsemble(Ensemble[StudentFit]):
+class StudentEnsemble(Ensemble["StudentFit"]):
     """The imputation methods are those of `StudentFit`."""
 
-    def impute(self, x: Table) -> Array:
+    def impute(self, x: TableLike) -> Array:
         """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
         x, levels = self._table(x), self.fits.levels
         means = super().impute(x)
@@ -31,7 +35,7 @@ class StudentEnsemble(Ensemble[StudentFit]):
         xp = array_module(is_concrete(codes))
         return self._into_gaps(x, join(split(means, levels)[0], xp.asarray(codes), levels))
 
-    def impute_sd(self, x: Table) -> Array:
+    def impute_sd(self, x: TableLike) -> Array:
         """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
         x = self._table(x)
         means, sd = self._each(lambda fit: (fit.impute(x), fit.impute_sd(x)), x)
@@ -40,18 +44,18 @@ class StudentEnsemble(Ensemble[StudentFit]):
         # A stand-in has no share, and 0 times an infinite variance must not be NaN.
         return self._mean(jnp.where(self.shares[:, None, None] > 0, variance, 0)) ** 0.5
 
-    def impute_interval(self, x: Table, level: float = 0.95) -> tuple[Array, Array]:
+    def impute_interval(self, x: TableLike, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x, first = self._table(x), self.member(0)
-        sound, members = first.without_suspects(x), self._each(lambda fit: fit.density, ())
+        clean, members = first.without_suspects(x), self._each(lambda fit: fit.density, ())
         lower, upper = (
-            first._fill(x, first._per_row(_quantile, sound, self.shares, tail, density=members))
+            first._fill(x, first._per_row(_quantile, clean, self.shares, tail, density=members))
             for tail in ((1 - level) / 2, (1 + level) / 2)
         )
         return lower, upper
 
-    def impute_multiple(self, key: Key, x: Table, n_imputations: int = 20) -> Array:
+    def impute_multiple(self, key: Key, x: TableLike, n_imputations: int = 20) -> Array:
         """(n_imputations, n, d) completed tables, for `vbmix.pool`. The members take turns."""
         checks.check_count("n_imputations", n_imputations)
         x, (choosing, *keys) = self._table(x), jax.random.split(key, n_imputations + 1)
@@ -75,14 +79,14 @@ def _quantile(
     """(all columns, rows) in the standard units of the first member."""
     first = jax.tree.map(lambda leaf: leaf[0], members)
 
-    def in_common_units(weighted: tuple[Predictive, Array]) -> Gaps:
+    def in_common_units(weighted: tuple[Predictive, Array]) -> CellMarginals:
         mixture, share = weighted
-        gaps = mixture.evaluate(lambda rows: all_gaps(mixture, rows), block, widths)
+        gaps = mixture.evaluate(lambda rows: marginals(mixture, rows), block, widths)
         own, common = mixture.frame, first.frame
         shift = ((own.origin - common.origin) + (own.centre - common.centre)) / common.spread
         ratio = (own.spread / common.spread)[None, :, None]
         centres = shift[None, :, None] + ratio * gaps.centres
-        return Gaps(share * gaps.shares, centres, ratio * gaps.scales, gaps.df)
+        return CellMarginals(share * gaps.shares, centres, ratio * gaps.scales, gaps.df)
 
     gaps = jax.tree.map(jnp.concatenate, jax.lax.map(in_common_units, (members, shares)))
     return first.beside(gaps.quantile(probability), jnp.nan)

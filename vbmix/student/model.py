@@ -1,7 +1,5 @@
-"""`StudentMixture`: its settings, wired to the shared loop."""
+"""`StudentMixture`: its settings and its updates, wired to the shared loop."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -11,31 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core import checks
-from vbmix.core.data import Data
-from vbmix.core.loop import Run
+from vbmix.core.data.layout import Data
 from vbmix.core.model import Info, Model
-from vbmix.core.pytree import added, is_concrete, static
-from vbmix.core.search import Budget
+from vbmix.core.pytree import is_concrete
+from vbmix.core.run import Budget, Run
 from vbmix.core.types import HostOrDevice, Key, Scalar
-from vbmix.student import cellwise, moves
-from vbmix.student.covariance import STRUCTURES, Structure
-from vbmix.student.estep import e_step
-from vbmix.student.expectations import Expectations, expectations
-from vbmix.student.mstep import m_step
-from vbmix.student.prior import Prior, component_price, least_variance, n_informative, resolve_prior
+from vbmix.student import updates
+from vbmix.student.cellwise.fit import fit_cellwise
+from vbmix.student.prior import variance_floor
 from vbmix.student.result import StudentFit
-from vbmix.student.shape import SHAPE_METHODS
-from vbmix.student.starts import first_state, starter
+from vbmix.student.search import moves, penalty
+from vbmix.student.search.init import first_state, starter, summarise_for_starts
+from vbmix.student.settings import Settings, resolve_prior
 from vbmix.student.state import Posterior, Statistics, StudentState
-from vbmix.student.strays import stray_rows
-from vbmix.student.survey import survey
-from vbmix.student.tails import TAILS
-
-_STRAY_PRICE = 1e3  # nats a row: more than a component of its own could gain it
 
 
-class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
+class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]):
     """A variational Bayesian mixture of Student-t distributions that marginalises missing cells.
 
     Attributes:
@@ -57,68 +46,9 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
             were missing. The rate of such cells is learned.
     """
 
-    n_components: int = static()
-    _: dataclasses.KW_ONLY
-    tails: str = static(default="joint")
-    shape_method: str = static(default="importance")
-    covariance: str = static(default="full")
-    background: bool | str = static(default="auto")
-    prior: Prior = Prior()
-    df: float | Array | None = None
-    prune: bool = static(default=False)
-    learn_prior: bool = static(default=True)
-    starts: str = static(default="robust")
-    components_per_class: int = static(default=1)
-    cells: bool = added(2, default=False, static=True)
-
     fit_type: ClassVar = StudentFit
     default_n_init: ClassVar[int] = 10
     takes_categories: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        checks.check_count("n_components", self.n_components)
-        checks.check_count("components_per_class", self.components_per_class)
-        for name, choices in {
-            "tails": TAILS,
-            "shape_method": SHAPE_METHODS,
-            "covariance": STRUCTURES,
-            "background": ("auto", True, False),
-            "prune": (True, False),
-            "cells": (True, False),
-            "learn_prior": (True, False),
-            "starts": ("robust", "random"),
-        }.items():
-            checks.check_choice(name, getattr(self, name), choices)
-        if self.n_components % self.components_per_class:
-            raise ValueError(
-                f"n_components ({self.n_components}) must be a multiple of components_per_class "
-                f"({self.components_per_class})."
-            )
-        if (self.df is None) == (self.tails == "fixed"):
-            raise ValueError("Give df together with tails='fixed', and with no other tails.")
-        if self.df is not None:
-            checks.check_positive("df", self.df)
-            if np.ndim(self.df):
-                raise ValueError(f"df must be one number, not shape {np.shape(self.df)}.")
-            object.__setattr__(self, "df", float(self.df) if is_concrete(self.df) else self.df)
-        if self.prior is None:
-            object.__setattr__(self, "prior", Prior())
-        if not isinstance(self.prior, Prior):
-            raise TypeError(f"prior must be a vbmix.Prior, not {self.prior!r}.")
-        self.prior.check_proper(self.tails)
-
-    @property
-    def structure(self) -> Structure:
-        return STRUCTURES[self.covariance]
-
-    @property
-    def n_classes(self) -> int:
-        return self.n_components // self.components_per_class
-
-    def admits(self, labels: Array) -> Array:
-        """(K, rows) whether a component may take a row with this label."""
-        classes = np.arange(self.n_components, dtype=np.int32) // self.components_per_class
-        return (labels < 0)[None] | (classes[:, None] == labels[None])
 
     def check(self, data: Data) -> None:
         super().check(data)
@@ -135,11 +65,6 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
                     f"{needed * self.components_per_class}, not {self.n_components}."
                 )
 
-    @property
-    def learns_scale(self) -> bool:
-        """Whether the prior's scale follows the clusters."""
-        return self.learn_prior and self.prior.scale is None
-
     def check_differentiable(self) -> None:
         if self.cells:
             raise TypeError(
@@ -147,15 +72,10 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
                 "fit.suspects(x) marks, and differentiate a fit with cells=False."
             )
 
-    def suited_to(self, table: Data | StudentState) -> "StudentMixture":
-        """This model; or, for a table of categories alone, one with no tails and no matrices."""
-        if not table.levels or 0 in table.levels:
-            return self
-        prior = Prior(concentration=self.prior.concentration)
-        return self.replace(tails="gaussian", df=None, covariance="diag", prior=prior)
-
     def start(self, key: Key, data: Data, number: Array) -> StudentState:
-        return first_state(self.suited_to(data), key, data, survey(self, data), number)
+        return first_state(
+            self.suited_to(data), key, data, summarise_for_starts(self, data), number
+        )
 
     def starter(self, key: Key, sample: Data) -> Callable[[np.int32 | Array], StudentState]:
         if type(self).start is not StudentMixture.start:  # a subclass has starts of its own
@@ -169,34 +89,24 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
 
     def restart(self, key: Key, data: Data, state: StudentState) -> StudentState:
         model = self.suited_to(data)
-        blur = least_variance(state.frame, data, model.learns_scale)
-        prior = resolve_prior(model, state.frame, blur, data.levels, key)
+        floor = variance_floor(state.frame, data, model.learns_scale)
+        prior = resolve_prior(model, state.frame, floor, data.levels, key)
         background = state.active[-1] if self.background == "auto" else self.background
         return state.replace(
             prior=prior, active=state.active.at[-1].set(background), cell_rate=None
         )
 
     def statistics(self, state: StudentState, data: Data) -> Statistics:
-        state.frame.assert_columns(data.n_columns)
         model = self.suited_to(state)
-        return e_step(model, state, expectations(model, state), data)
+        return updates.e_step(model, state, updates.expectations(model, state), data)
 
     def update(self, state: StudentState, statistics: Statistics) -> tuple[StudentState, Info]:
         chex.assert_equal_shape([statistics.first, state.posterior.mean])
         model = self.suited_to(state)
-        return model._update(state, expectations(model, state), statistics)
+        return updates.update(model, state, updates.expectations(model, state), statistics)
 
     def advance(self, state: StudentState, data: Data) -> tuple[StudentState, Info]:
-        state.frame.assert_columns(data.n_columns)
-        model = self.suited_to(state)
-        expected = expectations(model, state)
-        return model._update(state, expected, e_step(model, state, expected, data))
-
-    def _update(
-        self, state: StudentState, expected: Expectations, statistics: Statistics
-    ) -> tuple[StudentState, Info]:
-        posterior = m_step(self, state, expected, statistics)
-        return state.replace(posterior=posterior), Info(statistics.log_evidence - expected.kl)
+        return updates.iteration(self.suited_to(state), state, data)
 
     def coordinates(self, state: StudentState) -> Posterior:
         return state.posterior
@@ -209,32 +119,13 @@ class StudentMixture(Model[StudentState, Data, Statistics, StudentFit]):
     ) -> Run[StudentState]:
         if not self.cells or data.n_columns < 2:
             return run
-        return cellwise.fit_cells(self, key, data, run, tol, budget)
+        return fit_cellwise(self, key, data, run, tol, budget)
 
-    def as_of_version(self, state: StudentState, version: int) -> StudentState:
-        column_gaps = state.column_gaps if version >= 3 else None
-        return state.replace(wide_background=version >= 2, column_gaps=column_gaps)
+    def selection_bonus(self, state: StudentState) -> Scalar:
+        return penalty.selection_bonus(self, state)
 
-    def credit(self, state: StudentState) -> Scalar:
-        if not state.shuns_strays:
-            return self._credit_for_clusters(state)
-        strays: HostOrDevice = stray_rows(self, state)
-        strays = np.asarray(strays) if is_concrete(strays) else strays
-        return self._credit_for_clusters(state) - _STRAY_PRICE * strays
-
-    def most_credit(self, state: StudentState) -> float:
-        return self._credit_for_one(state) * self.n_components
-
-    def _credit_for_clusters(self, state: StudentState) -> Scalar:
-        least = math.log(2 * len(state.prior.mean) + 3)
-        sizeable = (state.posterior.log_concentration[:-1] > least) & state.active[:-1]
-        return self._credit_for_one(state) * sizeable.sum()
-
-    def _credit_for_one(self, state: StudentState) -> float:
-        """Someone who names K expects K clusters, so each one kept earns what pruning charges."""
-        if self.prune or not self.learn_prior or self.prior.concentration is not None:
-            return 0
-        return component_price(n_informative(len(state.prior.mean), state.levels))
+    def max_selection_bonus(self, state: StudentState) -> float:
+        return penalty.bonus_per_cluster(self, state) * self.n_components
 
     def move_budget(self) -> tuple[int, int]:
         patience = len(moves.schedule(self)) if self.starts == "robust" else 0

@@ -1,27 +1,21 @@
 """The prior as users give it, and as the fit uses it."""
 
 import math
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.data import Data
-from vbmix.core.frame import Frame
-from vbmix.core.levels import Levels
+from vbmix.core.columns.codes import Levels
+from vbmix.core.data.frame import Frame, heaping_variance
+from vbmix.core.data.layout import Data
 from vbmix.core.pytree import Record, is_concrete
-from vbmix.core.ties import pile_variance
-from vbmix.core.types import HostOrDevice, Key, Numbers, Scalar
-from vbmix.student.shape import integration_nodes
-from vbmix.student.tails import TAILS, TailPrior
+from vbmix.core.types import HostOrDevice, Numbers, Scalar
+from vbmix.student.tails import TailPrior
 
-if TYPE_CHECKING:
-    from vbmix.student.model import StudentMixture
-
-_LARGE_PILE = 0.2  # of a column's cells
+_LARGE_POINT_MASS = 0.2  # of a column's cells
 
 
 class Prior(Record):
@@ -110,7 +104,7 @@ class WorkingPrior(Record):
     scale: Array | None
     dof: Array
     tail: TailPrior
-    blur: Array  # (d,) variance of the rounding error assumed in each cell
+    variance_floor: Array  # (d,) variance of the rounding error assumed in each cell
 
 
 def n_informative(n_numeric: int, levels: Levels) -> int:
@@ -118,7 +112,7 @@ def n_informative(n_numeric: int, levels: Levels) -> int:
     return n_numeric + sum(count > 1 for count in levels)
 
 
-def component_price(n_columns: int) -> float:
+def sparsity_penalty(n_columns: int) -> float:
     """What the sparse prior charges an optional component, in nats: log 10 a column.
 
     A pooled covariance and a box taken from the data both come almost free, so without it a
@@ -127,66 +121,17 @@ def component_price(n_columns: int) -> float:
     return min(n_columns, 20) * math.log(10)
 
 
-def resolve_prior(
-    model: "StudentMixture", frame: Frame, blur: Array, levels: Levels, key: Key
-) -> WorkingPrior:
-    """Fill in the defaults of `model.prior` for the table that `frame` and `blur` describe."""
-    given, structure, dtype = model.prior, model.structure, frame.spread.dtype
-    n_columns, learn_scale = len(frame.spread), model.learns_scale
-
-    def value(field: Numbers | None, default: Numbers) -> Array:
-        return jnp.asarray(default if field is None else field, dtype)
-
-    def per_column(field: Numbers) -> Array:
-        return jnp.broadcast_to(jnp.asarray(field, dtype), n_columns)
-
-    mean = jnp.zeros_like(frame.spread)
-    if given.mean is not None:
-        mean = ((per_column(given.mean) - frame.origin) - frame.centre) / frame.spread
-
-    scale = jnp.eye(n_columns, dtype=dtype)
-    if given.scale is not None:
-        scale = jnp.asarray(given.scale, dtype)
-        scale = scale if scale.ndim == 2 else jnp.diag(per_column(scale))
-        scale = scale / frame.spread[:, None] / frame.spread[None]
-
-    sparse = np.full(
-        model.n_components + 1, np.exp(-component_price(n_informative(n_columns, levels)))
-    )
-    sparse[:-1] = sparse[:-1] if model.prune else 1
-
-    learn_mean_precision = model.learn_prior and given.mean_precision is None
-    return WorkingPrior(
-        concentration=jnp.broadcast_to(value(given.concentration, sparse), len(sparse)),
-        mean=mean,
-        mean_precision=None if learn_mean_precision else value(given.mean_precision, 0.01),
-        scale=None if learn_scale else structure.from_dense(scale),
-        dof=value(given.dof, (4 if learn_scale else 1) * structure.order(n_columns) + 2),
-        tail=_tail_prior(model, jax.random.fold_in(key, 1), dtype),
-        blur=blur,
-    )
-
-
-def _tail_prior(model: "StudentMixture", key: Key, dtype: np.dtype) -> TailPrior:
-    tails, given = TAILS[model.tails], model.prior.tail
-    log_p, q, s, r = np.array(tails.default_prior) if given is None else jnp.asarray(given, dtype)
-    nodes = integration_nodes(model.shape_method, key, dtype) if tails.has_free_rate else None
-    prior = TailPrior(log_p, q, s, r, q, 1.0 if model.df is None else model.df / 2, nodes)  # type: ignore[arg-type]
-    prior = prior.replace(log_normaliser=tails.prior_log_normaliser(prior))
-    return jax.tree.map(lambda field: jnp.asarray(field, dtype), prior)
-
-
-def least_variance(frame: Frame, data: Data, learn_scale: bool) -> Array:
+def variance_floor(frame: Frame, data: Data, learn_scale: bool) -> Array:
     """What stops a cluster from collapsing onto tied values or a flat direction.
 
-    A column rounded to steps of h carries an error of variance h² / 12, and its piles add more.
+    A column rounded to steps of h carries an error of variance h² / 12, and heaping adds more.
     Two floors stand in for it elsewhere: one for tables with few rows to a column, one for the
-    precision of the dtype. A fixed scale is a floor itself, which only a large pile can defeat.
+    precision of the dtype. A fixed scale is a floor itself, which only a large point mass defeats.
     """
     if not data.n_columns:
         return frame.spread
     if not learn_scale:
-        return pile_variance(frame, data.as_one_block(), _LARGE_PILE)
+        return heaping_variance(frame, data.as_one_block(), _LARGE_POINT_MASS)
     scarcity = jnp.minimum(0.03 * (data.n_columns / data.total_weight) ** 2, 0.1)
-    rounding = frame.resolution**2 / 12 + pile_variance(frame, data.as_one_block())
+    rounding = frame.resolution**2 / 12 + heaping_variance(frame, data.as_one_block())
     return rounding + scarcity + float(jnp.finfo(frame.spread.dtype).eps) ** 0.7

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 import jax
@@ -11,27 +10,27 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.compiling import quick_jit
-from vbmix.core.data import Block, lay_out_for_fitting
-from vbmix.core.density import Widths
-from vbmix.core.levels import Levels, sizes
+from vbmix.core.columns.codes import Levels, sizes
+from vbmix.core.data.layout import lay_out_for_fitting
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.result import Description, Fit
-from vbmix.core.types import HostOrDevice, Key, RowValues, Scalar, Table
-from vbmix.student import imputation
-from vbmix.student.cells import USUAL_RATE, Cells, judge
-from vbmix.student.online import stochastic_step
-from vbmix.student.outliers import Outliers, Remoteness, score_rows
-from vbmix.student.predictive import Predictive, Rows, predictive
-from vbmix.student.redrawing import draw_parameters
+from vbmix.core.runtime.jit import quick_jit
+from vbmix.core.types import HostOrDevice, Key, RowValues, Scalar, TableLike
+from vbmix.student.cellwise.flags import USUAL_RATE, Cells, flag_cells
+from vbmix.student.ensemble import StudentEnsemble
+from vbmix.student.predict import imputation
+from vbmix.student.predict.outliers import Outliers, RowDistances, score_rows
+from vbmix.student.predict.parameter_draws import draw_parameters
+from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks, predictive
 from vbmix.student.state import StudentState
+from vbmix.student.svi import stochastic_step
 from vbmix.student.tails import TAILS
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-    from vbmix.student.ensemble import StudentEnsemble
     from vbmix.student.model import StudentMixture
+
 
 T = TypeVar("T")
 
@@ -45,19 +44,9 @@ class StudentFit(Fit["StudentMixture", StudentState]):
     """
 
     @property
-    def weights(self) -> Array:
-        """(K,) shares of the clusters, which sum to 1."""
-        return self._summary("weights")
-
-    @property
     def background_weight(self) -> Array:
         """The share of rows that belong to no cluster; 0 if the fit has no background."""
         return self._summary("background_weight")
-
-    @property
-    def means(self) -> Array:
-        """(K, d) centres."""
-        return self._summary("means")
 
     @property
     def scales(self) -> Array:
@@ -107,30 +96,28 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         rate = self.state.cell_rate
         return jnp.zeros_like(self.objective) if rate is None else rate
 
-    def average(self) -> "StudentEnsemble":  # type: ignore[override]
+    def average(self) -> StudentEnsemble:  # type: ignore[override]
         """A batch from `jax.vmap` as one density. Failed fits have no share in it."""
-        from vbmix.student.ensemble import StudentEnsemble
-
         return StudentEnsemble.of(self)
 
-    def cells(self, x: Table) -> Cells:
+    def cells(self, x: TableLike) -> Cells:
         """Each cell's flag, expected value and deviation, given the rest of its row."""
         x = self._table(x)
-        verdict = self._per_row(judge, x, self._rate_of_suspects())
+        found = self._per_row(flag_cells, x, self._rate_of_suspects())
         xp = array_module(is_concrete(x))
-        return verdict._replace(
+        return found._replace(
             expected=self._fill(
-                xp.full_like(x, np.nan, xp.result_type(x, np.float32)), verdict.expected
+                xp.full_like(x, np.nan, xp.result_type(x, np.float32)), found.expected
             )
         )
 
-    def suspects(self, x: Table, rate: Scalar | None = None) -> Array:
+    def suspects(self, x: TableLike, rate: Scalar | None = None) -> Array:
         """(n, d) the flags of the numbers alone, were cells wrong at this `rate`."""
-        flag = self._per_row(judge, x, self._rate_of_suspects() if rate is None else rate).flag
+        flag = self._per_row(flag_cells, x, self._rate_of_suspects() if rate is None else rate).flag
         xp = array_module(is_concrete(flag))
         return xp.asarray(flag) & (np.array(self.levels or [0]) == 0)[None]
 
-    def without_suspects(self, x: Table) -> HostOrDevice:
+    def without_suspects(self, x: TableLike) -> HostOrDevice:
         """`x` as this fit reads it: with `cells`, its flagged numbers are blanked."""
         x = self._table(x)
         if self.state.cell_rate is None:
@@ -138,57 +125,57 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         flag = self.suspects(x)
         return array_module(is_concrete((x, flag))).where(flag, np.nan, x)
 
-    def predict_proba(self, x: Table) -> Array:
+    def predict_proba(self, x: TableLike) -> Array:
         """(n, K) probability of each cluster. They level out for a row in the background."""
         return super().predict_proba(self.without_suspects(x))
 
-    def predict(self, x: Table) -> Array:
+    def predict(self, x: TableLike) -> Array:
         """(n,) most probable cluster of each row."""
         return super().predict(self.without_suspects(x))
 
-    def impute(self, x: Table) -> Array:
+    def impute(self, x: TableLike) -> Array:
         """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
         x = self._table(x)
         return self._fill(x, self._per_row("impute", self.without_suspects(x)))
 
-    def impute_sd(self, x: Table) -> Array:
+    def impute_sd(self, x: TableLike) -> Array:
         """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
         x = self._table(x)
         sd = self._per_row(_cell_sd, self.without_suspects(x))
         return sd if self.state.cell_rate is None else jnp.where(jnp.isnan(x), sd, 0)
 
-    def impute_interval(self, x: Table, level: float = 0.95) -> tuple[Array, Array]:
+    def impute_interval(self, x: TableLike, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x = self._table(x)
-        sound = self.without_suspects(x)
+        clean = self.without_suspects(x)
         lower, upper = (
-            self._fill(x, self._per_row(_cell_quantile, sound, tail))
+            self._fill(x, self._per_row(_cell_quantile, clean, tail))
             for tail in ((1 - level) / 2, (1 + level) / 2)
         )
         return lower, upper
 
-    def impute_multiple(self, key: Key, x: Table, n_imputations: int = 20) -> Array:
+    def impute_multiple(self, key: Key, x: TableLike, n_imputations: int = 20) -> Array:
         """(n_imputations, n, d) completed tables, for `vbmix.pool`.
 
         Each draws the parameters from the posterior, and then the cells given them.
         """
         checks.check_count("n_imputations", n_imputations)
         x, tables = self._table(x), []
-        sound = self.without_suspects(x)
+        clean = self.without_suspects(x)
         for keys in jax.random.split(key, (n_imputations, 2)):
             mixture = draw_parameters(self.density, self.state, keys[0])
-            cells = self._per_row(_draw_cells, sound, key=keys[1], density=mixture)
+            cells = self._per_row(_draw_cells, clean, key=keys[1], density=mixture)
             tables.append(self._fill(x, cells))
         return array_module(isinstance(tables[0], np.ndarray)).stack(tables)
 
-    def outliers(self, x: Table, level: float = 0.01) -> Outliers:
+    def outliers(self, x: TableLike, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag."""
         checks.check_probability("level", level)
         mixture = self.density
         return score_rows(mixture.df, self._per_row(_describe_rows, x, density=mixture)[2], level)
 
-    def describe(self, x: Table, level: float = 0.01) -> Description:
+    def describe(self, x: TableLike, level: float = 0.01) -> Description:
         """`predict_proba`, `impute` and the flag of `outliers`, from one pass and one compile."""
         checks.check_probability("level", level)
         x = self._table(x)
@@ -198,13 +185,13 @@ class StudentFit(Fit["StudentMixture", StudentState]):
             proba, cells, _ = self._per_row(_describe_rows, self.without_suspects(x))
         return Description(proba, self._fill(x, cells), score_rows(mixture.df, remote, level).flag)
 
-    def shares(self, x: Table) -> np.ndarray:
+    def shares(self, x: TableLike) -> np.ndarray:
         """`predict_proba` on the host, by the program of `describe`, which spares a compile."""
         return np.asarray(self._per_row(_describe_rows, self.without_suspects(x))[0])
 
     def partial_fit(
         self,
-        x: Table,
+        x: TableLike,
         *,
         weights: RowValues | None = None,
         labels: RowValues | None = None,
@@ -239,7 +226,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     def to_numpyro(self) -> "Distribution":
         """The fitted density of complete rows as a numpyro distribution."""
-        from vbmix.student.export import to_distribution  # numpyro is slow to import
+        from vbmix.student.predict.to_numpyro import to_distribution  # numpyro is slow to import
 
         if self.levels:
             raise ValueError("to_numpyro takes a fit to numbers alone; this one has categories.")
@@ -262,30 +249,20 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return _summarise(self.model, self.state)[1]
 
 
-def on_blocks(use: Callable[..., T]) -> Callable[..., T]:
-    """Turn a function of conditioned rows into one that `Fit._per_row` can run."""
-
-    @functools.wraps(use)  # kept programs are found by name
-    def method(mixture: Predictive, block: Block, widths: Widths, *arguments: object) -> T:
-        return mixture.evaluate(lambda rows: use(mixture, rows, *arguments), block, widths)
-
-    return method
-
-
 _cell_sd = on_blocks(imputation.cell_sd)
 _cell_quantile = on_blocks(imputation.cell_quantile)
 _draw_cells = on_blocks(imputation.draw_cells)
 
 
 @on_blocks
-def sure_shares(mixture: Predictive, rows: Rows) -> tuple[Array, Array]:
+def cluster_proba(mixture: Predictive, rows: ConditionedRows) -> tuple[Array, Array]:
     """The class probabilities given that a row is in a cluster, and the chance that it is not."""
-    return mixture.sure_shares(rows), rows.background_share * rows.informed
+    return mixture.cluster_proba(rows), rows.background_share * rows.informed
 
 
 @on_blocks
-def _describe_rows(mixture: Predictive, rows: Rows) -> tuple[Array, Array, Remoteness]:
-    return mixture.class_shares(rows), mixture.fills(rows), Remoteness.of(rows)
+def _describe_rows(mixture: Predictive, rows: ConditionedRows) -> tuple[Array, Array, RowDistances]:
+    return mixture.class_shares(rows), mixture.fills(rows), RowDistances.of(rows)
 
 
 @functools.partial(quick_jit, work="rowless")

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaincinv, gammaln, logsumexp
 
+from vbmix.core.numerics.special import LOG_2PI, log_minus_digamma, stirling_remainder
 from vbmix.core.pytree import Record
-from vbmix.core.special import LOG_2PI, digamma_gap, stirling_remainder
 from vbmix.core.types import HostOrDevice, Key
 
 SHAPE_METHODS = ("importance", "laplace", "quadrature")
@@ -68,11 +68,11 @@ class ShapeDensity(NamedTuple):
             mode = carry[0]
             alpha = jnp.exp(mode)
             scaled = multiples * alpha[None]
-            gap, decline = scaled * digamma_gap(scaled), _gap_decline(scaled)
+            deficit, decline = scaled * log_minus_digamma(scaled), _deficit_decline(scaled)
             # The gradient is push - α (slope + excess log α), and push hardly varies.
-            push, bend = self.power * gap[0] + 1 + tilt, self.power * decline[0]
+            push, bend = self.power * deficit[0] + 1 + tilt, self.power * decline[0]
             if self.joint_count is not None:
-                push, bend = push + 1 - gap[1], bend - decline[1]
+                push, bend = push + 1 - deficit[1], bend - decline[1]
             curvature = push + bend + self.excess * alpha
             step = (push - alpha * (self.slope + self.excess * mode)) / curvature
             return mode + jnp.clip(step, -2, 2), lax.rsqrt(curvature)
@@ -89,7 +89,7 @@ class ShapeDensity(NamedTuple):
         return level - jnp.log(soft * (1 - jnp.log1p(soft) / (2 + soft)))
 
 
-def _gap_decline(z: Array) -> Array:
+def _deficit_decline(z: Array) -> Array:
     """-d/d(log z) of z (log z - ψ(z)), to a few per cent. It only scales steps and proposals."""
     return z / (12 * z**2 + 5.4 * z + 1.9 * jnp.sqrt(z))
 
@@ -136,7 +136,7 @@ class ShapeMoments(NamedTuple):
     log_skew: Array  # E[log α] - log Eα
     remainder: Array  # E ε(α)
     joint_remainder: Array  # E ε(s α), under the joint prior
-    joint_gap: Array  # E[α (ψ(s α + 1) - log s α)]
+    joint_digamma: Array  # E[α (ψ(s α + 1) - log s α)]
     entropy: Array
     effective_draws: Array
 
@@ -150,13 +150,13 @@ def shape_moments(density: ShapeDensity, nodes: Nodes, method: str) -> ShapeMome
     masses = jnp.exp(log_ratio + nodes.log_weights[:, None])
     weights = masses / masses.sum(axis=0, keepdims=True)
     growth = jnp.expm1(offset)
-    joint_gap = jnp.zeros_like(offset)
+    joint_digamma = jnp.zeros_like(offset)
     if density.joint_count is not None:
         scaled = density.joint_count[None] * jnp.exp(mode[None] + offset)
-        joint_gap = (1 - scaled * digamma_gap(scaled)) / density.joint_count[None]
-    integrands = (growth, offset - growth, offset * growth, joint_gap, log_ratio, weights)
+        joint_digamma = (1 - scaled * log_minus_digamma(scaled)) / density.joint_count[None]
+    integrands = (growth, offset - growth, offset * growth, joint_digamma, log_ratio, weights)
     expected = jnp.sum(weights[None] * jnp.concatenate([jnp.stack(integrands), remainders]), axis=1)
-    growth, skew, covariation, joint_gap, log_ratio, concentration, remainder = expected[:7]
+    growth, skew, covariation, joint_digamma, log_ratio, concentration, remainder = expected[:7]
 
     # Centre on the mean of α. These are all of size sd², so nothing large is subtracted.
     mean = jnp.exp(mode) * (1 + growth)
@@ -178,7 +178,7 @@ def shape_moments(density: ShapeDensity, nodes: Nodes, method: str) -> ShapeMome
         log_skew=log_skew,
         remainder=remainder,
         joint_remainder=expected[-1],
-        joint_gap=joint_gap,
+        joint_digamma=joint_digamma,
         entropy=jnp.log(masses.sum(axis=0) * sd) - log_ratio + mean_log,
         effective_draws=1 / concentration,
     )

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vbmix.core.frame import Frame
-from vbmix.core.levels import Levels
+from vbmix.core.columns.codes import Levels
+from vbmix.core.data.frame import Frame
 from vbmix.core.pytree import Record, added
 from vbmix.student.prior import WorkingPrior
 
@@ -18,7 +18,7 @@ class Posterior(Record):
     factor: Array  # Cholesky factor of S / γ
     log_dof: Array  # (K,) log γ
     tail: Array  # see tails.py
-    log_levels: Array | None = added(2)  # (K, all levels); see categories.py
+    log_levels: Array | None = added(2)  # (K, all levels); see categorical.py
 
 
 class StudentState(Record):
@@ -31,8 +31,8 @@ class StudentState(Record):
     missing_share: Array  # of a typical gap's column, in the table that the fit started on
     levels: Levels = added(2, default=(), static=True)
     wide_background: bool = added(2, default=False, static=True)  # see background.py
-    shuns_strays: bool = added(2, default=False, static=True)  # see strays.py
-    cell_rate: Array | None = added(2)  # the share of cells that are flagged; see cellwise.py
+    penalises_spurious: bool = added(2, default=False, static=True)  # see search/penalty.py
+    cell_rate: Array | None = added(2)  # the share of cells that are flagged; see cellwise/
     column_gaps: Array | None = added(3)  # (d,) each column's own `missing_share`
 
     @property
@@ -49,12 +49,12 @@ class StudentState(Record):
 
 
 class Statistics(Record):
-    """The result of an E-step, which adds up over rows. Residuals r are taken from each mean."""
+    """The result of an E-step, which adds up over rows. Residuals e are taken from each mean."""
 
     log_evidence: Array  # Σ logsumexp log ρ, in the units of x
-    count: Array  # (K + 1,) N = Σ resp
-    scale: Array  # (K,) W = Σ resp E u
-    log_scale: Array  # (K,) L = Σ resp E log u
-    first: Array  # (K, d) Σ resp E u r
-    second: Array  # Σ resp (E u r r' + conditional covariance of the missing cells)
-    level_counts: Array | None = added(2)  # (K, all levels) Σ resp one-hot
+    count: Array  # (K + 1,) N = Σ r
+    scale: Array  # (K,) W = Σ r E u
+    log_scale: Array  # (K,) L = Σ r E log u
+    first: Array  # (K, d) Σ r E u e
+    second: Array  # Σ r (E u e e' + conditional covariance of the missing cells)
+    level_counts: Array | None = added(2)  # (K, all levels) Σ r one-hot

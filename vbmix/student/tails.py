@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vbmix._compat import former_names
+from vbmix.core.numerics.special import gamma_kl, log_minus_digamma, stirling_remainder
 from vbmix.core.pytree import Record, array_module
-from vbmix.core.special import digamma_gap, gamma_kl, stirling_remainder
 from vbmix.student.shape import (
     Nodes,
     ShapeDensity,
@@ -54,7 +55,7 @@ class ScaleStatistics(NamedTuple):
     log_scale: Array
 
 
-class Tails:
+class FixedTails:
     """Fixed degrees of freedom, α = β = df / 2. The other treatments override what they learn."""
 
     default_prior = (0.0, 1.0, 1.0, 1.0)
@@ -86,7 +87,7 @@ class Tails:
         return jnp.zeros_like(old.alpha), -sums.size * old.alpha, old.beta * sums.scale
 
 
-class PointTails(Tails):
+class PointTails(FixedTails):
     """α = β = df / 2 with df maximised for each component: the SMM of the radar paper."""
 
     def start(self, prior: TailPrior, count: Array) -> Array:
@@ -97,21 +98,21 @@ class PointTails(Tails):
 
     def update(self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics) -> Array:
         occupied = sums.size > 1e-20
-        gap = (sums.scale - sums.log_scale) / jnp.where(occupied, sums.size, 1) - 1
-        # The root of log α - ψ(α) = gap is the mode of a shape density with countless rows.
-        many = jnp.full_like(gap, 1e15)
-        slope = many * jnp.maximum(gap, 1e-6)
-        log_alpha, _ = ShapeDensity(slope, jnp.zeros_like(gap), many, None).peak()
+        deficit = (sums.scale - sums.log_scale) / jnp.where(occupied, sums.size, 1) - 1
+        # The root of log α - ψ(α) = deficit is the mode of a shape density with countless rows.
+        many = jnp.full_like(deficit, 1e15)
+        slope = many * jnp.maximum(deficit, 1e-6)
+        log_alpha, _ = ShapeDensity(slope, jnp.zeros_like(deficit), many, None).peak()
         alpha = jnp.where(occupied, jnp.exp(log_alpha), lax.stop_gradient(old.alpha))
         return jnp.log(jnp.clip(alpha, *_POINT_ALPHA_RANGE))[:, None]
 
     def log_scale_sum(
         self, posterior: Array, prior: TailPrior, count: Array, scale: Array
     ) -> Array:
-        return scale - count * (1 + digamma_gap(jnp.exp(posterior[:, 0])))
+        return scale - count * (1 + log_minus_digamma(jnp.exp(posterior[:, 0])))
 
 
-class JointTails(Tails):
+class JointTails(FixedTails):
     """The prior of the missing-data paper: p^(α-1) β^(s α) exp(-q β) / Γ(α)^r.
 
     The posterior is (log s, log(q / s), asinh(slope)); r - s keeps its prior value.
@@ -140,12 +141,12 @@ class JointTails(Tails):
         rate_kl = (
             prior.q * beta
             - prior.s * alpha * (1 + log_ratio)
-            + (s - prior.s) * shape.joint_gap
+            + (s - prior.s) * shape.joint_digamma
             - shape.joint_remainder
             + (0.5 * jnp.log(s / prior.s) - log_ratio - 1)
         )
         prior_term = expected_log_density(self._prior_density(prior), shape) + shape.mean_log / 2
-        jensen = shape.convexity + shape.joint_gap - alpha * jnp.log1p(1 / (s * alpha))
+        jensen = shape.convexity + shape.joint_digamma - alpha * jnp.log1p(1 / (s * alpha))
         return TailMoments(
             alpha=alpha,
             beta=beta,
@@ -177,7 +178,7 @@ class JointTails(Tails):
         return ShapeDensity(slope[None], (prior.r - prior.s)[None], prior.r[None], prior.s[None])
 
 
-class IndependentTails(Tails):
+class IndependentTails(FixedTails):
     """The GSMM prior of the radar paper: p^(α-1) β^(s-1) exp(-q β) / Γ(α)^r, with q(α) q(β).
 
     The posterior is (log r, log(p) / r, log s, log(q / s)).
@@ -192,7 +193,7 @@ class IndependentTails(Tails):
     def start(self, prior: TailPrior, count: Array) -> Array:
         r = prior.r + count + 1
         log_alpha = jnp.log(jnp.full_like(r, _START_ALPHA))
-        digamma = log_alpha - digamma_gap(jnp.exp(log_alpha))
+        digamma = log_alpha - log_minus_digamma(jnp.exp(log_alpha))
         return jnp.stack([jnp.log(r), digamma, jnp.log(r) + log_alpha, -log_alpha], axis=1)
 
     def moments(self, posterior: Array, prior: TailPrior, method: str) -> TailMoments:
@@ -204,7 +205,7 @@ class IndependentTails(Tails):
         return TailMoments(
             alpha=shape.mean,
             beta=beta,
-            jensen=-shape.mean * digamma_gap(s) - _log_gamma_convexity(shape),
+            jensen=-shape.mean * log_minus_digamma(s) - _log_gamma_convexity(shape),
             kl=shape_kl + gamma_kl(s, s / beta, prior.s, prior.q),
             effective_draws=shape.effective_draws,
         )
@@ -212,7 +213,7 @@ class IndependentTails(Tails):
     def update(self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics) -> Array:
         s, r = prior.s + sums.size * old.alpha, prior.r + sums.size
         log_rate = jnp.log((prior.q + sums.scale) / s)
-        log_p = prior.log_p + sums.log_scale - sums.size * (log_rate + digamma_gap(s))
+        log_p = prior.log_p + sums.log_scale - sums.size * (log_rate + log_minus_digamma(s))
         return jnp.stack([jnp.log(r), log_p / r, jnp.log(s), log_rate], axis=1)
 
     def log_scale_sum(
@@ -220,7 +221,9 @@ class IndependentTails(Tails):
     ) -> Array:
         log_p = jnp.exp(posterior[:, 0]) * posterior[:, 1]
         return (
-            log_p - prior.log_p + count * (posterior[:, 3] + digamma_gap(jnp.exp(posterior[:, 2])))
+            log_p
+            - prior.log_p
+            + count * (posterior[:, 3] + log_minus_digamma(jnp.exp(posterior[:, 2])))
         )
 
     def rescaling_terms(
@@ -244,10 +247,12 @@ def _log_gamma_convexity(shape: ShapeMoments) -> Array:
 
 
 # Gaussian tails have u = 1; the E-step never reads their α.
-TAILS: dict[str, Tails] = {
+TAILS: dict[str, FixedTails] = {
     "joint": JointTails(),
     "independent": IndependentTails(),
     "point": PointTails(),
-    "fixed": Tails(),
-    "gaussian": Tails(),
+    "fixed": FixedTails(),
+    "gaussian": FixedTails(),
 }
+
+__getattr__ = former_names(__name__)

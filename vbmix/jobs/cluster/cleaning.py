@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gamma, softmax
 
-from vbmix.core.skew import Tails
 from vbmix.jobs.cells import are_many
 from vbmix.jobs.cluster.consensus import LEAST_ROWS, ROWS_PER_COMPONENT
 from vbmix.jobs.cluster.members import DF, PASSES, SHORT_RUN, nearest_seeds
 from vbmix.jobs.cluster.sample import FAR, Sample, robust_scores
-from vbmix.jobs.cluster.views import dummy_coded, variance_floor
+from vbmix.jobs.cluster.views import dummy_coded, rounding_variance
+from vbmix.jobs.skew import SkewBounds
 
 _MOST_COMPONENTS = 16
 
@@ -41,7 +41,7 @@ def clean(rng: np.random.Generator, sample: Sample) -> Cleaned:
     wrong, share = _fit_contaminated(rng, z, one_hot, weights)
     kept = (share[-1] < 0.5) | (share[-1].mean() > 0.5)
     # A long tail looks gross too. It is excused, unless the table has many cells that are not.
-    unexcused = wrong & kept[:, None] & ~Tails.of(z, weights).excuse(z)
+    unexcused = wrong & kept[:, None] & ~SkewBounds.of(z, weights).excuse(z)
     many |= are_many(unexcused, weights)
     wrong = wrong if many else unexcused
     gross[:, sample.numeric] |= wrong
@@ -56,35 +56,35 @@ def _fit_contaminated(
     """The (n, d) cells that are likelier wrong than right, and (K + 1, n) responsibilities.
 
     In a component, a cell is Student t with chance 1 - ε, and otherwise comes from a wide Cauchy,
-    as all do in the background, which is last. So a far cell is sound if like rows share it.
+    as all do in the background, which is last. So a far cell is clean if like rows share it.
     """
-    seen, floor, z = ~np.isnan(z), variance_floor(z), np.nan_to_num(z).astype(np.float32)
+    seen, floor, z = ~np.isnan(z), rounding_variance(z), np.nan_to_num(z).astype(np.float32)
     size = int(np.clip(len(z) // ROWS_PER_COMPONENT, 1, _MOST_COMPONENTS))
     seeds = nearest_seeds(rng, np.hstack([np.arcsinh(z / 3) * 3, one_hot]), size)[-1]
     share = np.eye(size + 1, dtype=z.dtype)[seeds].T
     wide = 1 / (np.pi * FAR * (1 + (z / FAR) ** 2))
     height = float(gamma((DF + 1) / 2) / gamma(DF / 2) / np.sqrt(DF * np.pi))
-    sound, scale = seen[None].astype(z.dtype), 1 / (1 + z[None] ** 2 / DF)
+    right, scale = seen[None].astype(z.dtype), 1 / (1 + z[None] ** 2 / DF)
     share[-1] = rate = 0.02
     for _ in range(PASSES // 2):
         held = (share * weights).astype(z.dtype)
-        own, pull = held[:-1, None], sound * scale
+        own, pull = held[:-1, None], right * scale
         square = (z - own @ (pull * z) / (own @ pull + 1e-9)) ** 2
-        count, scatter = own @ sound + 1e-9, own @ (pull * square)
+        count, scatter = own @ right + 1e-9, own @ (pull * square)
         pooled = np.exp(np.average(np.log(scatter / count + floor), axis=0, weights=count))
         # No component is wider than the table, or it would shelter the gross cells.
         variance = (np.minimum((scatter + DF * pooled) / (count + DF), 1) + floor).astype(z.dtype)
         scale = 1 / (1 + square / (DF * variance))
         narrow = (1 - rate) * height / np.sqrt(variance) * scale ** ((DF + 1) / 2)
         density = narrow + rate * wide
-        sound, scale = narrow / density * seen, scale * ((DF + 1) / DF)
+        right, scale = narrow / density * seen, scale * ((DF + 1) / DF)
         log_share = np.sum(np.log(np.concatenate([density, wide[None]])) * seen, axis=-1)
-        # A component pays for its place in rows, so that it cannot live on a stray or two.
+        # A component pays for its place in rows, so that it cannot live on an outlier or two.
         sizes = held.sum(axis=1, keepdims=True)
         sizes[:-1] -= min(LEAST_ROWS - 1, sizes[:-1].max() / 2)
         log_share += np.where(sizes < 0, -np.inf, np.log(sizes.clip(1e-9)))
         share = softmax(log_share + _of_levels(held, one_hot), axis=0)
-        wrong = np.einsum("kn,knd->nd", share[:-1], seen - sound)
+        wrong = np.einsum("kn,knd->nd", share[:-1], seen - right)
         rate = float(np.clip(weights @ wrong.sum(axis=1) / (weights @ seen.sum(axis=1)), 1e-3, 0.2))
     return wrong > 0.5, share
 
@@ -103,7 +103,7 @@ def completions(
     rows = np.flatnonzero(gap.any(axis=1))[:, None]
     # Each row's gaps come first among its slots, and spare slots get an identity block.
     slots = np.argsort(~gap[rows[:, 0]], axis=1, kind="stable")[:, : gap.sum(axis=1).max()]
-    used, floor, held = gap[rows, slots], variance_floor(z), share * weights + 1e-9
+    used, floor, held = gap[rows, slots], rounding_variance(z), share * weights + 1e-9
     pairs, identity = used[:, :, None] & used[:, None], np.eye(slots.shape[1])
     full = np.where(gap, (held @ np.nan_to_num(z) / (held @ ~gap))[share.argmax(axis=0)], z)
     for sweep in itertools.count():

@@ -30,7 +30,7 @@ class Tree(NamedTuple):
 
     @staticmethod
     def of(responsibility: np.ndarray, weight: float, weights: np.ndarray) -> "Tree":
-        """Leave out the components of a stray row or two, and merge the rest by their overlap."""
+        """Leave out the components of an outlier or two, and merge the rest by their overlap."""
         rows = responsibility @ np.maximum(weights, 1)
         r = responsibility[rows >= min(LEAST_ROWS, rows.mean() - 1e-3)]
         counts, shared = r @ weights + 1e-9, (r * weights) @ r.T * ~np.eye(len(r), dtype=bool)
@@ -79,12 +79,12 @@ def scan(trees: list[Tree], weights: np.ndarray, at_least: int) -> dict[int, Par
 
 def consensus(voters: list[Tree], weights: np.ndarray, count: int) -> Partition:
     """The partition that is nearest to the members', by k-means on their responsibilities."""
-    say = np.array([tree.weight for tree in voters], np.float32)
-    say, identity = say / say.sum(), np.eye(count, dtype=np.float32)
+    shares = np.array([tree.weight for tree in voters], np.float32)
+    shares, identity = shares / shares.sum(), np.eye(count, dtype=np.float32)
     votes = np.array([identity[tree.cuts[count]].T @ tree.responsibility for tree in voters])
     own = votes.argmax(axis=1)
     # Plain least squares would rather halve a large cluster than keep a small one.
-    scale = np.sqrt(say[:, None] / np.sqrt(votes @ weights + 1))
+    scale = np.sqrt(shares[:, None] / np.sqrt(votes @ weights + 1))
     stacked = (votes * scale[..., None]).reshape(-1, len(weights))
 
     def k_means(labels: np.ndarray) -> tuple[float, np.ndarray]:
@@ -97,12 +97,12 @@ def consensus(voters: list[Tree], weights: np.ndarray, count: int) -> Partition:
                 break
         return closeness.max(axis=0) @ weights, labels
 
-    starts = np.unique(np.searchsorted(np.cumsum(say), (np.arange(_STARTS) + 0.5) / _STARTS))
+    starts = np.unique(np.searchsorted(np.cumsum(shares), (np.arange(_STARTS) + 0.5) / _STARTS))
     labels = max(map(k_means, own[starts]), key=lambda found: found[0])[1]
     tables = identity[labels].T * weights @ identity[own]
     ours, theirs = tables.sum(axis=2, keepdims=True), tables.sum(axis=1, keepdims=True)
     chance = ours * theirs / weights.sum()
-    kappa = say @ np.max((tables - chance) / ((ours + theirs) / 2 - chance + 1e-6), axis=2)
+    kappa = shares @ np.max((tables - chance) / ((ours + theirs) / 2 - chance + 1e-6), axis=2)
     depths = separation(voters, weights, labels, count)
     return Partition(labels, float(kappa.min()), float(depths.min()))
 
@@ -121,7 +121,7 @@ def separation(
     if not voters or weights.sum() < LEAST_ROWS * count:
         return np.zeros(count)
     sizes = sorted({tree.size for tree in voters})
-    held, heights, say = np.eye(count, dtype=np.float32)[labels] * weights[:, None], [], []
+    held, heights, shares = np.eye(count, dtype=np.float32)[labels] * weights[:, None], [], []
     for tree in (tree for tree in voters if tree.size in (sizes[:1] if discrete else sizes[-2:])):
         cluster = (tree.responsibility @ held).argmax(axis=1)
         usual = max(np.median(tree.overlap.max(axis=1)), _LEAST_OVERLAP)
@@ -129,8 +129,8 @@ def separation(
         across = np.max(tree.overlap * (cluster[:, None] != cluster), axis=1) / usual
         own = cluster == np.arange(count)[:, None]
         heights.append(np.where(own.any(axis=1), np.max(own * across, axis=1), 1))
-        say.append(tree.weight)
-    return 1 - np.average(np.minimum(heights, 1), axis=0, weights=say)
+        shares.append(tree.weight)
+    return 1 - np.average(np.minimum(heights, 1), axis=0, weights=shares)
 
 
 def _voters(trees: list[Tree], weights: np.ndarray, count: int) -> list[Tree]:

@@ -17,7 +17,7 @@ _WHITENING = (0.5, 0.0, 1.0)  # of the starts, in turn
 _SHARPNESS = 10.0  # of the weights among like members, for each nat of log likelihood a row
 
 
-class Kind(NamedTuple):
+class MemberKind(NamedTuple):
     """The assumptions that some members share, and their total weight."""
 
     view: views.View
@@ -25,7 +25,7 @@ class Kind(NamedTuple):
     weight: float
 
 
-class Ensemble(NamedTuple):
+class Members(NamedTuple):
     """The members, and the rows that they were fitted to."""
 
     rows: Cleaned
@@ -36,7 +36,7 @@ class Ensemble(NamedTuple):
 
 def fit_ensemble(
     rng: np.random.Generator, sample: Sample, n_clusters: int | None, n_starts: int | None
-) -> Ensemble:
+) -> Members:
     """Fit members of each kind, size and start."""
     rows = clean(rng, sample)
     kinds, weights = _kinds(rng, rows), rows.sample.weights
@@ -50,10 +50,10 @@ def fit_ensemble(
         trees += [t._replace(discrete=not view.z.size) for t in _trees(own, weight, weights)]
         if view.z.size or not rows.z.size:
             members.append(own)
-    return Ensemble(rows, kinds[0].view, members, sorted(trees, key=lambda tree: tree.size))
+    return Members(rows, kinds[0].view, members, sorted(trees, key=lambda tree: tree.size))
 
 
-def _kinds(rng: np.random.Generator, rows: Cleaned) -> list[Kind]:
+def _kinds(rng: np.random.Generator, rows: Cleaned) -> list[MemberKind]:
     """Full and tied covariances in two views; and for discrete data, latent classes."""
     weights = rows.sample.weights
     codes = views.without_repeats(rows.sample.x[:, rows.sample.categorical], weights)
@@ -61,12 +61,12 @@ def _kinds(rng: np.random.Generator, rows: Cleaned) -> list[Kind]:
     draws = completions(rng, rows.z, categories.one_hot, weights, rows.responsibility)
     for transform in (views.linear, views.logarithmic) if rows.z.size else ():
         view = transform(views.dithered(rng, next(draws)), weights, categories)
-        kinds += [Kind(view, False, 1), Kind(view, True, 1)]
+        kinds += [MemberKind(view, False, 1), MemberKind(view, True, 1)]
     # With only discrete columns, latent classes would weigh as much as all the other kinds.
     discrete = codes.shape[1] + views.count_heaped(rows.z)
     weight = len(kinds) * discrete / (codes.shape[1] + rows.z.shape[1]) if kinds else 1
     if weight >= 1:
-        kinds.append(Kind(views.binned(rows.z, codes, weights), True, weight))
+        kinds.append(MemberKind(views.binned(rows.z, codes, weights), True, weight))
     return kinds
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbmix.core.compiling import quick_jit
-from vbmix.core.planning import bucket
+from vbmix.core.data.planning import bucket
+from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import HostOrDevice
-from vbmix.jobs.cluster.views import View, variance_floor
+from vbmix.jobs.cluster.views import View, rounding_variance
 
 DF = 8.0
 PASSES, SHORT_RUN = 20, 5
@@ -117,7 +117,7 @@ def fit_members(
         padded(view.one_hot, rows, levels),
         padded(view.category, levels, categories),
         padded(weights, rows),
-        variance_floor(padded(view.z, n, columns)).astype(np.float32),
+        rounding_variance(padded(view.z, n, columns)).astype(np.float32),
         np.array(np.inf if tied else d + 2, np.float32),
         member,
         padded(

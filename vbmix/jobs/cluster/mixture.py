@@ -2,30 +2,29 @@
 
 import numpy as np
 
-from vbmix.core import progress
-from vbmix.core.compiling import few_passes
-from vbmix.core.data import Data
-from vbmix.core.fitting import as_fit, resolve_settings
-from vbmix.core.planning import bucket
-from vbmix.core.search import run_from
+from vbmix.core.data.layout import Data
+from vbmix.core.data.planning import bucket
+from vbmix.core.fit import as_fit, resolve_settings
+from vbmix.core.loop import iterate
+from vbmix.core.runtime import progress
+from vbmix.core.runtime.jit import few_passes
 from vbmix.jobs.cluster.consensus import LEAST_ROWS, Partition, average_linkage, separation
-from vbmix.jobs.cluster.ensemble import Ensemble
+from vbmix.jobs.cluster.ensemble import Members
 from vbmix.jobs.cluster.members import SHORT_RUN
-from vbmix.jobs.cluster.selection import CLEAR, Verdict
+from vbmix.jobs.cluster.result import ClusterFit, Grouping
+from vbmix.jobs.cluster.selection import CLEAR, CountChoice
 from vbmix.jobs.cluster.views import MOST_COLUMNS
 from vbmix.jobs.request import Request, is_usable
-from vbmix.student.clusters import ClusterFit
-from vbmix.student.grouping import Grouping
 from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
-from vbmix.student.starts import labelled_state
+from vbmix.student.search.init import labelled_state
 from vbmix.student.state import StudentState
 
 _TOL = 1e-4  # with the labels fixed, little but the tails is left to converge
 _SLIVER = 0.15  # of a component
 
 
-def split_into_components(ensemble: Ensemble, partitions: list[np.ndarray]) -> np.ndarray:
+def split_into_components(ensemble: Members, partitions: list[np.ndarray]) -> np.ndarray:
     """(n,) the component of each row, or -1. Each lies within one cluster of every partition.
 
     A curved or skewed cluster needs several, which the member of best BIC provides.
@@ -45,31 +44,31 @@ def split_into_components(ensemble: Ensemble, partitions: list[np.ndarray]) -> n
 
 
 def fit_components(
-    request: Request, pilot: Request, ensemble: Ensemble, components: np.ndarray
+    request: Request, pilot: Request, ensemble: Members, components: np.ndarray
 ) -> StudentFit:
     """Learn the components from the sample, label all the rows by them, and fit to those labels.
 
     Left free, the components would drift to the best density, which is what the members outvoted.
     """
-    request = request.but(tol=_TOL if request.tol is None else request.tol)
+    request = request.replace(tol=_TOL if request.tol is None else request.tol)
     size = bucket(max(int(components.max()) + 1, 4), 2)  # so that similar tables share a program
     model = StudentMixture(size, covariance=request.covariance)
     budget, tol = resolve_settings(model, request.key, 1, request.max_iter, request.tol, True)
     sample, gross = ensemble.rows.sample, ensemble.rows.gross
-    minds_cells = ensemble.rows.has_many_gross and not request.is_streamed
+    cellwise = ensemble.rows.has_many_gross and not request.is_streamed
 
     def fit(data: Data, state: StudentState, passes: int | None = None) -> StudentFit:
         with few_passes(cheap=data.n_columns <= MOST_COLUMNS):
-            run = run_from(model, state.replace(cell_rate=None), data, tol, budget, passes)
-        if minds_cells:
+            run = iterate(model, state.replace(cell_rate=None), data, tol, budget, passes)
+        if cellwise:
             rate = np.asarray(gross.mean(), data.dtype)
             run = run.replace(state=run.state.replace(cell_rate=rate))
-        return as_fit(model.replace(cells=minds_cells), run, None, request.schema)
+        return as_fit(model.replace(cells=cellwise), run, None, request.schema)
 
     x, labels = pilot.x, np.append(components, -1)[sample.place]
-    if minds_cells:
+    if cellwise:
         x = np.where(gross[sample.place] & (sample.place >= 0)[:, None], np.nan, x)
-    sampled = pilot.but(source=x).prepared(labels).unnamed()
+    sampled = pilot.replace(source=x).prepared(labels).unnamed()
     with few_passes():
         start = labelled_state(model, request.key, sampled)
     first = fit(sampled, start, SHORT_RUN)
@@ -81,7 +80,7 @@ def fit_components(
     labels = np.concatenate([labeller.labels(chunk) for chunk in request.chunks()])
     if request.is_streamed:
         return request.fit(model, labels, first.state)
-    whole = request.but(source=np.asarray(labeller.without_suspects(request.x)))
+    whole = request.replace(source=np.asarray(labeller.without_suspects(request.x)))
     data = whole.prepared(labels).unnamed()
     if data.widths[-1] <= sampled.widths[-1]:  # then the first fit's program will serve
         data = data.replace(widths=sampled.widths)
@@ -92,9 +91,9 @@ def group_components(
     fit: StudentFit,
     components: np.ndarray,
     labels: np.ndarray,
-    ensemble: Ensemble,
+    ensemble: Members,
     partitions: dict[int, Partition],
-    verdict: Verdict,
+    choice: CountChoice,
 ) -> Grouping:
     """Merge the components as the partitions do: `labels` first, then the plausible ones."""
     weights, shares = ensemble.rows.sample.weights, np.asarray(fit.weights)
@@ -109,18 +108,18 @@ def group_components(
 
     similarity = 1e6 * together(labels)
     for count, partition in partitions.items():
-        similarity += (1e3 if count in verdict.plausible else 1) * together(partition.labels)
+        similarity += (1e3 if count in choice.plausible else 1) * together(partition.labels)
     grouping = Grouping.none(len(shares))
     for count, cut in average_linkage(similarity, shares[used]).items():
         cut = np.argsort(np.argsort(-np.bincount(cut, shares[used]), kind="stable"))[cut]
         grouping.cuts[count - 1, used] = cut
         grouping.cuts[count - 1, shares == 0] = count + np.arange(np.sum(shares == 0))
-        if min(count, verdict.n_clusters) > 1:  # one cluster has no dip, whatever the cut
+        if min(count, choice.n_clusters) > 1:  # one cluster has no dip, whatever the cut
             rows = cut[held.argmax(axis=0)]
             depths = separation(ensemble.trees, weights * known, rows, count)
             grouping.depths[count - 1, :count] = depths
     count = min(len(np.unique(labels[known])), len(used))
-    grouping.plausible[[min(k, len(used)) - 1 for k in verdict.plausible]] = True
+    grouping.plausible[[min(k, len(used)) - 1 for k in choice.plausible]] = True
     grouping.plausible[0] &= grouping.depths[count - 1, :count].min() < CLEAR
     if grouping.plausible[0]:  # a sparse tail has gaps by chance, so none is called clear
         grouping.depths[:] = np.minimum(grouping.depths, CLEAR - 0.01)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbmix.core.frame import IQR_OF_NORMAL
-from vbmix.core.inference import FEW_LEVELS
+from vbmix.core.columns.infer import FEW_LEVELS
+from vbmix.core.data.frame import IQR_OF_NORMAL
 from vbmix.jobs.request import Request, distinct_rows
 
 MOST_ROWS = 1200

@@ -6,45 +6,45 @@ import numpy as np
 from scipy.special import entr
 
 from vbmix.jobs.cluster.consensus import Partition
-from vbmix.jobs.cluster.ensemble import Ensemble
+from vbmix.jobs.cluster.ensemble import Members
 
 CLEAR = 0.7  # a separation or an agreement that leaves no doubt
-_FIRM_AGREEMENT, _STABLE_LEAD = 0.85, 0.3
+_FIRM_AGREEMENT, _STABLE_MARGIN = 0.85, 0.3
 _MISFIT = 0.25  # of what it loses in ICL, a mixture gains in BIC if one t has the wrong tails
 
 
-class Verdict(NamedTuple):
+class CountChoice(NamedTuple):
     """The number of clusters, and all the numbers that the evidence leaves open."""
 
     n_clusters: int
     plausible: set[int]
 
 
-def choose(ensemble: Ensemble, partitions: dict[int, Partition]) -> Verdict:
+def choose(ensemble: Members, partitions: dict[int, Partition]) -> CountChoice:
     """The K that best stands out from every larger K, unless one component will do."""
     support = [partition.support for partition in partitions.values()]
-    leads = {k + 2: own - max(support[k + 1 :], default=own) for k, own in enumerate(support)}
+    margins = {k + 2: own - max(support[k + 1 :], default=own) for k, own in enumerate(support)}
     apart = {k for k, own in partitions.items() if own.separation >= CLEAR / 2}
     firm = {k for k in apart if partitions[k].agreement >= _FIRM_AGREEMENT}
     stable = firm | {
-        k for k, own in partitions.items() if leads[k] >= _STABLE_LEAD and max(own[1:]) >= CLEAR
+        k for k, own in partitions.items() if margins[k] >= _STABLE_MARGIN and max(own[1:]) >= CLEAR
     }
     bic, icl = _gains_over_one(ensemble)
-    if not leads or bic <= (0 if stable else -_MISFIT * icl):
-        return Verdict(1, {1})
+    if not margins or bic <= (0 if stable else -_MISFIT * icl):
+        return CountChoice(1, {1})
 
     def merit(count: int) -> float:
         """Setting a few rows apart says less of a table than an even division does."""
         sizes = np.bincount(partitions[count].labels, ensemble.rows.sample.weights)
         evenness = entr(sizes / sizes.sum()).sum() / np.log(count)
-        return (leads[count] + partitions[count].agreement) * (evenness + 1 / 2)
+        return (margins[count] + partitions[count].agreement) * (evenness + 1 / 2)
 
-    best = max(list(leads)[:-1] or leads, key=merit)
-    best = max([best, *(k for k in firm if leads[k] > 0)])  # of nested levels, the finest
-    return Verdict(best, {best, *(stable & apart), *([] if stable and icl > 0 else [1])})
+    best = max(list(margins)[:-1] or margins, key=merit)
+    best = max([best, *(k for k in firm if margins[k] > 0)])  # of nested levels, the finest
+    return CountChoice(best, {best, *(stable & apart), *([] if stable and icl > 0 else [1])})
 
 
-def _gains_over_one(ensemble: Ensemble) -> tuple[float, float]:
+def _gains_over_one(ensemble: Members) -> tuple[float, float]:
     """By how much the best mixture beats one component: in BIC, and in ICL."""
     members = [member for kind in ensemble.members for member in kind]
     single = max(m.bic for m in members if len(m.responsibility) == 1)

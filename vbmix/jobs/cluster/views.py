@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbmix.core.inference import FEW_LEVELS
+from vbmix.core.columns.infer import FEW_LEVELS
 from vbmix.jobs.cluster.sample import count_values, quantiles
 
 MOST_COLUMNS, _PRINCIPAL_SCORES = 40, 16
@@ -96,7 +96,7 @@ def logarithmic(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
     return view._replace(log_jacobian=view.log_jacobian + slope)
 
 
-def variance_floor(z: np.ndarray) -> np.ndarray:
+def rounding_variance(z: np.ndarray) -> np.ndarray:
     """(d,) Sheppard's h² / 12 for a column's step h, which stops a collapse onto ties."""
     return _steps(z) ** 2 / 12 + 1e-4
 

@@ -1,0 +1,3 @@
+from experiments.classification.planted import main
+
+main()

@@ -1,0 +1,3 @@
+from experiments.gtm.robustness import main
+
+main()

@@ -1,0 +1,3 @@
+from experiments.laplace.digits import main
+
+main()

@@ -1,0 +1,1 @@
+"""Studies of outlying rows and wrong cells."""

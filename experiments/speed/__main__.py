@@ -1,0 +1,30 @@
+"""Every speed and memory figure of the Student mixture, beside its peers in one run."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from experiments.common import harness
+from experiments.speed import jobs, passes, races, script
+
+BENCHMARKS: dict[str, Callable[[dict[str, Any]], list[harness.Row]]] = {
+    "passes": passes.passes,
+    "scaling": passes.scaling,
+    "seed_sweep": jobs.seed_sweep,
+    "command_line": jobs.command_line,
+    "streamed": jobs.streamed,
+    "whole_job": jobs.whole_job,
+    "whole_script": script.whole_script,
+    "imputer": partial(races.race, races.imputing),
+    "clusterer": partial(races.race, races.clustering),
+    "detector": partial(races.race, races.detecting),
+}
+
+
+def main() -> None:
+    harness.say(harness.machine(["numpy", "scikit-learn", "studenttmixture", "gmmx"]))
+    harness.run_sections(BENCHMARKS, __doc__)
+
+
+if __name__ == "__main__":
+    main()

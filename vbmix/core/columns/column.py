@@ -1,0 +1,135 @@
+"""What one column holds, and the coding of its cells."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from vbmix.core import checks
+from vbmix.core.columns.dataframes import Level, RawColumn, as_level
+
+Kind = Literal["real", "whole", "category", "ignored"]
+KINDS = ("real", "whole", "category", "ignored")
+_MOST_SHOWN = 6
+
+
+class UnseenLevelWarning(UserWarning):
+    """A category holds a level that the fit never saw, which is treated as missing."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """What one column holds.
+
+    Attributes:
+        kind: "real", "whole" (whole numbers), "category", or "ignored" for one that is set aside.
+        levels: a category's values; the code of each is its position.
+        lower, upper: natural bounds of a column of numbers, or None.
+        name: the column's name, if the table has names.
+    """
+
+    kind: Kind = "real"
+    _: dataclasses.KW_ONLY
+    levels: tuple[Level, ...] = ()
+    lower: float | None = None
+    upper: float | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_choice("kind", self.kind, KINDS)
+        object.__setattr__(self, "levels", tuple(map(as_level, self.levels)))
+        for end in ("lower", "upper"):
+            bound = getattr(self, end)
+            object.__setattr__(self, end, None if bound is None else float(bound))
+        if self.levels and self.kind != "category":
+            raise ValueError(f"Only a category has levels, not a {self.kind} column.")
+        if len(set(map(canonical_name, self.levels))) < len(self.levels):
+            raise ValueError(f"The levels of a category must differ, but they are {self.levels}.")
+        if self.lower is not None and self.upper is not None and self.lower > self.upper:
+            raise ValueError(f"lower ({self.lower}) must not exceed upper ({self.upper}).")
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in ("real", "whole")
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """`lower` and `upper`, with infinity for None."""
+        return (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
+
+    def legal(self, values: np.ndarray) -> np.ndarray:
+        """The nearest values that the column can hold."""
+        lower, upper = self.bounds
+        if self.kind == "whole" and np.ceil(lower) <= upper:
+            values, lower, upper = np.round(values), np.ceil(lower), np.floor(upper)
+        return np.clip(values, lower, upper) + 0.0  # no -0.0
+
+    def __str__(self) -> str:
+        if self.kind == "ignored":
+            return "set aside"
+        if self.kind == "category":
+            shown = ", ".join(map(str, self.levels[:_MOST_SHOWN]))
+            rest = len(self.levels) - _MOST_SHOWN
+            return f"category: {shown}" + f" and {rest} more" * (rest > 0)
+        ends = (("from", self.lower), ("up to", self.upper))
+        bounds = "".join(f" {word} {end:g}" for word, end in ends if end is not None)
+        return ("whole number" if self.kind == "whole" else "real") + bounds
+
+    def encode(self, raw: RawColumn) -> np.ndarray:
+        """(rows,) numbers or codes, with NaN for a gap or an unseen level."""
+        if self.is_numeric:
+            return raw.as_numbers()
+        if self.kind == "ignored":
+            return np.full(len(raw.read()), np.nan)
+        code = codes_by_name(self.levels)
+        found = {
+            cell: code.get(canonical_name(cell)) for cell in set(raw.cells) if cell is not None
+        }
+        if None in found.values():
+            warn_unseen(raw.label, [c for c in raw.cells if c is not None and found[c] is None])
+        return np.array([None if cell is None else found[cell] for cell in raw.cells], float)
+
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        """Numbers as they are; codes as an object array of levels, with None for a gap."""
+        if self.is_numeric:
+            return values
+        return np.array([*self.levels, None], object)[np.nan_to_num(values, nan=-1).astype(int)]
+
+
+Categorical = Iterable[str | int]  # columns, by name or position
+# A mapping's keys are invariant, so each usual kind is listed.
+Overrides = (
+    Mapping[str, Column | Kind] | Mapping[int, Column | Kind] | Mapping[str | int, Column | Kind]
+)
+
+
+def canonical_name(level: Level) -> str:
+    """What makes two cells the same level: 2, 2.0 and "2" are, and so are True and "true"."""
+    text = re.sub(r"^(-?\d+)\.0+$", r"\1", str(level))
+    return text.lower() if text.lower() in ("true", "false") else text
+
+
+def codes_by_name(levels: Sequence[Level]) -> dict[str, int]:
+    """The code of each level. 0 and 1 can stand for False and True, and the other way round."""
+    code = {canonical_name(level): position for position, level in enumerate(levels)}
+    for pairs in ({"false": "0", "true": "1"}, {"0": "false", "1": "true"}):
+        if code.keys() <= pairs.keys():
+            return code | {pairs[name]: position for name, position in code.items()}
+    return code
+
+
+def warn_unseen(label: str, cells: Sequence[object]) -> None:
+    shown = ", ".join(map(repr, list(dict.fromkeys(cells))[:_MOST_SHOWN]))
+    warnings.warn(
+        f"Column {label} holds levels that the fit never saw ({shown}), in {len(cells)} of its "
+        "cells. They are treated as missing.",
+        UnseenLevelWarning,
+        stacklevel=2,
+    )

@@ -1,0 +1,133 @@
+"""One description of a table's columns, and the coding of a table that follows from it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import cast, overload
+
+import numpy as np
+
+from vbmix.core import checks
+from vbmix.core.columns.codes import Levels, is_level, split
+from vbmix.core.columns.column import Column, Overrides
+from vbmix.core.columns.dataframes import is_raw, raw_columns
+from vbmix.core.columns.infer import infer_columns
+from vbmix.core.pytree import is_concrete
+from vbmix.core.types import HostOrDevice, TableLike
+
+
+@dataclass(frozen=True, repr=False)
+class Schema:
+    """The columns of a table. It prints as a list, and is indexed by name or position.
+
+    In the core a table is one float array in which a category is a code from 0. Its schema is
+    static, so a table can be traced.
+    """
+
+    columns: tuple[Column, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", tuple(self.columns))
+        for position, column in enumerate(self.columns):
+            if column.kind == "category" and not column.levels:
+                raise ValueError(
+                    f"The category {checks.label(position, self.names)} has no levels."
+                )
+
+    @staticmethod
+    def infer(
+        x: TableLike,
+        categorical: Iterable[str | int] | None = None,
+        overrides: Overrides | None = None,
+    ) -> "Schema":
+        """Describe a frame or an array from its cells. Text and booleans are categories.
+
+        Args:
+            categorical: names or positions of further categories, such as those coded as numbers.
+            overrides: a kind, or a whole `Column`, for some names or positions.
+        """
+        return Schema(infer_columns(x, categorical, overrides))
+
+    @staticmethod
+    def from_levels(counts: Sequence[int]) -> "Schema":
+        """The schema of an array of codes: each column's number of levels, 0 for numbers."""
+        for count in counts:
+            checks.check_count("Each number of levels", count, minimum=0)
+        return Schema(
+            tuple(Column("category", levels=tuple(range(n))) if n else Column() for n in counts)
+        )
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        names = tuple(column.name for column in self.columns if column.name is not None)
+        return names if len(names) == len(self.columns) else None
+
+    @property
+    def levels(self) -> Levels:
+        """Each column's number of levels, or () if all are numbers.
+
+        An ignored column is a category of one level that is never observed, so it says nothing.
+        """
+        counts = tuple(0 if c.is_numeric else max(len(c.levels), 1) for c in self.columns)
+        return counts if any(counts) else ()
+
+    def encode(self, x: TableLike) -> np.ndarray:
+        """(n, d) float64 with codes for levels. A frame's columns are matched by name."""
+        x = checks.match_columns(x, self.names)
+        raw = raw_columns(x)
+        checks.check_shape(np.shape(cast(np.ndarray, x)), len(self))
+        return np.column_stack([column.encode(r) for column, r in zip(self, raw, strict=True)])
+
+    def decode(self, x: TableLike) -> np.ndarray:
+        """The inverse of `encode`: an (n, d) object array."""
+        cells = checks.as_table(x, len(self)).T
+        return np.column_stack(
+            [column.decode(v).astype(object) for column, v in zip(self, cells, strict=True)]
+        )
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __iter__(self) -> Iterator[Column]:
+        return iter(self.columns)
+
+    def __getitem__(self, column: str | int) -> Column:
+        return self.columns[checks.position_of(column, self.names, len(self))]
+
+    def __repr__(self) -> str:
+        labels = self.names or tuple(map(str, range(len(self))))
+        width = max(map(len, labels), default=0)
+        return "\n".join(f"{name:<{width}}  {c}" for name, c in zip(labels, self, strict=True))
+
+
+@overload
+def coded(x: np.ndarray, schema: Schema | None, *, first_row: int = 0) -> np.ndarray: ...
+@overload
+def coded(x: TableLike, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice: ...
+def coded(x: TableLike, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice:
+    """`checks.as_table` for a table to be fitted: levels become codes, and codes are checked."""
+    if schema is None:
+        return checks.as_table(x, first_row=first_row)
+    if not isinstance(schema, Schema):
+        raise TypeError(f"schema must be a vbmix.Schema, such as Schema.infer(x), not {schema!r}.")
+    x = checks.as_table(schema.encode(x) if is_raw(x) else x, len(schema), first_row=first_row)
+    if schema.levels and is_concrete(x) and (invalid := invalid_codes(x, schema.levels)).any():
+        row, category = np.argwhere(invalid)[0]
+        column = np.flatnonzero(schema.levels)[category]
+        raise ValueError(
+            f"x holds {x[row, column]:g} in row {first_row + row}, column "
+            f"{checks.label(column, schema.names)}, whose codes go from 0 to "
+            f"{schema.levels[column] - 1}. To turn levels into codes, use schema.encode(x)."
+        )
+    return x
+
+
+def invalid_codes(x: HostOrDevice, levels: Levels) -> HostOrDevice:
+    """(n, categories) whether a cell is neither a gap nor the code of a level."""
+    codes = split(x, levels)[1]
+    assert codes is not None
+    return (codes == codes) & ~is_level(codes, levels)
+
+
+def unused(schema: Schema | None, n_columns: int) -> np.ndarray:
+    """(d,) the columns that are set aside, and so need not be observed."""
+    return np.array([c.kind == "ignored" for c in schema] if schema else [False] * n_columns)

@@ -1,0 +1,315 @@
+"""The blocked layout of a table, built on the host when it is concrete and in JAX when traced."""
+
+import math
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from vbmix.core import checks
+from vbmix.core.columns.codes import Levels, join, split
+from vbmix.core.columns.schema import Schema, coded, invalid_codes, unused
+from vbmix.core.data.planning import (
+    PASSES_OF_A_FIT,
+    PILOT_ROWS,
+    align_patterns,
+    block_shape,
+    bucket,
+    needs_pilot,
+    pilot_positions,
+    plan_widths,
+)
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static
+from vbmix.core.runtime.jit import refuse_if_forked
+from vbmix.core.types import HostOrDevice, RowValues, TableLike
+
+
+class Block(NamedTuple):
+    """Rows that are processed together. They lie along the last axis, which vectorises best."""
+
+    values: Array  # (d, rows), relative to `origin`; NaN is missing
+    weights: Array  # (rows,); zero for padding
+    labels: Array | None  # (rows,); -1 is unknown
+    most_missing: Array  # the largest number of cells that a row lacks
+    one_pattern: Array  # whether all rows lack the same cells
+    origin: Array  # (d,)
+    codes: Array | None = None  # (categories, rows); NaN is missing
+
+
+class Data(Record):
+    """A table in blocks, rows sorted by how many cells they lack and then by which.
+
+    Make one with `vbmix.prepare`. The first five fields and `codes` are those of `Block`, stacked.
+    The categories are kept apart in `codes`, and all else describes the columns of numbers.
+    """
+
+    values: Array
+    weights: Array
+    labels: Array | None
+    most_missing: Array
+    one_pattern: Array
+    origin: Array  # subtracted on the host before a cast to float32; otherwise zero
+    rows: Array  # (blocks, rows): where each row came from, padding last
+    total_weight: Array
+    valid: Array  # false if a check that would have raised failed under tracing
+    pilot: "Data | None"  # a sample of a long table, on which starts are tried
+    widths: tuple[int, ...] = static()  # numbers of missing cells to compile kernels for
+    mesh: jax.sharding.Mesh | None = static(default=None)
+    columns: tuple[str, ...] | None = static(default=None)
+    codes: Array | None = added(2)
+    levels: Levels = added(2, default=(), static=True)
+    schema: Schema | None = added(2, static=True)
+    as_read: Array | None = added(2)  # `values` before suspect cells were blanked, if any were
+
+    def unnamed(self) -> "Data":
+        """Without what only messages read, so that other names and levels do not compile anew."""
+        return self.replace(columns=None, schema=None)
+
+    def unblanked(self) -> "Data":
+        """The table from which units and defaults are taken, so that flags cannot change them."""
+        return self if self.as_read is None else self.replace(values=self.as_read)
+
+    @property
+    def n_columns(self) -> int:
+        return self.values.shape[-2]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def as_one_block(self) -> Block:
+        """All rows side by side, padding included."""
+
+        def side_by_side(blocks: Array) -> Array:
+            return jnp.moveaxis(blocks, 1, 0).reshape(blocks.shape[1], self.weights.size)
+
+        return Block(
+            values=side_by_side(self.values),
+            weights=self.weights.reshape(-1),
+            labels=None if self.labels is None else self.labels.reshape(-1),
+            most_missing=self.most_missing.max(),
+            one_pattern=jnp.asarray(False),
+            origin=self.origin,
+            codes=None if self.codes is None else side_by_side(self.codes),
+        )
+
+
+def prepare(
+    x: TableLike,
+    weights: RowValues | None = None,
+    labels: RowValues | None = None,
+    *,
+    schema: Schema | None = None,
+    pilot_rows: int = PILOT_ROWS,
+) -> Data:
+    """Check a table and lay it out for fitting.
+
+    Args:
+        x: (n, d) numbers; NaN is a missing cell. Float32 stays float32. Anything else becomes
+            float64 if JAX's 64-bit mode is on, and float32 if not.
+        weights: (n,) weights; a row of weight 2 counts as two rows.
+        labels: (n,) class numbers from 0, with -1 where unknown.
+        schema: says which columns are categories. A frame then holds their levels, and an array
+            of numbers their codes.
+        pilot_rows: a table over twice this long is searched on an even sample of this size.
+    """
+    checks.check_count("pilot_rows", pilot_rows)
+    names, x = checks.column_names(x), coded(x, schema)
+    names, levels = (schema.names or names, schema.levels) if schema else (names, ())
+    weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
+    xp = array_module(is_concrete((x, weights, labels)))
+
+    observed = (~xp.isnan(x) & (weights > 0)[:, None]).any(axis=0) | unused(schema, x.shape[1])
+    if xp is np:
+        checks.check_columns_observed(observed, names)
+    valid = observed.all() & ~xp.isinf(x).any() & xp.all(weights >= 0)
+    if levels:
+        valid &= ~invalid_codes(x, levels).any()
+    if labels is not None:
+        valid &= xp.all(labels >= -1)
+
+    dtype = working_dtype(x.dtype)
+    origin, align = choose_origin(x, dtype, levels), needs_pilot(len(x), PILOT_ROWS)
+    data = lay_out_for_fitting(x, weights, labels, origin, levels=levels, align=align)
+    if needs_pilot(len(x), pilot_rows):
+        data = data.replace(pilot=_pilot(x, weights, labels, origin, levels, pilot_rows))
+    return to_device(data.replace(valid=valid, columns=names, schema=schema))
+
+
+def _pilot(
+    x: HostOrDevice,
+    weights: HostOrDevice,
+    labels: HostOrDevice | None,
+    origin: np.ndarray,
+    levels: Levels,
+    size: int,
+) -> Data:
+    xp = array_module(is_concrete((x, weights, labels)))
+    chosen: HostOrDevice = pilot_positions(len(x), size, weights, labels)
+    counted: HostOrDevice | int = 1
+    if not is_concrete(labels):
+        # Traced classes cannot be listed, so take the first labelled rows that are not in yet.
+        labelled = jnp.flatnonzero(
+            (cast(Array, labels) >= 0).at[chosen].set(False), size=size // 8, fill_value=-1
+        )
+        chosen = jnp.concatenate([chosen, labelled])
+        counted = chosen >= 0
+    x, weights = xp.asarray(x)[chosen], xp.asarray(weights)[chosen]
+    labels = None if labels is None else xp.asarray(labels)[chosen]
+    return lay_out_for_fitting(x, weights * counted, labels, origin, levels=levels)
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The one float type in which a table of `dtype` is fitted."""
+    narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
+
+
+def choose_origin(x: HostOrDevice, dtype: np.dtype, levels: Levels = ()) -> np.ndarray:
+    """A point of the working dtype to subtract first, if the cast would otherwise lose digits."""
+    if not isinstance(x, np.ndarray) or np.can_cast(x.dtype, dtype):
+        return np.zeros(x.shape[1] - np.count_nonzero(levels), dtype)
+    sample = np.ma.masked_invalid(split(x[:: max(1, len(x) // PILOT_ROWS)], levels)[0])
+    if not sample.size:
+        return np.zeros(0, dtype)
+    return np.ma.filled(np.ma.median(sample, axis=0), 0).astype(dtype)
+
+
+def to_device(data: Data) -> Data:
+    """Move host arrays to the default device once, so that each pass does not."""
+    refuse_if_forked()
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda a: jax.device_put(a) if is_concrete(a) else a, data)
+
+
+def lay_out_for_fitting(
+    x: HostOrDevice,
+    weights: HostOrDevice,
+    labels: HostOrDevice | None,
+    origin: np.ndarray,
+    *,
+    levels: Levels = (),
+    **layout: Any,
+) -> Data:
+    """`lay_out`, with the rows that say nothing about the parameters turned into padding."""
+    xp = array_module(is_concrete((x, weights, labels)))
+    informative = (weights != 0) & ~xp.isnan(x).all(axis=1)
+    if xp is jnp or not informative.all():
+        filler = join(origin, np.zeros(np.count_nonzero(levels)) if levels else None, levels)
+        x = xp.where(informative[:, None], x, filler)
+    return lay_out(x, weights * informative, labels, origin, levels=levels, **layout)
+
+
+def lay_out(
+    x: HostOrDevice,
+    weights: HostOrDevice,
+    labels: HostOrDevice | None,
+    origin: np.ndarray,
+    *,
+    levels: Levels = (),
+    shape: tuple[int, int] | None = None,
+    widths: tuple[int, ...] | None = None,
+    align: bool = False,
+    passes: int = PASSES_OF_A_FIT,
+) -> Data:
+    """Sort, pad and cut a checked table into blocks, in the dtype of `origin`.
+
+    `shape` (blocks, rows in each) and `widths` are planned from the table unless given, for
+    that many `passes`.
+    `align` gives each common pattern of gaps whole blocks to itself, if the table is concrete.
+    """
+    on_host = is_concrete((x, weights, labels))
+    xp = array_module(on_host)
+    x, codes = split(x, levels)
+    (n_rows, n_columns), dtype = x.shape, origin.dtype
+    missing = xp.isnan(x)
+    n_blocks, block_rows = shape or block_shape(n_rows, n_columns, on_host and not missing.any())
+    source = _pattern_order(missing)
+    real: np.ndarray = np.ones(n_rows, bool)
+    if align and on_host and missing.any():
+        source, real = align_patterns(np.asarray(source), missing, block_rows)
+        n_blocks = bucket(-(-len(source) // block_rows), 16)
+
+    # What padding is left goes first, among the complete rows, where it costs least.
+    n_padding = n_blocks * block_rows - len(source)
+    source = xp.pad(source, (n_padding, 0), constant_values=n_rows).reshape(n_blocks, block_rows)
+    real = np.pad(real, (n_padding, 0)).reshape(n_blocks, block_rows)
+    spare = n_rows - 1 + np.cumsum(~real, dtype=np.int32).reshape(real.shape)
+    rows = xp.where(real, source, spare).astype(np.int32)
+
+    def arrange(array: HostOrDevice, padding: int) -> Array:
+        after = [(0, 1)] + [(0, 0)] * (array.ndim - 1)
+        return xp.pad(array, after, constant_values=padding)[source]
+
+    values = xp.swapaxes(arrange((x - origin[None]).astype(dtype), 0), 1, 2)
+    most_missing, one_pattern = _describe_gaps(xp.isnan(values))
+    if not n_columns:
+        widths = (0,)
+    elif widths is None:
+        known = (most_missing, one_pattern) if on_host else None
+        widths = plan_widths(known, n_blocks, block_rows, n_columns, passes)
+    return Data(
+        values=xp.ascontiguousarray(values) if on_host else values,
+        weights=arrange(weights.astype(dtype), 0) * real,
+        labels=None if labels is None else arrange(labels, -1),
+        most_missing=most_missing,
+        one_pattern=one_pattern,
+        origin=origin,  # type: ignore[arg-type]
+        rows=rows,
+        total_weight=weights.sum(dtype=np.float64 if on_host else dtype).astype(dtype),
+        valid=np.True_,  # type: ignore[arg-type]
+        pilot=None,
+        widths=widths,
+        codes=None if codes is None else xp.swapaxes(arrange(codes.astype(dtype), 0), 1, 2),
+        levels=levels,
+    )
+
+
+def with_blanks(data: Data, values: Array, widths: tuple[int, ...]) -> Data:
+    """`data` with `values`, which have more gaps, in a layout that does not depend on which.
+
+    The rows are sorted again, so that those with no gap keep their cheap kernel.
+    """
+    data = data.replace(values=values, as_read=data.values, widths=widths, pilot=None)
+    if data.mesh is None:  # between devices, rows stay where they are
+        planned = block_shape(data.weights.size, data.n_columns, complete=False)[1]
+        order = _pattern_order(jnp.isnan(data.as_one_block().values).T)
+        order = order.reshape(-1, math.gcd(planned, data.weights.shape[1]))
+
+        def arrange(blocks: Array) -> Array:
+            rows = jnp.moveaxis(blocks, -1, 1).reshape(order.size, *blocks.shape[1:-1])
+            return jnp.moveaxis(rows[order], 1, -1)
+
+        names = ("values", "as_read", "codes", "weights", "labels", "rows")
+        data = data.replace(**jax.tree.map(arrange, {name: getattr(data, name) for name in names}))
+    most_missing, one_pattern = _describe_gaps(jnp.isnan(data.values))
+    return data.replace(most_missing=most_missing, one_pattern=one_pattern)
+
+
+def _describe_gaps(gaps: Array) -> tuple[Array, Array]:
+    """Each block's `most_missing` and `one_pattern`."""
+    return gaps.sum(axis=1, dtype=np.int32).max(axis=1), (gaps == gaps[:, :, :1]).all(axis=(1, 2))
+
+
+def _pattern_order(missing: HostOrDevice) -> HostOrDevice:
+    """Order rows by their number of gaps, equal patterns side by side."""
+    n_rows, n_columns = missing.shape
+    pattern_bits = 31 - n_columns.bit_length()
+    # A clash of two patterns' codes costs only speed: blocks are inspected afterwards.
+    codes = np.random.default_rng(0).integers(2**pattern_bits, size=n_columns, dtype=np.uint32)
+    xp = array_module(isinstance(missing, np.ndarray))
+
+    def order() -> HostOrDevice:
+        pattern = (missing * codes[None]).sum(axis=1, dtype=np.uint32) % 2**pattern_bits
+        key = (missing.sum(axis=1, dtype=np.uint32) << pattern_bits) | pattern
+        return xp.argsort(key, stable=True).astype(np.int32)
+
+    def unchanged() -> HostOrDevice:
+        return xp.arange(n_rows, dtype=np.int32)
+
+    if xp is np:
+        return order() if missing.any() else unchanged()
+    return jax.lax.cond(missing.any(), order, unchanged)

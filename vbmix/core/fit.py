@@ -1,0 +1,132 @@
+"""`vbmix.fit`: from a model, a key and a table to a fit."""
+
+from collections.abc import Sized
+from typing import TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.columns.schema import Schema
+from vbmix.core.data.layout import Data, prepare
+from vbmix.core.implicit import optimise_with_gradient
+from vbmix.core.model import Model
+from vbmix.core.pytree import is_concrete
+from vbmix.core.result import FitT
+from vbmix.core.run import Acceleration, Budget, Run
+from vbmix.core.search import optimise
+from vbmix.core.types import DataT, FitInput, Key, RowValues, StateT, StatisticsT, TableLike
+from vbmix.core.warm_start import Start, given_state
+
+Tolerance = TypeVar("Tolerance", bound=float | Array)
+
+
+def fit(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    x: FitInput,
+    *,
+    weights: RowValues | None = None,
+    labels: RowValues | None = None,
+    schema: Schema | None = None,
+    n_init: int | None = None,
+    max_iter: int | None = None,
+    tol: float | Array | None = None,
+    accelerate: Acceleration = True,
+    start: Start | None = None,
+) -> FitT:
+    """Fit `model` to a table. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Args:
+        model: a `StudentMixture`, `LaplaceMixture`, `GTM` or `BinMarginalMixture`.
+        key: a key from `jax.random.key`.
+        x: (n, d) numbers with NaN for missing cells, or the result of `vbmix.prepare`.
+        weights: (n,) row weights; a row of weight 2 counts as two rows.
+        labels: (n,) class numbers, -1 where unknown.
+        schema: a `Schema` that says which columns are categories. A frame then holds their
+            levels, and an array of numbers their codes.
+        n_init: number of starts. Each gets a short run and the best is continued. With 1 there
+            is no search at all. Defaults to `model.default_n_init`.
+        max_iter: the most passes that the winner may take. Defaults to `model.default_max_iter`.
+        tol: stop when a plain pass changes the objective by less than this per row; 0 never
+            stops early. Defaults to `model.default_tol`.
+        accelerate: extrapolate with SQUAREM, falling back whenever the objective would drop.
+            "anderson" extrapolates from more passes, which pays at a very small `tol`.
+        start: where to begin, in place of the search: a fit or a state of this model; or, for a
+            Student or Laplace mixture, (K, d) means or (n,) components, -1 where unknown.
+
+    Returns:
+        The model's kind of `Fit`. Check its `status`: a failure while running does not raise.
+    """
+    budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
+    data = prepare_for(model, x, weights, labels, schema)
+    model.check(data)
+    columns = data.columns
+    if isinstance(data, Data):
+        schema = data.schema or schema
+        data = cast(DataT, data.unnamed())
+    if np.ndim(given := cast(np.ndarray, start)) == 1 and hasattr(x, "__len__"):
+        checks.as_labels(given, len(cast(Sized, x)))
+    first = None if start is None else given_state(model, key, data, start)
+    solver = optimise if is_concrete((model, data, first)) else optimise_with_gradient
+    run = model.improve(key, data, solver(model, key, data, first, tol, budget), tol, budget)
+    if getattr(data, "mesh", None) is not None and is_concrete(run):
+        run = jax.device_get(run)  # so that each process can predict for its own rows
+    return model.conclude(as_fit(model, run, columns, schema), data)
+
+
+def prepare_for(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    x: FitInput,
+    weights: RowValues | None,
+    labels: RowValues | None,
+    schema: Schema | None,
+) -> DataT:
+    """`model.prepare`, for a table that may have a schema."""
+    if schema is None:
+        return model.prepare(x, weights, labels)
+    if isinstance(x, Data):
+        raise ValueError("x is already prepared; give the schema to vbmix.prepare.")
+    if isinstance(schema, Schema) and not model.takes_categories:
+        model.check_levels(schema.levels, schema.names)
+        return model.prepare(checks.match_columns(x, schema.names), weights, labels)
+    return model.prepare(prepare(cast(TableLike, x), weights, labels, schema=schema), None, None)
+
+
+def resolve_settings(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    key: Key,
+    n_init: int | None,
+    max_iter: int | None,
+    tol: Tolerance | None,
+    accelerate: Acceleration,
+) -> tuple[Budget, Tolerance | float]:
+    """Check the arguments that all ways of fitting share, and fill in the model's defaults."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a vbmix model such as StudentMixture(3), not {model!r}.")
+    if not isinstance(key, jax.Array | np.ndarray) or not (
+        key.shape == () if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key.shape == (2,)
+    ):
+        raise TypeError("key must be one JAX random key, such as jax.random.key(0).")
+    budget = Budget(
+        model.default_n_init if n_init is None else n_init,
+        model.default_max_iter if max_iter is None else max_iter,
+        "anderson" if accelerate == "anderson" else bool(accelerate),
+    )
+    chosen = model.default_tol if tol is None else tol
+    checks.check_count("n_init", budget.n_init)
+    checks.check_count("max_iter", budget.max_iter)
+    checks.check_positive("tol", chosen, or_zero=True)
+    return budget, float(chosen) if is_concrete(chosen) else chosen
+
+
+def as_fit(
+    model: Model[StateT, DataT, StatisticsT, FitT],
+    run: Run[StateT],
+    columns: tuple[str, ...] | None,
+    schema: Schema | None,
+) -> FitT:
+    """Wrap a finished run in the model's kind of `Fit`."""
+    return model.fit_type(model=model, columns=columns, schema=schema, **vars(run))

@@ -1,0 +1,1 @@
+"""Tables beyond one memory or one device: streams, checkpoints and shards."""

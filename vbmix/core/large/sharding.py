@@ -1,0 +1,155 @@
+"""Spread the rows of a table over devices and processes."""
+
+import contextlib
+import zlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from vbmix.core import checks
+from vbmix.core.columns.codes import Levels
+from vbmix.core.columns.schema import Schema, coded, unused
+from vbmix.core.data.layout import Data, choose_origin, lay_out_for_fitting, working_dtype
+from vbmix.core.data.planning import (
+    PILOT_ROWS,
+    block_shape,
+    first_of_each_class,
+    pilot_positions,
+    plan_widths,
+)
+from vbmix.core.types import HostOrDevice, RowValues, TableLike
+
+
+def shard(
+    x: TableLike,
+    weights: RowValues | None = None,
+    labels: RowValues | None = None,
+    *,
+    schema: Schema | None = None,
+    mesh: Mesh | None = None,
+    pilot_rows: int = PILOT_ROWS,
+) -> Data:
+    """`vbmix.prepare`, with the rows spread over all devices of `mesh` (default: every device).
+
+    Under `jax.distributed`, every process calls this with its own rows, however many, and then
+    calls `vbmix.fit` with the same key. Only the pilot sample and the statistics are exchanged.
+    All must give the same `schema`, so infer it in one place.
+    """
+    with _failing_together():
+        checks.check_count("pilot_rows", pilot_rows)
+        names, x = checks.column_names(x), coded(x, schema)
+        names, levels = (schema.names or names, schema.levels) if schema else (names, ())
+        if not isinstance(x, np.ndarray):
+            raise TypeError("shard places concrete rows on devices; call it outside jit and vmap.")
+        weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
+        mesh = _working_mesh(mesh)
+
+    local_devices = len(mesh.local_devices)
+    coding = zlib.crc32(repr([names, *(column.levels for column in schema or ())]).encode())
+    own = [len(x), local_devices, x.shape[1], x.dtype.num, labels is None, coding]
+    facts = _gather(np.array(own))
+    if (facts[:, 2:] != facts[0, 2:]).any():
+        raise ValueError(
+            "The processes disagree on the columns, their order or their levels, on the dtype, or "
+            "on whether to use labels."
+        )
+    observed = (~np.isnan(x) & (weights > 0)[:, None]).any(axis=0) | unused(schema, x.shape[1])
+    checks.check_columns_observed(_gather(observed).any(axis=0), names)
+    origin = _gather(choose_origin(x, working_dtype(x.dtype), levels))[0]
+
+    per_device = int(np.ceil(facts[:, 0] / facts[:, 1]).max())
+    n_blocks, block_rows = block_shape(per_device, len(origin), complete=False)
+    shape = (n_blocks * local_devices, block_rows)
+    local = lay_out_for_fitting(x, weights, labels, origin, levels=levels, shape=shape, widths=())
+    needs = _gather(
+        _padded(np.stack([local.most_missing, local.one_pattern], 1), n_blocks * facts[:, 1].max())
+    )
+    most_missing, one_pattern = needs.reshape(-1, 2).T
+    widths = plan_widths((most_missing, one_pattern > 0), n_blocks, block_rows, len(origin))
+
+    def place(blocks: np.ndarray) -> Array:
+        # Blocks are sorted by cost, so they are dealt out in turn.
+        dealt = np.concatenate([blocks[device::local_devices] for device in range(local_devices)])
+        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+        return jax.make_array_from_process_local_data(
+            sharding, dealt, (n_blocks * mesh.size, *dealt.shape[1:])
+        )
+
+    stacked = ("values", "weights", "labels", "most_missing", "one_pattern", "rows", "codes")
+    return local.replace(
+        **jax.tree.map(place, {name: getattr(local, name) for name in stacked}),
+        total_weight=_gather(np.atleast_1d(local.total_weight)).sum(),
+        pilot=_shared_pilot(x, weights, labels, origin, levels, pilot_rows),
+        widths=widths,
+        mesh=mesh,
+        columns=names,
+        schema=schema,
+    )
+
+
+def _working_mesh(given: Mesh | None) -> Mesh:
+    """Under `jax.set_mesh` all arrays must share that mesh. Elsewhere only its devices matter."""
+    if not (current := jax.sharding.get_mesh()).empty:
+        if given not in (None, current):
+            raise ValueError("mesh differs from the one of the enclosing jax.set_mesh.")
+        return current
+    return Mesh(np.ravel(jax.devices() if given is None else given.devices), ("rows",))
+
+
+@contextlib.contextmanager
+def _failing_together() -> Iterator[None]:
+    """Raise on every process if the block raises on one, or the others would wait for it."""
+    try:
+        yield
+    except Exception:
+        _gather(np.array([True]))
+        raise
+    if (failed := np.flatnonzero(_gather(np.array([False])))).size:
+        raise ValueError(f"Process {failed[0]} refused its table; its own error says why.")
+
+
+def _shared_pilot(
+    x: np.ndarray,
+    weights: HostOrDevice,
+    labels: HostOrDevice | None,
+    origin: np.ndarray,
+    levels: Levels,
+    size: int,
+) -> Data:
+    """The sample that one process would draw from all the rows, taken in process order."""
+    usable = np.flatnonzero(weights)
+    counts = _gather(np.array([len(usable)]))[:, 0]
+    chosen = pilot_positions(int(counts.sum()), size)
+    me = jax.process_index()
+    if labels is not None:
+        first = first_of_each_class(np.asarray(labels)[usable])
+        offers = np.column_stack([first + counts[:me].sum(), labels[usable][first] + 1])
+        offers = _gather(_padded(offers, _gather(np.array([len(first)])).max())).reshape(-1, 2)
+        chosen = np.union1d(chosen, offers[first_of_each_class(offers[:, 1] - 1), 0])
+    owner = np.searchsorted(np.cumsum(counts), chosen, side="right")
+    mine = usable[chosen[owner == me] - counts[:me].sum()]
+
+    def collect(values: np.ndarray) -> np.ndarray:
+        parts = _gather(_padded(values[mine], len(chosen)))
+        return np.concatenate([part[: np.sum(owner == i)] for i, part in enumerate(parts)])
+
+    shared_labels = None if labels is None else collect(np.asarray(labels))
+    return lay_out_for_fitting(
+        collect(x), collect(np.asarray(weights, float)), shared_labels, origin, levels=levels
+    )
+
+
+def _padded(rows: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(rows, [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+
+def _gather(array: np.ndarray) -> np.ndarray:
+    """Stack one array from each process. It travels as bytes, so that no dtype is narrowed."""
+    if jax.process_count() == 1 or not array.size:
+        return array[None]
+    gathered = multihost_utils.process_allgather(np.frombuffer(array.tobytes(), np.uint8))
+    return np.array(gathered).view(array.dtype).reshape(-1, *array.shape)

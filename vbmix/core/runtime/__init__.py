@@ -1,0 +1,1 @@
+"""Compiling, the cache of compiled programs, progress and safe writing."""

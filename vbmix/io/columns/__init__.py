@@ -1,0 +1,1 @@
+"""Which columns are modelled, and their cells as floats."""

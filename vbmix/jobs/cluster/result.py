@@ -1,0 +1,189 @@
+"""What the cluster job returns: a fit whose clusters are groups of its components."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, static
+from vbmix.core.runtime.jit import few_passes
+from vbmix.core.types import HostOrDevice, RowValues, TableLike
+from vbmix.jobs.separation import Ellipsoids
+from vbmix.student.predict.predictive import NORMAL_DF, Predictive
+from vbmix.student.result import StudentFit
+
+
+class Grouping(Record):
+    """Every way to cut the tree of K components. Row c - 1 of a field is for c clusters.
+
+    Attributes:
+        cuts: (K, K) the cluster of each component; the largest is 0, and empty ones come last.
+        depths: (K, K) for each cluster, the depth from 0 to 1 of the dip at its boundary.
+        plausible: (K,) whether the rows leave that count open.
+        count: the cut in use.
+        evidence: (2, counts tried) the agreement and separation of the consensus, from 2 up.
+    """
+
+    cuts: HostOrDevice
+    depths: HostOrDevice
+    plausible: HostOrDevice
+    count: HostOrDevice | np.integer
+    evidence: HostOrDevice | None = added(4)
+
+    @staticmethod
+    def none(size: int) -> "Grouping":
+        """Each component on its own."""
+        cuts = np.tile(np.arange(size, dtype=np.int32), (size, 1))
+        return Grouping(
+            cuts, np.zeros((size, size)), np.zeros(size, bool), np.array(size, np.int32)
+        )
+
+
+class ClusterFit(StudentFit):
+    """What the cluster job returns. Labels, probabilities and parameters speak of clusters.
+
+    A cluster's mean and scale pool those of its components, and its df is that of the largest.
+    They summarise it: the density is that of `components`.
+
+    Attributes:
+        places: how many clusters the arrays have room for; by default one for each component.
+            The first `n_clusters` have weight.
+    """
+
+    grouping: Grouping = UNSET
+    places: int | None = static(default=None)
+
+    @staticmethod
+    def of(fit: StudentFit, grouping: Grouping | None = None) -> "ClusterFit":
+        """The components of `fit`, each on its own unless a `grouping` joins them."""
+        plain = fit.components if isinstance(fit, ClusterFit) else fit
+        return ClusterFit(**vars(plain), grouping=grouping or Grouping.none(fit.model.n_components))
+
+    @property
+    def components(self) -> StudentFit:
+        """The same density, with each component as a cluster."""
+        own = ("grouping", "places")
+        return StudentFit(**{name: v for name, v in vars(self).items() if name not in own})
+
+    @property
+    def groups(self) -> Array:
+        """(K,) the cluster of each component."""
+        xp = array_module(is_concrete(self.grouping))
+        return xp.asarray(self.grouping.cuts)[self.grouping.count - 1]
+
+    @property
+    def separation(self) -> np.ndarray:
+        """(n_clusters,) how far the density dips at each one's boundary: 0 none, 1 a gap."""
+        self._check_single()
+        return np.array(self.grouping.depths)[int(self.grouping.count) - 1, : int(self.n_clusters)]
+
+    @property
+    def plausible_counts(self) -> tuple[int, ...]:
+        """The numbers of clusters that the table leaves open, up to that of the components.
+
+        If 1 is among them, it may have none.
+        """
+        self._check_single()
+        return tuple((np.flatnonzero(self.grouping.plausible) + 1).tolist())
+
+    @property
+    def agreement(self) -> dict[int, float]:
+        """For each number of clusters that was tried, how well the members agreed on the worst."""
+        self._check_single()
+        evidence = self.grouping.evidence
+        return {} if evidence is None else dict(enumerate(np.asarray(evidence)[0].tolist(), 2))
+
+    def labels(self, x: TableLike) -> np.ndarray:
+        """`predict` on the host, by the program of `describe`, which spares a compile."""
+        return self.shares(x).argmax(axis=1)
+
+    def shares(self, x: TableLike) -> np.ndarray:
+        # One program then serves every number of clusters.
+        shares = StudentFit.shares(self.replace(places=None), x)
+        return np.pad(shares, [(0, 0), (0, self.places or 0)])[:, : self.places]
+
+    def classification_log_prob(self, x: TableLike) -> np.ndarray:
+        """(n,) log of weight times density in the likeliest cluster, each taken as one Student t.
+
+        Unlike `log_prob`, it falls when two clusters are joined and when one is cut in two.
+        """
+        whole = self.replace(places=None)
+        (means, scales), tables = Ellipsoids.of(whole), whole.level_probabilities
+        pooled = whole.density.replace(
+            weights=whole.weights,
+            mean=means,
+            factor=np.linalg.cholesky(scales),
+            covariance="full" if means.size else "diag",
+            df=np.minimum(np.asarray(whole.df), NORMAL_DF),
+            log_levels=np.log(np.hstack(tables)) if tables else None,
+            groups=None,
+        )
+        pooled = pooled if means.size else pooled.replace(factor=means)
+        x = whole.without_suspects(x)
+        log_prob, proba = (
+            whole._per_row(name, x, density=pooled) for name in ("log_prob", "proba")
+        )
+        return np.asarray(log_prob) + np.log(np.asarray(proba).max(axis=1))
+
+    def regroup(self, n_clusters: int) -> "ClusterFit":
+        """The same components in another number of clusters. Nothing is fitted again."""
+        checks.check_count("n_clusters", n_clusters)
+        self._check_single()
+        if n_clusters > (most := int(self.components.n_clusters)):
+            raise ValueError(
+                f"This fit has {most} components, so it cannot be cut into {n_clusters} clusters. "
+                "Fit again with that number."
+            )
+        grouping = self.grouping.replace(count=np.array(n_clusters, np.int32))
+        return self.replace(grouping=grouping, places=self.places and max(self.places, n_clusters))
+
+    def partial_fit(  # type: ignore[override]
+        self, x: TableLike, *, labels: RowValues | None = None, **options: Any
+    ) -> StudentFit:
+        """Take in new rows. `labels` are clusters, and the grouping stays as it was measured."""
+        if labels is not None:
+            proba = ClusterFit.of(self).predict_proba(x)
+            labels = jnp.asarray(checks.as_labels(labels, len(proba)))
+            likeliest = jnp.where(self.groups[None] == labels[:, None], proba, -1).argmax(axis=1)
+            labels = jnp.where(jnp.isin(labels, self.groups), likeliest, labels)
+        return super().partial_fit(x, labels=labels, **options)
+
+    def largest_first(self) -> "ClusterFit":
+        """This fit, since its clusters are in that order already."""
+        return self
+
+    @property
+    def density(self) -> Predictive:
+        mixture = super().density
+        return mixture.replace(groups=self.groups, n_classes=self.places or mixture.n_classes)
+
+    @few_passes()
+    def _per_row(self, *arguments: Any, **options: Any) -> Any:
+        return super()._per_row(*arguments, **options)
+
+    def _parameters(self) -> dict[str, Array]:
+        own = super()._parameters()
+        xp = array_module(is_concrete((own, self.grouping)))
+        own = {name: xp.asarray(value) for name, value in own.items()}
+        members = self.groups[None] == np.arange(self.places or len(own["weights"]))[:, None]
+        weights = (members * own["weights"][None]).sum(axis=1)
+        # An empty component keeps its parameters, and a place with none borrows them all.
+        shares = xp.maximum(members * own["weights"][None], 1e-30 * members)
+        shares = xp.where(members.any(axis=1, keepdims=True), shares, 1)
+        shares = (shares / shares.sum(axis=1, keepdims=True)).astype(weights.dtype)
+        means, largest = shares @ own["means"], shares.argmax(axis=1)
+        offsets = own["means"][None] - means[:, None]
+        between = xp.swapaxes(shares[:, :, None] * offsets, 1, 2) @ offsets
+        pooled = {
+            "weights": weights,
+            "means": means,
+            "scales": xp.tensordot(shares, own["scales"], 1) + between,
+            "n_clusters": xp.sum(weights > 0),
+            **{name: own[name][largest] for name in ("df", "effective_sample_size")},
+        }
+        if self.levels:
+            pooled["level_probabilities"] = shares @ own["level_probabilities"]
+        return jax.device_put(own | pooled)

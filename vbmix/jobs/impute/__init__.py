@@ -1,0 +1,5 @@
+"""Imputation from calibrated ensembles. docs/imputation.md states the method."""
+
+from vbmix._compat import former_names
+
+__getattr__ = former_names(__name__)

@@ -1,0 +1,134 @@
+"""Imputation: short fits of many components, averaged.
+
+Half of them see the numbers as they are, which suits sums and ratios. The others see normal
+scores, which suits skew.
+"""
+
+import numpy as np
+from jax import Array
+
+from vbmix.core.columns.codes import Levels, join, split
+from vbmix.core.columns.schema import Schema, unused
+from vbmix.core.fit import as_fit, resolve_settings
+from vbmix.core.loop import iterate
+from vbmix.core.result import Fit, stack
+from vbmix.core.runtime import progress
+from vbmix.jobs.cells import refit_cellwise
+from vbmix.jobs.impute.calibration import CalibratedEnsemble, Lens
+from vbmix.jobs.impute.dummy_coding import DummyCoding
+from vbmix.jobs.impute.quantile_map import QuantileMap
+from vbmix.jobs.impute.result import ImputerFit, without_flagged
+from vbmix.jobs.request import Request, is_usable
+from vbmix.jobs.skew import SkewBounds
+from vbmix.student.covariance import STRUCTURES
+from vbmix.student.ensemble import StudentEnsemble
+from vbmix.student.model import StudentMixture
+from vbmix.student.prior import Prior
+from vbmix.student.result import StudentFit
+from vbmix.student.search.init import starter, summarise_for_starts
+
+# Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
+_POOLING = (1, 4, 1, 4)
+_PASSES = 18
+_BASE_TOL = 1e-4
+_OUTLIER_LEVEL = 1e-3
+_LEAST_COMPONENT_ROWS = 5  # rows; fewer are outliers, even with a component of their own
+
+
+def fit_imputer(request: Request, n_components: int | None = None) -> ImputerFit:
+    """The base fit is to every row, and the ensembles to the sample of a long table."""
+    schema, sample = request.schema or Schema.infer(request.x), request.sample()
+    size = n_components or 2 * int(np.clip(round(np.sqrt(sample.row_weights.sum()) / 3), 3, 12))
+    skew_bounds = SkewBounds.of(split(sample.x, schema.levels)[0], sample.row_weights)
+    request = request.replace(
+        # With components to spare one start is as good as another.
+        n_init=1 if request.n_init is None and n_components is None else request.n_init,
+        tol=_BASE_TOL if request.tol is None else request.tol,
+    )
+    plain = request.fit(_model(request, size, len(skew_bounds.skewed)))
+    base_fit = refit_cellwise(request, plain, skew_bounds=skew_bounds).largest_first()
+    if not is_usable(base_fit):
+        return ImputerFit(base_fit, skew_bounds, (), schema)
+
+    sample = _cleaned(base_fit, skew_bounds, sample).distinct()
+    x, weights = sample.x, sample.row_weights
+    rng = request.generator()
+    ensembles = (
+        CalibratedEnsemble(lens, _ensemble(sample, lens, size, number)).calibrated(x, weights, rng)
+        for number, lens in enumerate(_lenses(sample, schema.levels))
+    )
+    return ImputerFit(base_fit, skew_bounds, tuple(ensembles), schema)
+
+
+def _model(request: Request, size: int, n_numbers: int, pooling: int = 1) -> StudentMixture:
+    """A flat prior on the weights keeps detail that is no cluster, which imputing gains from."""
+    prior = Prior(
+        concentration=1, dof=pooling * STRUCTURES[request.covariance].order(n_numbers) + 2
+    )
+    return StudentMixture(size, covariance=request.covariance, prior=prior)
+
+
+def _cleaned(base_fit: StudentFit, skew_bounds: SkewBounds, sample: Request) -> Request:
+    """Without suspect cells and wild rows, unless that would empty a column.
+
+    A row in a long tail is an outlier to the base fit too, but is within its columns' reach, and
+    ordinary as normal scores.
+    """
+    x, weights = without_flagged(base_fit, skew_bounds, sample.x), sample.row_weights
+    numbers, codes = split(x, base_fit.levels)
+    wild, beyond = _outlying(base_fit, x), skew_bounds.beyond(numbers).any(axis=1)
+    if (wild & ~beyond).any():
+        known, _ = split(sample.x, base_fit.levels)
+        scores = [
+            quantile_map.score(c)
+            for quantile_map, c in zip(_normal_scores(known, weights), numbers.T, strict=True)
+        ]
+        ranked = join(np.reshape(scores, numbers.T.shape).T, codes, base_fit.levels)
+        second = sample.replace(source=ranked, n_init=1, tol=_BASE_TOL).fit(
+            base_fit.model.replace(cells=False)
+        )
+        wild &= (beyond | _outlying(second, ranked)) if is_usable(second) else True
+    emptied = np.isnan(x[~wild & (weights > 0)]).all(axis=0) & ~unused(sample.schema, x.shape[1])
+    return sample if emptied.any() else sample.replace(source=x, weights=weights * ~wild)
+
+
+def _outlying(fit: StudentFit, x: np.ndarray) -> np.ndarray:
+    proba, _, flag = map(np.asarray, fit.describe(x, _OUTLIER_LEVEL))
+    counts = np.asarray(fit.state.counts)[:-1]
+    return flag | (counts[proba.argmax(axis=1)] < min(_LEAST_COMPONENT_ROWS, counts.sum() / 50))
+
+
+def _normal_scores(numbers: np.ndarray, weights: np.ndarray) -> tuple[QuantileMap, ...]:
+    seen = ~np.isnan(numbers) & (weights > 0)[:, None]
+    pairs = zip(numbers.T, seen.T, strict=True)
+    return tuple(QuantileMap.to_normal(cells[rows], weights[rows]) for cells, rows in pairs)
+
+
+def _lenses(sample: Request, levels: Levels) -> tuple[Lens, Lens]:
+    x, weights = sample.x, sample.row_weights
+    dummies = DummyCoding.of(x, levels, weights, wanted=not STRUCTURES[sample.covariance].diagonal)
+    return Lens(dummies, ()), Lens(dummies, _normal_scores(split(x, levels)[0], weights))
+
+
+def _ensemble(sample: Request, lens: Lens, size: int, position: int) -> StudentEnsemble:
+    """On a table of numbers, every member shares the base fit's compiled programs."""
+    x = lens.table(sample.x)
+    data = sample.replace(source=x, schema=lens.dummies.schema(x)).prepared().unnamed()
+    fits, table = [], summarise_for_starts(_model(sample, size, data.n_columns), data)
+    for number, pooling in enumerate(_POOLING, start=position * len(_POOLING)):
+        progress.say(f"Member {number + 1} of {2 * len(_POOLING)}")
+        model = _model(sample, size, data.n_columns, pooling)
+        budget, tol = resolve_settings(model, sample.key, 1, sample.max_iter, 0.0, True)
+        # Odd starts have no background, in which the rows of a long tail would teach nothing.
+        state = starter(model, sample.key, data, table)(np.int32(2 * number + 1))
+        fits.append(as_fit(model, iterate(model, state, data, tol, budget, _PASSES), None, None))
+    return stack(fits).average()
+
+
+def from_unflagged_cells(fit: Fit, x: np.ndarray, filled: Array) -> np.ndarray:
+    """`filled`, which is `fit.impute(x)`, with rows that have a suspect cell filled without it."""
+    if isinstance(fit, StudentFit) and not fit.model.cells:
+        flag, gaps = np.asarray(fit.suspects(x)), np.isnan(x)
+        if (flag.any(axis=1) & gaps.any(axis=1)).any():
+            return np.where(gaps, fit.describe(np.where(flag, np.nan, x)).imputed, x)
+    return np.asarray(filled)

@@ -1,0 +1,5 @@
+"""Robustness to single wrong cells."""
+
+from vbmix._compat import former_names
+
+__getattr__ = former_names(__name__)

@@ -1,0 +1,1 @@
+"""The fitted density, and what it says of new rows."""

@@ -1,0 +1,176 @@
+"""The distribution of missing cells: its spread, quantiles and draws, in standard units.
+
+Within a cluster it is a t. The background is taken as a normal about the column's median, with
+the spread of its box, since its own tails are too heavy to have a mean.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import ndtr
+
+from vbmix.core.columns.codes import membership
+from vbmix.core.numerics.special import log_gamma_ratio
+from vbmix.core.pytree import is_concrete
+from vbmix.core.types import ArrayT, Key, Scalar
+from vbmix.student import background, categorical
+from vbmix.student.predict.predictive import (
+    NORMAL_DF,
+    ConditionedRows,
+    Predictive,
+    draw_levels,
+    draw_t_scale,
+)
+
+_BISECTION_STEPS = 40
+
+
+class CellMarginals(NamedTuple):
+    """Each missing number as a mixture of t distributions. Fields are (components, d, rows)."""
+
+    shares: Array
+    centres: Array
+    scales: Array
+    df: Array
+
+    @property
+    def mean(self) -> Array:
+        return jnp.sum(self.shares * self.centres, axis=0)
+
+    def quantile(self, probability: Array) -> Array:
+        """(d, rows) by bisection, on a scale that reaches far into the tails."""
+        mean, unit = self.mean, jnp.sum(self.shares * self.scales, axis=0)
+
+        def halve(step: Array, position: Array) -> Array:
+            standard = ((mean + unit * jnp.sinh(position))[None] - self.centres) / self.scales
+            below = jnp.sum(self.shares * t_cdf(standard, self.df), axis=0)
+            stride = 16 * jnp.exp2(-step.astype(position.dtype))
+            return position + jnp.where(below < probability, stride, -stride)
+
+        position = lax.fori_loop(0, _BISECTION_STEPS, halve, jnp.zeros_like(mean))
+        return mean + unit * jnp.sinh(position)
+
+
+def cluster_marginals(mixture: Predictive, rows: ConditionedRows) -> CellMarginals:
+    """The gaps of a block, given that its rows belong to clusters."""
+    df, inflation = _t_given_observed(mixture, rows)
+    scales = jnp.sqrt(jnp.where(rows.missing[None], inflation * rows.given.variance(), 1))
+    fields = rows.cluster_share[:, None], _centres(mixture, rows), scales, df
+    return CellMarginals(*jnp.broadcast_arrays(*fields))
+
+
+def marginals(mixture: Predictive, rows: ConditionedRows) -> CellMarginals:
+    """The same, with the background as a last component."""
+    own, in_background = cluster_marginals(mixture, rows), rows.background_share[None, None]
+    own = own._replace(shares=own.shares * (1 - in_background))
+    sd = background.box_sd(mixture.frame)[None, :, None]
+    flat: list[Array | float] = [in_background, 0.0, sd, NORMAL_DF]
+    return CellMarginals(
+        *(
+            jnp.concatenate([field, jnp.full_like(field[:1], last)])
+            for field, last in zip(own, flat, strict=True)
+        )
+    )
+
+
+def cell_sd(mixture: Predictive, rows: ConditionedRows) -> Array:
+    """(d, rows) conditional standard deviations in the units of x; infinite if there is none.
+
+    A category's gap has NaN, here and as its quantiles.
+    """
+    gaps = marginals(mixture, rows)
+    within = gaps.scales**2 * jnp.where(gaps.df > 2, gaps.df / (gaps.df - 2), jnp.inf)
+    spread = within + (gaps.centres - gaps.mean[None]) ** 2
+    sd = jnp.sqrt(jnp.sum(jnp.where(gaps.shares > 1e-12, gaps.shares * spread, 0), axis=0))
+    sd = jnp.where(rows.missing, sd * mixture.frame.spread[:, None], 0)
+    if rows.seen is None:
+        return sd
+    observed = membership(mixture.levels, sd.dtype).T @ rows.seen > 0
+    return mixture.beside(sd, jnp.where(observed, 0, jnp.nan))
+
+
+def cell_quantile(mixture: Predictive, rows: ConditionedRows, probability: Array) -> Array:
+    """(d, rows) conditional quantiles."""
+    return mixture.beside(marginals(mixture, rows).quantile(probability), jnp.nan)
+
+
+def missing_marginals(mixture: Predictive, rows: ConditionedRows) -> tuple[CellMarginals, Array]:
+    """`cluster_marginals`, and the (K, rows) shares of the clusters."""
+    return cluster_marginals(mixture, rows), rows.cluster_share
+
+
+def leave_one_out_marginals(
+    mixture: Predictive, rows: ConditionedRows
+) -> tuple[CellMarginals, Array]:
+    """The same for every cell: an observed number is taken as if it alone were blanked."""
+    structure, given = mixture.structure, rows.given
+    precision = structure.invert(mixture.factor)[0]
+    pull = (
+        precision[:, :, None] * given.residual if structure.diagonal else precision @ given.residual
+    )
+    whole = structure.diagonal_of(precision)[:, :, None]
+    own = jnp.maximum(whole - given.absorbed(), jnp.finfo(whole.dtype).eps * whole)
+    miss = pull / own
+    df = jnp.maximum(_t_given_observed(mixture, rows)[0] - 1, mixture.df[:, None, None])
+    rest = mixture.df[:, None, None] + jnp.maximum(given.distance[:, None] - miss * pull, 0)
+    variance = rest / df / own
+    # Bayes' rule backward: take the cell's own conditional density out of each component's.
+    log_cell = log_gamma_ratio(df / 2, jnp.full_like(df, 0.5)) - jnp.log(variance) / 2
+    log_cell -= (df + 1) / 2 * jnp.log1p(miss * pull / rest)
+    shares = jax.nn.softmax(rows.log_joint[:, None] - log_cell, axis=0)
+    left_out = CellMarginals(shares, _centres(mixture, rows) - miss, jnp.sqrt(variance), df)
+    pairs = zip(cluster_marginals(mixture, rows), left_out, strict=True)
+    return CellMarginals(
+        *(jnp.where(rows.missing[None], *pair) for pair in pairs)
+    ), rows.cluster_share
+
+
+def t_cdf(t: ArrayT, df: Scalar) -> ArrayT:
+    """Student's distribution function, from Hill, "Algorithm 395: Student's t-distribution".
+
+    Within 0.015 at 1 degree of freedom and 1e-5 from 4, at a small part of the exact one's cost.
+    """
+    xp, normal_cdf = (np, ndtr) if is_concrete((t, df)) else (jnp, jax.scipy.special.ndtr)
+    df = xp.clip(df, 0.75, 1e8)
+    y, b = (df - 0.5) * xp.log1p(xp.minimum(xp.abs(t), 1e12) ** 2 / df), 48 * (df - 0.5) ** 2
+    correction = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b) + y + 3
+    return cast(ArrayT, normal_cdf(xp.sign(t) * (correction / b + 1) * xp.sqrt(y)))
+
+
+def draw_cells(mixture: Predictive, rows: ConditionedRows, key: Key) -> Array:
+    """(d, rows) one joint draw of each row's missing cells."""
+    keys = jax.random.split(key, 5)
+    dtype, shape = mixture.mean.dtype, rows.missing.shape
+    component = jax.random.categorical(keys[0], jnp.log(rows.cluster_share), axis=0)
+
+    def own(per_component: Array) -> Array:
+        return jnp.take_along_axis(per_component, component[None, None], axis=0)[0]
+
+    # A free draw less its own regression on the observed cells has the conditional covariance.
+    noise = mixture.structure.dense(mixture.factor) @ jax.random.normal(keys[1], shape, dtype)
+    noise = own(noise - rows.condition(noise).residual)
+    df, inflation = (own(part) for part in _t_given_observed(mixture, rows))
+    cells = own(_centres(mixture, rows)) + noise * jnp.sqrt(inflation) * draw_t_scale(keys[2], df)
+    in_background = jax.random.uniform(keys[3], shape[1:], dtype) < rows.background_share
+    background_cells = background.box_sd(mixture.frame)[:, None] * jax.random.normal(
+        keys[4], shape, dtype
+    )
+    cells = jnp.where(in_background[None], background_cells, cells)
+    if mixture.log_levels is None:
+        return cells
+    uniform = categorical.log_uniform(mixture.levels, dtype)[:, None]
+    chances = jnp.where(in_background[None], uniform, mixture.log_levels[component].T)
+    return mixture.beside(cells, draw_levels(jax.random.fold_in(key, 5), chances, mixture.levels))
+
+
+def _centres(mixture: Predictive, rows: ConditionedRows) -> Array:
+    return mixture.mean[:, :, None] + rows.given.residual
+
+
+def _t_given_observed(mixture: Predictive, rows: ConditionedRows) -> tuple[Array, Array]:
+    """(K, 1, rows) df of the missing cells, and the factor on their scale matrix."""
+    df = mixture.df[:, None] + rows.n_observed.astype(mixture.df.dtype)[None]
+    return df[:, None], ((mixture.df[:, None] + rows.given.distance) / df)[:, None]

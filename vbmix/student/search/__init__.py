@@ -1,0 +1,1 @@
+"""What the search for a good optimum needs: starts, moves and penalties."""

@@ -1,0 +1,253 @@
+"""First states: varied robust ones, and the random one of the radar paper."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbmix.core.columns.codes import Levels, one_hot
+from vbmix.core.data.frame import Frame, robust_frame
+from vbmix.core.data.layout import Block, Data
+from vbmix.core.numerics.kmeans import fill_and_trim, trimmed_kmeans, weighted_mean, whiten
+from vbmix.core.runtime.jit import quick_jit
+from vbmix.core.types import Flag, HostOrDevice, Key
+from vbmix.student import background, categorical
+from vbmix.student.prior import WorkingPrior, variance_floor
+from vbmix.student.settings import Settings, resolve_prior
+from vbmix.student.state import Posterior, Statistics, StudentState
+from vbmix.student.tails import TAILS
+from vbmix.student.updates import conjugate_update
+
+# Successive starts cycle through these. The lengths are coprime, so that they meet in every mix.
+_WHITENING = (0.5, 0.0, 1.0)
+_SHARE_OF_LIMIT = (1.0, 0.6, 0.4, 0.8, 0.2)
+_LEVEL_WEIGHT = (1.4, 1.4, 3.0, 0.7, 3.0, 0.7, 1.4)  # beside numbers of unit variance
+
+
+class StartSummary(NamedTuple):
+    """A table's units, and one rough Gaussian in them."""
+
+    frame: Frame
+    variance_floor: Array  # (d,) the least variances
+    weights: Array  # (n,) of the rows, for seeding
+    filled: Array  # (d, n) the numbers, with their gaps filled
+    covariance: Array
+
+
+def summarise_for_starts(model: Settings, data: Data) -> StartSummary:
+    """Models that differ only in their components share its program."""
+    model = model.suited_to(data)
+    return _summarise(data, model.learns_scale, bool(model.background))
+
+
+@partial(quick_jit, static_argnums=(1, 2), work="brief")
+def _summarise(data: Data, learns_scale: bool, has_background: bool) -> StartSummary:
+    # If the table is a constant of an enclosing jit, XLA would sort it while compiling, slowly.
+    data = jax.lax.optimization_barrier(data)
+    block, frame = data.as_one_block(), robust_frame(data.unblanked().as_one_block())
+    (values, missing), weights = frame.standardise(block), block.weights
+    if has_background:
+        # Rows with a code such as 9999 are so alike that a cluster seeded there would stay.
+        weights *= jnp.where(background.is_code(frame, values).any(axis=0), 1e-9, 1)
+    filled, covariance = values, values @ values.T
+    if len(values):
+        filled, _, covariance = fill_and_trim(values, missing, weights)
+    floor = variance_floor(frame, data.unblanked(), learns_scale)
+    return StartSummary(frame, floor, weights, filled, covariance)
+
+
+def starter(
+    model: Settings, key: Key, data: Data, summary: StartSummary | None = None
+) -> Callable[..., StudentState]:
+    """From a number, and perhaps a count, to that `first_state`. The table is summarised once."""
+    summary = summary or summarise_for_starts(model, data)
+    return partial(_numbered, model.suited_to(data), key, data, summary)
+
+
+@partial(quick_jit, work="brief")
+def _numbered(
+    model: Settings,
+    key: Key,
+    data: Data,
+    summary: StartSummary,
+    number: Array,
+    count: Array | None = None,
+) -> StudentState:
+    data = jax.lax.optimization_barrier(data)  # as in `summarise_for_starts`
+    return first_state(model, jax.random.fold_in(key, number), data, summary, number, count)
+
+
+def first_state(
+    model: Settings,
+    key: Key,
+    data: Data,
+    summary: StartSummary,
+    number: Array,
+    count: Array | None = None,
+) -> StudentState:
+    """The `number`-th start. With `background="auto"`, every other one has a background.
+
+    Given a `count`, only that many components are in use.
+    """
+    block, frame = data.as_one_block()._replace(weights=summary.weights), summary.frame
+    prior = resolve_prior(model, frame, summary.variance_floor, data.levels, key)
+    values = frame.standardise(block)[0]
+
+    active: HostOrDevice = jnp.ones(model.n_components, bool)
+    if count is not None:
+        active = np.arange(model.n_components) < count
+    elif model.prune and block.labels is None:
+        share = jnp.asarray(_SHARE_OF_LIMIT)[number % len(_SHARE_OF_LIMIT)]
+        active = np.arange(model.n_components) < jnp.ceil(share * model.n_components - 1e-3).astype(
+            int
+        )
+    with_background: Flag = bool(model.background)
+    if model.background == "auto":
+        with_background = (number % 2 == 0) | jnp.any(frame.code != 0)
+
+    seen = None if block.codes is None else one_hot(block.codes, data.levels)
+    if model.starts == "random":
+        posterior = _random_posterior(model, key, prior, values, block.weights)
+        shape = (model.n_components, len(block.weights))
+        membership = jax.nn.softmax(jax.random.normal(key, shape, values.dtype), axis=0)
+    else:
+        points = _points(summary, number)
+        if seen is not None:
+            points = jnp.concatenate([points, _level_points(seen, data.levels, block, number)])
+        membership = _partition(model, key, block, points, active)
+        posterior = _from_partition(model, prior, summary.filled, membership, block.weights)
+    active = jnp.append(active, with_background)
+    return _as_state(model, data, block, frame, prior, posterior, membership, active)
+
+
+@partial(quick_jit, work="brief")
+def labelled_state(model: Settings, key: Key, data: Data) -> StudentState:
+    """The start that the labelled rows give, with no search. Unused labels are switched off."""
+    model, block = model.suited_to(data), data.as_one_block()
+    assert block.labels is not None
+    frame = robust_frame(block)
+    floor = variance_floor(frame, data, model.learns_scale)
+    prior = resolve_prior(model, frame, floor, data.levels, key)
+    values, missing = frame.standardise(block)
+    membership = jax.nn.one_hot(block.labels, model.n_components, dtype=data.dtype, axis=0)
+    held = membership * block.weights[None]
+    means = held @ values.T / jnp.maximum(held @ (~missing).T.astype(data.dtype), 1e-9)
+    filled = jnp.where(missing, means.T @ membership, values) * membership.sum(axis=0)[None]
+    posterior = _from_partition(
+        model, prior, filled, membership, block.weights * (block.labels >= 0)
+    )
+    active = jnp.append(held.sum(axis=1) > 0, bool(model.background))
+    return _as_state(model, data, block, frame, prior, posterior, membership, active)
+
+
+def _as_state(
+    model: Settings,
+    data: Data,
+    block: Block,
+    frame: Frame,
+    prior: WorkingPrior,
+    posterior: Posterior,
+    membership: Array,
+    active: Array,
+) -> StudentState:
+    if block.codes is not None:
+        level_counts = (membership * block.weights[None]) @ one_hot(block.codes, data.levels).T
+        posterior = posterior.replace(log_levels=categorical.posterior(level_counts))
+    gaps = weighted_mean(jnp.isnan(block.values).astype(data.dtype), block.weights)
+    return StudentState(
+        frame,
+        prior,
+        posterior,
+        active,
+        weighted_mean(gaps, gaps),
+        levels=data.levels,
+        wide_background=True,
+        penalises_spurious=bool(model.background and data.n_columns and data.labels is None),
+        column_gaps=gaps,
+    )
+
+
+def _points(summary: StartSummary, number: Array) -> Array:
+    """The filled numbers in the metric of this start."""
+    if not len(summary.filled):
+        return summary.filled
+    power = jnp.asarray(_WHITENING, summary.filled.dtype)[number % len(_WHITENING)]
+    return whiten(summary.filled, summary.covariance, power)
+
+
+def _level_points(seen: Array, levels: Levels, block: Block, number: Array) -> Array:
+    """One-hot rows less the shares of the levels, so that a gap lies at the centre."""
+    counts = seen @ block.weights
+    shares = counts / jnp.maximum(categorical.totals(counts, levels), 1e-20)
+    observed = categorical.totals(seen.T, levels).T
+    weight = jnp.asarray(_LEVEL_WEIGHT, seen.dtype)[number % len(_LEVEL_WEIGHT)]
+    return weight * (seen - shares[:, None] * observed)
+
+
+def _partition(
+    model: Settings, key: Key, block: Block, points: Array, active: HostOrDevice
+) -> Array:
+    allowed = jnp.broadcast_to(active[:, None], (len(active), len(block.weights)))
+    if block.labels is None:
+        return trimmed_kmeans(key, points, block.weights, allowed)[0]
+    # A class is seeded among its own labelled rows, if it has any.
+    allowed &= model.admits(block.labels)
+    own = allowed & ((block.labels >= 0) & (block.weights > 0))[None]
+    seed_rows = jnp.where(own.any(axis=1, keepdims=True), own, allowed)
+    return trimmed_kmeans(key, points, block.weights, allowed, seed_rows)[0]
+
+
+def _from_partition(
+    model: Settings, prior: WorkingPrior, filled: Array, membership: Array, weights: Array
+) -> Posterior:
+    structure = model.structure
+    held = membership * weights[None]
+    count = held.sum(axis=1)
+    centres = jax.vmap(weighted_mean, (None, 0))(filled, held)
+    residual = filled[None] - centres[:, :, None]
+    # The extra variance keeps a start from being sharper than its rough fills can justify.
+    slack = structure.from_diagonal(prior.variance_floor[None] + 1e-3)
+    second = structure.scatter(held[:, None] * residual, residual) + structure.times(count, slack)
+    pooled = structure.restrict(second.sum(axis=0, keepdims=True)) / count.sum()
+    trimmed = jnp.maximum(weights.sum() - count.sum(), 0.01 * count.sum())
+    zero = jnp.zeros_like(count)
+    sums = Statistics(
+        zero[0], jnp.append(count, trimmed), count, zero, jnp.zeros_like(centres), second
+    )
+    return conjugate_update(
+        structure,
+        prior,
+        prior.dof * pooled if prior.scale is None else prior.scale[None],
+        jnp.asarray(1e-3, count.dtype) if prior.mean_precision is None else prior.mean_precision,
+        centres,
+        sums,
+        TAILS[model.tails].start(prior.tail, count),
+    )
+
+
+def _random_posterior(
+    model: Settings, key: Key, prior: WorkingPrior, values: Array, weights: Array
+) -> Posterior:
+    """Equal shares, unit covariances, and means drawn from a normal with the table's moments."""
+    n_components, structure = model.n_components, model.structure
+    centre = weighted_mean(values, weights)
+    residual = values - centre[:, None]
+    covariance = (residual * weights[None]) @ residual.T / weights.sum()
+    means = jnp.zeros((n_components, 0), values.dtype)
+    if len(values):
+        means = jax.random.multivariate_normal(
+            key, centre, covariance, (n_components,), values.dtype, method="svd"
+        )
+    count = jnp.full(n_components, weights.sum() / n_components)
+    return Posterior(
+        log_concentration=jnp.log(prior.concentration + jnp.append(count, 0.01 * weights.sum())),
+        mean=means,
+        log_mean_precision=jnp.log(count),
+        factor=structure.from_diagonal(jnp.ones_like(means)),
+        log_dof=jnp.log(prior.dof + structure.share(count)),
+        tail=TAILS[model.tails].start(prior.tail, count),
+    )
