@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from vbmix.binned.density import BinMarginalState
 from vbmix.binned.refine import refine
@@ -20,6 +21,7 @@ from vbmix.core.types import RowSource, RowValues
 
 if TYPE_CHECKING:
     from vbmix.binned.model import BinMarginalMixture  # noqa: F401
+
 
 _STREAMED = ("predict", "predict_proba", "log_prob", "impute")
 
@@ -41,18 +43,18 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
     ambiguous: Array = UNSET
 
     @property
-    def weights(self) -> Array:
-        """(K,) shares of the clusters, which sum to 1."""
+    def weights(self) -> Float[Array, " K"]:
+        """Shares of the clusters, which sum to 1."""
         return _parameters(self.state)[0]
 
     @property
-    def means(self) -> Array:
-        """(K, d) centres."""
+    def means(self) -> Float[Array, "K d"]:
+        """Centres."""
         return _parameters(self.state)[1]
 
     @property
-    def variances(self) -> Array:
-        """(K, d) the diagonals of the covariances."""
+    def variances(self) -> Float[Array, "K d"]:
+        """The diagonals of the covariances."""
         return _parameters(self.state)[2]
 
     @property

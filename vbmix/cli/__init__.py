@@ -7,10 +7,11 @@ import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from vbmix.cli.interrupts import INTERRUPTED, FitFailedError, ending_on_interrupt
-from vbmix.lazy import lazy_exports
+import lazy_loader
 
-__getattr__ = lazy_exports(__name__, {"parser": ["app", "fit", "impute", "predict"]})[0]
+from vbmix.cli.interrupts import INTERRUPTED, FitFailedError, ending_on_interrupt
+
+__getattr__ = lazy_loader.attach(__name__, [], {"parser": ["app", "fit", "impute", "predict"]})[0]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, join, split
@@ -110,20 +110,20 @@ class Fit(Record, Generic[ModelT, FittedT]):
 
         return Ensemble.of(self)
 
-    def predict_proba(self, x: TableLike) -> Array:
-        """(n, K) probability of each cluster, given each row's observed cells."""
+    def predict_proba(self, x: TableLike) -> Float[Array, "n K"]:
+        """Probability of each cluster, given each row's observed cells."""
         return self._per_row("proba", x)
 
-    def predict(self, x: TableLike) -> Array:
-        """(n,) most probable cluster of each row."""
+    def predict(self, x: TableLike) -> Int[Array, " n"]:
+        """Most probable cluster of each row."""
         return self._per_row("label", x)
 
-    def log_prob(self, x: TableLike) -> Array:
-        """(n,) normalised log density of each row's observed cells."""
+    def log_prob(self, x: TableLike) -> Float[Array, " n"]:
+        """Normalised log density of each row's observed cells."""
         return self._per_row("log_prob", x)
 
-    def impute(self, x: TableLike) -> Array:
-        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit.
+    def impute(self, x: TableLike) -> Float[Array, "n d"]:
+        """`x` with each gap at its conditional mean, and other cells bit for bit.
 
         A category's gap gets the code of its likeliest level.
         """
@@ -137,8 +137,8 @@ class Fit(Record, Generic[ModelT, FittedT]):
             self.predict_proba(x), self.impute(x), self._per_row("is_outlier", x, level)
         )
 
-    def sample(self, key: Key, n: int) -> Array:
-        """(n, d) new rows drawn from the fitted density."""
+    def sample(self, key: Key, n: int) -> Float[Array, "n d"]:
+        """New rows drawn from the fitted density."""
         checks.check_count("n", n)
         return draw_rows(self.density, key, n)[0]
 
@@ -299,19 +299,19 @@ class Ensemble(Record, Generic[FitT]):
         traced = not is_concrete(number)
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if traced else leaf)[number], self.fits)
 
-    def log_prob(self, x: TableLike) -> Array:
-        """(n,) normalised log density of each row's observed cells."""
+    def log_prob(self, x: TableLike) -> Float[Array, " n"]:
+        """Normalised log density of each row's observed cells."""
         x = self._table(x)
         each = self._each(lambda fit: fit.log_prob(x), x)
         return jax.nn.logsumexp(each, axis=0, b=self.shares[:, None])
 
-    def impute(self, x: TableLike) -> Array:
-        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
+    def impute(self, x: TableLike) -> Float[Array, "n d"]:
+        """`x` with each gap at its conditional mean, and other cells bit for bit."""
         x = self._table(x)
         return self._into_gaps(x, self._mean(self._each(lambda fit: fit.impute(x), x)))
 
-    def sample(self, key: Key, n: int) -> Array:
-        """(n, d) new rows, each from a member drawn at random."""
+    def sample(self, key: Key, n: int) -> Float[Array, "n d"]:
+        """New rows, each from a member drawn at random."""
         checks.check_count("n", n)
         choosing, drawing = jax.random.split(key)
         chosen = jax.random.choice(choosing, len(self), (n,), p=jnp.asarray(self.shares))

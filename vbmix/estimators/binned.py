@@ -1,5 +1,6 @@
 """The bin-marginal mixture as a scikit-learn estimator."""
 
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from vbmix.jobs.model_selection import fit_binned
 from vbmix.jobs.request import Request
 
 
+@dataclass(eq=False, repr=False)
 class BinMarginalMixture(DensityEstimator):
     """A diagonal Gaussian mixture fitted to each column's histogram, for huge imbalanced tables.
 
@@ -37,26 +39,15 @@ class BinMarginalMixture(DensityEstimator):
     objective_, converged_, n_iter_, fit_
     """
 
-    fit_: BinMarginalFit
-
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        n_bins: int = 100,
-        refine: bool | str = "auto",
-        n_init: int | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.n_components = n_components
-        self.n_bins = n_bins
-        self.refine = refine
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    n_components: int = 2
+    _: KW_ONLY
+    n_bins: int = 100
+    refine: bool | str = "auto"
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    fit_: BinMarginalFit = field(init=False)
 
     @in_float64
     def fit_counts(self, counts: BinCounts) -> Self:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.classify import ClassifierFit, classify, with_shares
 
 
+@dataclass(eq=False, repr=False)
 class MixtureClassifier(ClassifierMixin, TableEstimator):
     """Discriminant analysis that withstands outliers and missing cells, and uses unlabelled rows.
 
@@ -50,36 +52,20 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     classes_, schema_, converged_, n_iter_, fit_
     """
 
-    fit_: ClassifierFit
-
-    def __init__(
-        self,
-        components_per_class: int | str = "auto",
-        *,
-        n_new_classes: int = 0,
-        priors: Numbers | Mapping[Any, float] | str | None = None,
-        class_weight: Mapping[Any, float] | str | None = None,
-        unlabeled: object = -1,
-        categorical: Categorical | None = None,
-        schema: Schema | Overrides | None = None,
-        covariance_type: str = "full",
-        n_init: int | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.components_per_class = components_per_class
-        self.n_new_classes = n_new_classes
-        self.priors = priors
-        self.class_weight = class_weight
-        self.unlabeled = unlabeled
-        self.categorical = categorical
-        self.schema = schema
-        self.covariance_type = covariance_type
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    components_per_class: int | str = "auto"
+    _: KW_ONLY
+    n_new_classes: int = 0
+    priors: Numbers | Mapping[Any, float] | str | None = None
+    class_weight: Mapping[Any, float] | str | None = None
+    unlabeled: object = -1
+    categorical: Categorical | None = None
+    schema: Schema | Overrides | None = None
+    covariance_type: str = "full"
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    fit_: ClassifierFit = field(init=False)
 
     @in_float64
     def fit(self, X: TableLike, y: Targets, sample_weight: RowValues | None = None) -> Self:  # type: ignore[override]

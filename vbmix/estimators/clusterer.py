@@ -1,5 +1,6 @@
 """Clustering of a table as it comes."""
 
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from vbmix.jobs.cluster.result import ClusterFit
 from vbmix.jobs.profiles import profile
 
 
+@dataclass(eq=False, repr=False)
 class MixtureClusterer(ClusterMixin, TableEstimator):
     """Cluster rows that have numbers, categories, gaps and outliers.
 
@@ -52,28 +54,16 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     n_clusters_, schema_, converged_, n_iter_
     """
 
-    fit_: ClusterFit
-
-    def __init__(
-        self,
-        n_clusters: int | str = "auto",
-        *,
-        categorical: Categorical | None = None,
-        schema: Schema | Overrides | None = None,
-        covariance_type: str = "full",
-        n_init: int | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.categorical = categorical
-        self.schema = schema
-        self.covariance_type = covariance_type
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    n_clusters: int | str = "auto"
+    _: KW_ONLY
+    categorical: Categorical | None = None
+    schema: Schema | Overrides | None = None
+    covariance_type: str = "full"
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    fit_: ClusterFit = field(init=False)
 
     @in_float64
     def fit(

@@ -1,5 +1,6 @@
 """Outlier detection with a Student mixture."""
 
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Self, cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from vbmix.student.predict.outliers import Outliers
 from vbmix.student.result import StudentFit
 
 
+@dataclass(eq=False, repr=False)
 class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     """Rank and flag strange rows, scattered or in micro-clusters, and find wrong cells.
 
@@ -43,30 +45,17 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     ranking_, schema_, converged_, n_iter_, fit_
     """
 
-    fit_: StudentFit
-
-    def __init__(
-        self,
-        n_components: int | str = "auto",
-        *,
-        level: float = 0.01,
-        categorical: Categorical | None = None,
-        schema: Schema | Overrides | None = None,
-        covariance_type: str = "full",
-        n_init: int | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.n_components = n_components
-        self.level = level
-        self.categorical = categorical
-        self.schema = schema
-        self.covariance_type = covariance_type
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    n_components: int | str = "auto"
+    _: KW_ONLY
+    level: float = 0.01
+    categorical: Categorical | None = None
+    schema: Schema | Overrides | None = None
+    covariance_type: str = "full"
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    fit_: StudentFit = field(init=False)
 
     @property
     def offset_(self) -> float:

@@ -1,5 +1,7 @@
 """The GTM as a scikit-learn estimator."""
 
+from dataclasses import KW_ONLY, dataclass, field
+
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
@@ -12,6 +14,7 @@ from vbmix.gtm.density import GTMOutliers
 from vbmix.gtm.result import GTMFit
 
 
+@dataclass(eq=False, repr=False)
 class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
     """A robust map of a table onto a line or a square. Its clusters are the nodes of the grid.
 
@@ -33,40 +36,22 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
     weights_, objective_, converged_, n_iter_, fit_
     """
 
-    fit_: GTMFit
-
-    def __init__(
-        self,
-        grid: tuple[int, ...] = (16, 16),
-        *,
-        noise: str = "student",
-        df: float = 3.0,
-        learn_df: bool | str = False,
-        basis: tuple[int, ...] | None = None,
-        basis_width: float = 1.0,
-        weight_decay: float = 0.1,
-        scaling: str = "column",
-        projection: str = "mean",
-        warm_start: bool = False,
-        n_init: int | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.grid = grid
-        self.noise = noise
-        self.df = df
-        self.learn_df = learn_df
-        self.basis = basis
-        self.basis_width = basis_width
-        self.weight_decay = weight_decay
-        self.scaling = scaling
-        self.projection = projection
-        self.warm_start = warm_start
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    grid: tuple[int, ...] = (16, 16)
+    _: KW_ONLY
+    noise: str = "student"
+    df: float = 3.0
+    learn_df: bool | str = False
+    basis: tuple[int, ...] | None = None
+    basis_width: float = 1.0
+    weight_decay: float = 0.1
+    scaling: str = "column"
+    projection: str = "mean"
+    warm_start: bool = False
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    fit_: GTMFit = field(init=False)
 
     @in_float64
     def transform(self, X: TableLike) -> np.ndarray:

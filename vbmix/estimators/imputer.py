@@ -1,5 +1,6 @@
 """Imputation from an ensemble of Student mixtures, with uncertainty."""
 
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Self, cast, overload
 
 import numpy as np
@@ -24,6 +25,7 @@ from vbmix.student.result import StudentFit
 FILLS = ("mean", "typical")
 
 
+@dataclass(eq=False, repr=False)
 class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     """Fill missing cells with values that their columns can hold, from an ensemble of mixtures.
 
@@ -52,34 +54,19 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     n_components_, schema_, converged_, n_iter_
     """
 
-    fit_: StudentFit
-
-    def __init__(
-        self,
-        n_components: int | str = "auto",
-        *,
-        fill: str = "mean",
-        min_value: Bound | None = None,
-        max_value: Bound | None = None,
-        categorical: Categorical | None = None,
-        schema: Schema | Overrides | None = None,
-        covariance_type: str = "full",
-        n_init: int | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.n_components = n_components
-        self.fill = fill
-        self.min_value = min_value
-        self.max_value = max_value
-        self.categorical = categorical
-        self.schema = schema
-        self.covariance_type = covariance_type
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    n_components: int | str = "auto"
+    _: KW_ONLY
+    fill: str = "mean"
+    min_value: Bound | None = None
+    max_value: Bound | None = None
+    categorical: Categorical | None = None
+    schema: Schema | Overrides | None = None
+    covariance_type: str = "full"
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    fit_: StudentFit = field(init=False)
 
     @in_float64
     def fit(

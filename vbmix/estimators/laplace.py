@@ -1,5 +1,6 @@
 """The Laplace mixture as a scikit-learn estimator."""
 
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import optax
 
 
+@dataclass(eq=False, repr=False)
 class LaplaceMixture(DensityEstimator):
     """A mixture whose components are products of Laplace densities.
 
@@ -35,38 +37,21 @@ class LaplaceMixture(DensityEstimator):
     objective_, converged_, n_iter_, fit_
     """
 
-    fit_: LaplaceFit
-
-    def __init__(
-        self,
-        n_components: int = 1,
-        *,
-        method: str = "em",
-        min_scale: Numbers | None = None,
-        starts: str = "robust",
-        batch_size: int = 64,
-        learning_rate: float = 0.02,
-        optimizer: "optax.GradientTransformation | None" = None,
-        means_init: Numbers | None = None,
-        warm_start: bool = False,
-        n_init: int | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.n_components = n_components
-        self.method = method
-        self.min_scale = min_scale
-        self.starts = starts
-        self.batch_size = batch_size
-        self.learning_rate = learning_rate
-        self.optimizer = optimizer
-        self.means_init = means_init
-        self.warm_start = warm_start
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    n_components: int = 1
+    _: KW_ONLY
+    method: str = "em"
+    min_scale: Numbers | None = None
+    starts: str = "robust"
+    batch_size: int = 64
+    learning_rate: float = 0.02
+    optimizer: "optax.GradientTransformation | None" = None
+    means_init: Numbers | None = None
+    warm_start: bool = False
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    fit_: LaplaceFit = field(init=False)
 
     def _model(self) -> model.LaplaceMixture:
         return model.LaplaceMixture(**self._model_settings())

@@ -1,6 +1,7 @@
 """The Student mixture as a scikit-learn estimator."""
 
 from collections.abc import Sized
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Self, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
 
 
+@dataclass(eq=False, repr=False)
 class StudentMixture(TableEstimator, DensityEstimator):
     """One density for a table with outliers and missing cells. Its clusters are its components.
 
@@ -53,50 +55,27 @@ class StudentMixture(TableEstimator, DensityEstimator):
     n_clusters_, background_weight_, lower_bound_, converged_, n_iter_, fit_
     """
 
-    fit_: StudentFit
-
-    def __init__(
-        self,
-        n_components: int | str = "auto",
-        *,
-        categorical: Categorical | None = None,
-        schema: Schema | Overrides | None = None,
-        covariance_type: str = "full",
-        tails: str = "joint",
-        df: float | None = None,
-        shape_method: str = "importance",
-        background: bool | str = "auto",
-        prior: Prior | None = None,
-        prune: bool = False,
-        learn_prior: bool = True,
-        starts: str = "robust",
-        cells: bool = False,
-        means_init: Numbers | None = None,
-        warm_start: bool = False,
-        n_init: int | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.n_components = n_components
-        self.categorical = categorical
-        self.schema = schema
-        self.covariance_type = covariance_type
-        self.tails = tails
-        self.df = df
-        self.shape_method = shape_method
-        self.background = background
-        self.prior = prior
-        self.prune = prune
-        self.learn_prior = learn_prior
-        self.starts = starts
-        self.cells = cells
-        self.means_init = means_init
-        self.warm_start = warm_start
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    n_components: int | str = "auto"
+    _: KW_ONLY
+    categorical: Categorical | None = None
+    schema: Schema | Overrides | None = None
+    covariance_type: str = "full"
+    tails: str = "joint"
+    df: float | None = None
+    shape_method: str = "importance"
+    background: bool | str = "auto"
+    prior: Prior | None = None
+    prune: bool = False
+    learn_prior: bool = True
+    starts: str = "robust"
+    cells: bool = False
+    means_init: Numbers | None = None
+    warm_start: bool = False
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    fit_: StudentFit = field(init=False)
 
     @in_float64
     def partial_fit(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from vbmix.core import checks
 from vbmix.core.data.layout import Block
@@ -30,33 +31,33 @@ class GTMFit(Fit["GTM", GTMState]):
     """
 
     @property
-    def nodes(self) -> Array:
-        """(K, L) latent positions of the nodes, in [-1, 1]."""
+    def nodes(self) -> Float[Array, "K L"]:
+        """Latent positions of the nodes, in [-1, 1]."""
         return self._summary("nodes")
 
     @property
-    def means(self) -> Array:
-        """(K, d) images of the nodes, in the units of x."""
+    def means(self) -> Float[Array, "K d"]:
+        """Images of the nodes, in the units of x."""
         return self._summary("means")
 
     @property
-    def weights(self) -> Array:
-        """(K,) shares of the nodes. The model fixes them at 1 / K."""
+    def weights(self) -> Float[Array, " K"]:
+        """Shares of the nodes. The model fixes them at 1 / K."""
         return self._summary("weights")
 
     @property
-    def noise_scale(self) -> Array:
-        """(d,) scale of the noise in the units of x; for Gaussian noise, its standard deviation."""
+    def noise_scale(self) -> Float[Array, " d"]:
+        """Scale of the noise in the units of x; for Gaussian noise, its standard deviation."""
         return self._summary("noise_scale")
 
     @property
-    def df(self) -> Array:
-        """(K,) degrees of freedom; infinite for Gaussian noise."""
+    def df(self) -> Float[Array, " K"]:
+        """Degrees of freedom; infinite for Gaussian noise."""
         return self._summary("df")
 
     @property
-    def magnification(self) -> Array:
-        """(K,) how much the map stretches area (length, if L is 1) at each node.
+    def magnification(self) -> Float[Array, " K"]:
+        """How much the map stretches area (length, if L is 1) at each node.
 
         It is √det(JᵀJ) for the Jacobian J in standard units, and is large between clusters.
         """
@@ -68,13 +69,13 @@ class GTMFit(Fit["GTM", GTMState]):
         leaves = jax.tree.leaves(self.state.parameters)
         return sum(leaf.size for leaf in leaves) // np.size(self.status)
 
-    def project(self, x: TableLike, method: str = "mean") -> Array:
-        """(n, L) latent positions: each row's posterior "mean", or its "mode", which is a node."""
+    def project(self, x: TableLike, method: str = "mean") -> Float[Array, "n L"]:
+        """Latent positions: each row's posterior "mean", or its "mode", which is a node."""
         checks.check_choice("method", method, ("mean", "mode"))
         return self._per_row(_mean_position if method == "mean" else _mode_position, x, self.nodes)
 
-    def inverse(self, latent: TableLike) -> Array:
-        """(n, d) images of (n, L) latent points, in the units of x."""
+    def inverse(self, latent: TableLike) -> Float[Array, "n d"]:
+        """Images of (n, L) latent points, in the units of x."""
         self._check_single()
         latent = np.asarray(latent, float) if is_concrete(latent) else jnp.asarray(latent)
         n_axes = len(self.model.grid)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from vbmix.core.result import Fit
 from vbmix.core.runtime.jit import quick_jit
@@ -19,8 +20,8 @@ class LaplaceFit(Fit["LaplaceMixture", LaplaceState]):
     """The result of fitting a `LaplaceMixture`. Its objective is the log likelihood."""
 
     @property
-    def scales(self) -> Array:
-        """(K, d) scales b, the mean absolute deviations. A standard deviation is √2 b."""
+    def scales(self) -> Float[Array, "K d"]:
+        """Scales b, the mean absolute deviations. A standard deviation is √2 b."""
         return self._summary("scales")
 
     @property

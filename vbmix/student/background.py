@@ -14,22 +14,24 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from vbmix.core.data.blocks import batch_max
 from vbmix.core.data.frame import Frame
 from vbmix.core.numerics.special import log
+from vbmix.core.types import PerRow, Values
 
 _TAIL_SHARE = 0.125  # the mass on each side of the box, and in a spike, relative to the box's
 _PARETO, _WIDE_SHARE = 0.5, 0.125
 
 
-def cell_log_density(frame: Frame, values: Array) -> Array:
-    """(d, rows) log density of each of the standardised values, in its column alone."""
+def cell_log_density(frame: Frame, values: Values) -> Values:
+    """Log density of each of the standardised values, in its column alone."""
     return -2 * log(_stretch(frame, values)) - _log_height(frame)[:, None]
 
 
-def log_density(frame: Frame, values: Array, missing: Array, wide: bool) -> Array:
-    """(rows,) log density of the observed cells of (d, rows) standardised values."""
+def log_density(frame: Frame, values: Values, missing: Bool[Array, "d _"], wide: bool) -> PerRow:
+    """Log density of the observed cells of standardised values."""
     # A gap holds zero, the median, which is always inside the box.
     seen = (~missing).astype(values.dtype)
     apart = -2 * _log_product(_stretch(frame, values)) - _log_height(frame) @ seen
@@ -64,19 +66,19 @@ def _log_height(frame: Frame) -> Array:
     return jnp.log((frame.high - frame.low) * _total_mass(frame))
 
 
-def is_code(frame: Frame, values: Array) -> Array:
-    """(d, rows) whether a cell holds its column's repeated code."""
+def is_code(frame: Frame, values: Values) -> Bool[Array, "d rows"]:
+    """Whether a cell holds its column's repeated code."""
     reach = jnp.where(frame.code == 0, 0, _spike_width(frame) / 2)
     return jnp.abs(values - frame.code[:, None]) < reach[:, None]
 
 
-def box_sd(frame: Frame) -> Array:
-    """(d,) root mean square distance from the median within the box."""
+def box_sd(frame: Frame) -> Float[Array, " d"]:
+    """Root mean square distance from the median within the box."""
     return jnp.sqrt((frame.high**2 + frame.high * frame.low + frame.low**2) / 3)
 
 
-def draw(frame: Frame, key: Array, n: int, wide: bool) -> Array:
-    """(n, d) standardised draws, by inverting the distribution function."""
+def draw(frame: Frame, key: Array, n: int, wide: bool) -> Float[Array, "n d"]:
+    """Standardised draws, by inverting the distribution function."""
     width = (frame.high - frame.low)[None]
     reach = (1 - float(jnp.finfo(width.dtype).eps)) * (0.5 + _TAIL_SHARE)
     uniform, pick = jax.random.uniform(key, (2, n, width.size), width.dtype, -1, 1)

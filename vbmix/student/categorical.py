@@ -1,18 +1,22 @@
 """Categorical columns: each component has a table of probabilities for each of them.
 
 Within a component the categories are independent of each other and of the numbers. A table has
-the prior Dirichlet(½), and the background is uniform over the levels. Arrays are (K, all levels).
+the prior Dirichlet(½), and the background is uniform over the levels.
 """
+
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from vbmix.core.columns.codes import Levels, membership, owners, sizes
 from vbmix.core.numerics.special import gamma_kl, log_minus_digamma
 
 CONCENTRATION = 0.5
+_Tables: TypeAlias = Float[Array, "K levels"]
 
 
 def totals(per_level: Array, levels: Levels) -> Array:
@@ -20,7 +24,7 @@ def totals(per_level: Array, levels: Levels) -> Array:
     return (per_level @ membership(levels, per_level.dtype))[..., owners(levels)]
 
 
-def posterior(level_counts: Array) -> Array:
+def posterior(level_counts: Float[Array, "*K levels"]) -> Float[Array, "*K levels"]:
     """The log of the Dirichlet's parameters."""
     return jnp.log(CONCENTRATION + level_counts)
 
@@ -30,8 +34,8 @@ def counts(log_concentration: Array) -> Array:
     return jnp.maximum(jnp.exp(log_concentration) - CONCENTRATION, 0)
 
 
-def expectations(log_concentration: Array, levels: Levels) -> tuple[Array, Array]:
-    """E log θ, and (K,) the KL of all a component's tables from their prior."""
+def expectations(log_concentration: _Tables, levels: Levels) -> tuple[_Tables, Float[Array, " K"]]:
+    """E log θ, and the KL of all a component's tables from their prior."""
     shapes, n_levels = jnp.exp(log_concentration), sum(levels)
     sums = shapes @ membership(levels, shapes.dtype)
     # A Dirichlet is independent gammas divided by their sum, so its KL is theirs less the sum's.
@@ -46,7 +50,7 @@ def expectations(log_concentration: Array, levels: Levels) -> tuple[Array, Array
     )
 
 
-def log_mean(log_concentration: Array, levels: Levels) -> Array:
+def log_mean(log_concentration: _Tables, levels: Levels) -> _Tables:
     """log E θ."""
     return log_concentration - jnp.log(totals(jnp.exp(log_concentration), levels))
 
@@ -56,21 +60,21 @@ def log_uniform(levels: Levels, dtype: np.dtype) -> np.ndarray:
     return -np.log(sizes(levels))[owners(levels)].astype(dtype)
 
 
-def draw_tables(key: Array, log_concentration: Array, levels: Levels) -> Array:
+def draw_tables(key: Array, log_concentration: _Tables, levels: Levels) -> _Tables:
     """log θ, drawn from the posterior."""
     shapes = jnp.exp(log_concentration)
     return log_mean(jax.random.loggamma(key, shapes, dtype=shapes.dtype), levels)
 
 
-def separation(log_concentration: Array, levels: Levels) -> Array:
-    """(K, K) symmetric KL between components, which for normals is a squared distance."""
+def separation(log_concentration: _Tables, levels: Levels) -> Float[Array, "K K"]:
+    """Symmetric KL between components, which for normals is a squared distance."""
     log_p = log_mean(log_concentration, levels)
     cross = jnp.exp(log_p) @ log_p.T
     own = jnp.diagonal(cross)
     return jnp.maximum(own[:, None] + own[None] - cross - cross.T, 0)
 
 
-def entropy(log_concentration: Array, levels: Levels) -> Array:
-    """(K,) the mean entropy of a component's tables."""
+def entropy(log_concentration: _Tables, levels: Levels) -> Float[Array, " K"]:
+    """The mean entropy of a component's tables."""
     log_p = log_mean(log_concentration, levels)
     return -jnp.sum(jnp.exp(log_p) * log_p, axis=1) / len(sizes(levels))

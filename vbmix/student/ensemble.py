@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import join, likeliest, split
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
 class StudentEnsemble(Ensemble["StudentFit"]):
     """The imputation methods are those of `StudentFit`."""
 
-    def impute(self, x: TableLike) -> Array:
-        """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
+    def impute(self, x: TableLike) -> Float[Array, "n d"]:
+        """`x` with each gap at its conditional mean or likeliest level, the rest as is."""
         x, levels = self._table(x), self.fits.levels
         means = super().impute(x)
         if not levels:
@@ -35,8 +36,8 @@ class StudentEnsemble(Ensemble["StudentFit"]):
         xp = array_module(is_concrete(codes))
         return self._into_gaps(x, join(split(means, levels)[0], xp.asarray(codes), levels))
 
-    def impute_sd(self, x: TableLike) -> Array:
-        """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
+    def impute_sd(self, x: TableLike) -> Float[Array, "n d"]:
+        """Standard deviation of each missing cell given its row; 0 where observed."""
         x = self._table(x)
         means, sd = self._each(lambda fit: (fit.impute(x), fit.impute_sd(x)), x)
         means = means - means[:1]
@@ -55,8 +56,10 @@ class StudentEnsemble(Ensemble["StudentFit"]):
         )
         return lower, upper
 
-    def impute_multiple(self, key: Key, x: TableLike, n_imputations: int = 20) -> Array:
-        """(n_imputations, n, d) completed tables, for `vbmix.pool`. The members take turns."""
+    def impute_multiple(
+        self, key: Key, x: TableLike, n_imputations: int = 20
+    ) -> Float[Array, "n_imputations n d"]:
+        """Completed tables, for `vbmix.pool`. The members take turns."""
         checks.check_count("n_imputations", n_imputations)
         x, (choosing, *keys) = self._table(x), jax.random.split(key, n_imputations + 1)
         turns = jax.random.choice(

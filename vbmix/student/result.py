@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, sizes
@@ -49,13 +50,13 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return self._summary("background_weight")
 
     @property
-    def scales(self) -> Array:
-        """(K, d, d) scale matrices. A cluster's covariance is df / (df - 2) times its scale."""
+    def scales(self) -> Float[Array, "K d d"]:
+        """Scale matrices. A cluster's covariance is df / (df - 2) times its scale."""
         return self._summary("scales")
 
     @property
-    def df(self) -> Array:
-        """(K,) degrees of freedom, 2 E α; infinite for Gaussian tails."""
+    def df(self) -> Float[Array, " K"]:
+        """Degrees of freedom, 2 E α; infinite for Gaussian tails."""
         return self._summary("df")
 
     @property
@@ -86,8 +87,8 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return tuple(joined[..., start:stop] for start, stop in itertools.pairwise(edges))
 
     @property
-    def effective_sample_size(self) -> Array:
-        """(K,) how many of the draws of the shape α count; 0 if α is not integrated."""
+    def effective_sample_size(self) -> Float[Array, " K"]:
+        """How many of the draws of the shape α count; 0 if α is not integrated."""
         return self._summary("effective_sample_size")
 
     @property
@@ -111,8 +112,8 @@ class StudentFit(Fit["StudentMixture", StudentState]):
             )
         )
 
-    def suspects(self, x: TableLike, rate: Scalar | None = None) -> Array:
-        """(n, d) the flags of the numbers alone, were cells wrong at this `rate`."""
+    def suspects(self, x: TableLike, rate: Scalar | None = None) -> Bool[Array, "n d"]:
+        """The flags of the numbers alone, were cells wrong at this `rate`."""
         flag = self._per_row(flag_cells, x, self._rate_of_suspects() if rate is None else rate).flag
         xp = array_module(is_concrete(flag))
         return xp.asarray(flag) & (np.array(self.levels or [0]) == 0)[None]
@@ -125,21 +126,21 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         flag = self.suspects(x)
         return array_module(is_concrete((x, flag))).where(flag, np.nan, x)
 
-    def predict_proba(self, x: TableLike) -> Array:
-        """(n, K) probability of each cluster. They level out for a row in the background."""
+    def predict_proba(self, x: TableLike) -> Float[Array, "n K"]:
+        """Probability of each cluster. They level out for a row in the background."""
         return super().predict_proba(self.without_suspects(x))
 
-    def predict(self, x: TableLike) -> Array:
-        """(n,) most probable cluster of each row."""
+    def predict(self, x: TableLike) -> Int[Array, " n"]:
+        """Most probable cluster of each row."""
         return super().predict(self.without_suspects(x))
 
-    def impute(self, x: TableLike) -> Array:
-        """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
+    def impute(self, x: TableLike) -> Float[Array, "n d"]:
+        """`x` with each gap at its conditional mean or likeliest level, the rest as is."""
         x = self._table(x)
         return self._fill(x, self._per_row("impute", self.without_suspects(x)))
 
-    def impute_sd(self, x: TableLike) -> Array:
-        """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
+    def impute_sd(self, x: TableLike) -> Float[Array, "n d"]:
+        """Standard deviation of each missing cell given its row; 0 where observed."""
         x = self._table(x)
         sd = self._per_row(_cell_sd, self.without_suspects(x))
         return sd if self.state.cell_rate is None else jnp.where(jnp.isnan(x), sd, 0)
@@ -155,8 +156,10 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         )
         return lower, upper
 
-    def impute_multiple(self, key: Key, x: TableLike, n_imputations: int = 20) -> Array:
-        """(n_imputations, n, d) completed tables, for `vbmix.pool`.
+    def impute_multiple(
+        self, key: Key, x: TableLike, n_imputations: int = 20
+    ) -> Float[Array, "n_imputations n d"]:
+        """Completed tables, for `vbmix.pool`.
 
         Each draws the parameters from the posterior, and then the cells given them.
         """

@@ -64,7 +64,7 @@ class ShapeDensity(NamedTuple):
     def peak(self, tilt: float = 0.0) -> tuple[Array, Array]:
         """Mode and standard deviation in log α of α^tilt q(α), by Newton's method."""
 
-        def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             mode = carry[0]
             alpha = jnp.exp(mode)
             scaled = multiples * alpha[None]

@@ -7,6 +7,7 @@ table without categories. The levels of all the categories lie end to end along 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from vbmix.core.pytree import array_module
 from vbmix.core.types import ArrayT
@@ -58,13 +59,15 @@ def is_level(codes: ArrayT, levels: Levels) -> ArrayT:
     return (codes >= 0) & (codes < limit) & (codes == codes.round())
 
 
-def one_hot(codes: Array, levels: Levels) -> Array:
-    """(all levels, rows) from (categories, rows). A gap, or a code of no level, is all zeros."""
+def one_hot(codes: Float[Array, "categories rows"], levels: Levels) -> Float[Array, "levels rows"]:
+    """A gap, or a code of no level, is all zeros."""
     return (codes[owners(levels)] == ranks(levels).astype(codes.dtype)[:, None]).astype(codes.dtype)
 
 
-def likeliest(scores: Array, levels: Levels) -> Array:
-    """(categories, rows) the code of the highest of (all levels, rows) `scores`."""
+def likeliest(
+    scores: Float[Array, "levels rows"], levels: Levels
+) -> Float[Array, "categories rows"]:
+    """The code of the highest score."""
     counts = sizes(levels)
     # Short categories repeat their last level, which argmax never prefers to the original.
     slots = np.minimum(np.arange(counts.max())[None], counts[:, None] - 1)

@@ -22,25 +22,8 @@ if TYPE_CHECKING:
 Level = str | bool | int | float
 
 # How files write a missing number, in lower case.
-MISSING_MARKS = [
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "?",
-    "#n/a",
-    "#nv",
-    "<na>",
-    "null",
-    "none",
-    "-",
-    "–",
-    "—",
-    "--",
-    ".",
-    "\\n",
-]
+MISSING_MARKS = ["", "na", "n/a", "n.a.", "nan", "?", "#n/a", "#nv", "<na>", "null", "none"]
+MISSING_MARKS += ["-", "–", "—", "--", ".", "\\n"]
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,12 @@ import math
 import chex
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from vbmix.core.columns.infer import MOST_POINT_MASSES, is_point_mass
 from vbmix.core.data.layout import Block
 from vbmix.core.pytree import Record
+from vbmix.core.types import Missing, PerRow, Values
 
 IQR_OF_NORMAL = 1.349
 # A box no wider than the bulk would describe ratings or skewed amounts as well as clusters do.
@@ -42,14 +44,14 @@ class Frame(Record):
         message = f"The state was not made for {n_columns} columns of numbers."
         chex.assert_shape(self.spread, (n_columns,), custom_message=message)
 
-    def standardise(self, block: Block) -> tuple[Array, Array]:
+    def standardise(self, block: Block) -> tuple[Values, Missing]:
         """A block's cells in standard units with zero in the gaps, and the mask of the gaps."""
         missing = jnp.isnan(block.values)
         shift = ((self.origin - block.origin) + self.centre)[:, None]
         values = (jnp.where(missing, shift, block.values) - shift) * (1 / self.spread)[:, None]
         return values, missing
 
-    def log_jacobian(self, missing: Array) -> Array:
+    def log_jacobian(self, missing: Missing) -> PerRow:
         """What turns each row's log density in standard units into one in the units of x."""
         return -jnp.log(self.spread) @ (~missing).astype(self.spread.dtype)
 
@@ -105,8 +107,8 @@ def robust_frame(block: Block) -> Frame:
     )
 
 
-def finest_scale(frame: Frame, block: Block) -> Array:
-    """(d,) the smallest scale that each column can support, in standard units.
+def finest_scale(frame: Frame, block: Block) -> Float[Array, " d"]:
+    """The smallest scale that each column can support, in standard units.
 
     It is half the step of a rounded column. A spike within a continuous column, such as many exact
     zeros, has no step, so the scale also grows with the share of the commonest value.
@@ -117,8 +119,8 @@ def finest_scale(frame: Frame, block: Block) -> Array:
     return jnp.maximum(frame.resolution / 2, _SCALE_PER_TIED_SHARE * commonest)
 
 
-def heaping_variance(frame: Frame, block: Block, least_share: float = 0) -> Array:
-    """(d,) what point masses add to the variance of rounding, in standard units.
+def heaping_variance(frame: Frame, block: Block, least_share: float = 0) -> Float[Array, " d"]:
+    """What point masses add to the variance of rounding, in standard units.
 
     Each stands for an interval as wide as a smooth density would need to hold its rows, and one of
     width w has an error of variance w² / 12. This is the mean of that over a column's cells.

@@ -7,22 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from vbmix.core.types import Missing, PerComponent, PerRow, Values
 
 _FILL_STEPS = 30
 _LLOYD_STEPS = 8
 _SEED_CANDIDATES = 4
 
 
-def weighted_mean(values: Array, weights: Array) -> Array:
+def weighted_mean(values: Float[Array, "*lead rows"], weights: PerRow) -> Float[Array, " *lead"]:
     """Mean along the last axis; zero if nothing has weight."""
     return values @ weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
 
 
-def fill_and_trim(values: Array, missing: Array, weights: Array) -> tuple[Array, Array, Array]:
+def fill_and_trim(
+    values: Values, missing: Missing, weights: PerRow
+) -> tuple[Values, PerRow, Float[Array, "d d"]]:
     """Fit one robust Gaussian, roughly.
 
-    Returns the (d, n) table with its gaps filled, (n,) shares that fall from 1 to 0 for outlying
-    rows, and the (d, d) covariance.
+    Returns the table with its gaps filled, shares that fall from 1 to 0 for outlying rows, and the
+    covariance.
     """
     n_columns = len(values)
     identity = jnp.eye(n_columns, dtype=values.dtype)
@@ -32,7 +37,7 @@ def fill_and_trim(values: Array, missing: Array, weights: Array) -> tuple[Array,
         cutoff = (2.5 + 12 / n_columns) * _typical(distance, weights)
         return 1 / (1 + jnp.minimum(distance / cutoff, 1e3) ** 8)
 
-    def refine(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def refine(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         filled, trust = carry[:2]
         trusted = weights * trust
         residual = filled - weighted_mean(filled, trusted)[:, None]
@@ -49,7 +54,7 @@ def fill_and_trim(values: Array, missing: Array, weights: Array) -> tuple[Array,
     return lax.fori_loop(0, _FILL_STEPS, refine, start)
 
 
-def whiten(values: Array, covariance: Array, power: Array) -> Array:
+def whiten(values: Values, covariance: Float[Array, "d d"], power: Array) -> Values:
     """Multiply by covariance^(-power / 2): 0 leaves the table alone, 1 whitens it."""
     variances, axes = jnp.linalg.eigh(covariance)
     variances = jnp.maximum(variances, 0) + 1e-3 * jnp.mean(variances) + 1e-12
@@ -57,19 +62,16 @@ def whiten(values: Array, covariance: Array, power: Array) -> Array:
 
 
 def trimmed_kmeans(
-    key: Array, values: Array, weights: Array, allowed: Array, seed_rows: Array | None = None
-) -> tuple[Array, Array]:
+    key: Array,
+    values: Values,
+    weights: PerRow,
+    allowed: Bool[Array, "K rows"],
+    seed_rows: Bool[Array, "K rows"] | None = None,
+) -> tuple[PerComponent, Float[Array, "K d"]]:
     """k-means that neither seeds on far rows nor lets them pull a centre.
 
-    Args:
-        key: for the seeding.
-        values: (d, n) complete rows.
-        weights: (n,).
-        allowed: (K, n) whether a row may join a cluster. One that allows no row stays empty.
-        seed_rows: (K, n) whether a row may seed a cluster; by default, any allowed row.
-
-    Returns:
-        (K, n) memberships, 0 or 1 and all 0 for a trimmed row, and the (K, d) centres.
+    A row may join the clusters that are `allowed`, and seed those in `seed_rows`, by default the
+    same. Returns the memberships, 0 or 1 and all 0 for a trimmed row, and the centres.
     """
     n_clusters, n_columns = len(allowed), len(values)
     norms = jnp.sum(values**2, axis=0)
@@ -100,7 +102,7 @@ def trimmed_kmeans(
     far = jnp.full_like(norms, 4 * slack * _typical(norms, weights))
     _, seeds = lax.scan(seed, far, (allowed, allowed if seed_rows is None else seed_rows, draws))
 
-    def lloyd(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def lloyd(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         centres = carry[1]
         distance = jnp.where(allowed, distances(centres), jnp.inf)
         nearest = distance.min(axis=0)

@@ -9,6 +9,9 @@ import numpy as np
 import scipy.special
 from jax import Array, lax
 from jax.scipy.special import betainc
+from jaxtyping import Float
+
+from vbmix.core.types import PerComponent, PerRow
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -120,7 +123,9 @@ def _log_float64(x: Array, x_minus_one: Array) -> Array:
 _log_float64.defjvps(lambda tangent, _, x, x_minus_one: tangent / x, None)
 
 
-def normalise(log_weights: Array) -> tuple[Array, Array]:
+def normalise(
+    log_weights: Float[Array, " K *rows"],
+) -> tuple[Float[Array, " K *rows"], Float[Array, " *rows"]]:
     """Softmax and logsumexp along the first axis, sharing one exponential."""
     peak = lax.stop_gradient(log_weights.max(axis=0))
     weights = jnp.exp(log_weights - peak[None])
@@ -128,7 +133,9 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
     return weights * (1 / total)[None], peak + log(total)
 
 
-def normalise_with_extra(log_weights: Array, extra: Array) -> tuple[Array, Array, Array]:
+def normalise_with_extra(
+    log_weights: PerComponent, extra: PerRow
+) -> tuple[PerComponent, PerRow, PerRow]:
     """`normalise` with one more row, kept apart because joining the two is slower."""
     peak = lax.stop_gradient(jnp.maximum(log_weights.max(axis=0), extra))
     weights, extra_weight = jnp.exp(log_weights - peak[None]), jnp.exp(extra - peak)

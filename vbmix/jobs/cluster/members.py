@@ -53,7 +53,7 @@ def run_em(inputs: Inputs, n_members: int, passes: int) -> tuple[Array, Array]:
     pair[i, j] = pair[j, i] = np.arange(len(i))
     owns = (member[None] == jnp.arange(n_members)[:, None]).astype(z.dtype)
 
-    def one_pass(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def one_pass(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         r, u = carry[0] * weights[None], carry[1]
         # M-step: μ = Σ r u z / Σ r u, and Σ = (scatter + ν pooled) / (N + ν).
         count, sums = r.sum(axis=1) + 1e-6, (r * u) @ features

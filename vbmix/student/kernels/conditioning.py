@@ -8,17 +8,20 @@ small block Λ_mm is inverted, by a sweep that runs across all rows and componen
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from vbmix.core.data.blocks import batch_max
 from vbmix.core.data.layout import Block
 from vbmix.core.numerics.special import log
 
 T = TypeVar("T")
+_Residuals: TypeAlias = Float[Array, "K d rows"]
+_Gaps: TypeAlias = Bool[Array, "d _"]
 
 _WORTH_SKIPPING = 6  # unused slots, for which a test at each turn of the sweep pays
 
@@ -34,7 +37,7 @@ class Conditional(NamedTuple):
     absorbed: Callable[[], Array]  # (K, d, rows or 1) Λ_jm Λ_mm⁻¹ Λ_mj: what gaps take from Λ_jj
 
 
-Conditioner = Callable[[Array, Array, Array], Conditional]
+Conditioner = Callable[[_Residuals, _Gaps, Array], Conditional]
 
 
 def dispatch(
@@ -68,7 +71,9 @@ def dispatch(
     return lax.switch(choice, branches)
 
 
-def complete_rows(residual: Array, missing: Array, precision: Array) -> Conditional:
+def complete_rows(
+    residual: _Residuals, missing: _Gaps, precision: Float[Array, "K d d"]
+) -> Conditional:
     return Conditional(
         distance=jnp.sum(residual * (precision @ residual), axis=1),
         log_det=jnp.zeros((len(precision), 1), precision.dtype),
@@ -79,7 +84,9 @@ def complete_rows(residual: Array, missing: Array, precision: Array) -> Conditio
     )
 
 
-def _independent_columns(residual: Array, missing: Array, precision: Array) -> Conditional:
+def _independent_columns(
+    residual: _Residuals, missing: _Gaps, precision: Float[Array, "K d"]
+) -> Conditional:
     gaps = missing.astype(precision.dtype)
     return Conditional(
         distance=jnp.sum(residual**2 * precision[:, :, None], axis=1),
@@ -91,7 +98,9 @@ def _independent_columns(residual: Array, missing: Array, precision: Array) -> C
     )
 
 
-def _one_pattern(residual: Array, missing: Array, precision: Array) -> Conditional:
+def _one_pattern(
+    residual: _Residuals, missing: _Gaps, precision: Float[Array, "K d d"]
+) -> Conditional:
     """All rows lack the same cells: sweep once, and one product gives both distances and fills."""
     gaps = missing[:, 0].astype(precision.dtype)
     unit, root = _unit_diagonal(precision)
@@ -119,7 +128,9 @@ def _own_patterns(width: int, turns: Array | None) -> Conditioner:
     Those after the first `turns` are unused in every row, and are not swept.
     """
 
-    def condition(residual: Array, missing: Array, precision: Array) -> Conditional:
+    def condition(
+        residual: _Residuals, missing: _Gaps, precision: Float[Array, "K d d"]
+    ) -> Conditional:
         (n_components, n_columns, n_rows), dtype = residual.shape, residual.dtype
         size, gaps = n_columns + width, missing.astype(dtype)
         rank = np.tri(n_columns, dtype=dtype) @ gaps  # a running count, as a product for speed

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from vbmix.core.columns.codes import membership
@@ -76,8 +77,8 @@ def marginals(mixture: Predictive, rows: ConditionedRows) -> CellMarginals:
     )
 
 
-def cell_sd(mixture: Predictive, rows: ConditionedRows) -> Array:
-    """(d, rows) conditional standard deviations in the units of x; infinite if there is none.
+def cell_sd(mixture: Predictive, rows: ConditionedRows) -> Float[Array, "columns rows"]:
+    """Conditional standard deviations in the units of x; infinite if there is none.
 
     A category's gap has NaN, here and as its quantiles.
     """
@@ -92,8 +93,10 @@ def cell_sd(mixture: Predictive, rows: ConditionedRows) -> Array:
     return mixture.beside(sd, jnp.where(observed, 0, jnp.nan))
 
 
-def cell_quantile(mixture: Predictive, rows: ConditionedRows, probability: Array) -> Array:
-    """(d, rows) conditional quantiles."""
+def cell_quantile(
+    mixture: Predictive, rows: ConditionedRows, probability: Array
+) -> Float[Array, "columns rows"]:
+    """Conditional quantiles."""
     return mixture.beside(marginals(mixture, rows).quantile(probability), jnp.nan)
 
 
@@ -140,8 +143,10 @@ def t_cdf(t: ArrayT, df: Scalar) -> ArrayT:
     return cast(ArrayT, normal_cdf(xp.sign(t) * (correction / b + 1) * xp.sqrt(y)))
 
 
-def draw_cells(mixture: Predictive, rows: ConditionedRows, key: Key) -> Array:
-    """(d, rows) one joint draw of each row's missing cells."""
+def draw_cells(
+    mixture: Predictive, rows: ConditionedRows, key: Key
+) -> Float[Array, "columns rows"]:
+    """One joint draw of each row's missing cells."""
     keys = jax.random.split(key, 5)
     dtype, shape = mixture.mean.dtype, rows.missing.shape
     component = jax.random.categorical(keys[0], jnp.log(rows.cluster_share), axis=0)

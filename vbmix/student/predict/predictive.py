@@ -7,13 +7,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from vbmix.core.columns.codes import Levels, join, likeliest, one_hot
 from vbmix.core.data.layout import Block
 from vbmix.core.density import Density, Widths
 from vbmix.core.numerics.special import LOG_2PI, log1p, log_gamma_ratio, normalise
 from vbmix.core.pytree import added, static
-from vbmix.core.types import ArrayT, Key
+from vbmix.core.types import ArrayT, Key, Values
 from vbmix.student import background, categorical
 from vbmix.student.covariance import STRUCTURES, Structure
 from vbmix.student.kernels.conditioning import Conditional, Conditioner, dispatch
@@ -72,16 +73,16 @@ class Predictive(Density):
     def impute(self, block: Block, widths: Widths) -> Array:
         return self.evaluate(self.fills, block, widths)
 
-    def class_shares(self, rows: ConditionedRows) -> Array:
-        """(classes, rows) the cluster shares, summed by class and shrunk for the background."""
+    def class_shares(self, rows: ConditionedRows) -> Float[Array, "classes rows"]:
+        """The cluster shares, summed by class and shrunk for the background."""
         shares = self.cluster_proba(rows)
         if not self.wide_background:
             return shares
         used = self._by_class(self.weights[:, None])[:, 0] > 0
         return shrink_to_uniform(shares.T, rows.background_share * rows.informed, used).T
 
-    def cluster_proba(self, rows: ConditionedRows) -> Array:
-        """(classes, rows) the same, given that the row belongs to a cluster."""
+    def cluster_proba(self, rows: ConditionedRows) -> Float[Array, "classes rows"]:
+        """The same, given that the row belongs to a cluster."""
         return self._by_class(rows.cluster_share)
 
     def _by_class(self, shares: Array) -> Array:
@@ -89,15 +90,15 @@ class Predictive(Density):
             return shares.reshape(self.n_classes, -1, shares.shape[1]).sum(axis=1)
         return jax.nn.one_hot(self.groups, self.n_classes, dtype=shares.dtype).T @ shares
 
-    def cell_mean(self, rows: ConditionedRows) -> Array:
-        """(d, rows) conditional means. The background answers with the median, which is zero."""
+    def cell_mean(self, rows: ConditionedRows) -> Values:
+        """Conditional means. The background answers with the median, which is zero."""
         centres = self.mean[:, :, None] + rows.given.residual
         return (1 - rows.background_share)[None] * jnp.sum(
             rows.cluster_share[:, None] * centres, axis=0
         )
 
-    def level_shares(self, rows: ConditionedRows) -> Array:
-        """(all levels, rows) the probability of each level, for the categories that a row lacks."""
+    def level_shares(self, rows: ConditionedRows) -> Float[Array, "levels rows"]:
+        """The probability of each level, for the categories that a row lacks."""
         assert self.log_levels is not None
         in_background = rows.background_share[None]
         uniform = jnp.exp(categorical.log_uniform(self.levels, in_background.dtype))[:, None]
@@ -105,8 +106,8 @@ class Predictive(Density):
             jnp.exp(self.log_levels).T @ rows.cluster_share
         ) + in_background * uniform
 
-    def fills(self, rows: ConditionedRows) -> Array:
-        """(all columns, rows) conditional means, and the codes of the likeliest levels."""
+    def fills(self, rows: ConditionedRows) -> Float[Array, "columns rows"]:
+        """Conditional means, and the codes of the likeliest levels."""
         if not self.levels:
             return self.cell_mean(rows)
         return self.beside(self.cell_mean(rows), likeliest(self.level_shares(rows), self.levels))
@@ -213,8 +214,10 @@ def shrink_to_uniform(proba: ArrayT, background_share: ArrayT, used: ArrayT) -> 
     )[None]
 
 
-def draw_levels(key: Key, log_chances: Array, levels: Levels) -> Array:
-    """(categories, rows) codes drawn with (all levels, rows) log probabilities."""
+def draw_levels(
+    key: Key, log_chances: Float[Array, "levels rows"], levels: Levels
+) -> Float[Array, "categories rows"]:
+    """Codes drawn with (all levels, rows) log probabilities."""
     return likeliest(
         log_chances + jax.random.gumbel(key, log_chances.shape, log_chances.dtype), levels
     )

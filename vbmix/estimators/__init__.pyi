@@ -1,0 +1,17 @@
+from . import base as base
+from . import binned as binned
+from . import classifier as classifier
+from . import clusterer as clusterer
+from . import detector as detector
+from . import gtm as gtm
+from . import imputer as imputer
+from . import laplace as laplace
+from . import student as student
+from .binned import BinMarginalMixture as BinMarginalMixture
+from .classifier import MixtureClassifier as MixtureClassifier
+from .clusterer import MixtureClusterer as MixtureClusterer
+from .detector import MixtureOutlierDetector as MixtureOutlierDetector
+from .gtm import GTM as GTM
+from .imputer import MixtureImputer as MixtureImputer
+from .laplace import LaplaceMixture as LaplaceMixture
+from .student import StudentMixture as StudentMixture
