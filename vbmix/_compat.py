@@ -40,7 +40,7 @@ MOVED_MODULES = {
     "core.progress": "core.runtime.progress",
     "core.raw": "core.columns.dataframes",
     "core.resuming": "core.warm_start",
-    "core.rulers": "jobs.impute.quantile_map",
+    "core.rulers": "jobs.quantile_map",
     "core.schema": "core.columns.column core.columns.schema",
     "core.sharding": "core.large.sharding",
     "core.shelf": "core.runtime.disk_cache",
@@ -110,7 +110,7 @@ MOVED_MODULES = {
     "student.surprise": "student.predict.density_level",
     "student.survey": "student.search.init",
     "student.tails": "student.tails",
-    "student.voices": "jobs.impute.calibration",
+    "student.voices": "jobs.impute.calibration _compat",
     "student.estep": "student.updates",
 }
 # By former module. A saved file names a record without its module.
@@ -149,11 +149,17 @@ RENAMED_ATTRIBUTES = {
     "DummyCoding": {"spelt": "coded_levels"},
     "Hooks": {"credit": "selection_bonus", "most_credit": "max_selection_bonus"},
     "ImputerFit": {"lead": "base_fit", "tails": "skew_bounds", "voices": "ensembles"},
-    "Lens": {"indicators": "dummies"},
     "MixtureImputer": {"_fitted_filler": "_result"},
     "StudentState": {"shuns_strays": "penalises_spurious"},
     "WorkingPrior": {"blur": "variance_floor"},
 }
+
+
+class Lens:
+    """Two fields of a `CalibratedEnsemble`, as 0.2 pickled them."""
+
+    indicators: object
+    scores: tuple[object, ...]
 
 
 def former_names(module: str) -> Callable[[str], Any]:
@@ -192,6 +198,12 @@ def serve_former_modules() -> None:
 
 def current_fields(kind: type, fields: Mapping[str, Any]) -> dict[str, Any]:
     """The stored fields of an instance of `kind`, under their present names."""
+    if isinstance(lens := fields.get("lens"), Lens):
+        transforms = import_module("vbmix.jobs.transforms")
+        scores = transforms.NormalScores.inverting(lens.scores)
+        transform = scores if lens.scores else transforms.FeatureTransform()
+        fields = {**fields, "dummies": lens.indicators, "transform": transform}
+        del fields["lens"]
     renamed = _renamed_attributes(kind)
     former = {renamed[name]: value for name, value in fields.items() if name in renamed}
     return {name: value for name, value in fields.items() if name not in renamed} | former

@@ -101,7 +101,7 @@ def scores(table: Table, seed: int, out: Path) -> dict[str, tuple[float, float]]
     request = Request(jax.random.key(seed), schema.encode(frame), schema)
     for name, removal in removals().items():
         with removal:
-            fitted = ensemble.fit_ensemble(
+            fitted = ensemble.fit_all_kinds(
                 request.generator(), sample.draw_sample(request), count, None
             )
             rows = fitted.rows.sample

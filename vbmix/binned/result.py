@@ -43,19 +43,9 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
     ambiguous: Array = UNSET
 
     @property
-    def weights(self) -> Float[Array, " K"]:
-        """Shares of the clusters, which sum to 1."""
-        return _parameters(self.state)[0]
-
-    @property
-    def means(self) -> Float[Array, "K d"]:
-        """Centres."""
-        return _parameters(self.state)[1]
-
-    @property
     def variances(self) -> Float[Array, "K d"]:
         """The diagonals of the covariances."""
-        return _parameters(self.state)[2]
+        return self._summary("variances")
 
     @property
     def n_parameters(self) -> int:
@@ -107,6 +97,9 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
         run = refine(self.state, reader, max_iter, tol)
         return self.replace(ambiguous=jax.device_put(np.False_), **vars(run))
 
+    def _parameters(self) -> dict[str, Array]:
+        return _summarise(self.state)
+
     def _reader(self, source: RowSource, weights: RowValues | None, chunk_rows: int) -> Reader:
         if not is_eager(self):
             raise ValueError("Chunks are read on the host; call this outside jax.jit and jax.vmap.")
@@ -115,7 +108,9 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
 
 
 @quick_jit
-def _parameters(state: BinMarginalState) -> tuple[Array, Array, Array]:
-    """Weights, means and variances, for one fit or a batch."""
-    frame = jax.tree.map(lambda field: field[..., None, :], state.frame)
-    return jnp.exp(state.log_weight), frame.to_original(state.mean), (state.sd * frame.spread) ** 2
+def _summarise(state: BinMarginalState) -> dict[str, Array]:
+    means, variances = (
+        state.frame.to_original(state.mean),
+        (state.sd * state.frame.spread[None]) ** 2,
+    )
+    return {"weights": jnp.exp(state.log_weight), "means": means, "variances": variances}

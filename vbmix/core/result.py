@@ -1,6 +1,6 @@
 """What `vbmix.fit` returns, and a batch of such fits used as one density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
@@ -292,6 +292,9 @@ class Ensemble(Record, Generic[FitT]):
     def __len__(self) -> int:
         return self.shares.shape[-1]
 
+    def __iter__(self) -> Iterator[FitT]:
+        return map(self.member, range(len(self)))
+
     def member(self, number: int | Array) -> FitT:
         """One of the fits."""
         if np.ndim(self.shares) != 1:
@@ -329,7 +332,7 @@ class Ensemble(Record, Generic[FitT]):
         """`use` of every member, stacked. Eagerly they share the programs of a single fit."""
         if not is_concrete((self, inputs, jax.device_put(0))):
             return jax.lax.map(use, self.fits)
-        return stack([use(self.member(number)) for number in range(len(self))])
+        return stack([use(member) for member in self])
 
     def _mean(self, each: HostOrDevice) -> Array:
         xp = array_module(is_concrete((each, self.shares)))

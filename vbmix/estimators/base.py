@@ -1,7 +1,6 @@
 """What the estimators share: validation, 64-bit mode, and turning a status into a warning."""
 
 import functools
-import inspect
 import warnings
 from collections.abc import Callable
 from numbers import Integral
@@ -105,10 +104,8 @@ class MixtureEstimator(BaseEstimator):
         return hasattr(self, "fit_")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A parameter that is newer than a pickle takes its default."""
-        parameters = inspect.signature(type(self)).parameters.values()
-        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        super().__setstate__(defaults | _compat.current_fields(type(self), state))
+        """A parameter that is newer than the pickle is left at its class's default."""
+        super().__setstate__(_compat.current_fields(type(self), state))
 
     def _model(self) -> Model:
         raise NotImplementedError

@@ -26,24 +26,15 @@ if TYPE_CHECKING:
 class GTMFit(Fit["GTM", GTMState]):
     """The result of fitting a `GTM` with K nodes on L latent axes.
 
-    The nodes are its clusters: `predict` gives the most probable one. An array with a value for
-    each node reshapes to `model.grid`. The objective is the log likelihood less the weight decay.
+    The nodes are its clusters: their `weights` are 1 / K, their `means` are their images, and
+    `predict` gives the most probable one. An array with a value for each node reshapes to
+    `model.grid`. The objective is the log likelihood less the weight decay.
     """
 
     @property
     def nodes(self) -> Float[Array, "K L"]:
         """Latent positions of the nodes, in [-1, 1]."""
         return self._summary("nodes")
-
-    @property
-    def means(self) -> Float[Array, "K d"]:
-        """Images of the nodes, in the units of x."""
-        return self._summary("means")
-
-    @property
-    def weights(self) -> Float[Array, " K"]:
-        """Shares of the nodes. The model fixes them at 1 / K."""
-        return self._summary("weights")
 
     @property
     def noise_scale(self) -> Float[Array, " d"]:

@@ -209,7 +209,7 @@ def _specifications(
         return [_Specification(FeatureTransform(), loose)] * 3  # they differ in their starts
     return [
         _Specification(FeatureTransform(), loose),
-        _Specification(NormalScores.of(numbers, request.row_weights), pooled),
+        _Specification(NormalScores.of(numbers, request.row_weights, bounded=True), pooled),
         _Specification(Bins.of(numbers, request.row_weights, _BINS), pooled),
     ]
 

@@ -13,20 +13,18 @@ import numpy as np
 from scipy.special import betainc
 
 from vbmix.core.columns.codes import join, split
-from vbmix.core.fit import as_fit
 from vbmix.core.large.chunks import iterate_chunks
-from vbmix.core.loop import iterate
-from vbmix.core.run import Budget
+from vbmix.core.run import Status
 from vbmix.core.runtime import progress
 from vbmix.jobs.cells import refit_cellwise
+from vbmix.jobs.ensembles import MemberStart, fit_members
 from vbmix.jobs.model_selection import fit_student
-from vbmix.jobs.request import Request, is_usable
+from vbmix.jobs.request import Request
 from vbmix.jobs.separation import Ellipsoids
 from vbmix.student.model import StudentMixture
 from vbmix.student.predict.density_level import log_p_value
 from vbmix.student.predict.outliers import Outliers
 from vbmix.student.result import StudentFit
-from vbmix.student.search.init import starter
 
 # A cluster too rare for this sample is as good as a micro-cluster of outliers.
 _PILOT_ROWS, _TOL = 1024, 1e-4
@@ -62,20 +60,16 @@ def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     progress.say("Fitting the ranking")
     sample = request.replace(pilot_rows=2 * _PILOT_ROWS).sample()
     weights = sample.row_weights * np.where(_in_core(sample, detailed), 1, _LEFT_OUT)
-    data = sample.replace(weights=weights).prepared().unnamed()
+    data = sample.replace(weights=weights).prepared()
     model = StudentMixture(max(_COUNTS), covariance=request.covariance, background=False)
     most = max(1, weights.sum() // _ROWS_FOR_A_COMPONENT)
-    # The members differ in how many components are in use, and so share their programs.
-    start = starter(model, request.key, data if data.pilot is None else data.pilot)
-    states = (start(np.int32(i), np.int32(min(k, most))) for i, k in enumerate(_COUNTS))
-    runs = (iterate(model, state, data, 0.0, Budget(1, _PASSES, True)) for state in states)
-    fits = (as_fit(model, run, None, None) for run in runs)
-    members = tuple(fit for fit in fits if is_usable(fit))
-    if not members:
+    starts = [MemberStart(model, i, np.int32(min(k, most))) for i, k in enumerate(_COUNTS)]
+    fits = fit_members(request.replace(max_iter=_PASSES), data, starts, _PASSES)
+    if np.all(fits.status > Status.MAX_ITER):
         return None
-
+    members = tuple(fits.average())
     seed = int(request.generator().integers(2**63))
-    draws = _ordinary_rows(np.random.default_rng(seed), detailed)
+    draws = ordinary_rows(np.random.default_rng(seed), detailed)
     return Ranking(members, np.sort(_least(members, draws))[None], seed)
 
 
@@ -129,7 +123,7 @@ def _in_core(sample: Request, detailed: StudentFit) -> np.ndarray:
     return tail >= cut * (1 - 1e-9)
 
 
-def _ordinary_rows(rng: np.random.Generator, fit: StudentFit) -> np.ndarray:
+def ordinary_rows(rng: np.random.Generator, fit: StudentFit) -> np.ndarray:
     """Draws from the clusters, without the background. `fit.sample` takes seconds to compile."""
     weights, df, (means, scales) = np.asarray(fit.weights), np.asarray(fit.df), Ellipsoids.of(fit)
     frame, parts = jax.tree.map(np.asarray, fit.frame), []
@@ -152,7 +146,7 @@ def _least(members: tuple[StudentFit, ...], x: np.ndarray) -> np.ndarray:
 def _half_blanked(detailed: StudentFit, members: tuple[StudentFit, ...], seed: int) -> np.ndarray:
     """The reference for rows that lack half their cells. It is slow, and only gaps need it."""
     rng = np.random.default_rng(seed)
-    draws = _ordinary_rows(rng, detailed)
+    draws = ordinary_rows(rng, detailed)
     return np.sort(_least(members, np.where(rng.random(draws.shape) < 0.5, np.nan, draws)))
 
 

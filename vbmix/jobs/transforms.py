@@ -1,7 +1,7 @@
 """Feature transforms, learned from one table and applied to any."""
 
+from collections.abc import Sequence
 from types import ModuleType
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,16 +9,18 @@ from scipy.special import ndtri
 from vbmix.core.columns.codes import Levels, join, split
 from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
-from vbmix.core.pytree import Record, array_module, is_concrete
+from vbmix.core.pytree import Record, added, array_module, is_concrete
 from vbmix.core.types import ArrayT, HostOrDevice
-
-_KNOTS = 129
+from vbmix.jobs.quantile_map import QuantileMap, interpolate, knot_ranks
 
 
 class FeatureTransform(Record):
     """The table as it is. Subclasses map each column of numbers, and keep gaps and categories."""
 
-    is_bounded: ClassVar[bool] = False  # whether a wild cell becomes a mild one
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a wild cell becomes a mild one."""
+        return False
 
     def table(self, x: ArrayT, levels: Levels) -> ArrayT:
         """(n, d) `x` transformed."""
@@ -37,32 +39,58 @@ class FeatureTransform(Record):
 
 
 class NormalScores(FeatureTransform):
-    """Each value as the normal quantile of its rank, which undoes skew. Fields are (d, knots)."""
+    """Each value as the normal quantile of its mid-rank, which undoes skew.
 
-    is_bounded: ClassVar[bool] = True
-    knots: HostOrDevice
-    scores: HostOrDevice
+    Attributes:
+        knots, scores: for each column, some of its values and their scores.
+        slopes: (d,) of the scores beyond a column's range; None to hold them at its ends.
+    """
+
+    knots: Sequence[HostOrDevice]
+    scores: Sequence[HostOrDevice]
+    slopes: HostOrDevice | None = added(4)
 
     @staticmethod
-    def of(numbers: np.ndarray, weights: np.ndarray) -> "NormalScores":
-        """Learn the ranks of (n, d) `numbers`. Tied values share their middle rank."""
-        knots, ranks = _quantiles(numbers, weights, np.linspace(0, 1, _KNOTS))
-        return NormalScores(knots, ndtri(np.clip(ranks, 1e-6, 1 - 1e-6)))
+    def of(numbers: np.ndarray, weights: np.ndarray, *, bounded: bool) -> "NormalScores":
+        """Learn the ranks of (n, d) `numbers`."""
+        maps = []
+        for cells in numbers.T:
+            used = ~np.isnan(cells) & (weights > 0)
+            distinct, which = np.unique(cells[used], return_inverse=True)
+            held = np.bincount(which, weights[used]) / weights[used].sum()
+            ranks = np.cumsum(held) - held / 2
+            kept = np.unique(np.searchsorted(ranks[:-1], knot_ranks(ranks[0], ranks[-1]) - 1e-9))
+            maps.append(QuantileMap.through(ndtri(ranks[kept]), distinct[kept], ranks[kept]))
+        unbounded = NormalScores.inverting(maps)
+        return unbounded.replace(slopes=None) if bounded else unbounded
+
+    @staticmethod
+    def inverting(maps: Sequence[QuantileMap]) -> "NormalScores":
+        """From each column's map of scores to values."""
+        slopes = 1 / np.array([own.slopes[0] or np.inf for own in maps])
+        return NormalScores(
+            tuple(m.values for m in maps), tuple(m.scores for m in maps), slopes=slopes
+        )
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.slopes is None
 
     def _map(self, xp: ModuleType, cells: HostOrDevice, column: int) -> HostOrDevice:
-        return xp.interp(cells, xp.asarray(self.knots)[column], xp.asarray(self.scores)[column])
+        slopes = xp.full(2, 0 if self.slopes is None else self.slopes[column], cells.dtype)
+        return interpolate(cells, self.knots[column], self.scores[column], slopes)
 
 
 class Bins(FeatureTransform):
     """Each column as a category of about equally full bins, between (d, bins - 1) `edges`."""
 
-    is_bounded: ClassVar[bool] = True
+    is_bounded = True
     edges: HostOrDevice
 
     @staticmethod
     def of(numbers: np.ndarray, weights: np.ndarray, n_bins: int) -> "Bins":
         """Learn the edges from (n, d) `numbers`."""
-        edges = _quantiles(numbers, weights, np.arange(1, n_bins) / n_bins)[0]
+        edges = quantiles(numbers, weights, list(np.arange(1, n_bins) / n_bins)).T
         # A point mass on several edges gets a bin to itself, also at the top of its column.
         repeated = np.pad(edges[:, 1:] == edges[:, :-1], ((0, 0), (0, 1)))
         at_top = edges == np.nanmax(numbers[weights > 0], axis=0)[:, None]
@@ -77,17 +105,10 @@ class Bins(FeatureTransform):
         return xp.searchsorted(xp.asarray(self.edges)[column], cells).astype(float)
 
 
-def _quantiles(
-    numbers: np.ndarray, weights: np.ndarray, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(d, shares) weighted quantiles, each an observed value, and their middle ranks in (0, 1)."""
-    quantiles, ranks = [], []
-    for cells in numbers.T:
-        used = ~np.isnan(cells) & (weights > 0)
-        values, which = np.unique(cells[used], return_inverse=True)
-        held = np.bincount(which, weights[used]) / weights[used].sum()
-        # The nudge keeps rounding from deciding a tie between two neighbouring values.
-        places = np.minimum(np.searchsorted(np.cumsum(held), shares - 1e-9), len(values) - 1)
-        quantiles.append(values[places])
-        ranks.append((np.cumsum(held) - held / 2)[places])
-    return np.array(quantiles), np.array(ranks)
+def quantiles(x: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
+    """(shares, d) weighted quantiles of the observed cells."""
+    order = np.argsort(x, axis=0)
+    held = np.cumsum(np.take_along_axis(weights[:, None] * ~np.isnan(x), order, 0), axis=0)
+    # The nudge keeps rounding from deciding a tie between two neighbouring cells.
+    ranks = np.sum(held[:, None] < np.outer(shares, held[-1]) * (1 - 1e-9), axis=0)
+    return np.take_along_axis(x, np.take_along_axis(order, ranks, 0), 0)

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from vbmix.jobs.cluster import views
 from vbmix.jobs.cluster.cleaning import Cleaned, clean, completions
 from vbmix.jobs.cluster.consensus import LEAST_ROWS, Tree
-from vbmix.jobs.cluster.members import Member, fit_members
+from vbmix.jobs.cluster.members import Member, fit_sizes
 from vbmix.jobs.cluster.sample import Sample
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 27, 54)
@@ -34,7 +34,7 @@ class Members(NamedTuple):
     trees: list[Tree]  # of the members that vote, the smallest first
 
 
-def fit_ensemble(
+def fit_all_kinds(
     rng: np.random.Generator, sample: Sample, n_clusters: int | None, n_starts: int | None
 ) -> Members:
     """Fit members of each kind, size and start."""
@@ -46,7 +46,7 @@ def fit_ensemble(
     members: list[list[Member]] = []
     trees: list[Tree] = []
     for view, tied, weight in kinds:
-        own = [m for p in powers for m in fit_members(rng, view, weights, sizes, p, tied, widths)]
+        own = [m for p in powers for m in fit_sizes(rng, view, weights, sizes, p, tied, widths)]
         trees += [t._replace(discrete=not view.z.size) for t in _trees(own, weight, weights)]
         if view.z.size or not rows.z.size:
             members.append(own)

@@ -10,7 +10,7 @@ from vbmix.core import checks
 from vbmix.core.large.checkpoint import OtherFitError, is_older
 from vbmix.core.runtime import progress
 from vbmix.jobs.cluster.consensus import scan
-from vbmix.jobs.cluster.ensemble import fit_ensemble
+from vbmix.jobs.cluster.ensemble import fit_all_kinds
 from vbmix.jobs.cluster.members import k_means, start_points
 from vbmix.jobs.cluster.mixture import fit_components, group_components, split_into_components
 from vbmix.jobs.cluster.result import ClusterFit
@@ -29,7 +29,7 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     pilot, rng = request.sample(), request.generator()
     progress.say("Fitting the members")
     sample = draw_sample(pilot)
-    ensemble = fit_ensemble(rng, sample, n_clusters, request.n_init)
+    ensemble = fit_all_kinds(rng, sample, n_clusters, request.n_init)
     weights = ensemble.rows.sample.weights
     partitions = scan(ensemble.trees, weights, n_clusters or 0)
     choice = CountChoice(1, set()) if n_clusters == 1 else choose(ensemble, partitions)

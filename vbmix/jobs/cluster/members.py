@@ -91,7 +91,7 @@ def _invert(covariance: Array, floor: Array) -> tuple[Array, Array]:
     return whitener.mT @ whitener, 2 * jnp.log(jnp.diagonal(factor, 0, 1, 2)).sum(axis=1)
 
 
-def fit_members(
+def fit_sizes(
     rng: np.random.Generator,
     view: View,
     weights: np.ndarray,

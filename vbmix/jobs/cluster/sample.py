@@ -7,6 +7,7 @@ import numpy as np
 from vbmix.core.columns.infer import FEW_LEVELS
 from vbmix.core.data.frame import IQR_OF_NORMAL
 from vbmix.jobs.request import Request, distinct_rows
+from vbmix.jobs.transforms import quantiles
 
 MOST_ROWS = 1200
 FAR = 6.0  # robust standard deviations
@@ -58,15 +59,6 @@ def draw_sample(request: Request) -> Sample:
 def count_values(x: np.ndarray) -> np.ndarray:
     """(d,) the number of distinct observed values in each column."""
     return np.sum(np.diff(np.sort(x, axis=0), axis=0) > 0, axis=0) + 1
-
-
-def quantiles(x: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
-    """(shares, d) weighted quantiles of the observed cells."""
-    order = np.argsort(x, axis=0)
-    held = np.cumsum(np.take_along_axis(weights[:, None] * ~np.isnan(x), order, 0), axis=0)
-    # The nudge keeps rounding from deciding a tie between two neighbouring cells.
-    ranks = np.sum(held[:, None] < np.outer(shares, held[-1]) * (1 - 1e-9), axis=0)
-    return np.take_along_axis(x, np.take_along_axis(order, ranks, 0), 0)
 
 
 def robust_scores(x: np.ndarray, weights: np.ndarray) -> np.ndarray:

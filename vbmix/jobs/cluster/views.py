@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vbmix.core.columns.infer import FEW_LEVELS
-from vbmix.jobs.cluster.sample import count_values, quantiles
+from vbmix.jobs.cluster.sample import count_values
+from vbmix.jobs.transforms import quantiles
 
 MOST_COLUMNS, _PRINCIPAL_SCORES = 40, 16
 _BINS = 5

@@ -11,7 +11,8 @@ from vbmix.core.pytree import UNSET, Record
 from vbmix.core.types import Key
 from vbmix.jobs.impute.dummy_coding import DummyCoding
 from vbmix.jobs.impute.marginals import TComponents
-from vbmix.jobs.impute.quantile_map import QuantileMap
+from vbmix.jobs.quantile_map import QuantileMap
+from vbmix.jobs.transforms import FeatureTransform
 from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.predict import imputation
 from vbmix.student.predict.parameter_draws import draw_parameters
@@ -28,24 +29,6 @@ _of_missing_cells = on_blocks(imputation.missing_marginals)
 _draw_cells = on_blocks(imputation.draw_cells)
 
 
-class Lens(Record):
-    """How a table is shown to an ensemble.
-
-    Attributes:
-        indicators: for the categories.
-        scores: a map for each column of numbers, or () to show them as they are.
-    """
-
-    dummies: DummyCoding
-    scores: tuple[QuantileMap, ...]
-
-    def table(self, x: np.ndarray) -> np.ndarray:
-        seen = np.array(self.dummies.table(x), float)
-        for column, quantile_map in enumerate(self.scores):
-            seen[:, column] = quantile_map.score(seen[:, column])
-        return seen
-
-
 class Prediction(NamedTuple):
     """What an ensemble predicts of a table."""
 
@@ -57,11 +40,13 @@ class CalibratedEnsemble(Record):
     """Rows are taken to belong to clusters, so a strange row's other cells still count.
 
     Attributes:
+        transform, dummies: how the ensemble sees the numbers, and the categories.
         quantile_maps: for each column of numbers, from the ensemble's scale to its values.
         n_cells: (numbers,) the weight of the cells that each map was made from.
     """
 
-    lens: Lens
+    transform: FeatureTransform
+    dummies: DummyCoding
     ensemble: StudentEnsemble
     quantile_maps: tuple[QuantileMap, ...] = ()
     n_cells: np.ndarray = UNSET
@@ -74,7 +59,7 @@ class CalibratedEnsemble(Record):
         Skew, point masses and whole numbers then come out right on average, unlike by clipping.
         Each cell is drawn given the rest of its row, so it does not matter why others are missing.
         """
-        numbers = split(x, self.lens.dummies.levels)[0]
+        numbers = split(x, self.dummies.levels)[0]
         seen, quantile_maps = ~np.isnan(numbers), []
         # Members share the rows out, since their draws are pooled anyway.
         members = np.flatnonzero(self.ensemble.shares)
@@ -101,9 +86,9 @@ class CalibratedEnsemble(Record):
         turns: Iterable[tuple[int, np.ndarray]],
     ) -> Prediction:
         """Each turn names a member, and the rows that it answers for."""
-        seen, places = self.lens.table(x), np.cumsum(asked, axis=0) - 1
+        seen, places = self._table(x), np.cumsum(asked, axis=0) - 1
         components: list[list[TComponents]] = [[] for _ in asked.T]
-        chances = np.zeros((len(x), sum(self.lens.dummies.levels)))
+        chances = np.zeros((len(x), sum(self.dummies.levels)))
         for number, own in turns:
             member, share = self.ensemble.member(number), self.ensemble.shares[number]
             mixture = _in_clusters(member)
@@ -120,7 +105,7 @@ class CalibratedEnsemble(Record):
     def draw(self, key: Key, x: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
         """(n, numbers) one joint draw, and the (n, all levels) chances of the levels given it."""
         usable, keys = np.flatnonzero(self.ensemble.shares), jax.random.split(key)
-        member, seen = self.ensemble.member(usable[turn % len(usable)]), self.lens.table(x)
+        member, seen = self.ensemble.member(usable[turn % len(usable)]), self._table(x)
         mixture = draw_parameters(_in_clusters(member), member.state, keys[0])
         cells = member._per_row(_draw_cells, seen, key=keys[1], density=mixture)
         edge = len(self.quantile_maps)
@@ -131,9 +116,12 @@ class CalibratedEnsemble(Record):
             [quantile_map.bootstrapped(rng, n).value(scores) for quantile_map, n, scores in columns]
         )
         chances = [np.zeros((len(x), 0))]
-        if self.lens.dummies.levels:
+        if self.dummies.levels:
             chances = [levels for _, _, levels in self._conditionals(member, mixture, seen)]
         return numbers.reshape(edge, len(x)).T, np.concatenate(chances)
+
+    def _table(self, x: np.ndarray) -> np.ndarray:
+        return np.array(self.dummies.table(self.transform.table(x, self.dummies.levels)), float)
 
     def _conditionals(
         self,
@@ -143,7 +131,7 @@ class CalibratedEnsemble(Record):
         method: _Method = _of_missing_cells,
     ) -> Iterator[tuple[slice, imputation.CellMarginals, np.ndarray]]:
         """For some rows at a time: the (n, K, d) gaps by `method`, and the chances of levels."""
-        frame, dummies = jax.tree.map(np.asarray, member.frame), self.lens.dummies
+        frame, dummies = jax.tree.map(np.asarray, member.frame), self.dummies
         step = max(_CHUNK_CELLS // seen.shape[1], 64)
         for start in range(0, len(seen), step):
             rows = slice(start, start + step)

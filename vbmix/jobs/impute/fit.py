@@ -7,25 +7,21 @@ scores, which suits skew.
 import numpy as np
 from jax import Array
 
-from vbmix.core.columns.codes import Levels, join, split
+from vbmix.core.columns.codes import split
 from vbmix.core.columns.schema import Schema, unused
-from vbmix.core.fit import as_fit, resolve_settings
-from vbmix.core.loop import iterate
-from vbmix.core.result import Fit, stack
-from vbmix.core.runtime import progress
+from vbmix.core.result import Fit
 from vbmix.jobs.cells import refit_cellwise
-from vbmix.jobs.impute.calibration import CalibratedEnsemble, Lens
+from vbmix.jobs.ensembles import MemberStart, fit_members
+from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.dummy_coding import DummyCoding
-from vbmix.jobs.impute.quantile_map import QuantileMap
 from vbmix.jobs.impute.result import ImputerFit, without_flagged
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.skew import SkewBounds
+from vbmix.jobs.transforms import FeatureTransform, NormalScores
 from vbmix.student.covariance import STRUCTURES
-from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.model import StudentMixture
 from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
-from vbmix.student.search.init import starter, summarise_for_starts
 
 # Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
 _POOLING = (1, 4, 1, 4)
@@ -53,10 +49,23 @@ def fit_imputer(request: Request, n_components: int | None = None) -> ImputerFit
     sample = _cleaned(base_fit, skew_bounds, sample).distinct()
     x, weights = sample.x, sample.row_weights
     rng = request.generator()
-    ensembles = (
-        CalibratedEnsemble(lens, _ensemble(sample, lens, size, number)).calibrated(x, weights, rng)
-        for number, lens in enumerate(_lenses(sample, schema.levels))
+    dummies = DummyCoding.of(
+        x, schema.levels, weights, wanted=not STRUCTURES[sample.covariance].diagonal
     )
+    scores = NormalScores.of(split(x, schema.levels)[0], weights, bounded=False)
+    ensembles = []
+    for position, transform in enumerate((FeatureTransform(), scores)):
+        seen = np.array(dummies.table(transform.table(x, schema.levels)), float)
+        data = sample.replace(source=seen, schema=dummies.schema(seen)).prepared()
+        # Odd starts have no background, in which the rows of a long tail would teach nothing.
+        starts = [
+            MemberStart(_model(sample, size, data.n_columns, pooling), 2 * number + 1)
+            for number, pooling in enumerate(_POOLING, start=position * len(_POOLING))
+        ]
+        ensemble = fit_members(sample, data, starts, _PASSES).average()
+        ensembles.append(
+            CalibratedEnsemble(transform, dummies, ensemble).calibrated(x, weights, rng)
+        )
     return ImputerFit(base_fit, skew_bounds, tuple(ensembles), schema)
 
 
@@ -75,15 +84,11 @@ def _cleaned(base_fit: StudentFit, skew_bounds: SkewBounds, sample: Request) -> 
     ordinary as normal scores.
     """
     x, weights = without_flagged(base_fit, skew_bounds, sample.x), sample.row_weights
-    numbers, codes = split(x, base_fit.levels)
+    numbers = split(x, base_fit.levels)[0]
     wild, beyond = _outlying(base_fit, x), skew_bounds.beyond(numbers).any(axis=1)
     if (wild & ~beyond).any():
-        known, _ = split(sample.x, base_fit.levels)
-        scores = [
-            quantile_map.score(c)
-            for quantile_map, c in zip(_normal_scores(known, weights), numbers.T, strict=True)
-        ]
-        ranked = join(np.reshape(scores, numbers.T.shape).T, codes, base_fit.levels)
+        known = split(sample.x, base_fit.levels)[0]
+        ranked = NormalScores.of(known, weights, bounded=False).table(x, base_fit.levels)
         second = sample.replace(source=ranked, n_init=1, tol=_BASE_TOL).fit(
             base_fit.model.replace(cells=False)
         )
@@ -96,33 +101,6 @@ def _outlying(fit: StudentFit, x: np.ndarray) -> np.ndarray:
     proba, _, flag = map(np.asarray, fit.describe(x, _OUTLIER_LEVEL))
     counts = np.asarray(fit.state.counts)[:-1]
     return flag | (counts[proba.argmax(axis=1)] < min(_LEAST_COMPONENT_ROWS, counts.sum() / 50))
-
-
-def _normal_scores(numbers: np.ndarray, weights: np.ndarray) -> tuple[QuantileMap, ...]:
-    seen = ~np.isnan(numbers) & (weights > 0)[:, None]
-    pairs = zip(numbers.T, seen.T, strict=True)
-    return tuple(QuantileMap.to_normal(cells[rows], weights[rows]) for cells, rows in pairs)
-
-
-def _lenses(sample: Request, levels: Levels) -> tuple[Lens, Lens]:
-    x, weights = sample.x, sample.row_weights
-    dummies = DummyCoding.of(x, levels, weights, wanted=not STRUCTURES[sample.covariance].diagonal)
-    return Lens(dummies, ()), Lens(dummies, _normal_scores(split(x, levels)[0], weights))
-
-
-def _ensemble(sample: Request, lens: Lens, size: int, position: int) -> StudentEnsemble:
-    """On a table of numbers, every member shares the base fit's compiled programs."""
-    x = lens.table(sample.x)
-    data = sample.replace(source=x, schema=lens.dummies.schema(x)).prepared().unnamed()
-    fits, table = [], summarise_for_starts(_model(sample, size, data.n_columns), data)
-    for number, pooling in enumerate(_POOLING, start=position * len(_POOLING)):
-        progress.say(f"Member {number + 1} of {2 * len(_POOLING)}")
-        model = _model(sample, size, data.n_columns, pooling)
-        budget, tol = resolve_settings(model, sample.key, 1, sample.max_iter, 0.0, True)
-        # Odd starts have no background, in which the rows of a long tail would teach nothing.
-        state = starter(model, sample.key, data, table)(np.int32(2 * number + 1))
-        fits.append(as_fit(model, iterate(model, state, data, tol, budget, _PASSES), None, None))
-    return stack(fits).average()
 
 
 def from_unflagged_cells(fit: Fit, x: np.ndarray, filled: Array) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbmix.jobs.impute.quantile_map import QuantileMap
+from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.student.predict.imputation import t_cdf
 
 _NODES = np.linspace(-3, 3, 21)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from vbmix.core.pytree import Record
+from vbmix.core.pytree import Record, array_module, is_concrete
+from vbmix.core.types import ArrayT, HostOrDevice
 
 _KNOTS = 513
 _FAR = 1e100
@@ -22,15 +23,6 @@ class QuantileMap(Record):
     ranks: np.ndarray  # (knots,) the share of the column below each
 
     @staticmethod
-    def to_normal(values: np.ndarray, weights: np.ndarray) -> "QuantileMap":
-        """Each value against the normal quantile of its rank. Ties share their middle rank."""
-        distinct, which = np.unique(values, return_inverse=True)
-        held = np.bincount(which, weights) / weights.sum()
-        ranks = np.cumsum(held) - held / 2
-        kept = np.unique(np.searchsorted(ranks[:-1], _ranks(ranks[0], ranks[-1]) - 1e-9))
-        return QuantileMap._through(ndtri(ranks[kept]), distinct[kept], ranks[kept])
-
-    @staticmethod
     def matching(draws: np.ndarray, values: np.ndarray, weights: np.ndarray) -> "QuantileMap":
         """The map under which a model's `draws` are distributed as the weighted `values` are."""
         distinct, which = np.unique(values, return_inverse=True)
@@ -39,9 +31,9 @@ class QuantileMap(Record):
         half, reached = min(held.min(), 1 / weights.sum()) / 2, np.cumsum(held)
         stretches = np.column_stack([reached - held + half, reached - half]).ravel()
         edge = np.clip(half, 2 / len(draws), 0.25)
-        ranks = _ranks(edge, 1 - edge)
+        ranks = knot_ranks(edge, 1 - edge)
         quantiles = np.interp(ranks, stretches, distinct.repeat(2))
-        quantile_map = QuantileMap._through(np.quantile(draws, ranks), quantiles, ranks)
+        quantile_map = QuantileMap.through(np.quantile(draws, ranks), quantiles, ranks)
         # A long tail goes on as steeply as it ends, and a point mass ends the column.
         outer = [_chord(quantile_map, *span) for span in ((0, _INNER), (1 - _INNER, 1))]
         heaped = (np.array(outer) == 0) & (held[[0, -1]] > 3 * half)
@@ -50,7 +42,7 @@ class QuantileMap(Record):
         )
 
     @staticmethod
-    def _through(scores: np.ndarray, values: np.ndarray, ranks: np.ndarray) -> "QuantileMap":
+    def through(scores: np.ndarray, values: np.ndarray, ranks: np.ndarray) -> "QuantileMap":
         quantile_map = QuantileMap(scores, values, np.zeros(2), ranks)
         return quantile_map.replace(slopes=np.full(2, _chord(quantile_map, _INNER, 1 - _INNER)))
 
@@ -70,12 +62,12 @@ class QuantileMap(Record):
         return self.replace(values=np.interp(self.ranks, reached[:-1] / reached[-1], self.values))
 
     def value(self, scores: np.ndarray) -> np.ndarray:
-        return _along(scores, self.scores, self.values, self.slopes)
+        return interpolate(scores, self.scores, self.values, self.slopes)
 
     def score(self, values: np.ndarray) -> np.ndarray:
         """The highest score whose value is at most this, but not past an end that is flat."""
         inverse = 1 / np.where(self.slopes > 0, self.slopes, np.inf)
-        return _along(values, self.values, self.scores, inverse)
+        return interpolate(values, self.values, self.scores, inverse)
 
     def score_for_cdf(self, values: np.ndarray) -> np.ndarray:
         """The same for a distribution function, to which a flat end stands for all beyond it."""
@@ -90,15 +82,17 @@ def _chord(quantile_map: QuantileMap, start: float, stop: float) -> float:
     return rise / run if run > 0 else 0.0
 
 
-def _ranks(first: float, last: float) -> np.ndarray:
+def knot_ranks(first: float, last: float) -> np.ndarray:
     """Closer together in the tails, where a column's values lie further apart."""
     return ndtr(np.linspace(ndtri(first), ndtri(last), _KNOTS))
 
 
-def _along(
-    points: np.ndarray, knots: np.ndarray, heights: np.ndarray, slopes: np.ndarray
-) -> np.ndarray:
-    inside = np.clip(points, knots[0], knots[-1])
-    return np.interp(inside, knots, heights) + np.where(points < inside, *slopes) * (
+def interpolate(
+    points: ArrayT, knots: HostOrDevice, heights: HostOrDevice, slopes: HostOrDevice
+) -> ArrayT:
+    """Along straight lines between the knots, and with two `slopes` beyond their ends."""
+    xp = array_module(is_concrete((points, knots)))
+    inside = xp.clip(points, knots[0], knots[-1])
+    return xp.interp(inside, knots, heights) + xp.where(points < inside, *slopes) * (
         points - inside
     )

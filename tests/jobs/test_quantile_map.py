@@ -4,19 +4,22 @@ from scipy import stats
 
 from vbmix.jobs.impute.dummy_coding import DummyCoding
 from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
-from vbmix.jobs.impute.quantile_map import QuantileMap
+from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.jobs.skew import SkewBounds
+from vbmix.jobs.transforms import NormalScores
 
 NORMAL = np.random.default_rng(0).normal(size=4000)
 ONES = np.ones(4000)
 
 
 def test_normal_scores_undo_a_power_and_go_on_beyond_the_ends():
-    quantile_map = QuantileMap.to_normal(np.exp(NORMAL), ONES)
-    np.testing.assert_allclose(quantile_map.score(np.exp([-1.0, 0, 2])), [-1, 0, 2], atol=0.06)
-    far = QuantileMap.to_normal(3 * NORMAL, ONES)
-    assert far.value(np.array(10.0)) == pytest.approx(30, rel=0.05)
-    assert far.value(far.score(np.array(-50.0))) == pytest.approx(-50)
+    def scores(known, values, bounded=False):
+        transform = NormalScores.of(known[:, None], ONES, bounded=bounded)
+        return transform.table(np.array(values)[:, None], ())[:, 0]
+
+    np.testing.assert_allclose(scores(np.exp(NORMAL), np.exp([-1, 0, 2])), [-1, 0, 2], atol=0.06)
+    assert scores(3 * NORMAL, [30.0]) == pytest.approx(10, rel=0.05)
+    assert scores(3 * NORMAL, [30.0], bounded=True) == pytest.approx(stats.norm.isf(0.5 / 4000))
 
 
 def test_matched_draws_have_the_point_masses_and_the_mean_of_the_values():

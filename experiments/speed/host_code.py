@@ -1,0 +1,45 @@
+"""What each NumPy twin of JAX code saves at start-up: the seconds of a first call to each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import vbmix
+from experiments.common import harness
+from experiments.common.harness import Row
+from vbmix.core.numerics.kmeans import trimmed_kmeans
+from vbmix.core.numerics.special import t_tail_on_host, t_tail_probability
+from vbmix.core.runtime.jit import quick_jit
+from vbmix.jobs.cluster.members import k_means
+from vbmix.jobs.detect import ordinary_rows
+from vbmix.student.shape import ShapeDensity, log_normaliser
+
+
+def host_code(config: dict[str, Any]) -> list[Row]:
+    rng, key, size = np.random.default_rng(0), jax.random.key(0), config["components"]
+    x = rng.normal(size=(config["rows"], config["columns"]))
+    fit, ones = vbmix.fit(vbmix.StudentMixture(size), key, x, n_init=1), np.ones(len(x))
+    tail: Any = (rng.chisquare(4, (len(x), size)), 4 * ones[:, None], np.full((1, size), 8.0))
+    prior: Any = np.array([[0.2], [0], [1], [1]])
+    allowed = np.ones((size, len(x)), bool)
+    twins: dict[str, tuple[Callable[[], object], Callable[[], object]]] = {
+        "draws for the detector": (lambda: ordinary_rows(rng, fit), lambda: fit.sample(key, 4096)),
+        "tail of a t": (
+            lambda: t_tail_on_host(*tail, where=allowed.T),  # type: ignore[misc, arg-type]
+            lambda: quick_jit(t_tail_probability)(*tail),
+        ),
+        "normaliser of the prior of α": (
+            lambda: log_normaliser(ShapeDensity(*prior)),
+            lambda: quick_jit(log_normaliser, work="brief")(ShapeDensity(*prior)),
+        ),
+        "k-means, for one size": (
+            lambda: k_means(rng, x, ones, [size]),
+            lambda: quick_jit(trimmed_kmeans, work="brief")(key, x.T, ones, allowed),  # type: ignore[arg-type]
+        ),
+    }
+    return [
+        {"code": name, "NumPy, s": harness.seconds(host), "JAX, s": harness.seconds(compiled)}
+        for name, (host, compiled) in twins.items()
+    ]
