@@ -7,7 +7,7 @@ import pytest
 
 import vbmix
 from tests.tables import KEY, blank
-from vbmix.core.numerics.gmres import gmres
+from vbmix.core.implicit import gmres
 
 RNG = np.random.default_rng(0)
 X = blank(RNG.standard_t(5, size=(60, 2)) + np.repeat([-2, 2], 30)[:, None], 0.1)

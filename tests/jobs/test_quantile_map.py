@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from vbmix.jobs.impute.dummy_coding import DummyCoding
 from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
 from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.jobs.skew import SkewBounds
-from vbmix.jobs.transforms import NormalScores
+from vbmix.jobs.transforms import DummyCoding, NormalScores
 
 NORMAL = np.random.default_rng(0).normal(size=4000)
 ONES = np.ones(4000)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from vbmix.laplace.medians import weighted_medians
+from vbmix.laplace.em import weighted_medians
 
 _medians = jax.jit(weighted_medians)
 

@@ -13,11 +13,10 @@ from vbmix.cli.options import Fitting, Reading, names_in
 from vbmix.cli.setting import say
 from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
-from vbmix.io.batches import TooWideError
 from vbmix.io.columns.convert import level_cells
 from vbmix.io.columns.select import Categories
 from vbmix.io.formats.batch import numbered_names
-from vbmix.io.tables import FileChunks, Table, file_chunks, read_table
+from vbmix.io.tables import FileChunks, Table, TooWideError, file_chunks, read_table
 
 MAX_FILE_BYTES = 2 * 2**30
 

@@ -16,14 +16,7 @@ from vbmix.core.numerics.kmeans import weighted_mean
 from vbmix.core.pytree import Record, is_concrete
 from vbmix.core.result import Fit
 from vbmix.core.runtime.jit import quick_jit
-from vbmix.core.types import (
-    HostOrDevice,
-    Key,
-    Prepared,
-    RowValues,
-    StateT,
-    TableLike,
-)
+from vbmix.core.types import HostOrDevice, Key, Prepared, RowValues, StateT, TableLike
 
 Start: TypeAlias = Record | TableLike | RowValues  # a fit or a state; (K, d) means; (n,) components
 _State = TypeVar("_State", covariant=True)

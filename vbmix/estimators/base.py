@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -75,14 +76,15 @@ def count_or_auto(name: str, value: int | str) -> int | None:
     return int(value)
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class MixtureEstimator(BaseEstimator):
     """Wraps a vbmix model. After fitting, `fit_` is the result of `vbmix.fit`."""
 
-    n_init: int | None
-    max_iter: int | None
-    tol: float | None
-    random_state: Seed
-    _schema: Schema | None = None  # of the table that is being fitted
+    n_init: int | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    _schema: Schema | None = field(default=None, init=False)  # of the table that is being fitted
 
     @in_float64
     def fit(

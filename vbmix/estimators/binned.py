@@ -9,7 +9,6 @@ from vbmix.binned import model
 from vbmix.binned.counts import BinCounts
 from vbmix.binned.result import BinMarginalFit
 from vbmix.core import checks
-from vbmix.core.types import Seed
 from vbmix.core.warm_start import Start
 from vbmix.estimators.base import DensityEstimator, in_float64, to_key
 from vbmix.jobs.model_selection import fit_binned
@@ -43,10 +42,6 @@ class BinMarginalMixture(DensityEstimator):
     _: KW_ONLY
     n_bins: int = 100
     refine: bool | str = "auto"
-    n_init: int | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    random_state: Seed = None
     fit_: BinMarginalFit = field(init=False)
 
     @in_float64

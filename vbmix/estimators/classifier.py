@@ -12,9 +12,7 @@ from sklearn.utils import check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from vbmix.core import checks
-from vbmix.core.columns.column import Categorical, Overrides
-from vbmix.core.columns.schema import Schema
-from vbmix.core.types import Numbers, RowValues, Seed, TableLike, Targets
+from vbmix.core.types import Numbers, RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.classify import ClassifierFit, classify, with_shares
@@ -58,13 +56,6 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     priors: Numbers | Mapping[Any, float] | str | None = None
     class_weight: Mapping[Any, float] | str | None = None
     unlabeled: object = -1
-    categorical: Categorical | None = None
-    schema: Schema | Overrides | None = None
-    covariance_type: str = "full"
-    n_init: int | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    random_state: Seed = None
     fit_: ClassifierFit = field(init=False)
 
     @in_float64

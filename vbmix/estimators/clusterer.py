@@ -1,15 +1,13 @@
 """Clustering of a table as it comes."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
 
 from vbmix.core import checks
-from vbmix.core.columns.column import Categorical, Overrides
-from vbmix.core.columns.schema import Schema
-from vbmix.core.types import RowValues, Seed, TableLike, Targets
+from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.cluster.fit import cluster
@@ -55,14 +53,6 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
     """
 
     n_clusters: int | str = "auto"
-    _: KW_ONLY
-    categorical: Categorical | None = None
-    schema: Schema | Overrides | None = None
-    covariance_type: str = "full"
-    n_init: int | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    random_state: Seed = None
     fit_: ClusterFit = field(init=False)
 
     @in_float64

@@ -9,9 +9,7 @@ from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
-from vbmix.core.columns.column import Categorical, Overrides
-from vbmix.core.columns.schema import Schema
-from vbmix.core.types import RowValues, Seed, TableLike, Targets
+from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64, to_numpy
 from vbmix.estimators.filling import decoded
 from vbmix.estimators.tables import TableEstimator
@@ -48,13 +46,6 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     n_components: int | str = "auto"
     _: KW_ONLY
     level: float = 0.01
-    categorical: Categorical | None = None
-    schema: Schema | Overrides | None = None
-    covariance_type: str = "full"
-    n_init: int | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    random_state: Seed = None
     fit_: StudentFit = field(init=False)
 
     @property

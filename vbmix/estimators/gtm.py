@@ -7,7 +7,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
-from vbmix.core.types import Seed, TableLike
+from vbmix.core.types import TableLike
 from vbmix.estimators.base import DensityEstimator, in_float64
 from vbmix.gtm import model
 from vbmix.gtm.density import GTMOutliers
@@ -47,10 +47,6 @@ class GTM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DensityEstimator):
     scaling: str = "column"
     projection: str = "mean"
     warm_start: bool = False
-    n_init: int | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    random_state: Seed = None
     fit_: GTMFit = field(init=False)
 
     @in_float64

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vbmix.core.types import Numbers, Seed
+from vbmix.core.types import Numbers
 from vbmix.estimators.base import DensityEstimator
 from vbmix.laplace import model
 from vbmix.laplace.result import LaplaceFit
@@ -47,10 +47,6 @@ class LaplaceMixture(DensityEstimator):
     optimizer: "optax.GradientTransformation | None" = None
     means_init: Numbers | None = None
     warm_start: bool = False
-    n_init: int | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    random_state: Seed = None
     fit_: LaplaceFit = field(init=False)
 
     def _model(self) -> model.LaplaceMixture:

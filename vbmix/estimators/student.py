@@ -6,10 +6,9 @@ from typing import Self, cast
 
 import numpy as np
 
-from vbmix.core.columns.column import Categorical, Overrides
 from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
-from vbmix.core.types import Numbers, RowValues, Seed, TableLike, Targets
+from vbmix.core.types import Numbers, RowValues, TableLike, Targets
 from vbmix.core.warm_start import Start
 from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
 from vbmix.estimators.filling import as_array, decoded
@@ -57,9 +56,6 @@ class StudentMixture(TableEstimator, DensityEstimator):
 
     n_components: int | str = "auto"
     _: KW_ONLY
-    categorical: Categorical | None = None
-    schema: Schema | Overrides | None = None
-    covariance_type: str = "full"
     tails: str = "joint"
     df: float | None = None
     shape_method: str = "importance"
@@ -71,10 +67,6 @@ class StudentMixture(TableEstimator, DensityEstimator):
     cells: bool = False
     means_init: Numbers | None = None
     warm_start: bool = False
-    n_init: int | None = None
-    max_iter: int | None = None
-    tol: float | None = None
-    random_state: Seed = None
     fit_: StudentFit = field(init=False)
 
     @in_float64

@@ -1,7 +1,7 @@
 """What the estimators of the four jobs share: tables as they come, and a request for a job."""
 
-import dataclasses
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -14,11 +14,13 @@ from vbmix.core.types import TableLike
 from vbmix.estimators.base import MixtureEstimator
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class TableEstimator(MixtureEstimator):
     """Takes frames with text, categorical and boolean columns. `schema_` says how it read them."""
 
-    categorical: Categorical | None
-    schema: Schema | Overrides | None
+    categorical: Categorical | None = None
+    schema: Schema | Overrides | None = None
+    covariance_type: str = "full"
 
     @property
     def schema_(self) -> Schema:
@@ -64,6 +66,4 @@ class TableEstimator(MixtureEstimator):
         names = self._names()
         if not names or len(names) != len(schema):
             return schema
-        return Schema(
-            tuple(dataclasses.replace(c, name=n) for c, n in zip(schema, names, strict=True))
-        )
+        return Schema(tuple(replace(c, name=n) for c, n in zip(schema, names, strict=True)))

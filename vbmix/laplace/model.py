@@ -9,16 +9,15 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.data.frame import finest_scale, robust_frame
-from vbmix.core.data.layout import Data
+from vbmix.core.data.frame import Frame, finest_scale, robust_frame
+from vbmix.core.data.layout import Block, Data
 from vbmix.core.model import Info, Model
+from vbmix.core.numerics.kmeans import trimmed_kmeans
 from vbmix.core.pytree import is_concrete, static
 from vbmix.core.types import FitInput, Key, Numbers, RowValues
 from vbmix.laplace.descent import epoch, first_descent
-from vbmix.laplace.em import em_step
-from vbmix.laplace.medians import sort_columns
+from vbmix.laplace.em import em_step, sort_columns
 from vbmix.laplace.result import LaplaceFit
-from vbmix.laplace.starts import random_start, robust_start
 from vbmix.laplace.state import LaplaceParameters, LaplaceState
 
 if TYPE_CHECKING:
@@ -132,3 +131,34 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
     def at_coordinates(self, state: LaplaceState, coordinates: LaplaceParameters) -> LaplaceState:
         # An extrapolation below the floor could score higher than any EM step can keep up.
         return state.replace(parameters=coordinates.floored(state.min_scale))
+
+
+def robust_start(key: Array, frame: Frame, block: Block, n_components: int) -> LaplaceParameters:
+    """The clusters of a trimmed k-means, with one scale for each column."""
+    values, missing = frame.standardise(block)
+    # Wild cells are trimmed anyway, but their squares must not overflow first.
+    values = jnp.clip(values, -1e6, 1e6)
+    observed = (~missing).astype(values.dtype)
+    # Gaps sit at the median, where they could pass for a cluster; rows with many count for less.
+    trust = block.weights * observed.mean(axis=0) ** 4
+    allowed = jnp.ones((n_components, len(trust)), bool)
+    membership, centres = trimmed_kmeans(key, values, trust, allowed)
+
+    held = membership * block.weights[None]
+    counts = held @ observed.T
+    locations = jnp.where(counts > 0, held @ values.T / jnp.where(counts > 0, counts, 1), centres)
+    deviations = (observed * jnp.abs(values - locations.T @ membership)) @ held.sum(axis=0)
+    seen = counts.sum(axis=0)
+    scales = jnp.where(seen > 0, deviations / jnp.where(seen > 0, seen, 1), 1)
+    return LaplaceParameters(
+        logits=jnp.log(held.sum(axis=1) / block.weights.sum() + 0.01 / n_components),
+        locations=locations,
+        log_scales=jnp.broadcast_to(jnp.log(scales)[None], locations.shape),
+    )
+
+
+def random_start(key: Array, frame: Frame, n_components: int) -> LaplaceParameters:
+    """Standard normal logits, locations and log scales."""
+    n_columns = len(frame.spread)
+    draws = jax.random.normal(key, (n_components, 1 + 2 * n_columns), frame.spread.dtype)
+    return LaplaceParameters(draws[:, 0], *jnp.split(draws[:, 1:], 2, axis=1))

@@ -1,10 +1,10 @@
 from .binned import binned_marginal as binned_marginal
-from .categories import levels as levels
 from .gtm import gtm_magnification as gtm_magnification
 from .gtm import gtm_map as gtm_map
 from .mixture import clusters as clusters
 from .objective import agreement as agreement
 from .objective import sweep as sweep
 from .objective import trace as trace
+from .profile import levels as levels
 from .profile import profiles as profiles
 from .table import cells as cells

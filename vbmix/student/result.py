@@ -275,7 +275,7 @@ def _summarise(model: "StudentMixture", state: StudentState) -> tuple[Predictive
     tail = TAILS[model.tails].moments(state.posterior.tail, state.prior.tail, model.shape_method)
     mixture = predictive(model, state, tail)
     factors = state.frame.spread[None, :, None] * model.structure.dense(mixture.factor)
-    return mixture, {
+    parameters = {
         "weights": mixture.weights,
         "background_weight": mixture.background_weight,
         "means": state.frame.to_original(mixture.mean),
@@ -283,9 +283,7 @@ def _summarise(model: "StudentMixture", state: StudentState) -> tuple[Predictive
         "df": jnp.full_like(mixture.df, jnp.inf) if model.tails == "gaussian" else mixture.df,
         **dict.fromkeys(("n_clusters", "n_components"), jnp.sum(mixture.weights > 0)),
         "effective_sample_size": tail.effective_draws,
-        **(
-            {}
-            if mixture.log_levels is None
-            else {"level_probabilities": jnp.exp(mixture.log_levels)}
-        ),
     }
+    if mixture.log_levels is not None:
+        parameters["level_probabilities"] = jnp.exp(mixture.log_levels)
+    return mixture, parameters

@@ -9,7 +9,7 @@ import pytest
 
 import vbmix
 from tests.tables import KEY
-from vbmix.core.runtime import compile_cache, disk_cache
+from vbmix.core.runtime import compile_cache
 from vbmix.core.runtime.jit import quick_jit
 
 TRACES = []
@@ -91,8 +91,8 @@ def test_the_least_recently_used_make_room_and_other_files_stay(tmp_path, monkey
     (tmp_path / "notes.txt").write_bytes(bytes(5000))
     old, unused, new = (letter * 64 for letter in "abc")
     for age, name in enumerate([old, unused]):
-        disk_cache.write(tmp_path, name, bytes(1000))
+        compile_cache._write_file(tmp_path, name, bytes(1000))
         os.utime(tmp_path / name, (age, age))
-    assert disk_cache.read(tmp_path, old) == bytes(1000)
-    disk_cache.write(tmp_path, new, bytes(1000))
+    assert compile_cache._read_file(tmp_path, old) == bytes(1000)
+    compile_cache._write_file(tmp_path, new, bytes(1000))
     assert {path.name for path in tmp_path.iterdir()} == {old, new, "notes.txt"}

@@ -2,7 +2,8 @@
 
 JAX's own cache is keyed on the traced program, and for a small table tracing takes several times
 as long as fitting. Like JAX's, this folder holds machine code, so it must be the user's own.
-Whatever goes wrong here, the caller compiles as if there were no folder.
+Whatever goes wrong here, the caller compiles as if there were no folder. The least recently used
+files make room.
 """
 
 import contextlib
@@ -11,6 +12,8 @@ import hashlib
 import os
 import pickle
 import platform
+import re
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from importlib import metadata
@@ -21,12 +24,16 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Wrapped
 
-from vbmix.core.runtime import disk_cache, progress
+from vbmix.core.runtime import progress
+from vbmix.core.runtime.files import atomic_write
 
 _UNDECIDED = Path()
 _FOLDER: ContextVar[Path | None] = ContextVar("folder of compiled programs", default=_UNDECIDED)
 LOADED: dict[Hashable, Compiled | None] = {}
 _ABOUT_THE_PROCESSOR = ("model name", "flags", "Features", "CPU implementer", "CPU part")
+_DEFAULT_MEGABYTES = 1024
+_OWN_NAME = re.compile("[0-9a-f]{64}")
+_DIGEST_BYTES = 32
 
 
 @contextlib.contextmanager
@@ -40,8 +47,8 @@ def keep_programs(where: bool | str | os.PathLike[str] | None = True) -> Iterato
         yield
         return
     if where is True:
-        where = not _jax_keeps_them() and disk_cache.default_folder()
-    token = _FOLDER.set(disk_cache.open_folder(Path(where)) if where else None)
+        where = not _jax_keeps_them() and _default_folder()
+    token = _FOLDER.set(_open_folder(Path(where)) if where else None)
     try:
         yield
     finally:
@@ -76,12 +83,12 @@ def trace_once(function: Wrapped, outline: object) -> None:
     """Trace `function` on a pytree of shapes, unless an earlier process did so with no error."""
     folder, name = _folder(), _file_name(_name(function), *jax.tree.flatten(outline))
     with contextlib.suppress(OSError):
-        if folder is not None and not disk_cache.read(folder, name):
+        if folder is not None and not _read_file(folder, name):
             return
     function.trace(outline)
     with contextlib.suppress(OSError):
         if folder is not None:
-            disk_cache.write(folder, name, b"")
+            _write_file(folder, name, b"")
 
 
 def _folder() -> Path | None:
@@ -103,7 +110,7 @@ def _jax_keeps_them() -> bool:
 
 def _read(folder: Path, name: str) -> Compiled | None:
     with contextlib.suppress(Exception):
-        payload, inputs, outputs = pickle.loads(disk_cache.read(folder, name))
+        payload, inputs, outputs = pickle.loads(_read_file(folder, name))
         _load_lapack()
         return serialize_executable.deserialize_and_load(
             payload, inputs, outputs, execution_devices=jax.devices()
@@ -115,7 +122,7 @@ def _write(folder: Path, name: str, build: Callable[[], Compiled]) -> Compiled:
     progress.say("Compiling for a table of this shape; later runs will not need to")
     program = build()
     with contextlib.suppress(Exception):
-        disk_cache.write(folder, name, pickle.dumps(serialize_executable.serialize(program)))
+        _write_file(folder, name, pickle.dumps(serialize_executable.serialize(program)))
     return program
 
 
@@ -158,3 +165,63 @@ def _processor() -> list[str]:
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
     described = [line for line in lines if line.startswith(_ABOUT_THE_PROCESSOR)]
     return [platform.machine(), *(described or [platform.processor(), platform.node()])]
+
+
+def _default_folder() -> str:
+    """Empty if the user has turned the folder off."""
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return os.environ.get("VBMIX_CACHE_DIR", os.path.join(caches, "vbmix"))
+
+
+def _open_folder(folder: Path) -> Path | None:
+    """`folder`, made if need be; None if it cannot be made or cannot be trusted."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _is_private(folder.stat()):
+            return folder.absolute()
+    except OSError:
+        return None  # a read-only home only makes runs slower
+    warnings.warn(
+        f"Compiled programs are not kept in {folder}, because others can write to it. Make it "
+        "yours alone (chmod go-w), or name another in VBMIX_CACHE_DIR.",
+        stacklevel=1,
+    )
+    return None
+
+
+def _read_file(folder: Path, name: str) -> bytes:
+    """What `_write_file` stored. Raises OSError if it is absent, damaged, or open to others."""
+    with (folder / name).open("rb") as file:
+        private, digest = _is_private(os.fstat(file.fileno())), file.read(_DIGEST_BYTES)
+        content = file.read()
+    if not private or hashlib.sha256(content).digest() != digest:
+        raise OSError(f"{folder / name} cannot be trusted.")
+    with contextlib.suppress(OSError):
+        os.utime(folder / name)
+    return content
+
+
+def _write_file(folder: Path, name: str, content: bytes) -> None:
+    """Store `content`, and bring the folder within its limit. Other files are never touched."""
+    with atomic_write(folder / name) as file:
+        file.write(hashlib.sha256(content).digest() + content)
+    (folder / name).chmod(0o600)
+    own = [(path.stat(), path) for path in folder.iterdir() if _OWN_NAME.fullmatch(path.name)]
+    room = _limit()
+    for facts, path in sorted(own, key=lambda entry: -entry[0].st_mtime_ns):
+        room -= facts.st_size
+        if room < 0:
+            path.unlink(missing_ok=True)
+
+
+def _limit() -> float:
+    text = os.environ.get("VBMIX_CACHE_MB", _DEFAULT_MEGABYTES)
+    try:
+        return float(text) * 1e6
+    except ValueError:
+        warnings.warn(f"VBMIX_CACHE_MB must be a number, not {text!r}.", stacklevel=1)
+        return _DEFAULT_MEGABYTES * 1e6
+
+
+def _is_private(facts: os.stat_result) -> bool:
+    return not hasattr(os, "getuid") or (facts.st_uid == os.getuid() and not facts.st_mode & 0o022)

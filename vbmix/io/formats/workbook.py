@@ -19,7 +19,7 @@ from vbmix.io.columns.parse_numbers import are_numbers
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats import ods, sheet_metadata, xlsx
 from vbmix.io.formats.batch import Batch
-from vbmix.io.formats.lines import Line
+from vbmix.io.formats.csv_sniffer import Line
 from vbmix.io.formats.open import DAMAGE, OpenFile, part_key
 from vbmix.io.formats.sheet_metadata import SheetMetadata
 from vbmix.io.structure.header import HEAD_ROWS, find_layout

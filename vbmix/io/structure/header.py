@@ -11,7 +11,7 @@ import numpy as np
 from vbmix.io.columns.parse_numbers import BEYOND_LIMIT, is_missing, looks_numeric
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats.batch import name_lines, numbered_names
-from vbmix.io.formats.lines import Line, typical_rows
+from vbmix.io.formats.csv_sniffer import Line, typical_rows
 
 HEAD_ROWS = 200
 _UNIT = re.compile(r"^\S{1,3}$|^[(\[]|[/°%µ^]")

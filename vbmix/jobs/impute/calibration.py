@@ -9,10 +9,9 @@ import numpy as np
 from vbmix.core.columns.codes import split
 from vbmix.core.pytree import UNSET, Record
 from vbmix.core.types import Key
-from vbmix.jobs.impute.dummy_coding import DummyCoding
 from vbmix.jobs.impute.marginals import TComponents
 from vbmix.jobs.quantile_map import QuantileMap
-from vbmix.jobs.transforms import FeatureTransform
+from vbmix.jobs.transforms import DummyCoding, FeatureTransform
 from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.predict import imputation
 from vbmix.student.predict.parameter_draws import draw_parameters

@@ -13,11 +13,10 @@ from vbmix.core.result import Fit
 from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.ensembles import MemberStart, fit_members
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
-from vbmix.jobs.impute.dummy_coding import DummyCoding
 from vbmix.jobs.impute.result import ImputerFit, without_flagged
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.skew import SkewBounds
-from vbmix.jobs.transforms import FeatureTransform, NormalScores
+from vbmix.jobs.transforms import DummyCoding, FeatureTransform, NormalScores
 from vbmix.student.covariance import STRUCTURES
 from vbmix.student.model import StudentMixture
 from vbmix.student.prior import Prior

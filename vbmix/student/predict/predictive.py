@@ -155,21 +155,9 @@ class Predictive(Density):
             log_density = jnp.where(informed, log_total + self.frame.log_jacobian(missing), 0)
             background_share = jnp.exp(log_background - log_total)
             given = given._replace(distance=distance)
-            return use(
-                ConditionedRows(
-                    missing,
-                    n_observed,
-                    given,
-                    cluster_share,
-                    background_share,
-                    log_density,
-                    condition,
-                    seen,
-                    informed,
-                    log_peak,
-                    log_joint,
-                )
-            )
+            shares = cluster_share, background_share, log_density
+            rest = condition, seen, informed, log_peak, log_joint
+            return use(ConditionedRows._make((missing, n_observed, given, *shares, *rest)))
 
         return dispatch(with_conditioner, block, widths, diagonal=self.structure.diagonal)
 
