@@ -82,3 +82,10 @@ def wrong_cells(seed=0, share=0.05):
     x += labels[:, None] * [2.5, 0, 2.5, 0]
     wrong = rng.random(x.shape) < share
     return x + wrong * rng.choice([-1, 1], x.shape) * rng.uniform(5, 10, x.shape), labels, wrong
+
+
+def distant_table():
+    """`t_table` with a column near 1.7e9, which its first 700 rows lack."""
+    x = t_table(n=2500)[0]
+    x[:, 1] += np.where(np.arange(2500) < 700, np.nan, 1.7e9)
+    return x

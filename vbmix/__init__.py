@@ -3,6 +3,7 @@
 import lazy_loader
 
 from vbmix import _compat
+from vbmix.core.runtime import sources as _sources  # noqa: F401  (it must run now)
 
 __version__ = "0.2.0"
 

@@ -34,7 +34,7 @@ MOVED_MODULES = {
     "core.krylov": "core.implicit",
     "core.levels": "core.columns.codes",
     "core.loop": "core.run core.loop",
-    "core.planning": "core.data.planning",
+    "core.planning": "core.data.planning core.data.pilot",
     "core.pooling": "jobs.impute.pooling",
     "core.programs": "core.runtime.compile_cache",
     "core.progress": "core.runtime.progress",

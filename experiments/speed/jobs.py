@@ -17,7 +17,7 @@ from sklearn.mixture import BayesianGaussianMixture
 import vbmix
 from experiments.common import datasets, harness, peers
 from experiments.common.harness import Row
-from vbmix.core.data.planning import PILOT_ROWS, pilot_positions
+from vbmix.core.data.pilot import PILOT_ROWS, even_positions
 
 _STARTS = vbmix.StudentMixture.default_n_init
 
@@ -47,7 +47,7 @@ def whole_job(config: dict[str, Any]) -> list[Row]:
         filled = peers.imputer("IterativeImputer", 0).fit_transform(scaled)
     imputing = time.perf_counter() - start
     theirs = peers.t_mixture_from_pilot(
-        filled, filled[pilot_positions(len(x), PILOT_ROWS)], n_clusters, _STARTS
+        filled, filled[even_positions(len(x), PILOT_ROWS)], n_clusters, _STARTS
     )
     total = time.perf_counter() - start
     # KNNImputer is quadratic; a twentieth of its work is enough to show which imputer is faster.

@@ -14,7 +14,6 @@ import vbmix
 from vbmix.binned.counts import BinCounts
 from vbmix.binned.model import BinMarginalMixture
 from vbmix.binned.result import AmbiguousFitWarning
-from vbmix.binned.starts import _scatter
 
 KEY = jax.random.key(0)
 TWO = BinMarginalMixture(2)
@@ -120,9 +119,12 @@ def test_later_starts_are_random_and_reach_the_same_optimum():
     scanned = vbmix.fit(TWO, KEY, X)
     data = TWO.prepare(X, None, None)
     state = TWO.starter(KEY, data)(np.int32(1))
-    first, second = (_scatter(state.mixture, data.counts, key) for key in jax.random.split(KEY))
-    assert np.abs(first.mean - second.mean).max() > 1
     np.testing.assert_allclose(state.mean, scanned.state.mean, atol=0.01)
+    # With equal shares every pairing of the columns is an optimum, so only the start picks one.
+    even = TWO.prepare(simulate(5000, [[-3, -3, -3], [3, 3, 3]], [0.5, 0.5])[0], None, None)
+    for number, varies in ((0, False), (1, True)):
+        starts = [TWO.starter(key, even)(np.int32(number)) for key in jax.random.split(KEY, 8)]
+        assert (len({tuple(np.sign(start.mean[0]).tolist()) for start in starts}) > 1) == varies
 
 
 @pytest.mark.parametrize("signs", [[1, 1, 1], [1, -1, 1], [1, 1, -1], [1, -1, -1]])

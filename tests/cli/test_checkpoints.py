@@ -12,6 +12,7 @@ import pytest
 import vbmix
 from tests.tables import mixed_frame, two_blobs
 from vbmix.cli import models
+from vbmix.jobs.cluster import members, mixture
 
 pytestmark = pytest.mark.xdist_group("command line")
 
@@ -44,11 +45,27 @@ def test_a_plain_fit_resumes_to_the_result_that_it_was_making(run, tmp_path, mon
     assert found["objective"] == pytest.approx(expected["objective"], rel=1e-9)
 
 
-def test_a_fit_to_latent_classes_is_left_whole_and_made_anew(run, tmp_path, monkeypatch):
+def test_a_fit_to_latent_classes_goes_on_from_its_classes(run, tmp_path, monkeypatch):
     shutil.copy(FIXTURES / "categories.checkpoint", tmp_path / "progress")
-    printed = run(*command("categories", tmp_path, monkeypatch))
-    assert "earlier method" in printed.err
+    arguments = command("categories", tmp_path, monkeypatch)
+    printed = run(*arguments)
+    assert "earlier release" in printed.err
     assert (tmp_path / "progress").read_bytes() == (FIXTURES / "categories.checkpoint").read_bytes()
     expected = json.loads((FIXTURES / "checkpoints.json").read_text())["categories"]
     sizes = json.loads(printed.out)["cluster_sizes"]
-    np.testing.assert_allclose(sizes, expected["cluster_sizes"], atol=30)
+    np.testing.assert_allclose(sizes, expected["cluster_sizes"], atol=10)
+    pd.read_csv(tmp_path / "table.csv")[:-5].to_csv(tmp_path / "table.csv", index=False)
+    assert "belongs to another" in run(*arguments, code=2).err
+
+
+def test_a_jobs_checkpoint_outlives_its_search_but_not_its_flags(run, tmp_path, monkeypatch):
+    arguments = command("numbers", tmp_path, monkeypatch)
+    whole = json.loads(run(*arguments[:-2]).out)
+    run(*arguments, "--max-iter", 5)
+    assert json.loads(run(*arguments).out) == whole
+    monkeypatch.setattr(members, "SHORT_RUN", 1)  # as a later release might
+    monkeypatch.setattr(mixture, "SHORT_RUN", 1)
+    assert json.loads(run(*arguments).out)["objective"] == whole["objective"]
+    for flag in (("-k", 3), ("--seed", 1), ("--covariance", "diag")):
+        others = [*arguments[:2], *flag, *arguments[2 if flag[0] != "-k" else 4 :]]
+        assert "belongs to another" in run(*others, code=2).err

@@ -74,6 +74,15 @@ def test_a_far_row_is_flagged_and_ordinary_ones_are_not(fit, x):
     assert flags[-1] and flags.mean() < 0.04
 
 
+def test_every_route_from_a_frame_carries_its_names(model, x):
+    frame = pd.DataFrame(x, columns=["a", "b"])
+    fits = [vbmix.fit(model, KEY, vbmix.prepare(frame))]
+    if type(model).statistics is not vbmix.Model.statistics:
+        parts = [frame[:100], frame[100:][["b", "a"]]]
+        fits += [vbmix.fit_stream(model, KEY, source) for source in (frame, parts, parts.__iter__)]
+    assert [fit.columns for fit in fits] == [("a", "b")] * len(fits)
+
+
 def test_data_frames_are_matched_by_name(model, x, fit):
     frame = pd.DataFrame(x, columns=["a", "b"]).astype("Float64")
     named = vbmix.fit(model, KEY, frame)

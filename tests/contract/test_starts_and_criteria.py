@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.mixture import GaussianMixture
 
@@ -22,6 +23,56 @@ def test_a_fit_that_starts_from_itself_stays_there(model, fit, x):
     assert float(again.objective) == pytest.approx(float(fit.objective), abs=0.05)
     with pytest.raises(ValueError, match="start does not suit"):
         vbmix.fit(model, KEY, x[:, :1], start=fit)
+
+
+def assert_as_cold(warm, cold):
+    assert warm.converged and float(warm.objective) == pytest.approx(
+        float(cold.objective), abs=0.05
+    )
+    np.testing.assert_allclose(warm.frame.spread, cold.frame.spread)
+
+
+def test_a_start_from_another_sample_keeps_its_order_and_reaches_the_cold_fit(model, fit, x):
+    sizes = (280, 120) if isinstance(model, vbmix.GTM) else (120, 280)  # a map cannot slide far
+    other = two_blobs(seed=1, sizes=sizes)[0] * [1.3, 0.8] + [0.5, -0.5]
+    start = vbmix.fit(model, KEY, other)
+    warm = vbmix.fit(model, KEY, x, start=start)
+    assert np.sign(warm.means[0, 0]) == np.sign(start.means[0, 0])
+    if type(warm) is not vbmix.Fit:  # the manual's family keeps the units of its start
+        assert_as_cold(warm, fit)
+    for begun in (warm, vbmix.fit(model, KEY, x, start=start.state)):
+        assert float(begun.log_prob(x).sum()) == pytest.approx(float(fit.log_prob(x).sum()), abs=2)
+
+
+OTHER_SETTINGS = {
+    "StudentMixture": [{"covariance": "diag", "tails": "gaussian", "background": False}],
+    "LaplaceMixture": [{"method": "adam", "min_scale": 2.0}],
+    "GTM": [{"learn_df": "node", "scaling": "learned"}],
+}
+
+
+def test_a_start_from_other_settings_gives_only_parameters(model, fit, x):
+    """A binned fit has no settings, but ties a column in which its clusters are alike."""
+    tied = np.column_stack([x[:, 0], np.random.default_rng(0).normal(size=len(x))])
+    for settings in OTHER_SETTINGS.get(type(model).__name__, [{}]):
+        other = model.replace(**settings)
+        start = vbmix.fit(other, KEY, x if settings else tied, n_init=1)
+        warm = vbmix.fit(model, KEY, x, start=start)
+        assert jax.tree.structure(warm) == jax.tree.structure(fit)
+        assert float(warm.objective) == pytest.approx(float(fit.objective), abs=0.1)
+        if settings:
+            back = vbmix.fit(other, KEY, x, start=fit)
+            assert jax.tree.structure(back) == jax.tree.structure(start)
+            assert float(back.objective) == pytest.approx(float(start.objective), abs=1)
+        elif isinstance(model, vbmix.BinMarginalMixture):
+            assert (start.n_parameters, warm.n_parameters) == (7, 9)
+
+
+def test_a_start_with_the_columns_in_another_order_is_refused(model, fit, x):
+    with pytest.raises(ValueError, match="fitted to the columns"):
+        vbmix.fit(
+            model, KEY, pd.DataFrame(x, columns=["a", "b"]), start=fit.replace(columns=("b", "a"))
+        )
 
 
 def test_the_criteria_follow_from_the_likelihood_and_weights_count_as_rows(model, fit, x):

@@ -1,4 +1,4 @@
-"""On a generated awkward table, each job gives a finite answer or names the cause.
+"""On a generated awkward table, each job gives a finite answer, unless a column is empty.
 
 The tables have one shape, so that they share programs. For a long run, of this many to a job:
 VBMIX_JOB_CASES=2500 pytest -m slow tests/estimators/test_awkward.py
@@ -94,10 +94,10 @@ def test_an_answer_is_finite_or_its_cause_is_named(job, table, n_init):
             job(table, n_init=n_init, random_state=0)
         event("answered")
     except ValueError as error:
-        # A cause is named by a `raise` of ours, and not by a library that tripped over the table.
+        # A `raise` of ours must name the cause, and not a library that tripped over the table.
         last = traceback.extract_tb(error.__traceback__)[-1]
         ours = Path(estimators.__file__).parents[1] in Path(last.filename).parents
-        if not (ours and last.line.startswith("raise")):
+        if not (ours and last.line.startswith("raise")) or not table.isna().all().any():
             raise
         event("refused", str(error)[:60])
 

@@ -146,3 +146,9 @@ def test_bad_settings_are_named(settings, message):
 def test_labels_are_refused(x):
     with pytest.raises(ValueError, match="cannot use labels"):
         vbmix.fit(GTM(), KEY, x, labels=np.zeros(600))
+
+
+def test_a_map_with_a_basis_function_for_each_row_warns_of_its_collapse():
+    x = np.random.default_rng(0).normal(size=(12, 20))
+    with pytest.warns(RuntimeWarning, match="shrunk to its floor.*a smaller basis.$"):
+        vbmix.fit(vbmix.GTM((4, 4)), jax.random.key(0), x)

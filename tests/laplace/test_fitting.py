@@ -24,14 +24,21 @@ def parameters(fit, state):
 
 
 @both_methods
-def test_recovers_simulated_parameters(simulation, em_fit, method):
+def test_recovers_simulated_parameters(simulation, method):
     fit = vbmix.fit(LaplaceMixture(3, method=method), KEY, simulation.x)
     order = np.argsort(-np.asarray(fit.weights))
     assert fit.converged
     assert_allclose(np.asarray(fit.weights)[order], simulation.weights, atol=0.03)
     assert_allclose(np.asarray(fit.means)[order], simulation.means, atol=0.12)
     assert_allclose(np.asarray(fit.scales)[order], simulation.scales, rtol=0.15)
-    assert abs(fit.objective - em_fit.objective) < 1e-3 * len(simulation.x)
+
+    def log_likelihood(weights, means, scales):
+        cells = stats.laplace.logpdf(simulation.x[:, None], means, scales)
+        return special.logsumexp(np.log(weights) + np.nansum(cells, axis=2), axis=1).sum()
+
+    assert float(fit.objective) == pytest.approx(log_likelihood(*parameters(fit, fit.state)))
+    # By Wilks' theorem, twice the gain on the truth is χ² on the 20 free parameters.
+    assert 0.001 < stats.chi2(20).cdf(2 * (fit.objective - log_likelihood(*simulation[:3]))) < 0.999
 
 
 def test_an_em_step_is_the_textbook_one(simulation, em_fit):

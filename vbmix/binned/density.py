@@ -24,12 +24,17 @@ class BinMarginalState(Density):
     def mixture(self) -> Mixture:
         return Mixture(self.log_weight, self.mean, self.sd, self.group)
 
+    @property
+    def n_parameters(self) -> Array:
+        """Components that share a Gaussian in a column count it once."""
+        size = self.group.shape[-2]
+        first = self.group == jnp.broadcast_to(jnp.arange(size)[:, None], self.group.shape)
+        return size - 1 + 2 * first.sum(axis=(-2, -1))
+
     def on_grid(self, frame: Frame) -> Mixture:
         """The same mixture in the units of another grid."""
-        own = self.frame
-        shift = ((own.origin - frame.origin) + (own.centre - frame.centre)) / frame.spread
-        ratio = (own.spread / frame.spread)[None]
-        return self.mixture._replace(mean=self.mean * ratio + shift[None], sd=self.sd * ratio)
+        shift, ratio = (part[None] for part in self.frame.map_to(frame))
+        return self.mixture._replace(mean=self.mean * ratio + shift, sd=self.sd * ratio)
 
     def cells(self, values: Values, missing: Missing) -> tuple[Array, Array]:
         """(K, d, rows) z scores and log densities, both 0 in the gaps."""

@@ -45,7 +45,7 @@ def as_histogram(x: FitInput, weights: RowValues | None, n_bins: int) -> Histogr
         rows = xp.swapaxes(xp.asarray(x.values), 1, 2).reshape(-1, x.n_columns).astype(float)
         rows = rows + xp.asarray(x.origin)[None]
         histogram = _from_rows(rows, xp.asarray(x.weights).ravel(), n_bins, x.dtype)
-        return histogram.replace(valid=xp.asarray(x.valid) & histogram.valid)
+        return histogram.replace(valid=xp.asarray(x.valid) & histogram.valid, columns=x.columns)
     source = cast(RowSource, x)
     return _from_rows(source, weights, n_bins, working_dtype(_dtype_of(source)))
 

@@ -18,13 +18,15 @@ from vbmix.binned import em
 from vbmix.binned.counts import MIN_BINS
 from vbmix.binned.density import BinMarginalState
 from vbmix.binned.histogram import Histogram, as_histogram
-from vbmix.binned.repair import is_ambiguous
+from vbmix.binned.lbfgs import polish
+from vbmix.binned.repair import is_ambiguous, share_indistinct
 from vbmix.binned.result import AmbiguousFitWarning, BinMarginalFit
 from vbmix.binned.starts import scan_start
 from vbmix.core import checks
+from vbmix.core.data.frame import Frame
 from vbmix.core.data.layout import Data
 from vbmix.core.model import Info, Model
-from vbmix.core.pytree import is_concrete, static
+from vbmix.core.pytree import is_concrete, select, static
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import FitInput, Key, RowValues
 
@@ -87,10 +89,7 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
 
     def start(self, key: Key, data: Histogram, number: Array) -> BinMarginalState:
         mixture = scan_start(self.n_components, data.counts, key, number)
-        order = jnp.argsort(-mixture.log_weight)
-        log_weight, mean, sd, group = (field[order] for field in mixture)
-        group = jnp.argmax(group[:, None] == group[None], axis=1).astype(group.dtype)
-        return BinMarginalState(data.frame, log_weight, mean, sd, group)
+        return BinMarginalState(data.frame, *_in_order(mixture, jnp.arange(self.n_components)))
 
     def advance(self, state: BinMarginalState, data: Histogram) -> tuple[BinMarginalState, Info]:
         if state.mean.shape[1] != len(data.counts):
@@ -100,15 +99,33 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
         mixture, loss = em.em_step(state.on_grid(data.frame), data.counts)
         return BinMarginalState(data.frame, *mixture), Info(data.saturated - loss.sum())
 
-    def coordinates(self, state: BinMarginalState) -> tuple[Array, Array, Array]:
-        return state.log_weight, state.mean, jnp.log(state.sd)
+    def restart(self, key: Key, data: Histogram, state: BinMarginalState) -> BinMarginalState:
+        # Which components share a Gaussian in a column is for these counts to say.
+        moved = state.on_grid(data.frame)
+        log_weight, mean, sd = (field.astype(data.counts.dtype) for field in moved[:3])
+        apart = jnp.broadcast_to(
+            jnp.arange(len(mean), dtype=moved.group.dtype)[:, None], mean.shape
+        )
+        free = em.Mixture(log_weight, mean, jnp.maximum(sd, em.MIN_VARIANCE**0.5), apart)
+        free = em.em_steps(free, data.counts, 20, hold_weights=False)[0]
+        tied = share_indistinct(polish(free, data.counts)[0], data.counts)
+        warm, loss = polish(tied, data.counts)
+        # No step can part two components that were one in a column, but the scan can.
+        ranks = jnp.argsort(jnp.argsort(-log_weight))
+        scanned = _in_order(scan_start(self.n_components, data.counts, key, jnp.array(0)), ranks)
+        better = em.e_step(scanned, data.counts)[0].sum() < loss - 0.01
+        return BinMarginalState(data.frame, *select(better, scanned, warm))
+
+    def coordinates(self, state: BinMarginalState) -> tuple[Frame, Array, Array, Array]:
+        # A step moves a state of another grid to this one, so the frame can change too.
+        return state.frame, state.log_weight, state.mean, jnp.log(state.sd)
 
     def at_coordinates(
-        self, state: BinMarginalState, coordinates: tuple[Array, Array, Array]
+        self, state: BinMarginalState, coordinates: tuple[Frame, Array, Array, Array]
     ) -> BinMarginalState:
-        logit, mean, log_sd = coordinates
+        frame, logit, mean, log_sd = coordinates
         sd = jnp.maximum(jnp.exp(log_sd), em.MIN_VARIANCE**0.5)
-        return state.replace(log_weight=jax.nn.log_softmax(logit), mean=mean, sd=sd)
+        return BinMarginalState(frame, jax.nn.log_softmax(logit), mean, sd, state.group)
 
     def conclude(self, fit: BinMarginalFit, data: Histogram) -> BinMarginalFit:
         criterion, ambiguous = _assess(fit.state, data)
@@ -123,11 +140,20 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
         return fit.replace(criterion=criterion, ambiguous=ambiguous, columns=data.columns)
 
 
+def _in_order(mixture: em.Mixture, ranks: Array) -> em.Mixture:
+    """With the components placed so that their weights have these ranks, 0 for the largest."""
+    log_weight, mean, sd, group = (
+        field[jnp.argsort(-mixture.log_weight)[ranks]] for field in mixture
+    )
+    group = jnp.argmax(group[:, None] == group[None], axis=1).astype(group.dtype)
+    return em.Mixture(log_weight, mean, sd, group)
+
+
 @partial(quick_jit, work="hot")
 def _assess(state: BinMarginalState, data: Histogram) -> tuple[Array, Array]:
     """The criterion, and whether the fit is ambiguous."""
-    mixture = state.mixture
-    n_parameters = len(mixture.log_weight) - 1 + 2 * mixture.leads.sum(dtype=data.counts.dtype)
+    mixture = state.on_grid(data.frame)
+    n_parameters = state.n_parameters.astype(data.counts.dtype)
     penalty = n_parameters / 2 * jnp.log(jnp.maximum(data.total_weight, 1))
     criterion = -em.e_step(mixture, data.counts)[0].sum() - penalty
     ambiguous = data.valid & is_ambiguous(mixture, data.total_weight)

@@ -48,8 +48,8 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
         return self._summary("variances")
 
     @property
-    def n_parameters(self) -> int:
-        return self.model.n_components * (1 + 2 * self.frame.spread.shape[-1]) - 1
+    def n_parameters(self) -> Array:
+        return self.state.n_parameters
 
     def predict_chunks(
         self, source: RowSource, method: str = "predict", *, chunk_rows: int = CHUNK_ROWS

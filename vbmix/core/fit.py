@@ -18,7 +18,7 @@ from vbmix.core.result import FitT
 from vbmix.core.run import Acceleration, Budget, Run
 from vbmix.core.search import optimise
 from vbmix.core.types import DataT, FitInput, Key, RowValues, StateT, StatisticsT, TableLike
-from vbmix.core.warm_start import Start, given_state
+from vbmix.core.warm_start import Start, check_columns, given_state
 
 Tolerance = TypeVar("Tolerance", bound=float | Array)
 
@@ -64,6 +64,7 @@ def fit(
     data = prepare_for(model, x, weights, labels, schema)
     model.check(data)
     columns = data.columns
+    check_columns(start, columns)
     if isinstance(data, Data):
         schema = data.schema or schema
         data = cast(DataT, data.unnamed())

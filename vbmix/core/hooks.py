@@ -44,7 +44,7 @@ class Hooks(Record, Generic[StateT, DataT, FitT]):
         raise NotImplementedError
 
     def restart(self, key: Key, data: DataT, state: StateT) -> StateT:
-        """Another fit's state, with any settings that it carries replaced by this model's."""
+        """A state of this model for `data`, with only the parameters of another fit's `state`."""
         return state
 
     # A better search.

@@ -100,8 +100,14 @@ class Fit(Record, Generic[ModelT, FittedT]):
         return self._summary("means")
 
     def best(self) -> Self:
-        """The fit of highest objective in a batch from `jax.vmap`. A failed one never wins."""
-        scores = jnp.where(self.status <= Status.MAX_ITER.value, self.objective, -jnp.inf)
+        """The search's own choice among a batch from `jax.vmap`. A failed fit never wins."""
+
+        def score(fit: Any) -> Array:
+            return fit.objective + fit.model.selection_bonus(fit.state)
+
+        for _ in range(np.ndim(self.status)):
+            score = jax.vmap(score)
+        scores = jnp.where(self.status <= Status.MAX_ITER.value, score(self), -jnp.inf)
         winner = jnp.unravel_index(jnp.argmax(scores), scores.shape)
         return jax.tree.map(lambda leaf: leaf[winner], self)
 

@@ -1,7 +1,7 @@
 """Starts that the caller gives: a fit, a state, labels or means."""
 
 from functools import partial
-from typing import Protocol, TypeAlias, TypeVar, cast
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +31,18 @@ class _Mixture(Protocol[_State]):
 
 
 def given_state(model: ModelOf[StateT], key: Key, data: Prepared, start: Start) -> StateT:
-    """A state is taken as it is. A fit gives its parameters, but not its prior."""
+    """A state is taken as it is. A fit gives its parameters, but not its units or settings."""
     sample = pilot_of(data)
     if isinstance(start, Record):
         state = cast(StateT, start.state if isinstance(start, Fit) else start)
-        _check_state(jax.eval_shape(first_start, model, key, sample), state)
-        return _restart(model, key, sample, state) if isinstance(start, Fit) else state
+        own = jax.eval_shape(first_start, model, key, sample)
+        if type(state) is not type(own):
+            raise TypeError(f"start has a {type(state).__name__}, not a {type(own).__name__}.")
+        if isinstance(start, Fit):
+            _check_fit(model, own, start)
+            state = _restart(model, key, sample, state)
+        _check_shapes(own, state)
+        return state
     if type(model).start_from is Model.start_from:
         raise TypeError(f"A {type(model).__name__} can start only from a fit or a state.")
     start = np.asarray(start) if is_concrete(start) else jnp.asarray(start)
@@ -48,9 +54,26 @@ def given_state(model: ModelOf[StateT], key: Key, data: Prepared, start: Start) 
     return _from_means(mixture, key, cast(Data, sample), cast(Array, means))
 
 
-def _check_state(own: object, state: object) -> None:
-    if type(state) is not type(own):
-        raise TypeError(f"start has a {type(state).__name__}, not a {type(own).__name__}.")
+def check_columns(start: Start | None, columns: tuple[str, ...] | None) -> None:
+    """Refuse a fit to the same columns in another order."""
+    own = start.columns if isinstance(start, Fit) else None
+    if own and columns and own != columns and set(own) == set(columns):
+        raise ValueError(f"start was fitted to the columns {own}, but the table has {columns}.")
+
+
+def _check_fit(model: ModelOf[StateT], own: Any, start: Fit) -> None:
+    for what, theirs, ours in (
+        ("columns of numbers", start.frame.spread.shape, own.frame.spread.shape),
+        ("levels", start.levels, getattr(own, "levels", ())),
+        ("components", *(getattr(one, "n_components", None) for one in (start.model, model))),
+    ):
+        if theirs != ours:
+            raise ValueError(
+                f"start does not suit this model and table: its {what} are {theirs}, not {ours}."
+            )
+
+
+def _check_shapes(own: object, state: object) -> None:
     expected = dict(jax.tree.leaves_with_path(own))
     for path, leaf in jax.tree.leaves_with_path(state):
         if path in expected and np.shape(leaf) != expected[path].shape:

@@ -6,6 +6,8 @@ import warnings
 from typing import ClassVar
 
 import chex
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -94,6 +96,23 @@ class GTM(Model[GTMState, Data, Statistics, GTMFit]):
     def start(self, key: Key, data: Data, number: Array) -> GTMState:
         return first_state(self, key, data, number)
 
+    def restart(self, key: Key, data: Data, state: GTMState) -> GTMState:
+        fresh, old = self.start(key, data, jnp.zeros((), jnp.int32)), state.parameters
+        (shift, ratio), own = state.frame.map_to(fresh.frame), fresh.parameters
+
+        def like(values: Array, wanted: Array) -> Array:  # shared, or one for each column or node
+            return values if values.shape == wanted.shape else jnp.full_like(wanted, values.mean())
+
+        moved = GTMParameters(
+            (old.coefficients * ratio[None]).at[-1].add(shift),  # the last basis function is 1
+            like(old.log_variance + 2 * jnp.log(ratio), own.log_variance),
+            own.log_df
+            if own.log_df is None or old.log_df is None
+            else like(old.log_df, own.log_df),
+        )
+        parameters = jax.tree.map(lambda field: field.astype(data.dtype), moved)
+        return fresh.replace(parameters=parameters.bounded(fresh.min_variance))
+
     def statistics(self, state: GTMState, data: Data) -> Statistics:
         state.frame.assert_columns(data.n_columns)
         return e_step(self, state, data)
@@ -120,17 +139,18 @@ def _warn_if_collapsed(fit: GTMFit, n_rows: float) -> None:
     """A t likelihood is unbounded if the map can pass through a share ν / (ν + d) of the rows."""
     parameters, min_variance = fit.state.parameters, np.asarray(fit.state.min_variance)
     n_basis, n_columns = parameters.coefficients.shape
-    if n_rows <= n_basis or np.any(np.asarray(parameters.log_variance) > np.log(2 * min_variance)):
+    if np.any(np.asarray(parameters.log_variance) > np.log(2 * min_variance)):
         return
     df = (
         fit.model.df if parameters.log_df is None else np.exp(np.min(np.asarray(parameters.log_df)))
     )
-    bounded_from = n_basis * n_columns / (n_rows - n_basis)
+    bounded_from = n_basis * n_columns / (n_rows - n_basis) if n_rows > n_basis else np.inf
+    advice = f", or a fixed df well above {bounded_from:.0f}" if n_rows > n_basis else ""
     if df < bounded_from:
         warnings.warn(
             f"With {n_rows:.0f} rows of {n_columns} columns, the Student noise has shrunk to its "
             "floor around single rows, so densities and outlier scores are unreliable. Use "
-            f"noise='gaussian', a smaller basis, or a fixed df well above {bounded_from:.0f}.",
+            f"noise='gaussian', a smaller basis{advice}.",
             RuntimeWarning,
             stacklevel=4,
         )

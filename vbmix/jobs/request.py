@@ -9,9 +9,9 @@ from typing import Any, Protocol, Self, cast
 import jax
 import numpy as np
 
-from vbmix.core.columns.schema import Schema, unused
+from vbmix.core.columns.schema import Schema
 from vbmix.core.data.layout import Data, prepare
-from vbmix.core.data.planning import PILOT_ROWS, needs_pilot, pilot_positions
+from vbmix.core.data.pilot import PILOT_ROWS, draw_pilot, needs_pilot
 from vbmix.core.fit import fit
 from vbmix.core.large.chunks import iterate_chunks
 from vbmix.core.model import Model
@@ -20,8 +20,6 @@ from vbmix.core.run import Status
 from vbmix.core.runtime import progress
 from vbmix.core.types import Counted, DataT, HostOrDevice, Key, RowValues, StateT, StatisticsT
 from vbmix.core.warm_start import Start
-
-_ROWS_OF_A_RARE_COLUMN = 50
 
 
 def is_usable(fit: Fit) -> bool:
@@ -113,31 +111,14 @@ class Request:
         """This request for rows in memory: all of a short table, or the pilot of a long one."""
         if not self.is_streamed and not needs_pilot(self.n_rows, self.pilot_rows):
             return self
-        chosen = pilot_positions(self.n_rows, self.pilot_rows, self.weights)
-        x = self._rows_at(chosen)
-        if (absent := np.isnan(x).all(axis=0) & ~unused(self.schema, x.shape[1])).any():
-            chosen = np.union1d(chosen, self._rows_observing(np.flatnonzero(absent)))
-            x = self._rows_at(chosen)
-        weights = None if self.weights is None else self.weights[chosen]
-        if weights is not None:
+        given = np.broadcast_to(1.0, self.n_rows) if self.weights is None else self.weights
+        levels = self.schema.levels if self.schema else ()
+        _, x, weights = draw_pilot(self.chunks, self.pilot_rows, given, None, levels)
+        if self.weights is not None:
             # Rows of fractional weight stand for those that were passed over too.
-            weights = weights * max(min(self.total_weight, len(chosen)) / weights.sum(), 1)
-        return self.replace(source=x, weights=weights, solve=fit)
-
-    def _rows_at(self, positions: np.ndarray) -> np.ndarray:
-        start, parts = 0, []
-        for chunk in self.chunks():
-            parts.append(
-                chunk[positions[(start <= positions) & (positions < start + len(chunk))] - start]
-            )
-            start += len(chunk)
-        return np.concatenate(parts)
-
-    def _rows_observing(self, columns: np.ndarray) -> np.ndarray:
-        """The first few rows that have each of some rarely observed columns."""
-        seen = np.concatenate([~np.isnan(chunk[:, columns]) for chunk in self.chunks()])
-        seen &= True if self.weights is None else (self.weights > 0)[:, None]
-        return np.concatenate([np.flatnonzero(rows)[:_ROWS_OF_A_RARE_COLUMN] for rows in seen.T])
+            weights = weights * max(min(self.total_weight, len(x)) / weights.sum(), 1)
+        plain = self.weights is None and np.all(weights == 1)
+        return self.replace(source=x, weights=None if plain else weights, solve=fit)
 
     def distinct(self) -> Self:
         """Rows in memory, sorted, with copies joined into weights. Order and copies then agree."""

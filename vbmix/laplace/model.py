@@ -82,6 +82,11 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
 
     def check(self, data: Data) -> None:
         super().check(data)
+        if data.mesh is not None and data.mesh.is_multi_process:
+            raise ValueError(
+                "LaplaceMixture needs all its rows in one process, since a median is no sum. "
+                "Use vbmix.prepare, or a StudentMixture."
+            )
         if data.labels is not None:
             raise ValueError("LaplaceMixture cannot use labels. Drop them, or use StudentMixture.")
         if (shape := np.shape(cast(np.ndarray, self.min_scale))) not in ((), (data.n_columns,)):
@@ -115,9 +120,15 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
 
     def restart(self, key: Key, data: Data, state: LaplaceState) -> LaplaceState:
         fresh = self.start(key, data, jnp.zeros((), jnp.int32))
-        min_scale = fresh.min_scale * fresh.frame.spread / state.frame.spread
-        parameters = state.parameters.floored(min_scale)
-        return LaplaceState(state.frame, min_scale, parameters, fresh.descent)
+        (shift, ratio), old = (
+            (part[None] for part in state.frame.map_to(fresh.frame)),
+            state.parameters,
+        )
+        moved = LaplaceParameters(
+            old.logits, shift + ratio * old.locations, old.log_scales + jnp.log(ratio)
+        )
+        parameters = jax.tree.map(lambda field: field.astype(data.dtype), moved)
+        return fresh.replace(parameters=parameters.floored(fresh.min_scale))
 
     def advance(self, state: LaplaceState, data: Data) -> tuple[LaplaceState, Info]:
         state.frame.assert_columns(data.n_columns)

@@ -85,10 +85,8 @@ def _quantile(
     def in_common_units(weighted: tuple[Predictive, Array]) -> CellMarginals:
         mixture, share = weighted
         gaps = mixture.evaluate(lambda rows: marginals(mixture, rows), block, widths)
-        own, common = mixture.frame, first.frame
-        shift = ((own.origin - common.origin) + (own.centre - common.centre)) / common.spread
-        ratio = (own.spread / common.spread)[None, :, None]
-        centres = shift[None, :, None] + ratio * gaps.centres
+        shift, ratio = (part[None, :, None] for part in mixture.frame.map_to(first.frame))
+        centres = shift + ratio * gaps.centres
         return CellMarginals(share * gaps.shares, centres, ratio * gaps.scales, gaps.df)
 
     gaps = jax.tree.map(jnp.concatenate, jax.lax.map(in_common_units, (members, shares)))

@@ -16,11 +16,10 @@ from vbmix.core.run import Budget, Run
 from vbmix.core.types import HostOrDevice, Key, Scalar
 from vbmix.student import updates
 from vbmix.student.cellwise.fit import fit_cellwise
-from vbmix.student.prior import variance_floor
 from vbmix.student.result import StudentFit
 from vbmix.student.search import moves, penalty
-from vbmix.student.search.init import first_state, starter, summarise_for_starts
-from vbmix.student.settings import Settings, resolve_prior
+from vbmix.student.search.init import first_state, starter, state_from_fit, summarise_for_starts
+from vbmix.student.settings import Settings
 from vbmix.student.state import Posterior, Statistics, StudentState
 
 
@@ -88,13 +87,7 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
         return state.replace(posterior=state.posterior.replace(mean=means))
 
     def restart(self, key: Key, data: Data, state: StudentState) -> StudentState:
-        model = self.suited_to(data)
-        floor = variance_floor(state.frame, data, model.learns_scale)
-        prior = resolve_prior(model, state.frame, floor, data.levels, key)
-        background = state.active[-1] if self.background == "auto" else self.background
-        return state.replace(
-            prior=prior, active=state.active.at[-1].set(background), cell_rate=None
-        )
+        return state_from_fit(self.suited_to(data), key, data, state)
 
     def statistics(self, state: StudentState, data: Data) -> Statistics:
         model = self.suited_to(state)

@@ -8,20 +8,20 @@ import numpy as np
 import pytest
 
 import vbmix
-from tests.tables import KEY, t_table
+from tests.tables import KEY, distant_table
 
 pytestmark = pytest.mark.xdist_group("t table")
 
 
-@pytest.mark.parametrize(("n_processes", "n_devices"), [(1, 4), (2, 1)])
-def test_uneven_shards_match_one_device(n_processes, n_devices):
+@pytest.mark.parametrize(("n_processes", "n_devices", "bits"), [(1, 4, 64), (2, 1, 32)])
+def test_uneven_shards_match_one_device(n_processes, n_devices, bits):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "tests.core.large.sharded_worker"]
     workers = [
         subprocess.Popen(
-            [*command, *map(str, (rank, n_processes, n_devices, port))],
+            [*command, *map(str, (rank, n_processes, n_devices, bits, port))],
             stdout=subprocess.PIPE,
             cwd=Path(__file__).parents[3],
         )
@@ -33,16 +33,20 @@ def test_uneven_shards_match_one_device(n_processes, n_devices):
         for worker in workers:
             worker.kill()
 
-    data = vbmix.prepare(t_table(n=2500)[0], pilot_rows=900)
+    data = vbmix.prepare(distant_table(), pilot_rows=900)
     alone = vbmix.fit(vbmix.StudentMixture(3), KEY, data, n_init=1, tol=1e-9)
     for result in results:
         assert (result["devices"], result["collectives"]) == (n_processes * n_devices, 1)
-        np.testing.assert_allclose(result["trace"], alone.trace[: alone.n_iter], rtol=1e-10)
-        np.testing.assert_allclose(result["means"], alone.means, atol=1e-7)
+        trace, means = result["trace"], alone.state.posterior.mean
+        if bits == 64:
+            np.testing.assert_allclose(trace, alone.trace[: alone.n_iter], rtol=1e-10)
+        assert trace[-1] == pytest.approx(float(alone.objective), rel=1e-5)
+        np.testing.assert_allclose(result["means"], means, atol=1e-7 if bits == 64 else 1e-2)
     if n_processes > 1:
-        (order, others), (same_order, own) = (result["refusals"] for result in results)
+        (order, others, median), (same_order, own, _) = (result["refusals"] for result in results)
         assert order == same_order and "their order" in order
         assert "Process 1 refused" in others and "infinite in row" in own
+        assert "LaplaceMixture needs all its rows in one process" in median
 
 
 def test_a_wide_table_does_not_deadlock_devices_that_hold_every_thread():

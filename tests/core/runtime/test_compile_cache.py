@@ -1,6 +1,7 @@
 """Compiled programs kept between processes. Emptying `LOADED` stands for a new process."""
 
 import os
+import time
 from contextlib import nullcontext
 
 import jax
@@ -9,14 +10,16 @@ import pytest
 
 import vbmix
 from tests.tables import KEY
-from vbmix.core.runtime import compile_cache
+from vbmix.core.runtime import compile_cache, jit, sources
 from vbmix.core.runtime.jit import quick_jit
 
-TRACES = []
+TRACES, BEGAN = [], time.time()
 
 
 def _draw(key, scale):
     TRACES.append(1)
+    # New to JAX's own cache, since a program that comes from there cannot be stored again.
+    scale = jax.numpy.maximum(scale, -BEGAN)
     return scale * jax.random.normal(key, (3,)) * np.arange(1.0, 4.0)
 
 
@@ -96,3 +99,30 @@ def test_the_least_recently_used_make_room_and_other_files_stay(tmp_path, monkey
     assert compile_cache._read_file(tmp_path, old) == bytes(1000)
     compile_cache._write_file(tmp_path, new, bytes(1000))
     assert {path.name for path in tmp_path.iterdir()} == {old, new, "notes.txt"}
+
+
+def test_code_that_was_upgraded_after_the_import_keeps_and_loads_nothing(tmp_path, monkeypatch):
+    anew(tmp_path)
+    (file,) = tmp_path.iterdir()
+    path, changed, size = sources.AT_IMPORT[-1]
+    assert "student" in path.parts
+    with monkeypatch.context() as patch:
+        patch.setattr(sources, "AT_IMPORT", [*sources.AT_IMPORT[:-1], (path, changed - 1, size)])
+        assert anew(tmp_path)[1]
+    monkeypatch.setattr(np, "__version__", "1.0")
+    assert anew(tmp_path)[1] and list(tmp_path.iterdir()) == [file]
+
+
+def test_making_room_drops_our_programs_and_no_one_elses(monkeypatch):
+    traces = []
+
+    def counted(name):
+        return lambda x: traces.append(name) or x + 1
+
+    ours, theirs = jit.quick_jit(counted("ours")), jax.jit(counted("theirs"))
+    ours(1.0), theirs(1.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(jit, "_OURS", jit._OURS[-2:])  # the other tests' programs are dear
+        patch.setattr(jit, "_is_short_of_mappings", lambda: True)
+        ours(1.0), theirs(1.0)
+    assert traces == ["ours", "theirs", "ours"]

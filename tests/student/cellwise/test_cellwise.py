@@ -10,7 +10,9 @@ from scipy import stats
 import vbmix
 from tests.tables import KEY, agreement, blank, wrong_cells
 from vbmix import StudentMixture
+from vbmix.core.run import Budget, Run
 from vbmix.student import background
+from vbmix.student.cellwise import fit as cellwise
 
 pytestmark = pytest.mark.xdist_group("four columns")
 
@@ -80,14 +82,22 @@ def test_wrong_cells_are_found_and_do_not_mislead(fit):
     np.testing.assert_allclose(fit.scales, [0.8 + 0.2 * np.eye(4)] * 2, atol=0.25)
 
 
-def test_the_objective_never_falls_and_is_the_bound_plus_the_penalty_of_the_flags(fit):
-    trace = np.asarray(fit.trace[: fit.n_iter])
-    assert np.diff(trace).min() > -1e-8 and trace[-1] == fit.objective
+def test_the_objective_is_the_bound_plus_the_penalty_of_the_flags(fit):
+    assert fit.trace[fit.n_iter - 1] == fit.objective
     assert fit.objective > vbmix.fit(StudentMixture(2), KEY, X).objective + 100
     flag = np.asarray(fit.cells(X).flag)
     bound = MODEL.step(fit.state, vbmix.prepare(np.where(flag, np.nan, X)))[1].objective
     penalty = flat_density(fit, X)[flag].sum() + stats.bernoulli(flag.mean()).logpmf(flag).sum()
     assert float(fit.objective) == pytest.approx(float(bound + penalty), abs=0.5)
+
+
+@pytest.mark.parametrize("change", [-50.0, 50.0])
+def test_a_round_of_flagging_is_kept_only_if_it_raises_the_objective(fit, change):
+    run = Run(fit.state, fit.objective - change, fit.trace, fit.n_iter, fit.status)
+    model, budget = MODEL.replace(cells=False), Budget(10, 1000, True)
+    after, gained = cellwise._round(model, run, vbmix.prepare(X), 1e-6, budget)
+    assert bool(gained) == (change > 0)
+    assert float(after.objective) == pytest.approx(float(fit.objective) - min(change, 0), abs=0.5)
 
 
 def test_a_wrong_cell_neither_changes_nor_spoils_an_imputation(fit):

@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 import pytest
-from scipy.special import logsumexp
+from scipy.special import digamma, gammaln, logsumexp
 
 import vbmix
 from tests.tables import KEY, blank, t_table
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.student.updates import e_step, expectations
 
-MODEL = vbmix.StudentMixture(3, tails="gaussian", background=False)
+MODEL = vbmix.StudentMixture(3, background=False)
 
 
 @quick_jit
@@ -19,33 +19,37 @@ def statistics(model, state, data):
     return expected, e_step(model, state, expected, data)
 
 
-def textbook(state, expected, x, weights):
-    z = np.asarray(
-        (x - np.asarray(state.frame.origin + state.frame.centre)) / state.frame.spread[None]
-    )
+def textbook(state, expected, x, weights, gaussian):
+    """log ρ as the paper has it, from the observed block of each covariance."""
+    z = (x - np.asarray(state.frame.origin + state.frame.centre)) / np.asarray(state.frame.spread)
+    expected = jax.tree.map(np.asarray, expected)
     means, covariances = np.asarray(state.posterior.mean), np.linalg.inv(expected.precision)
-    base = expected.log_weight[:-1] + (expected.log_det - expected.distance_offset) / 2
-    base = np.asarray(base) + np.linalg.slogdet(covariances)[1] / 2
-    evidence, first, second = 0, np.zeros_like(means), np.zeros_like(covariances)
+    base = expected.log_weight[:-1] + (expected.log_det + np.linalg.slogdet(covariances)[1]) / 2
+    alpha, beta, jensen = (part[:, None] for part in expected.tail[:3])
+    parts = []
     for seen in np.unique(~np.isnan(z), axis=0)[int(np.isnan(z).all(axis=1).any()) :]:
         rows = (~np.isnan(z) == seen).all(axis=1)
         observed = covariances[:, seen][:, :, seen]
         regression = covariances[:, :, seen] @ np.linalg.inv(observed)
         residual = z[rows][:, seen][None] - means[:, None, seen]
         distance = np.einsum("kni,kij,knj->kn", residual, np.linalg.inv(observed), residual)
-        log_rho = (base - np.linalg.slogdet(2 * np.pi * observed)[1] / 2)[:, None] - distance / 2
+        distance += expected.distance_offset[:, None]
+        shape, rate = alpha + seen.sum() / 2, beta + distance / 2
+        tail = (
+            jensen + alpha * np.log(beta) - gammaln(alpha) + gammaln(shape) - shape * np.log(rate)
+        )
+        u, log_u = shape / rate, digamma(shape) - np.log(rate)
+        if gaussian:
+            tail, u, log_u = -distance / 2, 1, 0
+        log_rho = (base - np.linalg.slogdet(2 * np.pi * observed)[1] / 2)[:, None] + tail
         total = logsumexp(log_rho, axis=0)
-        evidence += weights[rows] @ (total - np.log(state.frame.spread)[seen].sum())
-        share, filled = (
-            np.exp(log_rho - total) * weights[rows],
-            residual @ regression.swapaxes(1, 2),
-        )
-        first += np.einsum("kn,kni->ki", share, filled)
-        second += np.einsum("kn,kni,knj->kij", share, filled, filled)
-        second += share.sum(axis=1)[:, None, None] * (
-            covariances - regression @ covariances[:, seen]
-        )
-    return evidence, first, second
+        r, filled = np.exp(log_rho - total) * weights[rows], residual @ regression.swapaxes(1, 2)
+        second = np.einsum("kn,kni,knj->kij", r * u, filled, filled)
+        second += r.sum(axis=1)[:, None, None] * (covariances - regression @ covariances[:, seen])
+        evidence = weights[rows] @ (total - np.log(state.frame.spread)[seen].sum())
+        first = np.einsum("kn,kni->ki", r * u, filled)
+        parts.append((evidence, (r * u).sum(axis=1), (r * log_u).sum(axis=1), first, second))
+    return map(sum, zip(*parts, strict=True))
 
 
 @pytest.fixture(scope="module")
@@ -67,15 +71,17 @@ def test_a_kernel_with_slots_to_spare_matches_the_textbook():
     x = blank(rng.normal(size=(200, 9)) @ rng.normal(size=(9, 9)), 0.2)
     data = vbmix.prepare(x).replace(widths=(9,))
     assert 2 < data.most_missing.max() < 9
-    assert_textbook(data, x, np.ones(200))
+    assert_textbook(data, x, np.ones(200), MODEL.replace(tails="gaussian"))
 
 
-def assert_textbook(data, x, weights):
-    state = MODEL.init(KEY, data)
+def assert_textbook(data, x, weights, model=MODEL):
+    state = model.init(KEY, data)
     for _ in range(3):
-        state = MODEL.step(state, data)[0]
-    expected, sums = statistics(MODEL, state, data)
-    evidence, first, second = textbook(state, expected, x, weights)
+        state = model.step(state, data)[0]
+    expected, sums = statistics(model, state, data)
+    gaussian = model.tails == "gaussian"
+    evidence, scale, log_scale, first, second = textbook(state, expected, x, weights, gaussian)
+    np.testing.assert_allclose([sums.scale, sums.log_scale], [scale, log_scale], rtol=1e-7)
     assert sums.log_evidence == pytest.approx(evidence, rel=1e-9)
     np.testing.assert_allclose(sums.first, first, atol=1e-7)
     np.testing.assert_allclose(sums.second, second, atol=1e-7 * np.abs(second).max())

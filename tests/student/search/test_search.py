@@ -9,6 +9,7 @@ from tests.tables import KEY, agreement, blank, t_table, two_blobs
 from vbmix import StudentMixture
 from vbmix.core import loop, search
 from vbmix.core.loop import iterate
+from vbmix.core.result import stack
 from vbmix.core.run import Budget
 from vbmix.student.search import moves
 
@@ -153,3 +154,11 @@ def test_a_subclass_keeps_its_own_starts():
     own, usual = (kind(3).init(KEY, data) for kind in (OneComponent, StudentMixture))
     assert own.active[:-1].tolist() == [True, False, False] and usual.active.all()
     np.testing.assert_allclose(own.posterior.mean, usual.posterior.mean, atol=1e-9)
+
+
+def test_the_best_of_a_batch_is_the_one_that_the_search_would_choose():
+    fit = vbmix.fit(StudentMixture(3), KEY, t_table()[0])
+    fewer = fit.state.replace(active=fit.state.active.at[0].set(False))
+    for gain, n_clusters in ((1.0, 3), (100.0, 2)):
+        batch = stack([fit, fit.replace(state=fewer, objective=fit.objective + gain)])
+        assert batch.best().n_clusters == n_clusters

@@ -55,6 +55,11 @@ class Frame(Record):
         """What turns each row's log density in standard units into one in the units of x."""
         return -jnp.log(self.spread) @ (~missing).astype(self.spread.dtype)
 
+    def map_to(self, other: "Frame") -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        """The shift and the ratio by which z here is shift + ratio · z in `other`."""
+        shift = ((self.origin - other.origin) + (self.centre - other.centre)) / other.spread
+        return shift, self.spread / other.spread
+
     def to_original(self, points: Array) -> Array:
         """Map (..., d) points from standard units to those of x."""
         origin, centre, spread = (

@@ -1,6 +1,7 @@
 """The blocked layout of a table, built on the host when it is concrete and in JAX when traced."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -12,14 +13,12 @@ from jax.typing import DTypeLike
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, join, split
 from vbmix.core.columns.schema import Schema, coded, invalid_codes, unused
+from vbmix.core.data.pilot import PILOT_ROWS, draw_pilot, even_positions, needs_pilot, traced_extra
 from vbmix.core.data.planning import (
     PASSES_OF_A_FIT,
-    PILOT_ROWS,
     align_patterns,
     block_shape,
     bucket,
-    needs_pilot,
-    pilot_positions,
     plan_widths,
 )
 from vbmix.core.pytree import Record, added, array_module, is_concrete, static
@@ -147,19 +146,24 @@ def _pilot(
     levels: Levels,
     size: int,
 ) -> Data:
-    xp = array_module(is_concrete((x, weights, labels)))
-    chosen: HostOrDevice = pilot_positions(len(x), size, weights, labels)
-    counted: HostOrDevice | int = 1
-    if not is_concrete(labels):
-        # Traced classes cannot be listed, so take the first labelled rows that are not in yet.
-        labelled = jnp.flatnonzero(
-            (cast(Array, labels) >= 0).at[chosen].set(False), size=size // 8, fill_value=-1
+    chosen: HostOrDevice
+    if isinstance(x, np.ndarray) and isinstance(weights, np.ndarray) and is_concrete(labels):
+        chosen, x, weights = draw_pilot(partial(list, [x]), size, weights, labels, levels)
+    else:
+        even, x, weights = (
+            even_positions(len(x), size, weights, labels),
+            jnp.asarray(x),
+            jnp.asarray(weights),
         )
-        chosen = jnp.concatenate([chosen, labelled])
-        counted = chosen >= 0
-    x, weights = xp.asarray(x)[chosen], xp.asarray(weights)[chosen]
-    labels = None if labels is None else xp.asarray(labels)[chosen]
-    return lay_out_for_fitting(x, weights * counted, labels, origin, levels=levels)
+        unlisted = None if is_concrete(labels) else cast(Array, labels)
+        chosen = jnp.concatenate([even, traced_extra(x, weights, unlisted, even)])
+        x, weights = x[chosen], weights[chosen] * (chosen >= 0)
+    labels = (
+        None
+        if labels is None
+        else array_module(isinstance(chosen, np.ndarray)).asarray(labels)[chosen]
+    )
+    return lay_out_for_fitting(x, weights, labels, origin, levels=levels)
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -172,10 +176,10 @@ def choose_origin(x: HostOrDevice, dtype: np.dtype, levels: Levels = ()) -> np.n
     """A point of the working dtype to subtract first, if the cast would otherwise lose digits."""
     if not isinstance(x, np.ndarray) or np.can_cast(x.dtype, dtype):
         return np.zeros(x.shape[1] - np.count_nonzero(levels), dtype)
-    sample = np.ma.masked_invalid(split(x[:: max(1, len(x) // PILOT_ROWS)], levels)[0])
-    if not sample.size:
-        return np.zeros(0, dtype)
-    return np.ma.filled(np.ma.median(sample, axis=0), 0).astype(dtype)
+    observed = (cells[cells == cells] for cells in split(x, levels)[0].T)
+    return np.array(
+        [np.median(c[:: len(c) // PILOT_ROWS + 1]) if len(c) else 0 for c in observed], dtype
+    )
 
 
 def to_device(data: Data) -> Data:

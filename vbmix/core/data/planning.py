@@ -1,11 +1,9 @@
-"""Static choices of the layout: block sizes, kernel widths and the pilot sample."""
+"""Static choices of the layout: block sizes and kernel widths."""
 
 import numpy as np
 
+from vbmix.core.data.pilot import PILOT_ROWS, needs_pilot
 from vbmix.core.types import HostOrDevice
-
-PILOT_ROWS = 8192
-_PILOT_ROWS_PER_CLASS = 50
 
 # Work that one more kernel must save to earn its compile, in multiplications a component.
 _KERNEL_COST = 60_000_000
@@ -98,36 +96,3 @@ def _cheapest_widths(
             break
         widths = best
     return tuple(sorted(widths))
-
-
-def needs_pilot(n_rows: int, size: int) -> bool:
-    """A sample costs evidence and a second compile, so it must at least halve the work."""
-    return n_rows > 2 * size
-
-
-def first_of_each_class(labels: np.ndarray) -> np.ndarray:
-    """Positions of the first few rows with each label."""
-    labelled = np.flatnonzero(labels >= 0)
-    labelled = labelled[np.argsort(labels[labelled], kind="stable")]
-    rank = np.arange(len(labelled)) - np.searchsorted(labels[labelled], labels[labelled])
-    return np.sort(labelled[rank < _PILOT_ROWS_PER_CLASS])
-
-
-def pilot_positions(
-    n_rows: int, size: int, weights: HostOrDevice | None = None, labels: HostOrDevice | None = None
-) -> np.ndarray:
-    """One row from each of `size` equal stretches, jittered so that periodic order cannot bias it.
-
-    Rows known to have no weight are passed over. Some rows of each class are added, or the search
-    could not tell which cluster is which.
-    """
-    if isinstance(labels, np.ndarray):
-        usable = np.where(weights > 0, labels, -1) if isinstance(weights, np.ndarray) else labels
-        return np.union1d(pilot_positions(n_rows, size, weights), first_of_each_class(usable))
-    if isinstance(weights, np.ndarray) and not weights.all():
-        usable = np.flatnonzero(weights)
-        return usable[pilot_positions(len(usable), size)]
-    if not needs_pilot(n_rows, size):
-        return np.arange(n_rows)
-    edges = np.arange(size + 1) * n_rows // size
-    return np.random.default_rng(0).integers(edges[:-1], edges[1:])

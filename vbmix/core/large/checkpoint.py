@@ -1,83 +1,85 @@
 """Snapshots of a streamed fit between passes."""
 
-import contextlib
 import dataclasses
 import hashlib
+import json
+import os
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from vbmix import _compat
 from vbmix.core.pytree import Record
 from vbmix.core.runtime.files import atomic_write
 
 T = TypeVar("T")
-_NOT_A_CHECKPOINT = (zipfile.BadZipFile, KeyError, EOFError, ValueError, TypeError)
 
 
 class OtherFitError(ValueError):
-    """A checkpoint is sound, but of another fit."""
+    """A checkpoint is whole, but of another fit."""
+
+    def __init__(self, path: object) -> None:
+        self.args = (path,)
+
+    def __str__(self) -> str:
+        return (
+            f"The checkpoint {self.args[0]} belongs to another model, key, setting or table. "
+            "Delete it, or choose another path."
+        )
 
 
-def fingerprint(*parts: object) -> str:
-    """A digest of pytrees, structure included, that says whether two fits are the same fit."""
-    digest = hashlib.sha256(f"PyTreeDef({_outline(parts)})".encode())
-    for leaf in jax.tree.leaves(parts):
-        digest.update(np.asarray(leaf).tobytes())
-    return digest.hexdigest()
+@dataclasses.dataclass(frozen=True)
+class JobCheckpoint(os.PathLike[str]):
+    """A path for a fit whose model, labels and start a job chose, from the user's `settings`."""
+
+    path: str
+    settings: dict[str, object]
+
+    def __fspath__(self) -> str:
+        return self.path
 
 
-def _outline(tree: object) -> str:
-    """A structure, spelled as format version 1 spelled it.
+class Checkpoint(NamedTuple):
+    """The leaves of the first state and then of the loop's, as a format `version` had them."""
 
-    Fields added since then appear only when they are in use, so older checkpoints still match.
-    """
-    if isinstance(tree, Record):
-        fixed: list[object] = []
-        traced: list[object] = []
-        for field in dataclasses.fields(tree):  # type: ignore[arg-type]
-            value, is_static = getattr(tree, field.name), field.metadata.get("static")
-            unused = value == field.default if is_static else value is None
-            if not ("added" in field.metadata and unused):
-                (fixed if is_static else traced).append(value)
-        node, children = f"{type(tree).__name__}[{tuple(fixed)!r}]", traced
-    elif isinstance(tree, tuple) and hasattr(tree, "_fields"):
-        node, children = f"namedtuple[{type(tree).__name__}]", list(tree)
-    elif isinstance(tree, tuple):
-        return f"({', '.join(map(_outline, tree))}{',' * (len(tree) == 1)})"
-    else:
-        return str(jax.tree.structure(tree)).removeprefix("PyTreeDef(")[:-1]
-    return f"CustomNode({node}, [{', '.join(map(_outline, children))}])"
+    identity: str
+    version: int
+    leaves: list[np.ndarray]
 
+    @staticmethod
+    def read(path: Path) -> "Checkpoint":
+        try:
+            with np.load(path, allow_pickle=False) as saved:
+                leaves = [saved[name] for name in saved if name.startswith("arr_")]
+                return Checkpoint(str(saved["identity"]), int(saved.get("version", 1)), leaves)
+        except (zipfile.BadZipFile, KeyError, EOFError, ValueError, TypeError) as error:
+            raise ValueError(f"{path} is not a vbmix checkpoint. Choose another path.") from error
 
-def write_checkpoint(path: Path, identity: str, snapshot: object, version: int) -> None:
-    """Replace the file at `path` with the leaves of `snapshot`."""
-    with atomic_write(path) as file:
-        np.savez(file, *jax.tree.leaves(snapshot), identity=identity, version=version)
+    def write(self, path: Path) -> None:
+        with atomic_write(path) as file:
+            np.savez(file, *self.leaves, identity=self.identity, version=self.version)
+
+    def first_state(self, like: T) -> tuple[T, list[np.ndarray]]:
+        """The state that the passes began from, structured as `like`, and the other leaves."""
+        structure: Any = jax.tree.structure(_compat.as_of_version(like, self.version))
+        size = structure.num_leaves
+        return structure.unflatten(self.leaves[:size]), self.leaves[size:]
 
 
-def is_older(path: Path, version: int) -> bool:
-    """Whether `path` holds a checkpoint of a format before `version`."""
-    with contextlib.suppress(OSError, *_NOT_A_CHECKPOINT), np.load(path) as saved:
-        return "identity" in saved and int(saved.get("version", 1)) < version
-    return False
+def identity_of(**given: object) -> str:
+    """A digest of what the user gave, which says whether two fits are the same fit."""
+    return hashlib.sha256(json.dumps(given, default=_plain, sort_keys=True).encode()).hexdigest()
 
 
-def read_checkpoint(path: Path, identity: str, like: Callable[[int], T]) -> tuple[T, int]:
-    """The snapshot at `path`, rebuilt in the structure of `like(version)`, and that version."""
-    try:
-        with np.load(path, allow_pickle=False) as saved:
-            if str(saved["identity"]) == identity:
-                version = int(saved.get("version", 1))
-                structure: Any = jax.tree.structure(like(version))
-                leaves = [saved[f"arr_{i}"] for i in range(structure.num_leaves)]
-                return structure.unflatten(leaves), version
-    except _NOT_A_CHECKPOINT as error:
-        raise ValueError(f"{path} is not a vbmix checkpoint. Choose another path.") from error
-    raise OtherFitError(
-        f"The checkpoint {path} belongs to another model, key, setting or table. "
-        "Delete it, or choose another path."
+def _plain(value: Any) -> object:
+    """A model as its public name and settings. A setting added later counts only if it is used."""
+    if not isinstance(value, Record):
+        return np.asarray(value).tolist() if hasattr(value, "dtype") else repr(value)
+    fields = dataclasses.fields(value)  # type: ignore[arg-type]
+    used = (
+        f for f in fields if "added" not in f.metadata or getattr(value, f.name) is not f.default
     )
+    return [type(value).__name__, {field.name: getattr(value, field.name) for field in used}]

@@ -33,16 +33,8 @@ def iterate_chunks(
     `source` is an array, a memory map, an iterable of tables, or a function that returns one.
     """
     checks.check_count("chunk_rows", chunk_rows)
-    if callable(source) and not is_table(source):
-        source = source()
-    tables = [source] if is_table(source) else source
-    if isinstance(tables, str) or not isinstance(tables, Iterable):
-        raise TypeError(
-            f"Expected an array or an iterable of arrays, not {source!r}. "
-            "To read a file in chunks, use vbmix.io.file_chunks."
-        )
     n_rows, n_columns, names = 0, None, None
-    for given in cast(Iterable[np.ndarray], tables):  # or frames, which slice alike
+    for given in _tables(source):
         names = names or checks.column_names(given)
         table = checks.match_columns(given, names)
         for start in range(0, len(table), chunk_rows):
@@ -53,6 +45,24 @@ def iterate_chunks(
             _release_pages(table)
     if n_rows == 0:
         raise ValueError("The source has no rows. An iterator can be read only once.")
+
+
+def source_names(source: ChunkSource) -> tuple[str, ...] | None:
+    """The column names of a file, or of the first frame that a source gives."""
+    own = None if is_table(source) else getattr(source, "columns", None)
+    return tuple(own) if own else checks.column_names(next(iter(_tables(source)), None))
+
+
+def _tables(source: ChunkSource) -> Iterable[np.ndarray]:
+    if callable(source) and not is_table(source):
+        source = source()
+    tables = [source] if is_table(source) else source
+    if isinstance(tables, str) or not isinstance(tables, Iterable):
+        raise TypeError(
+            f"Expected an array or an iterable of arrays, not {source!r}. "
+            "To read a file in chunks, use vbmix.io.file_chunks."
+        )
+    return cast(Iterable[np.ndarray], tables)  # or frames, which slice alike
 
 
 def equal_chunks(

@@ -14,13 +14,15 @@ from vbmix.core import checks
 from vbmix.core.columns.codes import Levels
 from vbmix.core.columns.schema import Schema, coded, unused
 from vbmix.core.data.layout import Data, choose_origin, lay_out_for_fitting, working_dtype
-from vbmix.core.data.planning import (
+from vbmix.core.data.pilot import (
     PILOT_ROWS,
-    block_shape,
+    even_positions,
     first_of_each_class,
-    pilot_positions,
-    plan_widths,
+    rows_of,
+    scarce_strata,
+    with_strata,
 )
+from vbmix.core.data.planning import block_shape, plan_widths
 from vbmix.core.types import HostOrDevice, RowValues, TableLike
 
 
@@ -50,16 +52,19 @@ def shard(
 
     local_devices = len(mesh.local_devices)
     coding = zlib.crc32(repr([names, *(column.levels for column in schema or ())]).encode())
-    own = [len(x), local_devices, x.shape[1], x.dtype.num, labels is None, coding]
+    own = [len(x), local_devices, ord(x.dtype.char), x.shape[1], labels is None, coding]
     facts = _gather(np.array(own))
-    if (facts[:, 2:] != facts[0, 2:]).any():
+    if (facts[:, 3:] != facts[0, 3:]).any():
         raise ValueError(
-            "The processes disagree on the columns, their order or their levels, on the dtype, or "
-            "on whether to use labels."
+            "The processes disagree on the columns, their order or their levels, or on whether to "
+            "use labels."
         )
     observed = (~np.isnan(x) & (weights > 0)[:, None]).any(axis=0) | unused(schema, x.shape[1])
     checks.check_columns_observed(_gather(observed).any(axis=0), names)
-    origin = _gather(choose_origin(x, working_dtype(x.dtype), levels))[0]
+    # One gap turns a partition of integers into floats.
+    x = x.astype(np.result_type(*map(chr, facts[:, 2])), copy=False)
+    sample = _shared_sample(x, np.asarray(weights), labels, levels, pilot_rows)
+    origin = choose_origin(sample[0], working_dtype(x.dtype), levels)
 
     per_device = int(np.ceil(facts[:, 0] / facts[:, 1]).max())
     n_blocks, block_rows = block_shape(per_device, len(origin), complete=False)
@@ -83,7 +88,7 @@ def shard(
     return local.replace(
         **jax.tree.map(place, {name: getattr(local, name) for name in stacked}),
         total_weight=_gather(np.atleast_1d(local.total_weight)).sum(),
-        pilot=_shared_pilot(x, weights, labels, origin, levels, pilot_rows),
+        pilot=lay_out_for_fitting(*sample, origin, levels=levels),
         widths=widths,
         mesh=mesh,
         columns=names,
@@ -112,35 +117,37 @@ def _failing_together() -> Iterator[None]:
         raise ValueError(f"Process {failed[0]} refused its table; its own error says why.")
 
 
-def _shared_pilot(
-    x: np.ndarray,
-    weights: HostOrDevice,
-    labels: HostOrDevice | None,
-    origin: np.ndarray,
-    levels: Levels,
-    size: int,
-) -> Data:
-    """The sample that one process would draw from all the rows, taken in process order."""
+def _shared_sample(
+    x: np.ndarray, weights: np.ndarray, labels: HostOrDevice | None, levels: Levels, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The pilot that one process would draw from all the rows, taken in process order."""
     usable = np.flatnonzero(weights)
     counts = _gather(np.array([len(usable)]))[:, 0]
-    chosen = pilot_positions(int(counts.sum()), size)
-    me = jax.process_index()
+    n_rows, before = int(counts.sum()), counts[: jax.process_index()].sum()
+    chosen = even_positions(n_rows, size)
+
+    def collect(values: HostOrDevice) -> np.ndarray:
+        own = chosen[(before <= chosen) & (chosen < before + len(usable))] - before
+        return _joined(np.asarray(values)[usable[own]])
+
     if labels is not None:
         first = first_of_each_class(np.asarray(labels)[usable])
-        offers = np.column_stack([first + counts[:me].sum(), labels[usable][first] + 1])
-        offers = _gather(_padded(offers, _gather(np.array([len(first)])).max())).reshape(-1, 2)
-        chosen = np.union1d(chosen, offers[first_of_each_class(offers[:, 1] - 1), 0])
-    owner = np.searchsorted(np.cumsum(counts), chosen, side="right")
-    mine = usable[chosen[owner == me] - counts[:me].sum()]
+        offered = _joined(np.asarray(labels)[usable][first])
+        chosen = np.union1d(chosen, _joined(first + before)[first_of_each_class(offered)])
+    strata = scarce_strata(collect(x), levels) if len(chosen) < n_rows else []
+    members = [
+        _joined(before + np.searchsorted(usable, own)) for own in rows_of(strata, [x], weights)
+    ]
+    chosen, factors = with_strata(chosen, strata, members, n_rows)
+    shared_weights = collect(weights.astype(float)) * factors
+    return collect(x), shared_weights, None if labels is None else collect(labels)
 
-    def collect(values: np.ndarray) -> np.ndarray:
-        parts = _gather(_padded(values[mine], len(chosen)))
-        return np.concatenate([part[: np.sum(owner == i)] for i, part in enumerate(parts)])
 
-    shared_labels = None if labels is None else collect(np.asarray(labels))
-    return lay_out_for_fitting(
-        collect(x), collect(np.asarray(weights, float)), shared_labels, origin, levels=levels
-    )
+def _joined(rows: np.ndarray) -> np.ndarray:
+    """Every process's rows, however many, one after the other."""
+    lengths = _gather(np.array([len(rows)]))[:, 0]
+    parts = _gather(_padded(rows, max(lengths.max(), 1)))
+    return np.concatenate([part[:length] for part, length in zip(parts, lengths, strict=True)])
 
 
 def _padded(rows: np.ndarray, length: int) -> np.ndarray:

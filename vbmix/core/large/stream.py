@@ -2,8 +2,7 @@
 
 import os
 import warnings
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,31 +11,25 @@ import jax
 import numpy as np
 from jax import Array
 
-from vbmix import _compat
-from vbmix.core import checks
-from vbmix.core.columns.codes import split
-from vbmix.core.columns.schema import Schema, unused
-from vbmix.core.data.layout import (
-    Data,
-    choose_origin,
-    lay_out_for_fitting,
-    to_device,
-    working_dtype,
-)
-from vbmix.core.data.planning import PILOT_ROWS, needs_pilot, pilot_positions
+from vbmix._compat import as_of_version
+from vbmix.core.columns.schema import Schema
+from vbmix.core.data.layout import Data
+from vbmix.core.data.pilot import PILOT_ROWS, needs_pilot
 from vbmix.core.fit import as_fit, fit, resolve_settings
-from vbmix.core.large.checkpoint import fingerprint, read_checkpoint, write_checkpoint
-from vbmix.core.large.chunks import CHUNK_ROWS, ChunkSource, equal_chunks, is_table
+from vbmix.core.large.checkpoint import Checkpoint, JobCheckpoint, OtherFitError, identity_of
+from vbmix.core.large.chunks import CHUNK_ROWS, ChunkSource, is_table
+from vbmix.core.large.former_identity import former_identity
+from vbmix.core.large.source import ScannedSource
 from vbmix.core.loop import LoopState, absorb, begin, from_point
 from vbmix.core.model import Model, first_start
 from vbmix.core.pytree import FORMAT_VERSION, Record, add
-from vbmix.core.result import FitT
+from vbmix.core.result import Fit, FitT
 from vbmix.core.run import Acceleration, Status
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.runtime.progress import say
 from vbmix.core.search import best_start
 from vbmix.core.types import Key, RowValues
-from vbmix.core.warm_start import Start, given_state
+from vbmix.core.warm_start import Start, check_columns, given_state
 
 
 def fit_stream(
@@ -85,31 +78,52 @@ def fit_stream(
     schema = _schema_of(source) if schema is None else schema
     if isinstance(schema, Schema):
         model.check_levels(schema.levels, schema.names)
-    stream = _ScannedSource(source, weights, labels, schema, chunk_rows, pilot_rows)
+    stream = ScannedSource(source, weights, labels, schema, chunk_rows, pilot_rows)
     model.check(stream.pilot)
+    check_columns(start, stream.columns)
     if not needs_pilot(stream.n_rows, pilot_rows):
         result = fit(model, key, stream.pilot, tol=tol, start=start, **budget._asdict())
         return result.replace(columns=stream.columns, schema=schema)
 
-    key_bits = key if key.shape else jax.random.key_data(key)
-    given = () if start is None else (given_state(model, key, stream.pilot, start),)
-    identity = fingerprint(
-        model, key_bits, tol, budget._replace(max_iter=0), stream.checksum, stream.pilot, *given
+    key_bits = np.asarray(key if key.shape else jax.random.key_data(key))
+    own = {"model": model, "labels": stream.labels_checksum, "start": _numbers_of(model, start)}
+    identity = identity_of(
+        table=stream.description,
+        loop=[key_bits, tol, budget.n_init, budget.accelerate],
+        fit=checkpoint.settings if isinstance(checkpoint, JobCheckpoint) else own,
     )
-    trace = np.zeros(budget.max_iter, stream.pilot.dtype)
+    trace, saved = (
+        np.zeros(budget.max_iter, stream.pilot.dtype),
+        Checkpoint(identity, FORMAT_VERSION, []),
+    )
 
     def started(state: Record) -> tuple[Record, LoopState]:
         return state, begin(model, state, trace, np.int32(0))
 
     if path is not None and path.exists():
+        saved = Checkpoint.read(path)
         state, position = jax.eval_shape(lambda: started(first_start(model, key, stream.pilot)))
-        (template, position), version = read_checkpoint(
-            path, identity, lambda version: (_compat.as_of_version(state, version), position)
+        if len(saved.leaves) != len(
+            jax.tree.leaves((as_of_version(state, saved.version), position))
+        ):
+            raise OtherFitError(path)
+        template, rest = saved.first_state(state)
+        if saved.version < 4 and (start is None or _began_at(model, template, start)):
+            settings = model, key_bits, tol, budget.n_init, budget.accelerate
+            given = None if start is None else _as_it_was(template, start)
+            table = stream.weights, stream.labels, stream.levels, pilot_rows
+            identity = former_identity(
+                saved.version, settings, stream.former_checksum, stream.rows_at, table, given
+            )
+        if saved.identity != identity:
+            raise OtherFitError(path)
+        position = _with_limit(
+            jax.tree.unflatten(jax.tree.structure(position), rest), budget.max_iter
         )
-        position = _with_limit(position, budget.max_iter)
+    elif start is None:
+        template, position = started(best_start(model, key, stream.pilot, budget))
     else:
-        version = FORMAT_VERSION
-        template, position = started(*given or [best_start(model, key, stream.pilot, budget)])
+        template, position = started(given_state(model, key, stream.pilot, start))
 
     to_state = from_point(model, template)
     threshold = jax.device_put(np.asarray(tol * stream.total_weight, trace.dtype))
@@ -122,7 +136,7 @@ def fit_stream(
             total = part if total is None else add(total, part)
         position = _absorb(model, position, state, total, threshold, budget.accelerate)
         if path is not None:
-            write_checkpoint(path, identity, (template, position), version)
+            saved._replace(leaves=jax.tree.leaves((template, position))).write(path)
         say(f"Pass {int(position.run.n_iter)} over the stream")
         if progress is not None:
             progress(int(position.run.n_iter), float(position.run.objective))
@@ -130,6 +144,38 @@ def fit_stream(
     # The pilot stands in for the rows, of which only the total is at hand.
     whole = stream.pilot.replace(total_weight=np.asarray(stream.total_weight, trace.dtype))
     return model.conclude(as_fit(model, run, stream.columns, schema), whole)
+
+
+def _numbers_of(model: Model, start: Start | None) -> list[np.ndarray]:
+    """The parameters of a start that the user gave."""
+    if not isinstance(start, Record):
+        return [] if start is None else [np.asarray(start, float)]
+    state = start.state if isinstance(start, Fit) else start
+    coordinates = model.coordinates(state)
+    return jax.tree.leaves(state if coordinates is None else coordinates)
+
+
+def _began_at(model: Model, first: Any, start: Start) -> bool:
+    """Whether the `first` state of a checkpoint of 0.2 was made from `start`."""
+    given = _numbers_of(model, start)
+    if isinstance(start, Record):
+        return all(map(np.array_equal, _numbers_of(model, first), given))
+    means = first.frame.to_original(first.posterior.mean)
+    return means.shape == given[0].shape and np.allclose(
+        means, given[0], atol=1e-5 * first.frame.spread
+    )
+
+
+def _as_it_was(first: Any, start: Start) -> Record:
+    """`first` with the static fields that it had, which a checkpoint does not hold."""
+    if not hasattr(first, "penalises_spurious"):
+        return first
+    if not isinstance(start, Record):
+        return first.replace(penalises_spurious=False)
+    given: Any = start.state if isinstance(start, Fit) else start
+    return first.replace(
+        penalises_spurious=given.penalises_spurious, wide_background=given.wide_background
+    )
 
 
 def _schema_of(source: ChunkSource) -> Schema | None:
@@ -170,81 +216,3 @@ def _absorb(
 ) -> LoopState:
     limit = len(position.run.trace)
     return absorb(model, position, model.update(state, total), threshold, limit, accelerate)
-
-
-class _ScannedSource:
-    """A source that has been read twice: to count and check it, and to draw its pilot."""
-
-    def __init__(
-        self,
-        source: ChunkSource,
-        weights: RowValues | None,
-        labels: RowValues | None,
-        schema: Schema | None,
-        chunk_rows: int,
-        pilot_rows: int,
-    ) -> None:
-        checks.check_count("pilot_rows", pilot_rows)
-        if isinstance(source, Iterator):
-            raise TypeError(
-                "An iterator can be read only once. Pass a function that makes a new one, or use "
-                "partial_fit for rows that are seen once."
-            )
-        self.source, self.chunk_rows, self.schema = source, chunk_rows, schema
-        names = getattr(schema, "names", None) or getattr(source, "columns", None)
-        self.columns = tuple(names) if names is not None and isinstance(names[0], str) else None
-        self.n_rows, self.checksum, most_missing = 0, 0, 0
-        observed = np.zeros((), bool)
-        self.levels = getattr(schema, "levels", ())
-        for chunk in equal_chunks(source, chunk_rows, schema):
-            present = ~np.isnan(chunk)
-            gaps = split(~present, self.levels)[0].sum(axis=1)
-            most_missing = max(most_missing, int(gaps.max(where=present.any(axis=1), initial=0)))
-            observed = observed | present.any(axis=0) | unused(schema, chunk.shape[1])
-            self.n_rows += len(chunk)
-            self.checksum = zlib.crc32(np.ascontiguousarray(chunk).data, self.checksum)
-        checks.check_columns_observed(np.asarray(observed), self.columns)
-        self.weights, self.labels = checks.as_weights_and_labels(weights, labels, self.n_rows)
-        for extra in (weights, labels):
-            if extra is not None:
-                self.checksum = zlib.crc32(np.ascontiguousarray(extra).data, self.checksum)
-        self.total_weight = float(self.weights.sum())
-        self.most_missing = most_missing
-        self.layout: dict[str, Any] = {}
-
-        chosen = pilot_positions(self.n_rows, pilot_rows, self.weights, self.labels)
-        sample = np.concatenate(
-            [
-                chunk[chosen[(rows.start <= chosen) & (chosen < rows.stop)] - rows.start]
-                for rows, chunk in self._numbered()
-            ]
-        )
-        self.origin = choose_origin(sample, working_dtype(sample.dtype), self.levels)
-        self.pilot = to_device(self._lay_out(sample, chosen))
-
-    def passes(self) -> Iterator[Data]:
-        """One pass. Every chunk takes the layout of the first, so that one program serves all."""
-        for rows, chunk in self._numbered():
-            if not self.layout:
-                first = self._lay_out(chunk, rows)
-                widths = {*first.widths, max(self.most_missing, *first.widths)}
-                self.layout = {"shape": first.weights.shape, "widths": tuple(sorted(widths))}
-            yield self._lay_out(chunk, rows)
-
-    def _lay_out(self, chunk: np.ndarray, rows: slice | np.ndarray) -> Data:
-        labels = None if self.labels is None else self.labels[rows]
-        return lay_out_for_fitting(
-            chunk, self.weights[rows], labels, self.origin, levels=self.levels, **self.layout
-        )
-
-    def _numbered(self) -> Iterator[tuple[slice, np.ndarray]]:
-        stop = 0
-        for chunk in equal_chunks(self.source, self.chunk_rows, self.schema):
-            stop += len(chunk)
-            if stop > self.n_rows:
-                break
-            yield slice(stop - len(chunk), stop), chunk
-        if stop != self.n_rows:
-            raise ValueError(
-                f"The source changed between passes: it had {self.n_rows} rows at first."
-            )

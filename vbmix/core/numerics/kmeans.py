@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float
 from vbmix.core.types import Missing, PerComponent, PerRow, Values
 
 _FILL_STEPS = 30
-_LLOYD_STEPS = 8
+_LLOYD_STEPS = _REWEIGHTINGS = 8
 _SEED_CANDIDATES = 4
+_SCARCE_SHARE, _REACH = 0.15, 12  # of a column's cells; standard units
 
 
 def weighted_mean(values: Float[Array, "*lead rows"], weights: PerRow) -> Float[Array, " *lead"]:
@@ -52,6 +53,39 @@ def fill_and_trim(
 
     start = (values, trust_in(jnp.sum(values**2, axis=0)), identity)
     return lax.fori_loop(0, _FILL_STEPS, refine, start)
+
+
+def regress_scarce(
+    filled: Values, missing: Missing, weights: PerRow
+) -> tuple[Values, Float[Array, " d"]]:
+    """Fill each seldom observed column from its robust ridge regression on the others.
+
+    EM learns that regression at a rate of the share that is observed, so it must start there.
+    Also returns the residual variances, which are zero for the other columns.
+    """
+    scarce = weighted_mean((~missing).astype(filled.dtype), weights) < _SCARCE_SHARE
+    identity, places = jnp.eye(len(filled), dtype=filled.dtype), jnp.argsort(~scarce)
+    others = jnp.where(scarce[:, None], 0, jnp.clip(filled, -_REACH, _REACH))
+
+    def regress(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        column = places[turn]
+        seen, y = weights * ~missing[column], jnp.clip(filled[column], -_REACH, _REACH)
+
+        def reweight(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            held = seen * 5 / (4 + (y - last[0]) ** 2 / last[1])  # Student errors
+            x, centre = others - weighted_mean(others, held)[:, None], weighted_mean(y, held)
+            gram = (x * held[None]) @ x.T
+            inverse = jnp.linalg.inv(gram + (len(x) * last[1] + 1e-3) * identity)
+            guess = centre + (inverse @ (x @ (held * (y - centre)))) @ x
+            freedom = jnp.maximum(seen.sum() - 1 - jnp.sum(inverse * gram), 0)
+            return guess, (held @ (y - guess) ** 2 + 0.1) / (freedom + 0.1)
+
+        first = jnp.zeros_like(y), jnp.ones((), y.dtype)
+        guess, variance = lax.fori_loop(0, _REWEIGHTINGS, reweight, first)
+        cells = jnp.where(missing[column], guess, filled[column])
+        return carry[0].at[column].set(cells), carry[1].at[column].set(variance)
+
+    return lax.fori_loop(0, scarce.sum(), regress, (filled, jnp.zeros_like(filled[:, 0])))
 
 
 def whiten(values: Values, covariance: Float[Array, "d d"], power: Array) -> Values:

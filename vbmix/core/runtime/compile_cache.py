@@ -13,6 +13,7 @@ import os
 import pickle
 import platform
 import re
+import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
@@ -24,10 +25,11 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Wrapped
 
-from vbmix.core.runtime import progress
+from vbmix.core.runtime import progress, sources
 from vbmix.core.runtime.files import atomic_write
 
 _UNDECIDED = Path()
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 _FOLDER: ContextVar[Path | None] = ContextVar("folder of compiled programs", default=_UNDECIDED)
 LOADED: dict[Hashable, Compiled | None] = {}
 _ABOUT_THE_PROCESSOR = ("model name", "flags", "Features", "CPU implementer", "CPU part")
@@ -68,8 +70,11 @@ def call(
     types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
     key = (folder, identity, structure, types, repr(tuple(jax.config.values.values())))
     if untried := key not in LOADED:
-        name, ours = _file_name(*map(_name, identity), structure, types), _is_ours(structure)
-        LOADED[key] = (_read(folder, name) or _write(folder, name, build)) if ours else None
+        program = None
+        if _is_ours(structure) and _is_installed_code():
+            name = _file_name(*map(_name, identity), structure, types)
+            program = _read(folder, name) or _write(folder, name, build)
+        LOADED[key] = program
     if (program := LOADED[key]) is None:
         return None
     try:
@@ -81,7 +86,8 @@ def call(
 
 def trace_once(function: Wrapped, outline: object) -> None:
     """Trace `function` on a pytree of shapes, unless an earlier process did so with no error."""
-    folder, name = _folder(), _file_name(_name(function), *jax.tree.flatten(outline))
+    folder = _folder() if _is_installed_code() else None
+    name = _file_name(_name(function), *jax.tree.flatten(outline)) if folder else ""
     with contextlib.suppress(OSError):
         if folder is not None and not _read_file(folder, name):
             return
@@ -96,6 +102,20 @@ def _folder() -> Path | None:
     folder = _FOLDER.get()
     unfit = jax.device_count() > 1 or jax.config.values["jax_disable_jit"]
     return None if folder is _UNDECIDED or unfit else folder
+
+
+def _is_installed_code() -> bool:
+    """Whether the code that is loaded is that on disk, which the keys describe."""
+    loaded = (name for name in _LIBRARIES if name in sys.modules)
+    with contextlib.suppress(OSError, metadata.PackageNotFoundError):
+        same = all(_version(name) == metadata.version(name) for name in loaded)
+        return same and sources.stamps() == sources.AT_IMPORT
+    return False
+
+
+def _version(library: str) -> str:
+    """Of the library as it is loaded; or, if it is not yet, as it would be."""
+    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
 
 
 def _file_name(*description: object) -> str:
@@ -150,10 +170,10 @@ def _load_lapack() -> None:
 @functools.cache
 def _environment() -> str:
     """A digest of all but JAX's flags that decides what a function compiles to."""
-    versions = [metadata.version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "optax")]
+    versions = list(map(_version, _LIBRARIES))
     machine = _processor(), jax.devices()[0].device_kind, platform.python_version()
     digest = hashlib.sha256(repr((versions, machine, os.environ.get("XLA_FLAGS"))).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in (path for path, *_ in sources.AT_IMPORT):
         digest.update(source.read_bytes())
     return digest.hexdigest()
 

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Literal, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import jax
 
@@ -42,6 +42,7 @@ _SIZES: dict[Work, tuple[float, float]] = {
 _BRIEFLY = (2**19, math.inf)
 _IS_BRIEF = ContextVar("whether compiling would outlast the work", default=False)
 _UNKNOWN: set[tuple[str, str | int]] = set()  # the options that this version of XLA has refused
+_OURS: list[Any] = []  # every function that `quick_jit` has made
 _NEXT_LOOK = [0.0]  # when `_make_room` next counts
 
 
@@ -83,7 +84,11 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
     depend on sizes and never on timings, since they can change the last digits of a result.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-    jit = functools.partial(jax.jit, function, static_argnums=static)
+
+    def jit(**options: Any) -> Any:
+        _OURS.append(jax.jit(function, static_argnums=static, **options))
+        return _OURS[-1]
+
     nested, tuned = jit(), functools.cache(lambda known: jit(compiler_options=dict(known)))
 
     @functools.wraps(function)
@@ -121,19 +126,24 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
 
 
 def _make_room() -> None:
-    """Drop JAX's compiled programs before they use up Linux's allowance of memory mappings.
+    """Drop vbmix's compiled programs before they use up Linux's allowance of memory mappings.
 
     Each takes hundreds, and a process that runs out, after fitting some dozens of shapes, crashes.
     """
-    if time.monotonic() < _NEXT_LOOK[0]:
-        return
-    _NEXT_LOOK[0] = time.monotonic() + 5
-    with contextlib.suppress(OSError):
-        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > 0.7 * allowed:
-            compile_cache.LOADED.clear()
-            jax.clear_caches()
-            gc.collect()
+    if _is_short_of_mappings():
+        compile_cache.LOADED.clear()
+        for program in _OURS:
+            program.clear_cache()
+        gc.collect()
+
+
+def _is_short_of_mappings() -> bool:
+    if time.monotonic() >= _NEXT_LOOK[0]:
+        _NEXT_LOOK[0] = time.monotonic() + 5
+        with contextlib.suppress(OSError):
+            allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+            return Path("/proc/self/maps").read_bytes().count(b"\n") > 0.7 * allowed
+    return False
 
 
 @functools.cache

@@ -1,24 +1,21 @@
 """The cluster job: many small mixtures vote, and a Student mixture is fitted to their consensus."""
 
 import warnings
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.large.checkpoint import OtherFitError, is_older
+from vbmix.core.large.checkpoint import JobCheckpoint
 from vbmix.core.runtime import progress
 from vbmix.jobs.cluster.consensus import scan
 from vbmix.jobs.cluster.ensemble import fit_all_kinds
 from vbmix.jobs.cluster.members import k_means, start_points
 from vbmix.jobs.cluster.mixture import fit_components, group_components, split_into_components
 from vbmix.jobs.cluster.result import ClusterFit
+from vbmix.jobs.cluster.resuming import resume
 from vbmix.jobs.cluster.sample import draw_sample
 from vbmix.jobs.cluster.selection import CountChoice, choose
 from vbmix.jobs.request import Request, is_usable
-from vbmix.student.model import StudentMixture
-from vbmix.student.result import StudentFit
 
 
 def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
@@ -44,11 +41,15 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     labels = components = partition(n_clusters or choice.n_clusters)
     if n_clusters != 1:
         components = split_into_components(ensemble, [labels, partition(max(choice.plausible))])
-    request, fit = _earlier_checkpoint(request, n_clusters)
+    request, fit = resume(request, pilot, n_clusters)
     if fit is None:
         fit = fit_components(request, pilot, ensemble, components)
     else:
-        labels = components = ClusterFit.of(fit).labels(ensemble.rows.sample.x)
+        own = ClusterFit.of(fit).labels(ensemble.rows.sample.x)
+        if not isinstance(request.checkpoint, JobCheckpoint):
+            labels = components = own  # an earlier release had one component to a cluster
+        elif np.mean(own == components) < 0.5:  # it was begun after another search than this one
+            components = own
     if not is_usable(fit):
         return ClusterFit.of(fit)
     grouping = group_components(fit, components, labels, ensemble, partitions, choice)
@@ -66,18 +67,3 @@ def _warn_if_fewer(found: int, n_clusters: int, distinct: int, *, whole: bool) -
         reason = f"{searched} has only {distinct} distinct rows"
     if found < n_clusters:
         warnings.warn(f"Found {found} of the {n_clusters} clusters: {reason}.", stacklevel=5)
-
-
-def _earlier_checkpoint(request: Request, size: int | None) -> tuple[Request, StudentFit | None]:
-    """Finish the plain fit that 0.1 or 0.2 left in a checkpoint, if there is one."""
-    if not (size and request.checkpoint and is_older(Path(request.checkpoint), version=4)):
-        return request, None
-    try:
-        return request, request.fit(StudentMixture(size, covariance=request.covariance))
-    except OtherFitError:
-        if not (request.schema and request.schema.levels):
-            raise
-    # With categories, 0.2 may have been fitting to labels that only its own search could give.
-    path = f"{request.checkpoint}.4"
-    request.say(f"The checkpoint is of an earlier method, and is left as it is. Using {path}.")
-    return request.replace(solve=partial(request.solve, checkpoint=path)), None

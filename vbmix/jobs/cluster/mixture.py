@@ -76,15 +76,23 @@ def fit_components(
         return first
 
     progress.say("Fitting all the rows")
-    labeller = ClusterFit.of(first)
-    labels = np.concatenate([labeller.labels(chunk) for chunk in request.chunks()])
     if request.is_streamed:
-        return request.fit(model, labels, first.state)
-    whole = request.replace(source=np.asarray(labeller.without_suspects(request.x)))
-    data = whole.prepared(labels).unnamed()
+        return fit_stream_to_labels(request, first)
+    whole = request.replace(source=np.asarray(ClusterFit.of(first).without_suspects(request.x)))
+    data = whole.prepared(_labels(request, first)).unnamed()
     if data.widths[-1] <= sampled.widths[-1]:  # then the first fit's program will serve
         data = data.replace(widths=sampled.widths)
     return fit(data, first.state)
+
+
+def fit_stream_to_labels(request: Request, first: StudentFit) -> StudentFit:
+    """To the labels that `first` gives, and from its state, so that a checkpoint holds it."""
+    request = request.replace(tol=_TOL if request.tol is None else request.tol)
+    return request.fit(first.model, _labels(request, first), first.state)
+
+
+def _labels(request: Request, fit: StudentFit) -> np.ndarray:
+    return np.concatenate([ClusterFit.of(fit).labels(chunk) for chunk in request.chunks()])
 
 
 def group_components(

@@ -45,6 +45,10 @@ def draw_sample(request: Request) -> Sample:
     evidence = min(_independent_rows(n_rows, n_values), max(weights.sum(), n_rows), MOST_ROWS)
     if n_rows > MOST_ROWS:
         chance = _chances(sample.x[:, is_number & (n_values > 2)], sample.weights)
+        seen = ~np.isnan(sample.x)  # and a seldom observed column keeps some of its rows
+        chance = np.maximum(
+            chance, np.max(seen * np.minimum(30 / (seen.sum(axis=0) + 1), 1), axis=1)
+        )
         kept = np.diff(np.round(np.cumsum(chance)), prepend=0) > 0
         sample = sample._replace(weights=sample.weights / chance).take(kept)
         n_values = count_values(sample.x)

@@ -12,10 +12,17 @@ from jax import Array
 from vbmix.core.columns.codes import Levels, one_hot
 from vbmix.core.data.frame import Frame, robust_frame
 from vbmix.core.data.layout import Block, Data
-from vbmix.core.numerics.kmeans import fill_and_trim, trimmed_kmeans, weighted_mean, whiten
+from vbmix.core.numerics.kmeans import (
+    fill_and_trim,
+    regress_scarce,
+    trimmed_kmeans,
+    weighted_mean,
+    whiten,
+)
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import Flag, HostOrDevice, Key
 from vbmix.student import background, categorical
+from vbmix.student.covariance import Structure
 from vbmix.student.prior import WorkingPrior, variance_floor
 from vbmix.student.settings import Settings, resolve_prior
 from vbmix.student.state import Posterior, Statistics, StudentState
@@ -36,6 +43,7 @@ class StartSummary(NamedTuple):
     weights: Array  # (n,) of the rows, for seeding
     filled: Array  # (d, n) the numbers, with their gaps filled
     covariance: Array
+    fill_variance: Array  # (d,) what the fills of a seldom observed column leave out
 
 
 def summarise_for_starts(model: Settings, data: Data) -> StartSummary:
@@ -53,11 +61,12 @@ def _summarise(data: Data, learns_scale: bool, has_background: bool) -> StartSum
     if has_background:
         # Rows with a code such as 9999 are so alike that a cluster seeded there would stay.
         weights *= jnp.where(background.is_code(frame, values).any(axis=0), 1e-9, 1)
-    filled, covariance = values, values @ values.T
+    filled, covariance, fill_variance = values, values @ values.T, frame.spread
     if len(values):
         filled, _, covariance = fill_and_trim(values, missing, weights)
+        filled, fill_variance = regress_scarce(*jax.lax.stop_gradient((filled, missing, weights)))
     floor = variance_floor(frame, data.unblanked(), learns_scale)
-    return StartSummary(frame, floor, weights, filled, covariance)
+    return StartSummary(frame, floor, weights, filled, covariance, fill_variance)
 
 
 def starter(
@@ -119,7 +128,9 @@ def first_state(
         if seen is not None:
             points = jnp.concatenate([points, _level_points(seen, data.levels, block, number)])
         membership = _partition(model, key, block, points, active)
-        posterior = _from_partition(model, prior, summary.filled, membership, block.weights)
+        posterior = _from_partition(
+            model, prior, summary.filled, summary.fill_variance, membership, block.weights
+        )
     active = jnp.append(active, with_background)
     return _as_state(model, data, block, frame, prior, posterior, membership, active)
 
@@ -137,11 +148,52 @@ def labelled_state(model: Settings, key: Key, data: Data) -> StudentState:
     held = membership * block.weights[None]
     means = held @ values.T / jnp.maximum(held @ (~missing).T.astype(data.dtype), 1e-9)
     filled = jnp.where(missing, means.T @ membership, values) * membership.sum(axis=0)[None]
-    posterior = _from_partition(
-        model, prior, filled, membership, block.weights * (block.labels >= 0)
-    )
+    weights, fill_variance = block.weights * (block.labels >= 0), frame.spread
+    if len(values):
+        residual, fill_variance = regress_scarce(filled - means.T @ membership, missing, weights)
+        filled += jnp.where(missing, residual, 0)
+    posterior = _from_partition(model, prior, filled, fill_variance, membership, weights)
     active = jnp.append(held.sum(axis=1) > 0, bool(model.background))
     return _as_state(model, data, block, frame, prior, posterior, membership, active)
+
+
+def state_from_fit(model: Settings, key: Key, data: Data, old: StudentState) -> StudentState:
+    """The parameters of `old`, in the units, prior, tails and structure of this model and table."""
+    block, structure, posterior = data.as_one_block(), model.structure, old.posterior
+    frame = robust_frame(block)
+    prior = resolve_prior(
+        model, frame, variance_floor(frame, data, model.learns_scale), data.levels, key
+    )
+    (shift, ratio), counts = old.frame.map_to(frame), old.counts
+    factor = ratio[None, :, None] * Structure(diagonal=posterior.factor.ndim == 2).dense(
+        posterior.factor
+    )
+    scale, tail = factor @ factor.mT, TAILS[model.tails].start(prior.tail, counts[:-1])
+    if tail.shape == posterior.tail.shape:  # each treatment has a width of its own
+        tail = posterior.tail
+    else:
+        theirs = next(
+            t
+            for t in TAILS.values()
+            if t.start(prior.tail, counts[:-1]).shape == posterior.tail.shape
+        )
+        moments = theirs.moments(posterior.tail, old.prior.tail, "importance")
+        scale *= (moments.beta / moments.alpha)[:, None, None]
+    if structure.tied:
+        scale = structure.share((counts[:-1] / counts[:-1].sum())[:, None, None] * scale)
+    # A background that the old search could not have chosen gets a share to grow from.
+    new = bool(model.background) and data.labels is None and not old.penalises_spurious
+    on = old.active[-1] | new if model.background == "auto" else jnp.asarray(model.background)
+    counts = counts.at[-1].set(jnp.where(on & ~old.active[-1], 0.02 * counts.sum(), counts[-1]))
+    posterior = posterior.replace(
+        log_concentration=jnp.log(prior.concentration + counts),
+        mean=shift[None] + ratio[None] * posterior.mean,
+        factor=structure.factor(structure.from_dense(scale)),
+        log_dof=jnp.log(prior.dof + structure.share(counts[:-1])),
+        tail=tail,
+    )
+    posterior = jax.tree.map(lambda field: field.astype(data.dtype), posterior)
+    return _as_state(model, data, block, frame, prior, posterior, None, old.active.at[-1].set(on))
 
 
 def _as_state(
@@ -151,10 +203,10 @@ def _as_state(
     frame: Frame,
     prior: WorkingPrior,
     posterior: Posterior,
-    membership: Array,
+    membership: Array | None,
     active: Array,
 ) -> StudentState:
-    if block.codes is not None:
+    if block.codes is not None and membership is not None:
         level_counts = (membership * block.weights[None]) @ one_hot(block.codes, data.levels).T
         posterior = posterior.replace(log_levels=categorical.posterior(level_counts))
     gaps = weighted_mean(jnp.isnan(block.values).astype(data.dtype), block.weights)
@@ -202,7 +254,12 @@ def _partition(
 
 
 def _from_partition(
-    model: Settings, prior: WorkingPrior, filled: Array, membership: Array, weights: Array
+    model: Settings,
+    prior: WorkingPrior,
+    filled: Array,
+    fill_variance: Array,
+    membership: Array,
+    weights: Array,
 ) -> Posterior:
     structure = model.structure
     held = membership * weights[None]
@@ -210,7 +267,7 @@ def _from_partition(
     centres = jax.vmap(weighted_mean, (None, 0))(filled, held)
     residual = filled[None] - centres[:, :, None]
     # The extra variance keeps a start from being sharper than its rough fills can justify.
-    slack = structure.from_diagonal(prior.variance_floor[None] + 1e-3)
+    slack = structure.from_diagonal((prior.variance_floor + 1e-3 + fill_variance)[None])
     second = structure.scatter(held[:, None] * residual, residual) + structure.times(count, slack)
     pooled = structure.restrict(second.sum(axis=0, keepdims=True)) / count.sum()
     trimmed = jnp.maximum(weights.sum() - count.sum(), 0.01 * count.sum())

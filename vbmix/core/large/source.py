@@ -1,0 +1,113 @@
+"""A source of rows that is read again on every pass: its checks, its pilot and its checksums."""
+
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from vbmix.core import checks
+from vbmix.core.columns.codes import split
+from vbmix.core.columns.schema import Schema, unused
+from vbmix.core.data.layout import (
+    Data,
+    choose_origin,
+    lay_out_for_fitting,
+    to_device,
+    working_dtype,
+)
+from vbmix.core.data.pilot import draw_pilot, rows_at
+from vbmix.core.large.chunks import ChunkSource, equal_chunks, source_names
+from vbmix.core.types import RowValues
+
+
+class ScannedSource:
+    """A source that has been read ahead: to count and check it, and to draw its pilot."""
+
+    def __init__(
+        self,
+        source: ChunkSource,
+        weights: RowValues | None,
+        labels: RowValues | None,
+        schema: Schema | None,
+        chunk_rows: int,
+        pilot_rows: int,
+    ) -> None:
+        checks.check_count("pilot_rows", pilot_rows)
+        if isinstance(source, Iterator):
+            raise TypeError(
+                "An iterator can be read only once. Pass a function that makes a new one, or use "
+                "partial_fit for rows that are seen once."
+            )
+        self.source, self.chunk_rows, self.schema = source, chunk_rows, schema
+        self.columns = getattr(schema, "names", None) or source_names(source)
+        self.n_rows, checksum, most_missing = 0, 0, 0
+        observed = np.zeros((), bool)
+        self.levels = getattr(schema, "levels", ())
+        for chunk in equal_chunks(source, chunk_rows, schema):
+            present = ~np.isnan(chunk)
+            gaps = split(~present, self.levels)[0].sum(axis=1)
+            most_missing = max(most_missing, int(gaps.max(where=present.any(axis=1), initial=0)))
+            observed = observed | present.any(axis=0) | unused(schema, chunk.shape[1])
+            self.n_rows += len(chunk)
+            checksum = _crc(chunk, checksum)
+        checks.check_columns_observed(np.asarray(observed), self.columns)
+        checked: Any = checks.as_weights_and_labels(weights, labels, self.n_rows)
+        self.weights, self.labels = checked
+        self.total_weight = float(self.weights.sum())
+        self.most_missing = most_missing
+        self.layout: dict[str, Any] = {}
+        chosen, sample, own = draw_pilot(
+            self._chunks, pilot_rows, self.weights, self.labels, self.levels
+        )
+        self.origin = choose_origin(sample, working_dtype(sample.dtype), self.levels)
+        self.pilot = to_device(self._lay_out(sample, chosen, own))
+
+        of_weights = None if weights is None else _crc(self.weights.astype(float))
+        self.labels_checksum = None if labels is None else _crc(self.labels)
+        self.description = [
+            self.n_rows,
+            checksum,
+            of_weights,
+            self.levels,
+            pilot_rows,
+            self.origin.dtype.name,
+        ]
+        self.former_checksum = _crc(labels, _crc(weights, checksum))
+
+    def rows_at(self, positions: np.ndarray) -> np.ndarray:
+        return rows_at(self._chunks(), positions)
+
+    def passes(self) -> Iterator[Data]:
+        """One pass. Every chunk takes the layout of the first, so that one program serves all."""
+        for rows, chunk in self._numbered():
+            if not self.layout:
+                first = self._lay_out(chunk, rows, self.weights[rows])
+                widths = {*first.widths, max(self.most_missing, *first.widths)}
+                self.layout = {"shape": first.weights.shape, "widths": tuple(sorted(widths))}
+            yield self._lay_out(chunk, rows, self.weights[rows])
+
+    def _lay_out(self, chunk: np.ndarray, rows: slice | np.ndarray, weights: np.ndarray) -> Data:
+        labels = None if self.labels is None else self.labels[rows]
+        return lay_out_for_fitting(
+            chunk, weights, labels, self.origin, levels=self.levels, **self.layout
+        )
+
+    def _chunks(self) -> Iterator[np.ndarray]:
+        return (chunk for _, chunk in self._numbered())
+
+    def _numbered(self) -> Iterator[tuple[slice, np.ndarray]]:
+        stop = 0
+        for chunk in equal_chunks(self.source, self.chunk_rows, self.schema):
+            stop += len(chunk)
+            if stop > self.n_rows:
+                break
+            yield slice(stop - len(chunk), stop), chunk
+        if stop != self.n_rows:
+            raise ValueError(
+                f"The source changed between passes: it had {self.n_rows} rows at first."
+            )
+
+
+def _crc(array: object, before: int = 0) -> int:
+    return before if array is None else zlib.crc32(np.ascontiguousarray(array).data, before)

@@ -1,0 +1,76 @@
+"""Go on from the checkpoint of a streamed cluster job, whichever release wrote it."""
+
+import os
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from vbmix.core.fit import as_fit
+from vbmix.core.large.checkpoint import Checkpoint, JobCheckpoint, OtherFitError
+from vbmix.core.loop import from_point
+from vbmix.core.run import Run
+from vbmix.jobs.cluster.mixture import fit_stream_to_labels
+from vbmix.jobs.request import Request
+from vbmix.student.model import StudentMixture
+from vbmix.student.result import StudentFit
+from vbmix.student.search.init import labelled_state
+
+
+def resume(
+    request: Request, pilot: Request, n_clusters: int | None
+) -> tuple[Request, StudentFit | None]:
+    """The request with its checkpoint marked as this job's; and the fit, if one was begun."""
+    if request.checkpoint is None:
+        return request, None
+    path = Path(request.checkpoint)
+    settings = {"clusters": n_clusters, "covariance": request.covariance}
+
+    def writing(target: str | os.PathLike[str]) -> Request:
+        own = JobCheckpoint(os.fspath(target), dict(settings))
+        return request.replace(solve=partial(request.solve, checkpoint=own))
+
+    if not path.exists():
+        return writing(path), None
+    saved = Checkpoint.read(path)
+    if saved.version >= 4:
+        return writing(path), fit_stream_to_labels(writing(path), _stored(saved, pilot, path)[0])
+    try:
+        return request, request.fit(StudentMixture(n_clusters or 1, covariance=request.covariance))
+    except OtherFitError:
+        if not (request.schema and request.schema.levels):
+            raise
+    # With categories, 0.2 may have been fitting to labels that only its own search could give. The
+    # mixture that it had reached gives nearly the same, and shows whether the table is this one.
+    latest = _stored(saved, pilot, path)[1]
+    n_rows = sum(np.sum(~np.isnan(chunk).all(axis=1)) for chunk in request.chunks())
+    if (
+        latest.model.n_components != n_clusters
+        or abs(latest.state.counts.sum() / n_rows - 1) > 1e-4
+    ):
+        raise OtherFitError(path)
+    request.say(f"Going on from the classes of an earlier release's checkpoint, in {path}.4.")
+    return request, fit_stream_to_labels(writing(f"{path}.4"), latest)
+
+
+def _stored(saved: Checkpoint, pilot: Request, path: Path) -> tuple[StudentFit, StudentFit]:
+    """The mixture that the passes began from, and the one that they had reached."""
+    model, data = (
+        StudentMixture(1, covariance=pilot.covariance),
+        pilot.prepared(np.zeros(pilot.n_rows)),
+    )
+    like = jax.eval_shape(labelled_state, model, pilot.key, data.unnamed())
+    try:
+        first, (point, *run) = saved.first_state(like)
+        model = model.replace(n_components=len(first.posterior.mean))
+        like = jax.eval_shape(labelled_state, model, pilot.key, data.unnamed())
+    except (ValueError, TypeError):
+        raise OtherFitError(path) from None
+    if vars(jax.tree.map(np.shape, like.posterior)) != vars(
+        jax.tree.map(np.shape, first.posterior)
+    ):
+        raise OtherFitError(path)
+    states = first, from_point(model, first)(point)
+    begun, reached = (as_fit(model, Run(state, *run[:4]), None, pilot.schema) for state in states)  # type: ignore[arg-type]
+    return begun, reached
