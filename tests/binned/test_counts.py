@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from vbmix.binned.counts import BinCounts
 from vbmix.binned.histogram import as_histogram
+from vbmix.io import file_chunks
 
 X = np.random.default_rng(0).normal([0, 50, -3], [1, 10, 0.01], (3000, 3))
 X[np.random.default_rng(1).random(X.shape) < 0.1] = np.nan
@@ -152,3 +153,8 @@ def test_data_frames_are_matched_by_name():
 def test_bad_input_is_named(source, settings, message):
     with pytest.raises(ValueError, match=message):
         BinCounts.from_rows(source, **settings)
+
+
+def test_counts_of_a_file_keep_its_names(tmp_path):
+    (tmp_path / "table.csv").write_text("a,b\n1.5,2.5\n0.5,7.5\n2.5,1.0\n")
+    assert BinCounts.from_rows(file_chunks(tmp_path / "table.csv")).columns == ("a", "b")

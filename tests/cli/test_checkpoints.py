@@ -54,8 +54,14 @@ def test_a_fit_to_latent_classes_goes_on_from_its_classes(run, tmp_path, monkeyp
     expected = json.loads((FIXTURES / "checkpoints.json").read_text())["categories"]
     sizes = json.loads(printed.out)["cluster_sizes"]
     np.testing.assert_allclose(sizes, expected["cluster_sizes"], atol=10)
-    pd.read_csv(tmp_path / "table.csv")[:-5].to_csv(tmp_path / "table.csv", index=False)
-    assert "belongs to another" in run(*arguments, code=2).err
+    table = pd.read_csv(tmp_path / "table.csv")
+    for other in (
+        table[:-5],
+        table.assign(height=table.height + 1),
+        table.replace({"S": "M", "M": "S"}),
+    ):
+        other.to_csv(tmp_path / "table.csv", index=False)
+        assert "belongs to another" in run(*arguments, code=2).err
 
 
 def test_a_jobs_checkpoint_outlives_its_search_but_not_its_flags(run, tmp_path, monkeypatch):

@@ -138,4 +138,7 @@ def test_a_warm_start_goes_on_from_the_last_fit():
     assert mixture.fit(X).means_[0, 0] == pytest.approx(3, abs=0.3)
     mixture.set_params(means_init=[[-1, -1], [1, 1]])
     assert mixture.fit(X).means_[0, 0] == pytest.approx(3, abs=0.3)
+    mixture.fit(pd.DataFrame(X, columns=["a", "b"]))
+    with pytest.raises(ValueError, match="fitted to the columns"):
+        mixture.fit(pd.DataFrame(X, columns=["b", "c"]))
     assert mixture.set_params(warm_start=False).fit(X).means_[0, 0] < 0

@@ -10,6 +10,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +19,7 @@ from sklearn.base import clone
 import vbmix
 from tests.io import write_estimators
 from tests.tables import KEY
+from vbmix.core.density import Density
 
 FIXTURES = Path(__file__).with_name("version_1")
 ROWS = np.array(json.loads((FIXTURES / "expected.json").read_text())["rows"], float)
@@ -180,3 +182,11 @@ def test_former_attributes_can_be_read_replaced_and_overridden():
 
     plain = vbmix.StudentMixture(2).selection_bonus(fit.state)
     assert Generous(2).selection_bonus(fit.state) == plain + 7
+
+
+def test_a_field_of_a_users_density_may_share_a_name_with_a_newer_method():
+    class Mine(Density):
+        components: int
+        sds: int
+
+    assert jax.tree.leaves(Mine(None, 1, 2)) == [1, 2] and Mine(None, 1, 2).components == 1

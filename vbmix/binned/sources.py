@@ -31,7 +31,8 @@ class Reader:
             n_rows = len(source) if _is_table(source) else np.size(cast(np.ndarray, weights))
             weights = checks.as_weights(weights, n_rows)
         self.source, self.weights, self.chunk_rows = source, weights, chunk_rows
-        self.columns, self.n_columns = columns, n_columns
+        own = None if is_table(source) else getattr(source, "columns", None)  # those of a file
+        self.columns, self.n_columns = columns or (own and tuple(own)), n_columns
 
     @property
     def repeatable(self) -> bool:

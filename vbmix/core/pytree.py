@@ -1,6 +1,7 @@
 """Immutable records that JAX can trace."""
 
 import dataclasses
+import inspect
 from collections.abc import Hashable, Iterable
 from types import ModuleType
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -46,6 +47,9 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        for name in inspect.get_annotations(cls).keys() - vars(cls).keys():
+            if inspect.isfunction(getattr(cls, name, None)):  # a base's method is no default
+                setattr(cls, name, dataclasses.field())
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]

@@ -1,7 +1,7 @@
 """Starts that the caller gives: a fit, a state, labels or means."""
 
 from functools import partial
-from typing import Any, Protocol, TypeAlias, TypeVar, cast
+from typing import Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -55,15 +55,16 @@ def given_state(model: ModelOf[StateT], key: Key, data: Prepared, start: Start) 
 
 
 def check_columns(start: Start | None, columns: tuple[str, ...] | None) -> None:
-    """Refuse a fit to the same columns in another order."""
-    own = start.columns if isinstance(start, Fit) else None
-    if own and columns and own != columns and set(own) == set(columns):
+    """Refuse a fit that had some of these columns in other places."""
+    own = (start.columns or ()) if isinstance(start, Fit) else ()
+    if any(name in own and own.index(name) != place for place, name in enumerate(columns or ())):
         raise ValueError(f"start was fitted to the columns {own}, but the table has {columns}.")
 
 
-def _check_fit(model: ModelOf[StateT], own: Any, start: Fit) -> None:
+def _check_fit(model: ModelOf[StateT], own: object, start: Fit) -> None:
+    frames = (getattr(state, "frame", None) for state in (start.state, own))
     for what, theirs, ours in (
-        ("columns of numbers", start.frame.spread.shape, own.frame.spread.shape),
+        ("columns of numbers", *(frame and frame.spread.size for frame in frames)),
         ("levels", start.levels, getattr(own, "levels", ())),
         ("components", *(getattr(one, "n_components", None) for one in (start.model, model))),
     ):

@@ -23,7 +23,7 @@ from vbmix.core.run import Status
 from vbmix.core.runtime.compile_cache import keep_programs
 from vbmix.core.runtime.jit import refuse_if_forked
 from vbmix.core.types import RowValues, Seed, TableLike, Targets
-from vbmix.core.warm_start import Start
+from vbmix.core.warm_start import Start, check_columns
 from vbmix.jobs.request import Request
 
 if TYPE_CHECKING:
@@ -94,6 +94,7 @@ class MixtureEstimator(BaseEstimator):
         start = getattr(self, "means_init", None)
         if getattr(self, "warm_start", False):
             start = getattr(self, "fit_", start)
+        check_columns(start, checks.column_names(X))
         X = self._validate(X, reset=True)
         return self._adopt(self._solve(self._request(X, sample_weight), start))
 

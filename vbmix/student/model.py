@@ -11,7 +11,7 @@ from jax import Array
 
 from vbmix.core.data.layout import Data
 from vbmix.core.model import Info, Model
-from vbmix.core.pytree import is_concrete
+from vbmix.core.pytree import is_concrete, select
 from vbmix.core.run import Budget, Run
 from vbmix.core.types import HostOrDevice, Key, Scalar
 from vbmix.student import updates
@@ -87,7 +87,12 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
         return state.replace(posterior=state.posterior.replace(mean=means))
 
     def restart(self, key: Key, data: Data, state: StudentState) -> StudentState:
-        return state_from_fit(self.suited_to(data), key, data, state)
+        model = self.suited_to(data)
+        moved = state_from_fit(model, key, data, state)
+        if self.prune or data.labels is not None:
+            return moved
+        # What the other fit's sparse prior switched off is no parameter.
+        return select(state.prior.concentration[0] < 1, moves.refilled(model, key, moved), moved)
 
     def statistics(self, state: StudentState, data: Data) -> Statistics:
         model = self.suited_to(state)

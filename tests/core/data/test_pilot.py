@@ -80,3 +80,23 @@ def test_a_rarely_observed_column_gets_a_regressions_fills():
     clusters = MixtureClusterer(random_state=0).fit(x).fit_
     assert np.std(clusters.impute(x[:1000])[:, 1] - truth[:1000]) < 4
     assert np.mean((lower[:, 1] <= truth[:1000]) & (truth[:1000] <= upper[:, 1])) > 0.9
+
+
+def test_traced_weights_and_labels_lose_no_digits_and_no_class():
+    x, labels = table(), np.minimum(np.arange(N) // 19_999, 2)
+    with jax.enable_x64(False):
+        pilot = jax.jit(lambda *own: vbmix.prepare(x, *own, schema=SCHEMA, pilot_rows=SIZE).pilot)(
+            np.ones(N), labels
+        )
+    assert np.nanstd(rows_of(pilot)[:, 3]) == pytest.approx(1, abs=0.2)
+    assert np.sum((np.asarray(pilot.labels) == 2) & (np.asarray(pilot.weights) > 0)) == 2
+
+
+def test_rows_of_no_weight_neither_set_the_origin_nor_show_a_column():
+    x, weights = table()[:, [0, 3]], np.arange(N) > 30_000
+    x[~weights, 1] = 0
+    with jax.enable_x64(False):
+        assert vbmix.prepare(x, weights).origin[1] == pytest.approx(1.7e9)
+    x[weights, 1] = np.nan
+    with pytest.raises(ValueError, match="Nothing is observed in column 1"):
+        vbmix.fit_stream(vbmix.StudentMixture(1), KEY, x, weights=weights)

@@ -75,3 +75,10 @@ def test_the_layout_and_the_chunks_are_no_part_of_an_identity(released, path, mo
     monkeypatch.setattr(layout, "block_shape", lambda n_rows, *_: (-(-n_rows // 96), 96))
     again = vbmix.fit_stream(**given, chunk_rows=777, progress=pytest.fail)
     np.testing.assert_array_equal(again.trace, first.trace)
+
+
+def test_a_stream_that_began_from_a_state_of_an_earlier_format_resumes(path):
+    given = arguments("from means") | {"max_iter": 3}
+    state = vbmix.fit_stream(**given).state.replace(column_gaps=None)
+    first, again = (vbmix.fit_stream(**given | {"start": state}, checkpoint=path) for _ in range(2))
+    assert jax.tree.structure(first) == jax.tree.structure(again)

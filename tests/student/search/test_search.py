@@ -162,3 +162,11 @@ def test_the_best_of_a_batch_is_the_one_that_the_search_would_choose():
     for gain, n_clusters in ((1.0, 3), (100.0, 2)):
         batch = stack([fit, fit.replace(state=fewer, objective=fit.objective + gain)])
         assert batch.best().n_clusters == n_clusters
+
+
+def test_a_pruned_fit_as_a_start_does_not_prune():
+    x = t_table()[0]
+    cold = vbmix.fit(StudentMixture(3), KEY, x)
+    sparse = cold.state.prior.replace(concentration=np.full(4, 1e-4))
+    one = cold.state.replace(prior=sparse, active=np.array([True, False, False, False]))
+    assert vbmix.fit(cold.model, KEY, x, start=cold.replace(state=one)).n_clusters == 3

@@ -131,11 +131,18 @@ def prepare(
         valid &= xp.all(labels >= -1)
 
     dtype = working_dtype(x.dtype)
-    origin, align = choose_origin(x, dtype, levels), needs_pilot(len(x), PILOT_ROWS)
-    data = lay_out_for_fitting(x, weights, labels, origin, levels=levels, align=align)
+    counted = x[weights > 0] if xp is np and not weights.all() else x
+    origin = rest = choose_origin(counted, dtype, levels)
+    if xp is jnp and isinstance(x, np.ndarray):  # traced weights would cast it, so subtract now
+        numbers, codes = split(x, levels)
+        x, rest = join(numbers - origin, codes, levels), np.zeros_like(origin)
+    align = needs_pilot(len(x), PILOT_ROWS)
+    data = lay_out_for_fitting(x, weights, labels, rest, levels=levels, align=align)
     if needs_pilot(len(x), pilot_rows):
-        data = data.replace(pilot=_pilot(x, weights, labels, origin, levels, pilot_rows))
-    return to_device(data.replace(valid=valid, columns=names, schema=schema))
+        data = data.replace(
+            pilot=_pilot(x, weights, labels, rest, levels, pilot_rows).replace(origin=origin)
+        )
+    return to_device(data.replace(origin=origin, valid=valid, columns=names, schema=schema))
 
 
 def _pilot(

@@ -7,6 +7,7 @@ seldom observed, the rare values of a nearly constant column, and the rare level
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -147,19 +148,18 @@ def rows_at(chunks: Iterable[np.ndarray], positions: np.ndarray) -> np.ndarray:
 
 def traced_extra(x: Array, weights: Array, labels: Array | None, even: np.ndarray) -> Array:
     """Further positions, or -1, of a fixed number: traced strata and classes cannot be listed."""
+    x, weights = jax.lax.optimization_barrier((x, weights))  # or XLA sorts constants, slowly
     seen = ~jnp.isnan(x) & (weights > 0)[:, None]
     differs = seen & (x != jnp.nanmedian(jnp.where(seen[even], x[even], jnp.nan), axis=0)[None])
     wanted = seen & (seen[even].sum(axis=0) < _ENOUGH_OBSERVED)[None]
     wanted |= differs & (differs[even].sum(axis=0) < _ENOUGH_OF_A_VALUE)[None]
-    quota = len(even) // 16
-    each = jnp.maximum(quota // jnp.maximum(wanted.any(axis=0).sum(), 1), 1)
-    masks = [(wanted & (jnp.cumsum(wanted, axis=0) <= each)).any(axis=1)]
+    # Rows are taken by their rank within a stratum or class, so that each gets its share.
+    unwanted, quota = len(x), len(even) // 16
+    rank = jnp.where(wanted, jnp.cumsum(wanted, axis=0), unwanted).min(axis=1)
     if labels is not None:
-        masks.append((labels >= 0) & ~masks[0])
-    sizes = quota, 2 * quota
-    return jnp.concatenate(
-        [
-            jnp.flatnonzero(mask.at[even].set(False), size=n, fill_value=-1)
-            for mask, n in zip(masks, sizes, strict=False)
-        ]
-    )
+        order, quota = jnp.argsort(labels), 3 * quota
+        within = jnp.arange(len(x)) - jnp.searchsorted(labels[order], labels[order])
+        rank = jnp.minimum(rank, jnp.where(labels >= 0, within[jnp.argsort(order)], unwanted))
+    rank = rank.at[even].set(unwanted)
+    extra = jnp.argsort(rank)[:quota]
+    return jnp.where(rank[extra] < _ENOUGH_OBSERVED, extra, -1)

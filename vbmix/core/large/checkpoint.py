@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from vbmix import _compat
 from vbmix.core.pytree import Record
 from vbmix.core.runtime.files import atomic_write
 
@@ -64,7 +63,7 @@ class Checkpoint(NamedTuple):
 
     def first_state(self, like: T) -> tuple[T, list[np.ndarray]]:
         """The state that the passes began from, structured as `like`, and the other leaves."""
-        structure: Any = jax.tree.structure(_compat.as_of_version(like, self.version))
+        structure: Any = jax.tree.structure(like)
         size = structure.num_leaves
         return structure.unflatten(self.leaves[:size]), self.leaves[size:]
 

@@ -42,16 +42,13 @@ class ScannedSource:
         self.source, self.chunk_rows, self.schema = source, chunk_rows, schema
         self.columns = getattr(schema, "names", None) or source_names(source)
         self.n_rows, checksum, most_missing = 0, 0, 0
-        observed = np.zeros((), bool)
         self.levels = getattr(schema, "levels", ())
         for chunk in equal_chunks(source, chunk_rows, schema):
             present = ~np.isnan(chunk)
             gaps = split(~present, self.levels)[0].sum(axis=1)
             most_missing = max(most_missing, int(gaps.max(where=present.any(axis=1), initial=0)))
-            observed = observed | present.any(axis=0) | unused(schema, chunk.shape[1])
             self.n_rows += len(chunk)
             checksum = _crc(chunk, checksum)
-        checks.check_columns_observed(np.asarray(observed), self.columns)
         checked: Any = checks.as_weights_and_labels(weights, labels, self.n_rows)
         self.weights, self.labels = checked
         self.total_weight = float(self.weights.sum())
@@ -60,6 +57,8 @@ class ScannedSource:
         chosen, sample, own = draw_pilot(
             self._chunks, pilot_rows, self.weights, self.labels, self.levels
         )
+        observed = ~np.isnan(sample).all(axis=0) | unused(schema, sample.shape[1])
+        checks.check_columns_observed(observed, self.columns)  # the pilot misses no column
         self.origin = choose_origin(sample, working_dtype(sample.dtype), self.levels)
         self.pilot = to_device(self._lay_out(sample, chosen, own))
 

@@ -102,15 +102,14 @@ def fit_stream(
 
     if path is not None and path.exists():
         saved = Checkpoint.read(path)
-        state, position = jax.eval_shape(lambda: started(first_start(model, key, stream.pilot)))
-        if len(saved.leaves) != len(
-            jax.tree.leaves((as_of_version(state, saved.version), position))
-        ):
+        like = _like(model, key, stream.pilot, start, saved.version)
+        position = jax.eval_shape(lambda state: started(state)[1], like)
+        if len(saved.leaves) != len(jax.tree.leaves((like, position))):
             raise OtherFitError(path)
-        template, rest = saved.first_state(state)
+        template, rest = saved.first_state(like)
         if saved.version < 4 and (start is None or _began_at(model, template, start)):
             settings = model, key_bits, tol, budget.n_init, budget.accelerate
-            given = None if start is None else _as_it_was(template, start)
+            given = None if start is None else template
             table = stream.weights, stream.labels, stream.levels, pilot_rows
             identity = former_identity(
                 saved.version, settings, stream.former_checksum, stream.rows_at, table, given
@@ -166,16 +165,14 @@ def _began_at(model: Model, first: Any, start: Start) -> bool:
     )
 
 
-def _as_it_was(first: Any, start: Start) -> Record:
-    """`first` with the static fields that it had, which a checkpoint does not hold."""
-    if not hasattr(first, "penalises_spurious"):
-        return first
-    if not isinstance(start, Record):
-        return first.replace(penalises_spurious=False)
-    given: Any = start.state if isinstance(start, Fit) else start
-    return first.replace(
-        penalises_spurious=given.penalises_spurious, wide_background=given.wide_background
-    )
+def _like(model: Model, key: Key, pilot: Data, start: Start | None, version: int) -> Any:
+    """The structure that the first state had in a checkpoint of this format."""
+    if start is None:
+        return as_of_version(jax.eval_shape(first_start, model, key, pilot), version)
+    like = jax.eval_shape(lambda: given_state(model, key, pilot, start))
+    if version < 4 and isinstance(start, Fit) and hasattr(like, "prior"):  # 0.2 kept all the rest
+        return start.state.replace(prior=like.prior, cell_rate=None)
+    return like
 
 
 def _schema_of(source: ChunkSource) -> Schema | None:

@@ -7,12 +7,15 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from vbmix._compat import as_of_version
+from vbmix.core.columns.codes import owners, ranks, split
 from vbmix.core.fit import as_fit
 from vbmix.core.large.checkpoint import Checkpoint, JobCheckpoint, OtherFitError
 from vbmix.core.loop import from_point
 from vbmix.core.run import Run
 from vbmix.jobs.cluster.mixture import fit_stream_to_labels
 from vbmix.jobs.request import Request
+from vbmix.student.categorical import CONCENTRATION
 from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
 from vbmix.student.search.init import labelled_state
@@ -42,16 +45,30 @@ def resume(
         if not (request.schema and request.schema.levels):
             raise
     # With categories, 0.2 may have been fitting to labels that only its own search could give. The
-    # mixture that it had reached gives nearly the same, and shows whether the table is this one.
+    # mixture that it had reached gives nearly the same.
     latest = _stored(saved, pilot, path)[1]
-    n_rows = sum(np.sum(~np.isnan(chunk).all(axis=1)) for chunk in request.chunks())
-    if (
-        latest.model.n_components != n_clusters
-        or abs(latest.state.counts.sum() / n_rows - 1) > 1e-4
-    ):
+    if latest.model.n_components != n_clusters or not _was_fitted_to(latest, request, pilot):
         raise OtherFitError(path)
     request.say(f"Going on from the classes of an earlier release's checkpoint, in {path}.4.")
     return request, fit_stream_to_labels(writing(f"{path}.4"), latest)
+
+
+def _was_fitted_to(fit: StudentFit, request: Request, pilot: Request) -> bool:
+    """Whether a fit has this table's number of rows, counts of levels and medians."""
+    n_rows, found = 0, np.zeros(sum(fit.levels))
+    for chunk in request.chunks():
+        codes = np.asarray(split(chunk, fit.levels)[1])
+        n_rows += np.sum(~np.isnan(chunk).all(axis=1))
+        found += np.sum(codes[:, owners(fit.levels)] == ranks(fit.levels), axis=0)
+    counts, frame = np.asarray(fit.state.counts), jax.tree.map(np.asarray, fit.frame)
+    held = np.sum(np.exp(np.asarray(fit.state.posterior.log_levels)) - CONCENTRATION, axis=0)
+    medians = np.nanmedian(split(pilot.x, fit.levels)[0], axis=0) - frame.origin - frame.centre
+    slack = 0.5 + 1e-4 * n_rows  # SQUAREM may have left the sums a little off
+    return bool(
+        abs(counts.sum() - n_rows) < slack
+        and np.all(np.abs(found - held) < counts[-1] + slack)
+        and np.all(np.abs(medians) < frame.spread * (0.2 + frame.resolution))
+    )
 
 
 def _stored(saved: Checkpoint, pilot: Request, path: Path) -> tuple[StudentFit, StudentFit]:
@@ -62,7 +79,7 @@ def _stored(saved: Checkpoint, pilot: Request, path: Path) -> tuple[StudentFit, 
     )
     like = jax.eval_shape(labelled_state, model, pilot.key, data.unnamed())
     try:
-        first, (point, *run) = saved.first_state(like)
+        first, (point, *run) = saved.first_state(as_of_version(like, saved.version))
         model = model.replace(n_components=len(first.posterior.mean))
         like = jax.eval_shape(labelled_state, model, pilot.key, data.unnamed())
     except (ValueError, TypeError):

@@ -53,6 +53,17 @@ def propose(
     return select(flips, _flip_background(state), state)
 
 
+def refilled(model: Settings, key: Array, state: StudentState) -> StudentState:
+    """Split components until none is empty."""
+    related, first = np.ones((model.n_components,) * 2, bool), jnp.int32(0)
+
+    def split(_: Array, state: StudentState) -> StudentState:
+        return _split(model.structure, key, state, related, first - 1, first)
+
+    state = state.replace(active=state.active.at[:-1].set(state.occupied[:-1]))
+    return jax.lax.fori_loop(1, model.n_components, split, state)
+
+
 def _ranked(scores: Array, rank: Array) -> tuple[Array, Array]:
     """The position of the `rank`-th highest score, and whether there is one."""
     position = jnp.argsort(-scores)[rank]
