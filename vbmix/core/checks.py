@@ -1,17 +1,24 @@
 """Eager checks of what users pass in. Shapes are always checked, values when they are concrete."""
 
-from collections.abc import Collection, Iterable, Sequence
+import datetime
+from collections.abc import Collection, Sequence
 from numbers import Integral
-from typing import Any, TypeVar, cast, overload
+from typing import Any, TypeGuard, TypeVar, cast, overload
 
 import jax
+import narwhals.stable.v2 as nw
 import numpy as np
 from jax import Array
+from narwhals import dependencies as libraries
 
+from vbmix.core.columns.text import as_number
 from vbmix.core.pytree import is_concrete
-from vbmix.core.types import HostOrDevice, RowValues, Scalar, TableLike
+from vbmix.core.types import DataFrame, HostOrDevice, RowValues, Scalar, TableLike
 
 T = TypeVar("T")
+ONLY_NUMBERS = "Only a Student mixture takes categories, and it needs a schema."
+_NUMPY_TYPES = (nw.Boolean, nw.Int8, nw.Int16, nw.Int32, nw.Int64, nw.UInt8, nw.UInt16, nw.UInt32)
+DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
@@ -45,13 +52,57 @@ def check_probability(name: str, value: Scalar) -> None:
 
 def is_missing_value(value: object) -> bool:
     """None, NaN, NaT or pandas' NA, which is recognised by name so as not to import pandas."""
-    return value is None or type(value).__name__ == "NAType" or value != value
+    unequal = value is None or type(value).__name__ == "NAType" or value != value
+    return unequal is True or unequal is np.True_  # a cell that is an array gives an array
+
+
+def is_frame(x: object) -> TypeGuard[DataFrame]:
+    """Whether `x` is a data frame in memory, of any library."""
+    return nw.dependencies.is_into_dataframe(x)
+
+
+def series_of(frame: Any) -> list[nw.Series]:
+    """The columns of a frame. Those of pandas may share a name, which narwhals refuses."""
+    frame = nw.to_native(frame, pass_through=True)
+    if libraries.is_pandas_like_dataframe(frame):
+        return [nw.from_native(column, series_only=True) for _, column in frame.items()]
+    return list(nw.from_native(frame, eager_only=True).iter_columns())
+
+
+def type_name(series: nw.Series) -> str:
+    """A column's type, as its own library calls it."""
+    native = series.to_native()
+    return str(native.type if libraries.is_pyarrow_chunked_array(native) else native.dtype)
+
+
+def is_numeric(series: nw.Series) -> bool:
+    """Whether a column's type is one of real numbers. Narwhals knows no sparse or long floats."""
+    native = getattr(series.to_native(), "dtype", None)
+    return series.dtype.is_numeric() or getattr(native, "kind", None) in ("i", "u", "f")
+
+
+def as_floats(series: nw.Series) -> np.ndarray:
+    """A numeric column as float64, with NaN for a gap."""
+    if series.implementation.is_pandas_like():
+        return series.to_native().to_numpy(float, na_value=np.nan)
+    if series.implementation.is_pyarrow():  # whose cast refuses to round a long integer
+        return np.array(series.to_list(), float)
+    return np.asarray(series.cast(nw.Float64).to_numpy(), float)
+
+
+def column_labels(x: Any) -> list[object]:
+    """The column names of a data frame, of whatever type; none for anything else."""
+    x = nw.to_native(x, pass_through=True)
+    if libraries.is_pandas_like_dataframe(x):
+        return list(x.columns)
+    return list(nw.from_native(cast(Any, x)).columns) if is_frame(x) else []
 
 
 def column_names(x: object) -> tuple[str, ...] | None:
     """The column names of a data frame, if they are all text."""
-    names = list(getattr(x, "columns", ())) if hasattr(x, "to_numpy") else []
-    return tuple(names) if names and all(isinstance(name, str) for name in names) else None
+    names = column_labels(x)
+    textual = names and all(isinstance(name, str) for name in names)
+    return cast(tuple[str, ...], tuple(names)) if textual else None
 
 
 def match_columns(x: T, wanted: tuple[str, ...] | None) -> T:
@@ -61,7 +112,8 @@ def match_columns(x: T, wanted: tuple[str, ...] | None) -> T:
         return x
     if absent := [name for name in wanted if name not in names]:
         raise ValueError(f"The table lacks the column {', '.join(map(repr, absent))}.")
-    return x[list(wanted)]  # type: ignore[index]  # only a frame has names
+    frame: Any = nw.to_native(x, pass_through=True)
+    return frame.select(wanted) if libraries.is_pyarrow_table(frame) else frame[list(wanted)]
 
 
 @overload
@@ -74,18 +126,21 @@ def as_table(x: TableLike, n_columns: int | None = None, *, first_row: int = 0) 
     `first_row` is added to the row numbers in messages, for a chunk of a longer table.
     """
     names = column_names(x)
+    check_container(x)
     if isinstance(x, np.ma.MaskedArray):
         x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
     if hasattr(x, "toarray"):
         raise ValueError("x is sparse; pass x.toarray(), with NaN for the missing cells.")
-    check_no_dates(x)
+    if is_frame(x):
+        x = _frame_as_array(x, names, first_row)
     table = np.asarray(x) if is_concrete(x) else jax.numpy.asarray(x)
     check_shape(table.shape, n_columns)
     if table.dtype.kind == "c":
         raise ValueError(f"x must hold real numbers, not {table.dtype}.")
     if isinstance(table, np.ndarray):
         if table.dtype.kind in "OUS":
-            table = _parse_objects(np.asarray(x, dtype=object), names, first_row)
+            columns = enumerate(np.asarray(x, dtype=object).T)
+            table = np.column_stack([_parse(c, str(j), "object", first_row) for j, c in columns])
         if np.isinf(table).any():
             row, column = np.argwhere(np.isinf(table))[0]
             raise ValueError(
@@ -106,21 +161,24 @@ def check_shape(shape: tuple[int, ...], n_columns: int | None = None) -> None:
         raise ValueError(f"x has {shape[1]} columns (shape {shape}), but {n_columns} are expected.")
 
 
-def check_no_dates(x: object) -> None:
-    """Refuse dates and durations, in which NumPy would turn a gap into the number -9.2e18."""
-    dtypes: Iterable[Any] = (
-        getattr(x, "dtypes", ()) if hasattr(x, "columns") else [getattr(x, "dtype", None)]
-    )
-    for position, dtype in enumerate(dtypes):
-        temporal = dtype.is_temporal() if hasattr(dtype, "is_temporal") else False
-        if temporal or getattr(dtype, "kind", None) in ("m", "M"):
-            raise dates_error(label(position, column_names(x)))
+def check_container(x: Any) -> None:
+    """Refuse by name what NumPy would fail on, or misread: a missing date becomes -9.2e18."""
+    x = nw.to_native(x, pass_through=True)
+    if libraries.is_polars_lazyframe(x):
+        raise ValueError("x is a LazyFrame, which holds no cells yet. Pass x.collect().")
+    if libraries.is_pandas_like_series(x) or libraries.is_polars_series(x):
+        raise ValueError(
+            f"x is a Series, but must have shape (rows, columns), not {x.shape}. "
+            "For a single column pass x.to_frame()."
+        )
+    if isinstance(x, np.ndarray) and x.dtype.kind in "mM":
+        raise dates_error("0", str(x.dtype))
 
 
-def dates_error(column: str) -> ValueError:
+def dates_error(column: str, dtype: str) -> ValueError:
     return ValueError(
-        f"Column {column} holds dates or durations. Turn them into real numbers, such as days, "
-        "with NaN for a missing one, or leave the column out."
+        f"Column {column} holds dates or durations, of type {dtype}. Turn them into real numbers, "
+        "such as days, with NaN for a missing one, or leave the column out."
     )
 
 
@@ -203,17 +261,35 @@ def position_of(column: object, names: Sequence[str] | None, n_columns: int) -> 
     )
 
 
-def _parse_objects(cells: np.ndarray, names: Sequence[str] | None, first_row: int) -> np.ndarray:
-    table = np.full(cells.shape, np.nan)
-    for (row, column), cell in np.ndenumerate(cells):
-        if is_missing_value(cell):
+def _frame_as_array(x: DataFrame, names: Sequence[str] | None, first_row: int) -> np.ndarray:
+    check_shape(x.shape)
+    columns = series_of(x)
+    # This keeps float32, and may spare a copy. Polars has no array for its widest integers.
+    plain = (s.dtype.is_float() or s.dtype in _NUMPY_TYPES for s in columns)
+    in_pandas = libraries.is_pandas_like_dataframe(x) and all(map(is_numeric, columns))
+    if (in_pandas or all(plain)) and (table := np.asarray(x)).dtype != object:
+        return table
+    return np.column_stack(
+        [
+            as_floats(series)
+            if is_numeric(series)
+            else _parse(series.to_list(), label(position, names), type_name(series), first_row)
+            for position, series in enumerate(columns)
+        ]
+    )
+
+
+def _parse(cells: Collection[object], column: str, dtype: str, first_row: int) -> np.ndarray:
+    values = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        if is_missing_value(cell) or (isinstance(cell, str) and not cell.strip()):
             continue
-        try:
-            table[row, column] = float(cell)
-        except (TypeError, ValueError):
+        if isinstance(cell, DATES):
+            raise dates_error(column, dtype)
+        if (number := as_number(cell)) is None:
             raise ValueError(
-                f"x holds {cell!r} in row {first_row + row}, column {label(column, names)}; "
-                "cells must be numbers, with NaN for a missing one. Only a Student mixture takes "
-                "categories, and it needs a schema."
-            ) from None
-    return table
+                f"x holds {cell!r} in row {first_row + row}, column {column}, of type {dtype}; "
+                f"cells must be numbers, with NaN for a missing one. {ONLY_NUMBERS}"
+            )
+        values[row] = number
+    return values

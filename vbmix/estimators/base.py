@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vbmix import _compat
 from vbmix.core import checks
+from vbmix.core.columns.dataframes import check_no_codes, is_raw, raw_columns, unlisted
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.model import Model
 from vbmix.core.result import Fit
@@ -156,20 +157,24 @@ class MixtureEstimator(BaseEstimator):
             self.__dict__.pop("fit_", None)  # a refit that fails must not leave the old fit behind
         else:
             check_is_fitted(self)
-        checks.check_no_dates(X)
+        checks.check_container(X := unlisted(X))
+        if is_raw(X):  # scikit-learn would read its text by another rule
+            if isinstance(X, np.ndarray) and X.dtype == object:
+                for raw in raw_columns(X):
+                    raw.judge()  # raises the TypeError that scikit-learn wants for a dict in a cell
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            table = np.asarray(checks.as_table(X), np.float64)
+            if reset:
+                check_no_codes(X)
+            return table
         try:
             return validate_data(
                 self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
             )
         except ValueError as error:
-            if "infinity" in str(error) or "could not convert" in str(error):
+            if "infinity" in str(error):
                 checks.as_table(X)  # says which cell
             raise
-        except TypeError as error:
-            if "NAType" not in str(error) and "NaTType" not in str(error):
-                raise
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            return np.asarray(checks.as_table(X))
 
     def _weights(self, X: np.ndarray, sample_weight: RowValues | None) -> np.ndarray | None:
         """Check the weights, and the columns while their names are at hand."""

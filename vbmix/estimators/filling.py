@@ -1,40 +1,47 @@
 """Put filled cells back among the user's own, in the form in which the table came."""
 
-from types import ModuleType
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
-from vbmix.core.columns.column import canonical_name
-from vbmix.core.columns.dataframes import as_level, raw_columns
+from vbmix.core import checks
+from vbmix.core.columns.column import Column, canonical_name
+from vbmix.core.columns.dataframes import RawColumn, as_level, of_series, raw_columns
 from vbmix.core.columns.schema import Schema
-from vbmix.core.types import DataFrame, SupportsArray, TableLike
+from vbmix.core.columns.text import NUMBER
+from vbmix.core.types import DataFrame, TableLike
 
-_Cells = np.ndarray | list[Any]  # of one column
+_EXACT = 2**53  # floats hold every integer up to here
 
 
 def as_array(X: TableLike, filled: np.ndarray, schema: Schema) -> np.ndarray:
-    """(n, d) floats; or objects, if a column holds text."""
-    if not schema.levels:
+    """(n, d) floats; or objects, if a column holds text, or digits that a float would lose."""
+    if not schema.levels and isinstance(X, np.ndarray) and X.dtype.kind == "f":
         return filled
-    columns = _columns(X, filled, schema)
-    table = np.empty(filled.shape, object)
-    for position, cells in enumerate(columns):
-        table[:, position] = cells
-    exact = all(map(_is_float, table[:, np.flatnonzero(schema.levels)].flat))
-    return table.astype(float) if exact and not has_text(schema) else table
-
-
-def _is_float(cell: object) -> bool:
-    return isinstance(cell, int | float) and not abs(cell) > 2**53
+    X = np.array(X, object) if isinstance(X, list | tuple) else X  # or a NaN rounds the integers
+    own = {
+        position: _merged(raw, *_fills(column, raw, filled[:, position]))
+        for position, (column, raw) in enumerate(zip(schema, raw_columns(X), strict=True))
+        if not column.is_numeric or _has_long_numbers(raw)
+    }
+    floats = not has_text(schema) and all(all(map(_is_float, cells)) for cells in own.values())
+    table = filled.astype(float if floats else object)
+    for position, cells in own.items():
+        table[:, position] = np.fromiter(cells, object)
+    return table
 
 
 def decoded(codes: np.ndarray, schema: Schema) -> np.ndarray:
-    """(n, d) with levels for codes: floats, or objects if a level is text."""
+    """(n, d) with levels for codes: floats, or objects if a level is no float."""
     if not schema.levels:
         return codes
     table = schema.decode(codes)
-    return table if has_text(schema) else table.astype(float)
+    floats = all(_is_float(level) for column in schema for level in column.levels)
+    return table.astype(float) if floats else table
 
 
 def has_text(schema: Schema) -> bool:
@@ -42,57 +49,171 @@ def has_text(schema: Schema) -> bool:
     return any(isinstance(level, str) for column in schema for level in column.levels)
 
 
-def as_frame(X: Any, filled: np.ndarray, schema: Schema) -> DataFrame:
-    """A frame like `X`, whose categories keep their types and whose numbers are floats."""
-    columns = zip(schema, _columns(X, filled, schema), strict=True)
-    if hasattr(X, "iloc"):
-        import pandas as pd
+def as_frame(X: Any, filled: np.ndarray, schema: Schema, library: Any = None) -> DataFrame:
+    """A frame of `library`, or like `X`. A column keeps its type if that can hold its fills."""
+    if not checks.is_frame(X):
+        table = as_array(X, filled, schema)
+        if table.dtype != object:
+            return table  # type: ignore[return-value]  # `set_output` makes a frame of it
+        columns = [_new(cells.tolist(), library) for cells in table.T]
+    else:
+        parts = zip(schema, raw_columns(X), filled.T, strict=True)
+        columns = [_filled(*part) for part in parts]
+        own = columns[0].implementation
+        library = nw.Implementation.from_backend(library or own)
+        if library != own:
+            columns = [_converted(series, library) for series in columns]
+        elif own.is_pandas_like():  # its index and its names stay, whatever they are
+            frame = nw.to_native(X, pass_through=True).copy()
+            for position, series in enumerate(columns):
+                frame.isetitem(position, series.to_native().set_axis(frame.index))
+            return frame
+    names = checks.column_names(X) or map(str, range(len(columns)))
+    natives = {name: series.to_native() for name, series in zip(names, columns, strict=True)}
+    return nw.from_dict(natives, backend=library).to_native()
 
-        frame = X.copy()
-        for position, (column, cells) in enumerate(columns):
-            dtype = float if column.is_numeric else X.dtypes.iloc[position]
-            if column.kind != "ignored":
-                frame.isetitem(position, _pandas_column(pd, cells, dtype, X.index))
-        return frame
-    import polars as pl
 
-    return X.with_columns(
-        _polars_column(pl, name, cells, pl.Float64 if column.is_numeric else X.schema[name])
-        for name, (column, cells) in zip(X.columns, columns, strict=True)
-        if column.kind != "ignored"
+def _is_float(cell: Any) -> bool:
+    """Whether a cell is a number that a float gives back digit for digit."""
+    if isinstance(cell, Decimal):
+        return Decimal(repr(float(cell))) == cell and abs(cell) <= _EXACT
+    if isinstance(cell, int | np.integer):
+        return abs(int(cell)) <= _EXACT
+    return isinstance(cell, Real | np.bool_) and (float(cell) == cell or cell != cell)
+
+
+def _has_long_numbers(raw: RawColumn) -> bool:
+    """Whether floats would lose digits of a column of numbers."""
+    dtype = None if raw.series is None else raw.series.dtype
+    if dtype is not None and dtype.is_float():
+        return False
+    if raw.numbers is not None and dtype not in (nw.Decimal, nw.Unknown):
+        return bool((np.abs(raw.numbers) >= _EXACT).any()) and not all(map(_is_float, _seen(raw)))
+    cells = (canonical_name(c.strip()) if isinstance(c, str) else c for c in _seen(raw))
+    return not all(
+        abs(int(c)) <= _EXACT if isinstance(c, str) else _is_float(c)
+        for c in cells
+        if not isinstance(c, str) or c.lstrip("+-").isdecimal()
     )
 
 
-def _polars_column(pl: ModuleType, name: str, cells: _Cells, dtype: Any) -> SupportsArray:
-    series = pl.Series(name, cells, strict=False)
-    if isinstance(dtype, pl.Enum):
-        dtype = pl.Enum(list(dict.fromkeys([*dtype.categories, *series.cast(pl.String)])))
-    # A column that was all gaps has no type of its own to keep.
-    hollow = dtype == pl.Null or (dtype.is_float() and series.dtype == pl.String)
-    return series if hollow else series.cast(dtype)
+def _seen(raw: RawColumn) -> Iterable[Any]:
+    return (cell for cell, plain in zip(raw.read(), raw.cells, strict=True) if plain is not None)
 
 
-def _pandas_column(pd: ModuleType, cells: _Cells, dtype: Any, index: object) -> SupportsArray:
-    if not isinstance(dtype, pd.CategoricalDtype):
-        hollow = dtype is not float and dtype.kind == "f" and any(isinstance(c, str) for c in cells)
-        return pd.Series(cells, index, object if hollow else dtype)
-    # A fill may be a level that the training table had and this one's type lacks.
-    known = {canonical_name(as_level(level)): level for level in dtype.categories}
-    new = list(dict.fromkeys(cell for cell in cells if canonical_name(cell) not in known))
-    if new:
-        dtype = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered)
-    return pd.Series([known.get(canonical_name(cell), cell) for cell in cells], index, dtype)
+def _fills(column: Column, raw: RawColumn, values: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """The rows of a column's gaps, and their fills, spelled as its observed cells are.
+
+    A level that the fit never saw is no gap.
+    """
+    if column.kind == "ignored":
+        return np.empty(0, int), []
+    gaps = np.isnan(raw.as_numbers()) if column.is_numeric else [c is None for c in raw.cells]
+    rows = np.flatnonzero(gaps)
+    fills = column.decode(values[rows]).tolist()
+    if not fills:
+        return rows, fills
+    floats = column.is_numeric and raw.series is not None and raw.series.dtype.is_float()
+    seen = [*(() if floats else _seen(raw)), *(raw.order or ())]
+    if seen and all(isinstance(cell, str) for cell in seen):
+        fills = [str(as_level(fill)) for fill in fills]
+    if not column.is_numeric:
+        known = {canonical_name(as_level(cell)): cell for cell in dict.fromkeys(seen)}
+        return rows, [known.get(canonical_name(level), level) for level in fills]
+    if seen and all(isinstance(cell, Decimal) for cell in seen):
+        places = max(0, *(-cell.as_tuple().exponent for cell in seen))
+        return rows, [Decimal(f"{value:.{places}f}") for value in fills]
+    whole = all(isinstance(cell, int | np.integer) for cell in seen) and _has_long_numbers(raw)
+    return rows, [round(value) for value in fills] if whole else fills
 
 
-def _columns(X: TableLike, filled: np.ndarray, schema: Schema) -> list[_Cells]:
-    """An observed cell stays as it is, even if it is a level that the fit never saw."""
-    columns: list[_Cells] = []
-    for column, raw, values in zip(schema, raw_columns(X), filled.T, strict=True):
-        if column.is_numeric:
-            columns.append(values)
-        elif column.kind == "ignored":
-            columns.append(raw.read())
-        else:
-            pairs = zip(raw.cells, column.decode(values), strict=True)
-            columns.append([fill if cell is None else cell for cell, fill in pairs])
-    return columns
+def _merged(raw: RawColumn, rows: np.ndarray, fills: list[Any]) -> list[Any]:
+    cells = raw.read()
+    for row, fill in zip(rows, fills, strict=True):
+        cells[row] = fill
+    return cells
+
+
+def _filled(column: Column, raw: RawColumn, values: np.ndarray) -> nw.Series:
+    series, (rows, fills) = raw.series, _fills(column, raw, values)
+    assert series is not None
+    if not fills:
+        return series
+    dtype, library, native = series.dtype, series.implementation, series.to_native()
+    if column.is_numeric and dtype in (nw.Float32, nw.Float64):
+        return series.scatter(rows.tolist(), np.array(fills, str(dtype).lower()))
+    cells, name = _merged(raw, rows, fills), checks.type_name(series).lower()
+    if library.is_pyarrow() or (column.is_numeric and (raw.order is not None or name == "object")):
+        return _new(cells, library)
+    own_type = native.dtype
+    if name == "category" or (raw.order is not None and library.is_polars()):
+        cells = list(map(str, cells)) if library.is_polars() else cells
+        # A fill may be a level that the training table had and this one's type lacks.
+        levels = list(dict.fromkeys([*(raw.order or ()), *cells]))
+        if name == "category":
+            own_type = native.cat.add_categories(levels[len(raw.order or ()) :]).dtype
+        elif dtype == nw.Enum:
+            own_type = type(own_type)(levels)
+    elif name != "object":
+        fitted = {fill: _in_type(fill, dtype) for fill in set(fills)}
+        if None in fitted.values():
+            return _new(cells, library)
+        cells = _merged(raw, rows, [fitted[fill] for fill in fills])
+    return nw.from_native(type(native)(cells, dtype=own_type), series_only=True)
+
+
+def _in_type(fill: Any, dtype: Any) -> Any:
+    """A fill as a column of this type holds it, or None if it cannot."""
+    name = canonical_name(as_level(fill))
+    if dtype == nw.String:
+        return fill if isinstance(fill, str) else None
+    if dtype == nw.Boolean:
+        return {"true": True, "1": True, "false": False, "0": False}.get(name)
+    number = Decimal(name) if NUMBER.match(name) else None
+    if number is None or (isinstance(fill, str) and str(number) != name):  # "007" is not 7
+        return None
+    if dtype.is_integer():
+        bits = int(str(dtype).lstrip("UInt"))
+        least = -(2 ** (bits - 1)) if dtype.is_signed_integer() else 0
+        return int(number) if number == int(number) and least <= number < least + 2**bits else None
+    if dtype == nw.Decimal:
+        fits = -number.as_tuple().exponent <= dtype.scale  # type: ignore[operator]
+        return number if fits and number.adjusted() < dtype.precision - dtype.scale else None
+    return float(number) if dtype in (nw.Float32, nw.Float64) else None
+
+
+def _new(cells: list[Any], library: Any) -> nw.Series:
+    """A column of the plainest type that holds these cells."""
+    cells = [None if checks.is_missing_value(cell) else cell for cell in cells]
+    cells = [cell.item() if isinstance(cell, np.integer | np.bool_) else cell for cell in cells]
+    seen = [cell for cell in cells if cell is not None]
+    kinds = set(map(type, seen))
+    if kinds - {bool, int, Decimal} and all(map(_is_float, seen)):
+        return nw.new_series("", np.array(cells, float), backend=library)
+    if nw.Implementation.from_backend(library).is_pandas_like():
+        # Left to itself, pandas would make floats of integers beside a gap or a fraction.
+        plain = len(kinds) == 1 and len(seen) == len(cells)
+        return nw.new_series("", cells if plain else np.fromiter(cells, object), backend=library)
+    if len(kinds) > 1 or not kinds <= {bool, int, str, Decimal}:
+        cells = [None if cell is None else str(cell) for cell in cells]
+    return nw.new_series("", cells, backend=library)
+
+
+def _converted(series: nw.Series, library: Any) -> nw.Series:
+    """A column in another library. Their own conversions need pyarrow, and round integers."""
+    dtype, raw = series.dtype, of_series(series, repr(series.name))
+    if dtype.is_temporal() or dtype.is_nested() or dtype == nw.Binary:  # it was set aside
+        try:
+            frame = series.alias("cells").to_frame()
+            native = frame.to_polars() if library.is_polars() else frame.to_pandas()
+            return nw.from_native(native)["cells"]
+        except ImportError:
+            cells = [None if checks.is_missing_value(cell) else cell for cell in raw.read()]
+            return nw.new_series("", cells, backend=library)
+    whole = dtype.is_integer() and "128" not in str(dtype) and not series.null_count()
+    if whole or dtype.is_float():
+        return nw.new_series("", series.to_numpy(), backend=library)
+    new = _new(raw.read(), library)
+    if raw.order is None or new.dtype != nw.String:
+        return new
+    return new.cast(nw.Enum(map(str, raw.order)) if dtype == nw.Enum else nw.Categorical)

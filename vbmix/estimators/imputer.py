@@ -10,7 +10,6 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 
 from vbmix.core import checks
-from vbmix.core.columns.dataframes import is_frame
 from vbmix.core.columns.schema import Schema
 from vbmix.core.types import DataFrame, Numbers, RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64, to_key, to_numpy
@@ -77,11 +76,13 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     def transform(self, X: TableLike) -> np.ndarray:
         """(n, d) `X` with its gaps filled and every other cell unchanged."""
         table = self._validate(X)
-        restore = (
-            as_frame if self.fit_.levels and is_frame(X) and self._wants_frames() else as_array
-        )
+        filled = self._filled(table)
+        chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
+        library = chosen.get("transform", get_config()["transform_output"])
+        if library not in ("pandas", "polars"):
+            return as_array(X, filled, self.schema_)
         # As elsewhere in scikit-learn, the annotation leaves `set_output` aside.
-        return cast(np.ndarray, restore(X, self._filled(table), self.schema_))
+        return cast(np.ndarray, as_frame(X, filled, self.schema_, library))
 
     @in_float64
     def impute_sd(self, X: TableLike) -> np.ndarray:
@@ -115,7 +116,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         draws = np.array(self._imputations().impute_multiple(key, table, n_imputations))
         # Flags beside numbers are still a table of numbers.
         flags_only = all(isinstance(v, bool) for column in self.schema_ for v in column.levels)
-        if is_frame(X) and not flags_only:
+        if checks.is_frame(X) and not flags_only:
             return [as_frame(X, draw, self.schema_) for draw in draws]
         return np.stack([as_array(X, draw, self.schema_) for draw in draws])
 
@@ -156,10 +157,6 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         if isinstance(result, ImputerFit) and self.fill == "typical":
             return result.impute(table, True)
         return np.array(result.impute(table))
-
-    def _wants_frames(self) -> bool:
-        chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
-        return chosen.get("transform", get_config()["transform_output"]) != "default"
 
     def _publish(self) -> None:
         self.n_components_ = int(self.fit_.n_clusters)

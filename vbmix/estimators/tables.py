@@ -7,8 +7,9 @@ from typing import cast
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from vbmix.core.checks import is_frame
 from vbmix.core.columns.column import Categorical, Overrides
-from vbmix.core.columns.dataframes import is_frame, is_raw
+from vbmix.core.columns.dataframes import is_raw, unlisted
 from vbmix.core.columns.schema import Schema
 from vbmix.core.types import TableLike
 from vbmix.estimators.base import MixtureEstimator
@@ -29,8 +30,7 @@ class TableEstimator(MixtureEstimator):
         return self.fit_.schema or self._named(Schema.from_levels([0] * self.n_features_in_))
 
     def _validate(self, X: TableLike, *, reset: bool = False) -> np.ndarray:
-        if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "OUS":
-            X = np.array(X, object)
+        X = unlisted(X)
         if not reset:
             check_is_fitted(self)
             if not self.fit_.levels and not is_raw(X):

@@ -46,6 +46,9 @@ def with_gaps_filled(
         guesses = pl.Series(name, values).cast(pl.String)
         if _are_whole(values):
             guesses = guesses.str.strip_suffix(".0")
+            long = np.flatnonzero(np.abs(values) >= 1e15)  # which a cast writes with an exponent
+            if len(long):
+                guesses.scatter(long, [f"{value:.0f}" for value in values[long]])
         if table.schema and not (column := table.schema[position]).is_numeric:
             if column.kind == "ignored":
                 continue

@@ -1,29 +1,20 @@
-"""The columns of a pandas or polars frame, or of an array, as the user holds them.
+"""The columns of a frame or an array, as the user holds them."""
 
-Neither library is imported: a frame is known by its methods.
-"""
-
-import datetime
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.types import DataFrame, TableLike
-
-if TYPE_CHECKING:
-    import pandas as pd
+from vbmix.core.columns.text import as_number, judge_cells
+from vbmix.core.types import TableLike
 
 Level = str | bool | int | float
-
-# How files write a missing number, in lower case.
-MISSING_MARKS = ["", "na", "n/a", "n.a.", "nan", "?", "#n/a", "#nv", "<na>", "null", "none"]
-MISSING_MARKS += ["-", "–", "—", "--", ".", "\\n"]
 
 
 @dataclass(frozen=True)
@@ -33,12 +24,18 @@ class RawColumn:
     label: str
     read: Callable[[], list[Any]]
     numbers: np.ndarray | None = None  # float64, if the column's type is numeric
-    order: tuple[Level, ...] | None = None  # not None if its type is categorical
+    order: tuple[Any, ...] | None = None  # not None if its type is categorical
+    series: nw.Series | None = None  # if it is a frame's
 
     @cached_property
     def cells(self) -> list[Level | None]:
         """Plain Python values, with None for a gap."""
         return [self._plain(cell, row) for row, cell in enumerate(self.read())]
+
+    def judge(self) -> str:
+        """Whether the cells are "numbers", "codes" or "text"."""
+        name = None if self.series is None else self.series.name
+        return judge_cells(set(self.cells) - {None}, name)
 
     def as_numbers(self) -> np.ndarray:
         """Float64 with NaN for a gap, or an error that names the first cell that is no number."""
@@ -64,13 +61,16 @@ class RawColumn:
             return str(cell) if cell.strip() else None
         if checks.is_missing_value(cell):
             return None
-        if self.order is not None or isinstance(cell, Real | Decimal | np.bool_):
+        if self.order is not None:
             return as_level(cell)
-        if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.datetime64):
-            raise checks.dates_error(self.label)
+        if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, checks.DATES):
+            return as_level(cell)
+        dtype = "object" if self.series is None else checks.type_name(self.series)
+        if isinstance(cell, checks.DATES):
+            raise checks.dates_error(self.label, dtype)
         raise TypeError(
-            f"x holds {cell!r} in row {row}, column {self.label}. Each cell of the argument must "
-            "be a string or a real number."
+            f"x holds {cell!r} in row {row}, column {self.label}, of type {dtype}. Each cell of "
+            "the argument must be a string or a real number."
         )
 
 
@@ -80,69 +80,68 @@ def as_level(value: object) -> Level:
         return bool(value)
     if isinstance(value, Real | Decimal):
         number: Any = float(str(value)) if isinstance(value, np.float32) else value
-        return int(number) if number % 1 == 0 else float(number)
+        whole = number == number and abs(number) != np.inf and number == int(number)
+        return int(number) if whole else float(number)
     return str(value)
-
-
-def as_number(cell: Level) -> float | None:
-    """The number that a cell is or spells, if any."""
-    try:
-        return float(cell)
-    except ValueError:
-        return None
-
-
-def is_frame(x: object) -> TypeGuard[DataFrame]:
-    """Whether `x` is a pandas or polars data frame."""
-    return hasattr(x, "columns") and (hasattr(x, "iloc") or hasattr(x, "to_series"))
 
 
 def is_raw(x: object) -> bool:
     """Whether `x` can hold levels themselves. An array of numbers holds their codes."""
-    return is_frame(x) or (isinstance(x, np.ndarray) and x.dtype.kind in "OUS")
+    return checks.is_frame(x) or (isinstance(x, np.ndarray) and x.dtype.kind in "OUS")
+
+
+def unlisted(x: TableLike) -> TableLike:
+    """Lists with text as an array of objects, since NumPy would turn their numbers into text."""
+    mixed = isinstance(x, list | tuple) and np.asarray(x).dtype.kind in "OUS"
+    return np.array(x, object) if mixed else x
 
 
 def raw_columns(x: TableLike) -> list[RawColumn]:
     """The columns of a frame, or of anything that makes a 2-d array."""
-    names = checks.column_names(x)
-    if is_frame(x):
+    if checks.is_frame(x):
         checks.check_shape(x.shape)
-        read = _of_pandas if hasattr(x, "iloc") else _of_polars
-    else:
-        mixed = is_raw(x) or (isinstance(x, list | tuple) and np.asarray(x).dtype.kind in "OUS")
-        x, read = np.asarray(x, object) if mixed else np.asarray(checks.as_table(x)), _of_array
-        checks.check_shape(x.shape)
-    return [read(x, position, checks.label(position, names)) for position in range(x.shape[1])]
+        names = checks.column_names(x)
+        return [of_series(s, checks.label(j, names)) for j, s in enumerate(checks.series_of(x))]
+    x = unlisted(x)
+    table = np.asarray(x, object) if is_raw(x) else np.asarray(checks.as_table(x))
+    checks.check_shape(table.shape)
+    return [_of_array(column, str(position)) for position, column in enumerate(table.T)]
 
 
-def _of_array(x: np.ndarray, position: int, label: str) -> RawColumn:
-    column = x[:, position]
-    if x.dtype == object:
+def check_no_codes(x: TableLike) -> None:
+    """Refuse to fit codes such as "01234" as amounts."""
+    if checks.is_frame(x) and all(map(checks.is_numeric, checks.series_of(x))):
+        return
+    for raw in raw_columns(x) if is_raw(x := unlisted(x)) else ():
+        text = raw.numbers is None and any(isinstance(cell, str) for cell in raw.read())
+        if text and raw.judge() == "codes":
+            example = min(cell for cell in raw.cells if isinstance(cell, str))
+            raise ValueError(
+                f"Column {raw.label} holds codes, such as {example!r}. If they are amounts, "
+                f"convert them to numbers. {checks.ONLY_NUMBERS}"
+            )
+
+
+def _of_array(column: np.ndarray, label: str) -> RawColumn:
+    if column.dtype == object:
         return RawColumn(label, column.tolist)
     return RawColumn(label, lambda: list(column), column.astype(float))
 
 
-def _of_pandas(x: "pd.DataFrame", position: int, label: str) -> RawColumn:
-    column = x.iloc[:, position]
-    if column.dtype.name == "category":
-        order = tuple(map(as_level, column.cat.categories))
-        return RawColumn(
-            label, lambda: np.array([*order, None], object)[column.cat.codes].tolist(), order=order
-        )
-    if column.dtype.kind == "f":
-        values = column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan)
-        return RawColumn(label, lambda: list(values), values.astype(float))
-    numeric = column.dtype.kind in "iu"
-    return RawColumn(
-        label, column.tolist, column.to_numpy(float, na_value=np.nan) if numeric else None
-    )
-
-
-def _of_polars(x: Any, position: int, label: str) -> RawColumn:
-    column = x.to_series(position)
-    kind = column.dtype.base_type().__name__
-    if kind in ("Enum", "Categorical"):
-        order = tuple(column.dtype.categories) if kind == "Enum" else ()
-        return RawColumn(label, column.to_list, order=order)
-    numbers = column.cast(float).to_numpy() if column.dtype.is_numeric() else None
-    return RawColumn(label, column.to_list, numbers)
+def of_series(series: nw.Series, label: str) -> RawColumn:
+    """One column of a frame."""
+    dtype, native = series.dtype, series.to_native()
+    in_pandas = series.implementation.is_pandas_like()
+    if in_pandas and native.dtype == "category":
+        order = tuple(native.cat.categories)  # `to_list` respells intervals beside a gap
+        levels = np.fromiter([*order, None], object)
+        return RawColumn(label, lambda: levels[native.cat.codes].tolist(), None, order, series)
+    if dtype in (nw.Enum, nw.Categorical):
+        order = tuple(dtype.categories) if isinstance(dtype, nw.Enum) else ()
+        return RawColumn(label, series.to_list, None, order, series)
+    if not checks.is_numeric(series):
+        return RawColumn(label, series.to_list, series=series)
+    numbers = checks.as_floats(series)
+    if in_pandas and dtype == nw.Float32:  # so that the level 0.1 is 0.1
+        return RawColumn(label, lambda: list(numbers.astype(np.float32)), numbers, series=series)
+    return RawColumn(label, series.to_list, numbers, series=series)

@@ -1,6 +1,7 @@
 """Infer a table's schema from its cells."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Iterable
 from typing import cast
@@ -9,19 +10,13 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.column import Column, Kind, Overrides, canonical_name
-from vbmix.core.columns.dataframes import (
-    MISSING_MARKS,
-    Level,
-    RawColumn,
-    as_number,
-    is_frame,
-    raw_columns,
-)
+from vbmix.core.columns.dataframes import Level, RawColumn, as_level, raw_columns
+from vbmix.core.columns.text import NUMBER
 from vbmix.core.types import ArrayT, TableLike
 
 FEW_LEVELS = 20
 MOST_LEVELS = 1000
-_MOST_GRADES = 10
+_LEADING_NUMBER = re.compile(r"[<>≤≥=\s]*([+-]?[0-9]+(,[0-9]{3})*(\.[0-9]+)?)")
 _LEAST_COUNT, MOST_POINT_MASSES = 5, 50
 
 
@@ -37,7 +32,7 @@ def infer_columns(
     wishes: list[tuple[str | int, Column | Kind]] = [
         (key, "category") for key in (() if categorical is None else categorical)
     ]
-    labels = list(x.columns) if is_frame(x) else []
+    labels = checks.column_labels(x)
     for key, _ in [*wishes, *(overrides or {}).items()]:
         if not isinstance(key, str) and key in labels and labels.index(key) != key:
             raise ValueError(
@@ -94,12 +89,15 @@ def describe_numbers(chunks: Iterable[np.ndarray]) -> list[Column]:
 
 
 def sort_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
-    """Numbers by value, spelled or not, and then text."""
+    """By the number that each is or starts with, as "1 - never" and "<5" do; and then text."""
 
-    def rank(level: Level) -> tuple[bool, float, str]:
-        number = as_number(level)
-        numeric = number is not None and np.isfinite(number)
-        return not numeric, number if number is not None and numeric else 0, str(level)
+    def rank(level: Level) -> tuple[float, bool, str]:
+        text = str(int(level) if isinstance(level, bool) else level).strip()
+        if NUMBER.match(text):
+            return float(text), True, str(level)
+        if start := _LEADING_NUMBER.match(text):
+            return float(start[1].replace(",", "")), text[0] not in "<≤", str(level)
+        return np.inf, True, str(level)
 
     return tuple(sorted({canonical_name(level): level for level in levels}.values(), key=rank))
 
@@ -114,7 +112,8 @@ def _describe(raw: RawColumn, wish: Column | Kind | None) -> Column:
             raise ValueError(
                 f"Nothing is observed in column {raw.label}. Remove it before fitting."
             )
-        declared = tuple({canonical_name(v): v for v in raw.order or () if v in seen}.values())
+        order = map(as_level, raw.order or ())
+        declared = tuple({canonical_name(v): v for v in order if v in seen}.values())
         return Column("category", levels=declared or sort_levels(seen))
     if kind not in ("real", "whole"):
         return Column(kind)
@@ -127,14 +126,9 @@ def _guess_kind(raw: RawColumn) -> Kind:
         return "real"
     cells = _observed(raw)
     distinct = set(cells)
-    if raw.order is None and not (cells and all(isinstance(cell, bool) for cell in cells)):
-        words = {str(cell).strip().lower() for cell in distinct if as_number(cell) is None}
-        numbers = [cell for cell in distinct if as_number(cell) is not None]
-        # "3+" after 0, 1 and 2 is a level. Any other word among numbers is a fault to be named.
-        graded = len(numbers) <= _MOST_GRADES and all(str(cell).isdigit() for cell in numbers)
-        graded &= all(isinstance(cell, str) for cell in numbers)
-        if not words or (len(numbers) > len(words) and (not graded or words <= set(MISSING_MARKS))):
-            return "real"
+    flags = cells and all(isinstance(cell, bool) for cell in cells)
+    if raw.order is None and not flags and raw.judge() == "numbers":
+        return "real"
     if not is_identifier(len(distinct), len(cells)):
         return "category"
     warnings.warn(

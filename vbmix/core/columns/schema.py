@@ -9,7 +9,7 @@ import numpy as np
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, is_level, split
 from vbmix.core.columns.column import Column, Overrides
-from vbmix.core.columns.dataframes import is_raw, raw_columns
+from vbmix.core.columns.dataframes import check_no_codes, is_raw, raw_columns
 from vbmix.core.columns.infer import infer_columns
 from vbmix.core.pytree import is_concrete
 from vbmix.core.types import HostOrDevice, TableLike
@@ -106,7 +106,9 @@ def coded(x: TableLike, schema: Schema | None, *, first_row: int = 0) -> HostOrD
 def coded(x: TableLike, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice:
     """`checks.as_table` for a table to be fitted: levels become codes, and codes are checked."""
     if schema is None:
-        return checks.as_table(x, first_row=first_row)
+        table = checks.as_table(x, first_row=first_row)
+        check_no_codes(x)
+        return table
     if not isinstance(schema, Schema):
         raise TypeError(f"schema must be a vbmix.Schema, such as Schema.infer(x), not {schema!r}.")
     x = checks.as_table(schema.encode(x) if is_raw(x) else x, len(schema), first_row=first_row)

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 from vbmix.core.columns.column import Column, canonical_name, codes_by_name, warn_unseen
-from vbmix.core.columns.dataframes import MISSING_MARKS, Level, as_level
+from vbmix.core.columns.dataframes import Level, as_level
 from vbmix.core.columns.infer import MOST_LEVELS, is_identifier, sort_levels
+from vbmix.core.columns.text import MISSING_MARKS
 from vbmix.io.columns.parse_numbers import (
     BEYOND_LIMIT,
     BRACKETED,

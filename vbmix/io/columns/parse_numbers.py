@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from vbmix.core.columns.dataframes import MISSING_MARKS
+from vbmix.core.columns.text import MISSING_MARKS, number_pattern
 
 CURRENCIES = "$€£¥₹₩₽"
 # How a laboratory reports a value beyond what it can measure.
@@ -28,7 +28,7 @@ _SPACES = " '’\u00a0\u202f\u2009"
 def _pattern(decimal: str, thousands: str) -> str:
     lakhs = "|[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}" * (thousands == ",")  # 12,34,567 in India
     whole = rf"([0-9]+|[1-9][0-9]{{0,2}}([{thousands}{_SPACES}][0-9]{{3}})+{lakhs})"
-    return rf"^[+-]?({whole}([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][+-]?[0-9]+)?$"
+    return number_pattern(decimal, whole)
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import polars as pl
 
+from vbmix.core.columns.text import CODE_NAME, ID_NAME, NUMBER_WORD, judge, name_words
 from vbmix.io.columns.parse_numbers import (
     BEYOND_LIMIT,
     BRACKETED,
@@ -28,21 +29,14 @@ _DATE = (
 )
 _TIME = r"^\d+:[0-5]\d($|\D)"
 _DATE_NAME = re.compile(r"\b(date|datum|timestamp)\b")
-_NUMBER = "(no|nr|num|number)"
-_IDENTIFIER = re.compile(
-    rf"\bid$|^id ?({_NUMBER}|code)$|^(idx|row|rownames|#|unnamed: 0|index level 0|seqn|u?uid)$"
-    rf"|^(sample|row|case|record|subject|serial|patient|participant|respondent) ?{_NUMBER}$"
-)
-_CODE = re.compile(
-    r"^(zip ?[59]?|plz|fips|isbn|ean|ssn|iban|sku)$|\b(zip|post|postal|bar) ?code$"
-    rf"|^((tele)?phone|account|acct|customer|invoice) ?{_NUMBER}$|^(tele)?phone$"
-)
 # These can name a measurement too, but then its values repeat.
 _INDEX = re.compile(r"^(index|no|nr|patient|subject|participant|respondent|account|acct)$")
 _GAP_CODE = re.compile(
     r"-1|-9|-?99+[789]?(\.9+)?|-999\.25|-?[78]{4,}|-?3276[78]|65535|-?(1|9\.9+|9\.969\d*)e\+[23]\d"
 )
-_DOUBTFUL = re.compile(rf"\b(id|code|key|patient|subject|participant|account)$|^id\b|\w {_NUMBER}$")
+_DOUBTFUL = re.compile(
+    rf"\b(id|code|key|patient|subject|participant|account)$|^id\b|\w {NUMBER_WORD}$"
+)
 
 
 class Reason(NamedTuple):
@@ -75,18 +69,20 @@ def reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
     plain = bool(np.isfinite(floats).all())
     if plain and np.any(floats % 1):
         return None
+    if len(sample) < column.count():  # few postcodes start with a zero, so the sample may lack one
+        zeros = column.filter(column.str.starts_with("0") & (column != "0"))
+        sample = pl.concat([sample, observed(zeros.head(1), cells.dialect.missing).drop_nulls()])
     numeric = are_numbers(sample)
     numbers, others = sample.filter(numeric), sample.filter(~numeric)
-    if len(others) > len(numbers) or (len(others) and _IDENTIFIER.search(_words(name))):
+    found = judge(numbers.unique().to_list(), others.unique().to_list())
+    named = len(others) and ID_NAME.search(name_words(name))
+    if found == "text" or len(others) > len(numbers) or named:
         return _judge_text(others, len(numbers))
     if numbers.str.contains(BRACKETED).all() and len(numbers):
         return Reason(f"numbers in brackets, such as {numbers[0]!r}", "text")  # standard errors
     if len(currencies := [sign for sign in signs_in(numbers) if sign != "%"]) > 1:
         return Reason(f"mixed currencies: {' '.join(currencies)}")
-    # A float drops a leading zero, and any digit after the fifteenth.
-    digits = numbers.filter(numbers.str.contains("^[0-9]+$"))
-    lossy = digits.str.contains("^0[0-9]").any() or digits.str.contains(".{16}").mean() == 1
-    if len(digits) == len(numbers) and lossy:
+    if found == "codes":
         return Reason("codes", "numbers")
     return _judge_whole(observed(column, cells.dialect.missing), cells.frame) if plain else None
 
@@ -98,7 +94,7 @@ def could_be_code(name: str, values: np.ndarray) -> bool:
         return False
     lengths = {len(f"{end:.0f}") for end in (values.min(), values.max())}
     serial = len(lengths) == 1 and min(lengths) >= 5 and len(np.unique(values)) == len(values) > 3
-    return bool(_DOUBTFUL.search(_words(name))) or (serial and bool(np.any(values % 10)))
+    return bool(_DOUBTFUL.search(name_words(name))) or (serial and bool(np.any(values % 10)))
 
 
 def likely_gap_codes(values: np.ndarray) -> list[str]:
@@ -124,11 +120,6 @@ def _ends(values: np.ndarray) -> tuple[float, float]:
     return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
-def _words(name: str) -> str:
-    """A name in lower case, with spaces between its words however they were joined."""
-    return re.sub(r"[_. ]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).strip().lower()
-
-
 def _judge_text(text: pl.Series, n_numbers: int) -> Reason:
     """What a column holds, from the cells that are no numbers and a count of those that are."""
     nearly_all = 0.9 * (len(text) + n_numbers)
@@ -150,7 +141,7 @@ def _judge_text(text: pl.Series, n_numbers: int) -> Reason:
 def _judge_whole(column: pl.Series, frame: pl.DataFrame) -> Reason | None:
     """Why a column is no measurement, if it is all whole numbers."""
     values = column.cast(pl.Float64, strict=False).to_numpy()
-    values, words = values[~np.isnan(values)], _words(column.name)
+    values, words = values[~np.isnan(values)], name_words(column.name)
     if len(values) < max(column.count(), 1) or np.any(values != np.round(values)):
         return None
     if _are_days(values):
@@ -163,7 +154,7 @@ def _judge_whole(column: pl.Series, frame: pl.DataFrame) -> Reason | None:
     example = f"such as {values[0]:.15g}"
     if indexing:
         return Reason(f"distinct whole numbers that look like an index, {example}", "numbers")
-    for pattern, kind in ((_DATE_NAME, "a date"), (_IDENTIFIER, "an id"), (_CODE, "a code")):
+    for pattern, kind in ((_DATE_NAME, "a date"), (ID_NAME, "an id"), (CODE_NAME, "a code")):
         if pattern.search(words):
             return Reason(f"named like {kind}, with cells {example}", "numbers")
     too_long = column.dtype.is_integer() and values.min() > 2**53

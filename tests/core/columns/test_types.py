@@ -1,0 +1,80 @@
+"""Every frame and column type works, or is refused by name."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import vbmix
+from tests.core.columns.column_types import TYPES, blank_types, check, check_blank_record
+from vbmix.core import checks
+from vbmix.estimators import LaplaceMixture, MixtureImputer, StudentMixture
+from vbmix.estimators.filling import as_frame
+
+CASES = [(library, *row) for library, rows in TYPES.items() for row in rows]
+
+
+@pytest.mark.parametrize(("library", "kind", "cells", "source"), CASES)
+def test_a_column_comes_back_exactly_or_is_refused_by_name(library, kind, cells, source):
+    check(library, kind, cells, source, {library, "pandas", "polars"})
+
+
+@pytest.mark.parametrize(("library", "source"), [(n, s) for n in TYPES for s in blank_types(n)])
+def test_a_blank_column_of_any_type_is_filled(library, source):
+    check_blank_record(library, source, {library, "pandas", "polars"})
+
+
+@pytest.mark.parametrize("case", ["pandas pyarrow", "polars pyarrow", "polars pyarrow pandas"])
+def test_types_need_no_optional_package(case):
+    command = [sys.executable, "-m", "tests.core.columns.column_types", *case.split()]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[3])
+
+
+@pytest.mark.parametrize(
+    ("x", "advice"),
+    [
+        (pl.LazyFrame({"a": [1.5, 2]}), r"LazyFrame.*collect\(\)"),
+        (pl.Series([1.5, 2]), r"Series.*to_frame\(\)"),
+        (pd.Series(["a", "b"]), r"Series.*to_frame\(\)"),
+        (np.array([[1], [2]], "datetime64[ns]"), "dates or durations"),
+        (np.array([[np.timedelta64(1, "ns")], [2.5]], object), "dates or durations"),
+    ],
+)
+def test_what_is_no_table_of_cells_is_refused_by_name(x, advice):
+    estimators = LaplaceMixture(), MixtureImputer(), StudentMixture()
+    for use in (vbmix.prepare, vbmix.Schema.infer, *(each.fit for each in estimators)):
+        with pytest.raises(ValueError, match=advice):
+            use(x)
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_names_and_float32_reach_the_core(make):
+    x = make({"a": np.float32([1, 2]), "b": np.float32([3, 5])})
+    assert checks.column_names(x) == ("a", "b")
+    table = checks.as_table(checks.match_columns(x, ("b", "a")))
+    assert table.dtype == np.float32 and table.tolist() == [[3, 1], [5, 2]]
+
+
+def test_signed_and_unsigned_integers_share_a_table():
+    x = pl.DataFrame({"a": np.int64([-1]), "b": np.uint64([2**63])})
+    assert checks.as_table(x).tolist() == [[-1, 2**63]]
+
+
+@pytest.mark.parametrize("names", [["a", "a"], [1, 0], [("a", 1), ("a", 2)]])
+def test_names_may_repeat_or_be_no_text(names):
+    x = pd.DataFrame([[1.5, "u"], [None, "v"], [2, "u"]], [4, 4, 1], names)
+    schema = vbmix.Schema.infer(x)
+    filled = as_frame(x, np.nan_to_num(schema.encode(x), nan=9), schema)
+    pd.testing.assert_frame_equal(filled, x.fillna(9))
+
+
+def test_a_fill_too_large_for_its_type_widens_it():
+    x = pl.DataFrame({"a": [1, None], "b": [1, None], "c": [1, None]})
+    x = x.cast({"a": pl.UInt8, "b": pl.UInt8, "c": pl.Decimal(2, 1)})
+    filled = as_frame(x, np.array([[1, 1, 1], [255, 256, 10.0]]), vbmix.Schema.infer(x))
+    assert filled.row(1) == (255, 256, 10) and filled["a"].dtype == pl.UInt8
