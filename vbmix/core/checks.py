@@ -17,6 +17,7 @@ from vbmix.core.types import DataFrame, HostOrDevice, RowValues, Scalar, TableLi
 
 T = TypeVar("T")
 ONLY_NUMBERS = "Only a Student mixture takes categories, and it needs a schema."
+# Polars joins UInt64 and a signed type in 128 bits, which NumPy lacks.
 _NUMPY_TYPES = (nw.Boolean, nw.Int8, nw.Int16, nw.Int32, nw.Int64, nw.UInt8, nw.UInt16, nw.UInt32)
 DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -79,6 +80,13 @@ def is_numeric(series: nw.Series) -> bool:
     """Whether a column's type is one of real numbers. Narwhals knows no sparse or long floats."""
     native = getattr(series.to_native(), "dtype", None)
     return series.dtype.is_numeric() or getattr(native, "kind", None) in ("i", "u", "f")
+
+
+def is_plain(frame: Any) -> bool:
+    """Whether every column has a type of numbers that NumPy has too, without reading any."""
+    if libraries.is_pandas_like_dataframe(frame):
+        return all(dtype.kind in "biuf" for dtype in frame.dtypes)
+    return all(t.is_float() or t in _NUMPY_TYPES for t in nw.from_native(frame).schema.values())
 
 
 def as_floats(series: nw.Series) -> np.ndarray:
@@ -263,18 +271,15 @@ def position_of(column: object, names: Sequence[str] | None, n_columns: int) -> 
 
 def _frame_as_array(x: DataFrame, names: Sequence[str] | None, first_row: int) -> np.ndarray:
     check_shape(x.shape)
-    columns = series_of(x)
-    # This keeps float32, and may spare a copy. Polars has no array for its widest integers.
-    plain = (s.dtype.is_float() or s.dtype in _NUMPY_TYPES for s in columns)
-    in_pandas = libraries.is_pandas_like_dataframe(x) and all(map(is_numeric, columns))
-    if (in_pandas or all(plain)) and (table := np.asarray(x)).dtype != object:
+    # This keeps float32, and may spare a copy.
+    if is_plain(x) and (table := np.asarray(x)).dtype != object:
         return table
     return np.column_stack(
         [
             as_floats(series)
             if is_numeric(series)
             else _parse(series.to_list(), label(position, names), type_name(series), first_row)
-            for position, series in enumerate(columns)
+            for position, series in enumerate(series_of(x))
         ]
     )
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -113,8 +113,9 @@ def _fills(column: Column, raw: RawColumn, values: np.ndarray) -> tuple[np.ndarr
     fills = column.decode(values[rows]).tolist()
     if not fills:
         return rows, fills
-    floats = column.is_numeric and raw.series is not None and raw.series.dtype.is_float()
-    seen = [*(() if floats else _seen(raw)), *(raw.order or ())]
+    dtype = raw.series.dtype if column.is_numeric and raw.series is not None else nw.Object()
+    typed = dtype.is_float() or dtype.is_integer()
+    seen = [] if typed else [*_seen(raw), *(raw.order or ())]
     if seen and all(isinstance(cell, str) for cell in seen):
         fills = [str(as_level(fill)) for fill in fills]
     if not column.is_numeric:
@@ -139,9 +140,11 @@ def _filled(column: Column, raw: RawColumn, values: np.ndarray) -> nw.Series:
     assert series is not None
     if not fills:
         return series
-    dtype, library, native = series.dtype, series.implementation, series.to_native()
+    dtype, library, native = series.dtype, cast(Any, series.implementation), series.to_native()
     if column.is_numeric and dtype in (nw.Float32, nw.Float64):
         return series.scatter(rows.tolist(), np.array(fills, str(dtype).lower()))
+    if column.is_numeric and dtype.is_integer() and any(fill % 1 for fill in fills):
+        return nw.new_series("", np.array(values), backend=library)
     cells, name = _merged(raw, rows, fills), checks.type_name(series).lower()
     if library.is_pyarrow() or (column.is_numeric and (raw.order is not None or name == "object")):
         return _new(cells, library)

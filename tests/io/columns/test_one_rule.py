@@ -48,7 +48,10 @@ def test_text_that_spells_numbers_is_numbers(read, cells):
 def test_codes_bands_and_grades_are_levels_in_order(read, name, cells):
     table, column = both(read, name, cells)
     assert name in table.set_aside and column.levels == tuple(cells.split("|"))
-    assert both(read, name, cells, categories=[name])[0].schema[name] == column
+    assert (
+        both(read, name, cells, categories="all" if name == "v" else [name])[0].schema[name]
+        == column
+    )
 
 
 @pytest.mark.parametrize("word", ["18_24", "n.d.", "inf"])

@@ -110,7 +110,7 @@ def raw_columns(x: TableLike) -> list[RawColumn]:
 
 def check_no_codes(x: TableLike) -> None:
     """Refuse to fit codes such as "01234" as amounts."""
-    if checks.is_frame(x) and all(map(checks.is_numeric, checks.series_of(x))):
+    if checks.is_frame(x) and checks.is_plain(x):
         return
     for raw in raw_columns(x) if is_raw(x := unlisted(x)) else ():
         text = raw.numbers is None and any(isinstance(cell, str) for cell in raw.read())

@@ -43,7 +43,8 @@ class Reason(NamedTuple):
     """Why a column is not a measurement. A guess quotes a cell, so that the user can check it."""
 
     words: str
-    holds: Literal["text", "numbers", "other"] = "other"  # text may yet be a category
+    # Text and codes may yet be categories.
+    holds: Literal["text", "codes", "numbers", "other"] = "other"
 
 
 _BY_TYPE = {
@@ -83,7 +84,7 @@ def reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
     if len(currencies := [sign for sign in signs_in(numbers) if sign != "%"]) > 1:
         return Reason(f"mixed currencies: {' '.join(currencies)}")
     if found == "codes":
-        return Reason("codes", "numbers")
+        return Reason("codes", "codes")
     return _judge_whole(observed(column, cells.dialect.missing), cells.frame) if plain else None
 
 

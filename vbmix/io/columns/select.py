@@ -49,7 +49,7 @@ class Selection:
             if (reason := reason_to_set_aside(source, name))
         }
         why = {name: reason.words for name, reason in reasons.items()}
-        texts = [name for name, reason in reasons.items() if reason.holds == "text"]
+        texts = [name for name, reason in reasons.items() if reason.holds in ("text", "codes")]
         candidates = [name for name in texts if could_be_category(source.frame[name])]
         if categories == "all":
             listed = tuple(candidates)
@@ -63,7 +63,7 @@ class Selection:
         self.set_aside = {
             name: why.get(name, "not chosen") for name in source.frame.columns if name not in chosen
         }
-        self._check_not_empty(any(reason.holds == "numbers" for reason in reasons.values()))
+        self._check_not_empty(any(r.holds in ("numbers", "codes") for r in reasons.values()))
         self._coders = {name: Coder(name) for name in listed}
         self._given: dict[str, Column] = {}
         if isinstance(categories, Schema):
