@@ -17,8 +17,6 @@ from vbmix.core.types import DataFrame, HostOrDevice, RowValues, Scalar, TableLi
 
 T = TypeVar("T")
 ONLY_NUMBERS = "Only a Student mixture takes categories, and it needs a schema."
-# Polars joins UInt64 and a signed type in 128 bits, which NumPy lacks.
-_NUMPY_TYPES = (nw.Boolean, nw.Int8, nw.Int16, nw.Int32, nw.Int64, nw.UInt8, nw.UInt16, nw.UInt32)
 DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -86,7 +84,8 @@ def is_plain(frame: Any) -> bool:
     """Whether every column has a type of numbers that NumPy has too, without reading any."""
     if libraries.is_pandas_like_dataframe(frame):
         return all(dtype.kind in "biuf" for dtype in frame.dtypes)
-    return all(t.is_float() or t in _NUMPY_TYPES for t in nw.from_native(frame).schema.values())
+    types = set(nw.from_native(frame).schema.values()) - {nw.Boolean()}
+    return all(t.is_float() or (t.is_integer() and t not in (nw.Int128, nw.UInt128)) for t in types)
 
 
 def as_floats(series: nw.Series) -> np.ndarray:

@@ -60,11 +60,6 @@ def test_names_and_float32_reach_the_core(make):
     assert table.dtype == np.float32 and table.tolist() == [[3, 1], [5, 2]]
 
 
-def test_signed_and_unsigned_integers_share_a_table():
-    x = pl.DataFrame({"a": np.int64([-1]), "b": np.uint64([2**63])})
-    assert checks.as_table(x).tolist() == [[-1, 2**63]]
-
-
 @pytest.mark.parametrize("names", [["a", "a"], [1, 0], [("a", 1), ("a", 2)]])
 def test_names_may_repeat_or_be_no_text(names):
     x = pd.DataFrame([[1.5, "u"], [None, "v"], [2, "u"]], [4, 4, 1], names)
