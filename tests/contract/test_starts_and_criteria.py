@@ -142,3 +142,10 @@ def test_a_warm_start_goes_on_from_the_last_fit():
     with pytest.raises(ValueError, match="fitted to the columns"):
         mixture.fit(pd.DataFrame(X, columns=["b", "c"]))
     assert mixture.set_params(warm_start=False).fit(X).means_[0, 0] < 0
+
+
+@pytest.mark.xdist_group("laplace")
+def test_a_density_estimator_gives_long_integers_back_exactly():
+    ids = 1_700_000_000_000_000_001 + 3 * np.arange(400)
+    frame = pd.DataFrame({"a": X[:, 0], "b": ids})
+    assert estimators.LaplaceMixture(2).fit(frame).impute(frame)[:, 1].tolist() == ids.tolist()

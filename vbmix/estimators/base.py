@@ -25,6 +25,7 @@ from vbmix.core.runtime.compile_cache import keep_programs
 from vbmix.core.runtime.jit import refuse_if_forked
 from vbmix.core.types import RowValues, Seed, TableLike, Targets
 from vbmix.core.warm_start import Start, check_columns
+from vbmix.estimators.filling import as_array
 from vbmix.jobs.request import Request
 
 if TYPE_CHECKING:
@@ -243,9 +244,10 @@ class DensityEstimator(DensityMixin, MixtureEstimator):
 
     @in_float64
     def impute(self, X: TableLike) -> np.ndarray:
-        """(n, d) `X` with its gaps at their conditional means."""
-        X = self._validate(X)
-        return np.array(self.fit_.impute(X))
+        """(n, d) `X` with its gaps at their conditional means or likeliest levels."""
+        table = self._validate(X)
+        schema = self.fit_.schema or Schema.from_levels([0] * table.shape[1])
+        return as_array(X, np.array(self.fit_.impute(table)), schema)
 
     @in_float64
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:

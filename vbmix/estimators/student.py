@@ -11,7 +11,7 @@ from vbmix.core.result import Fit
 from vbmix.core.types import Numbers, RowValues, TableLike, Targets
 from vbmix.core.warm_start import Start
 from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
-from vbmix.estimators.filling import as_array, decoded
+from vbmix.estimators.filling import decoded
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.model_selection import fit_student
 from vbmix.jobs.request import Request
@@ -84,12 +84,6 @@ class StudentMixture(TableEstimator, DensityEstimator):
         """Each row's latent scale, tail probability, background probability and flag."""
         X = self._validate(X)
         return self.fit_.outliers(X, level)
-
-    @in_float64
-    def impute(self, X: TableLike) -> np.ndarray:
-        """(n, d) `X` with its gaps at their conditional means or likeliest levels."""
-        table = self._validate(X)
-        return as_array(X, np.array(self.fit_.impute(table)), self.schema_)
 
     @in_float64
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
