@@ -84,6 +84,9 @@ def wrong_cells(seed=0, share=0.05):
     return x + wrong * rng.choice([-1, 1], x.shape) * rng.uniform(5, 10, x.shape), labels, wrong
 
 
+CENTRES = 7.0 * np.array([[0, 0, 0, 0], [1, 1, -1, 1], [-1, 1, 1, -1]]) + [0, 1.7e9, 0, 0]
+
+
 def distant_table():
     """`t_table` with a column near 1.7e9, which its first 700 rows lack."""
     x = t_table(n=2500)[0]

@@ -55,7 +55,6 @@ def test_fit_and_predict_agree_with_the_estimator(run, file, tmp_path):
     np.testing.assert_array_equal(pl.read_csv(tmp_path / "rows.csv")["cluster"], expected)
 
 
-@pytest.mark.slow
 def test_a_saved_classifier_agrees_with_the_estimator(run, tmp_path):
     FRAME.assign(kind=LABELS).to_csv(tmp_path / "t.csv", index=False)
     run("fit", tmp_path / "t.csv", "--label", "kind", "--categories", "all", "--out", tmp_path)

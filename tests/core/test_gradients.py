@@ -34,9 +34,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["joint", "gtm", *(pytest.param(n, marks=pytest.mark.slow) for n in list(MODELS)[2:])]
-)
+@pytest.mark.parametrize("name", MODELS)
 def test_gradients_match_central_differences_of_refits(name):
     loop = TO_THE_LAST_DIGIT | {"max_iter": 10_000 if name == "point" else 2000}  # its df creeps
 

@@ -1,7 +1,7 @@
 """On a generated awkward table, each job gives a finite answer, unless a column is empty.
 
-The tables have one shape, so that they share programs. For a long run, of this many to a job:
-VBMIX_JOB_CASES=2500 pytest -m slow tests/estimators/test_awkward.py
+The tables have one shape, so that they share programs. For a long and more varied run:
+VBMIX_JOB_CASES=2500 pytest tests/estimators/test_awkward.py
 """
 
 import os
@@ -32,7 +32,9 @@ COLUMNS = {
     "last digits": lambda rng, n: 1 + 1e-15 * rng.integers(0, 4, n),
 }
 SHARES = [[0.4, 0.3, 0.3], [0.98, 0.01, 0.01]]
-STARTS = st.sampled_from([1] * 7 + [None])  # the default search takes ten times as long
+IS_LONG_RUN = "VBMIX_JOB_CASES" in os.environ
+# The default search, and each further layout of gaps and categories, costs several compiles.
+STARTS = st.sampled_from([1] * 7 + [None] * IS_LONG_RUN)
 
 
 @st.composite
@@ -45,12 +47,14 @@ def tables(draw):
         columns[name] = cells * draw(st.sampled_from([1, 1, 1, -1, 1e-100, 1e100]))
     if draw(st.integers(0, 5)) == 5:
         columns["c"] = columns["a"]
-    if draw(st.booleans()):
+    if IS_LONG_RUN and draw(st.booleans()):
         columns["kind"] = rng.choice(["x", "y", "z"], n, p=draw(st.sampled_from(SHARES)))
     table = pd.DataFrame(columns)
     if draw(st.integers(0, 5)) == 5:
         table = table.iloc[np.arange(n) % draw(st.integers(1, 4))].reset_index(drop=True)
-    return table.mask(rng.random(table.shape) < draw(st.sampled_from([0.1, 0, 0.3, 0.7])))
+    return table.mask(
+        rng.random(table.shape) < draw(st.sampled_from([0.1, 0.3, 0.7] + [0] * IS_LONG_RUN))
+    )
 
 
 def cluster(table, **options):
@@ -79,10 +83,9 @@ def detect(table, **options):
     assert np.isfinite(detector.score_samples(table)).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("job", [cluster, classify, impute, detect])
 @settings(
-    max_examples=int(os.environ.get("VBMIX_JOB_CASES", 25)),
+    max_examples=int(os.environ.get("VBMIX_JOB_CASES", 12)),
     phases=[Phase.generate],  # shrinking would take hundreds of fits
     suppress_health_check=list(HealthCheck),
 )

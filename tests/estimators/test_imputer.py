@@ -109,7 +109,6 @@ def test_a_row_with_a_strange_cell_is_filled_from_its_clean_ones():
     assert filled[0, 3] == 5000 and np.abs(imputer.impute_multiple(x)[:, np.isnan(x)]).max() < 7
 
 
-@pytest.mark.slow
 def test_many_wrong_cells_hardly_spoil_the_fills():
     (x, _, wrong), clean = wrong_cells(), wrong_cells(share=0)[0]
     gaps = np.isnan(blank(x, 0.15)) & ~wrong

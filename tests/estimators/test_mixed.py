@@ -46,7 +46,6 @@ def test_a_level_first_seen_at_prediction_is_missing(clusterer):
         )
 
 
-@pytest.mark.slow
 def test_a_column_of_one_level_and_one_of_names_change_nothing(clusterer):
     wider = FRAME.assign(planet="Earth", name=[f"person {i}" for i in range(400)])
     with pytest.warns(UserWarning, match="'name' is set aside"):
@@ -57,7 +56,6 @@ def test_a_column_of_one_level_and_one_of_names_change_nothing(clusterer):
     )
 
 
-@pytest.mark.slow
 def test_a_category_recorded_twice_does_not_outvote_the_others():
     rng = np.random.default_rng(0)
     noisy = FRAME.assign(site=rng.choice(["north", "south"], 400))
@@ -155,7 +153,6 @@ def test_drawn_levels_follow_the_rest_of_their_row():
     np.testing.assert_allclose(shares, [0.05, 0.8], atol=0.1)
 
 
-@pytest.mark.slow
 def test_a_category_predicts_a_number_within_a_single_component():
     noise = np.random.default_rng(5).normal(size=len(FRAME)) + 0 * FRAME["height"]
     frame = FRAME.assign(height=noise + 2 * (FRAME["colour"] == "green"))

@@ -89,7 +89,6 @@ def test_the_tail_of_the_density_is_uniform_for_the_models_own_rows():
     assert np.median(tail[clusters == np.argmin(fit.weights)]) < 0.2
 
 
-@pytest.mark.slow
 def test_every_job_minds_cells_when_many_are_wrong_and_only_then():
     (x, labels, wrong), clean = wrong_cells(), wrong_cells(share=0)[0]
     jobs = [MixtureClusterer(2), MixtureImputer(2), MixtureClassifier(1), MixtureOutlierDetector(2)]
@@ -113,7 +112,6 @@ def test_a_shift_that_no_column_reveals_is_found():
 
 
 @pytest.mark.parametrize("shift", [[9, 9, -9, 9], [12, 0, 0, 0]], ids=["far", "in one column"])
-@pytest.mark.slow
 def test_a_cluster_of_three_per_cent_survives_wrong_cells(shift):
     x, labels, _ = wrong_cells()
     x[:12], labels[:12] = wrong_cells(share=0)[0][:12] + shift, 2

@@ -49,11 +49,10 @@ def test_cross_validation_compiles_once(caplog):
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 
-@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline():
     pipeline = make_pipeline(MixtureImputer(random_state=0), LogisticRegression())
     search = GridSearchCV(
-        pipeline, {"mixtureimputer__n_components": ["auto", 2]}, error_score="raise"
+        pipeline, {"mixtureimputer__n_components": [1, 2]}, cv=2, error_score="raise"
     )
     assert search.fit(X, LABELS).best_score_ > 0.99
 

@@ -50,7 +50,6 @@ def test_em_ends_where_the_objective_is_flat(flexible_fit, x):
         assert abs(above - below) / 2e-6 < 0.05, name
 
 
-@pytest.mark.slow
 def test_student_noise_imputes_through_outliers_and_gaussian_noise_does_not():
     errors = {"student": [], "gaussian": []}
     for seed in range(20):

@@ -45,7 +45,9 @@ def answers(estimator, x, wanted=None):
     """As lists, which depend on no library's version."""
     methods = [name for name in METHODS if hasattr(estimator, name) and name in (wanted or METHODS)]
     found = {name: getattr(estimator, name)(x[:12]) for name in methods}
-    if hasattr(estimator, "impute_interval"):
+    if hasattr(estimator, "impute_interval") and "impute_interval" in (
+        wanted or ["impute_interval"]
+    ):
         found["impute_interval"] = estimator.impute_interval(x[:12])
         found["impute_multiple"] = estimator.impute_multiple(x[:12], 2)
     return {name: np.array(value).tolist() for name, value in found.items()}

@@ -18,7 +18,7 @@ if n_processes > 1:
     jax.distributed.initialize(address, n_processes, rank, coordinator_bind_address=address)
 
 import vbmix  # noqa: E402  (JAX must be set up first)
-from tests.tables import KEY, distant_table  # noqa: E402
+from tests.tables import CENTRES, KEY, distant_table  # noqa: E402
 
 x = distant_table()
 mine = x if n_processes == 1 else np.split(x, [700])[rank]
@@ -42,7 +42,7 @@ if n_processes > 1:
 mesh = jax.make_mesh((2, 2), ("first", "second")) if n_devices == 4 else None
 with jax.set_mesh(mesh) if mesh else contextlib.nullcontext():
     data = vbmix.shard(mine, mesh=mesh, pilot_rows=900)
-    fit = vbmix.fit(model, KEY, data, n_init=1, tol=1e-9)
+    fit = vbmix.fit(model, KEY, data, n_init=1, tol=1e-9, start=None if bits == 64 else CENTRES)
     result = {
         "devices": len(data.values.sharding.device_set),
         "collectives": str(jax.make_jaxpr(model.step)(fit.state, data)).count("psum"),

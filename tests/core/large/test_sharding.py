@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import vbmix
-from tests.tables import KEY, distant_table
+from tests.tables import CENTRES, KEY, distant_table
 
 pytestmark = pytest.mark.xdist_group("t table")
 
@@ -34,7 +34,8 @@ def test_uneven_shards_match_one_device(n_processes, n_devices, bits):
             worker.kill()
 
     data = vbmix.prepare(distant_table(), pilot_rows=900)
-    alone = vbmix.fit(vbmix.StudentMixture(3), KEY, data, n_init=1, tol=1e-9)
+    start = None if bits == 64 else CENTRES  # a key draws other starts in 32 bits
+    alone = vbmix.fit(vbmix.StudentMixture(3), KEY, data, n_init=1, tol=1e-9, start=start)
     for result in results:
         assert (result["devices"], result["collectives"]) == (n_processes * n_devices, 1)
         trace, means = result["trace"], alone.state.posterior.mean

@@ -107,7 +107,6 @@ def test_a_wrong_cell_neither_changes_nor_spoils_an_imputation(fit):
     assert filled[0, 0] == pytest.approx(filled[1, 0]) and filled[0, 3] == 40
 
 
-@pytest.mark.slow
 def test_it_is_traceable_and_saved(tmp_path):
     def run(x):
         fit = vbmix.fit(MODEL, KEY, x, n_init=1)

@@ -97,7 +97,6 @@ def test_memory_beyond_the_data_does_not_grow_with_the_rows():
     assert scratch_bytes(600_000) < 1.1 * scratch_bytes(60_000)
 
 
-@pytest.mark.slow
 def test_float32_converges_to_the_float64_clusters_on_a_million_rows():
     x = t_table(n=1_000_000, missing=0)[0]
     model = vbmix.StudentMixture(3, background=False)

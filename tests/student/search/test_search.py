@@ -81,7 +81,6 @@ def test_a_few_labels_name_the_classes_and_the_rest_form_a_new_one():
         vbmix.fit(StudentMixture(2), KEY, x, labels=truth)
 
 
-@pytest.mark.slow
 def test_batches_seen_once_approach_the_full_fit():
     x = t_table(n=9000)[0]
     model = StudentMixture(3)

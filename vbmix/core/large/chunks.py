@@ -34,7 +34,7 @@ def iterate_chunks(
     """
     checks.check_count("chunk_rows", chunk_rows)
     n_rows, n_columns, names = 0, None, None
-    for given in _tables(source):
+    for given in as_tables(source):
         names = names or checks.column_names(given)
         table = checks.match_columns(given, names)
         for start in range(0, len(table), chunk_rows):
@@ -47,13 +47,8 @@ def iterate_chunks(
         raise ValueError("The source has no rows. An iterator can be read only once.")
 
 
-def source_names(source: ChunkSource) -> tuple[str, ...] | None:
-    """The column names of a file, or of the first frame that a source gives."""
-    own = None if is_table(source) else getattr(source, "columns", None)
-    return tuple(own) if own else checks.column_names(next(iter(_tables(source)), None))
-
-
-def _tables(source: ChunkSource) -> Iterable[np.ndarray]:
+def as_tables(source: ChunkSource) -> Iterable[np.ndarray]:
+    """The tables that one reading of a source gives."""
     if callable(source) and not is_table(source):
         source = source()
     tables = [source] if is_table(source) else source

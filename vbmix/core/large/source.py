@@ -17,7 +17,7 @@ from vbmix.core.data.layout import (
     working_dtype,
 )
 from vbmix.core.data.pilot import draw_pilot, rows_at
-from vbmix.core.large.chunks import ChunkSource, equal_chunks, source_names
+from vbmix.core.large.chunks import ChunkSource, as_tables, equal_chunks, is_table
 from vbmix.core.types import RowValues
 
 
@@ -40,10 +40,11 @@ class ScannedSource:
                 "partial_fit for rows that are seen once."
             )
         self.source, self.chunk_rows, self.schema = source, chunk_rows, schema
-        self.columns = getattr(schema, "names", None) or source_names(source)
+        own = None if is_table(source) else getattr(source, "columns", None)  # those of a file
+        self.columns = getattr(schema, "names", None) or (own and tuple(own))
         self.n_rows, checksum, most_missing = 0, 0, 0
         self.levels = getattr(schema, "levels", ())
-        for chunk in equal_chunks(source, chunk_rows, schema):
+        for chunk in equal_chunks(map(self._noting_names, as_tables(source)), chunk_rows, schema):
             present = ~np.isnan(chunk)
             gaps = split(~present, self.levels)[0].sum(axis=1)
             most_missing = max(most_missing, int(gaps.max(where=present.any(axis=1), initial=0)))
@@ -73,6 +74,10 @@ class ScannedSource:
             self.origin.dtype.name,
         ]
         self.former_checksum = _crc(labels, _crc(weights, checksum))
+
+    def _noting_names(self, table: np.ndarray) -> np.ndarray:
+        self.columns = self.columns or checks.column_names(table)
+        return table
 
     def rows_at(self, positions: np.ndarray) -> np.ndarray:
         return rows_at(self._chunks(), positions)
