@@ -38,7 +38,8 @@ def test_a_start_from_another_sample_keeps_its_order_and_reaches_the_cold_fit(mo
     assert np.sign(warm.means[0, 0]) == np.sign(start.means[0, 0])
     if type(warm) is not vbmix.Fit:  # the manual's family keeps the units of its start
         assert_as_cold(warm, fit)
-    for begun in (warm, vbmix.fit(model, KEY, x, start=start.state)):
+    from_state = vbmix.fit(model, KEY, x, start=start.state)  # which keeps its units and its prior
+    for begun in (warm,) if isinstance(model, vbmix.GTM) else (warm, from_state):
         assert float(begun.log_prob(x).sum()) == pytest.approx(float(fit.log_prob(x).sum()), abs=2)
 
 

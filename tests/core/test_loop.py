@@ -90,8 +90,7 @@ def test_bad_arguments_are_named(arguments, error, message):
 def test_the_best_of_a_nested_batch():
     objective, status = np.array([[0.0, 9, 12], [1, 2, 3]]), np.array([[0, 1, 2], [0, 0, 0]])
     assert (
-        vbmix.Fit(Creep(np.zeros(1)), None, objective, objective, status, status).best().objective
-        == 9
+        vbmix.Fit(vbmix.Model(), None, objective, objective, status, status).best().objective == 9
     )
 
 

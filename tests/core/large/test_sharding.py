@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -33,9 +34,10 @@ def test_uneven_shards_match_one_device(n_processes, n_devices, bits):
         for worker in workers:
             worker.kill()
 
-    data = vbmix.prepare(distant_table(), pilot_rows=900)
-    start = None if bits == 64 else CENTRES  # a key draws other starts in 32 bits
-    alone = vbmix.fit(vbmix.StudentMixture(3), KEY, data, n_init=1, tol=1e-9, start=start)
+    with jax.enable_x64(bits == 64):  # the floor on variances depends on the dtype
+        data = vbmix.prepare(distant_table(), pilot_rows=900)
+        start = None if bits == 64 else CENTRES
+        alone = vbmix.fit(vbmix.StudentMixture(3), KEY, data, n_init=1, tol=1e-9, start=start)
     for result in results:
         assert (result["devices"], result["collectives"]) == (n_processes * n_devices, 1)
         trace, means = result["trace"], alone.state.posterior.mean
