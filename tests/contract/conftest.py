@@ -16,6 +16,7 @@ exec(re.search(r"```python\n(.*?)```", PAGE, re.S)[1], vars(manual))
 MODELS = {
     "manual": manual.GaussianMixture(2),
     "student": vbmix.StudentMixture(2),
+    "factors": vbmix.StudentMixture(2, covariance="factor", n_factors=1),
     "laplace": vbmix.LaplaceMixture(2),
     "gtm": vbmix.GTM((8,)),
     "binned": vbmix.BinMarginalMixture(2),

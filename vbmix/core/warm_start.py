@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.data.frame import robust_frame
-from vbmix.core.data.layout import Data
+from vbmix.core.data.frame import Frame, robust_frame
+from vbmix.core.data.layout import Block, Data
 from vbmix.core.model import Model, ModelOf, first_start, pilot_of
 from vbmix.core.numerics.kmeans import weighted_mean
 from vbmix.core.pytree import Record, is_concrete
@@ -127,8 +127,13 @@ def _from_labels(model: _Mixture[StateT], key: Key, data: Data, labels: Array) -
 def _from_means(model: _Mixture[StateT], key: Key, data: Data, means: Array) -> StateT:
     block = data.as_one_block()
     frame = robust_frame(block)
-    values, missing = frame.standardise(block)
     means = frame.standardise(block._replace(values=means.T.astype(data.dtype)))[0].T
-    distances = jnp.sum(~missing[None] * (values[None] - means[:, :, None]) ** 2, axis=1)
-    labels = distances.argmin(axis=0).astype(jnp.int32).reshape(data.weights.shape)
+    labels = nearest_means(frame, block, means).reshape(data.weights.shape)
     return model.start_from(key, data, labels, means)
+
+
+def nearest_means(frame: Frame, block: Block, means: Array) -> Array:
+    """(rows,) the nearest of (K, d) `means` in standard units, on each row's observed cells."""
+    values, missing = frame.standardise(block)
+    distances = jnp.sum(~missing[None] * (values[None] - means[:, :, None]) ** 2, axis=1)
+    return distances.argmin(axis=0).astype(jnp.int32)

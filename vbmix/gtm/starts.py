@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from vbmix.core.data.frame import Frame, finest_scale, robust_frame
 from vbmix.core.data.layout import Data
-from vbmix.core.numerics.kmeans import weighted_mean
+from vbmix.core.numerics.kmeans import principal_loadings, weighted_mean
 from vbmix.gtm.state import GTMParameters, GTMState
 
 if TYPE_CHECKING:
     from vbmix.gtm.model import GTM
 
+
 _MAD_TO_SD = 1.4826
-_SUBSPACE, _POWER_STEPS = 8, 16
 # Below this, distances formed from matrix products would be mostly rounding error in float32.
 _MIN_VARIANCE = 1e-5
 
@@ -41,7 +41,7 @@ def first_state(model: "GTM", key: Array, data: Data, number: Array) -> GTMState
     weights = block.weights * _is_central(values, missing, block.weights)
     centre = weighted_mean(values, weights)
     n_axes = len(model.grid)
-    loadings = _principal_loadings(values - centre[:, None], weights / weights.sum(), n_axes + 1)
+    loadings = principal_loadings(values - centre[:, None], weights / weights.sum(), n_axes + 1)
     # Drawn in float32 whatever the dtype, so that a key means the same start in both.
     draws = jax.random.normal(key, (n_axes + 1, n_axes + 1), np.float32)
     turn = jnp.linalg.qr(draws.astype(data.dtype))[0]
@@ -89,27 +89,3 @@ def _weighted_median(values: Array, weights: Array) -> Array:
     cumulative = jnp.cumsum(weights)
     # The nudge keeps rounding from deciding a tie between two neighbouring cells.
     return values[jnp.sum(cumulative < (0.5 - 1e-6) * cumulative[-1])]
-
-
-def _principal_loadings(residual: Array, shares: Array, count: int) -> Array:
-    """(count, d) leading principal axes times their standard deviations; zero past the d-th.
-
-    Subspace iteration never forms the d × d covariance, which a wide table could not afford.
-    """
-    n_columns = len(residual)
-
-    def times_covariance(vectors: Array) -> Array:
-        return residual @ (shares[:, None] * (residual.T @ vectors))
-
-    guess = np.random.default_rng(0).normal(size=(n_columns, min(n_columns, _SUBSPACE)))
-    subspace = jnp.asarray(np.linalg.qr(guess)[0], residual.dtype)
-    if n_columns > _SUBSPACE:
-        subspace = lax.fori_loop(
-            0, _POWER_STEPS, lambda _, last: jnp.linalg.qr(times_covariance(last))[0], subspace
-        )
-    variances, rotation = jnp.linalg.eigh(subspace.T @ times_covariance(subspace))
-    axes = (subspace @ rotation).T
-    # An eigenvector's sign is arbitrary, and would mirror the map from one machine to the next.
-    signs = jnp.where(axes @ np.abs(guess[:, 0]).astype(axes.dtype) < 0, -1, 1)
-    loadings = (axes * (signs * jnp.sqrt(jnp.maximum(variances, 0)))[:, None])[::-1][:count]
-    return jnp.pad(loadings, ((0, count - len(loadings)), (0, 0)))

@@ -197,7 +197,8 @@ def _decode(node: Node, array: Callable[[str], object], version: int) -> Any:
     # As when JAX rebuilds a record, its checks are skipped: a batch of models would fail them.
     record = object.__new__(kind)
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
-        newer = field.metadata.get("added", 1) > version
+        since = field.metadata.get("added", 1)  # version 4 gained its fields one by one
+        newer = since > version or (since == 4 and field.name not in fields)
         value = field.default if newer else _decode(fields[field.name], array, version)
         vars(record)[field.name] = value
     return record

@@ -1,8 +1,9 @@
-"""The four covariance structures, as one class with three switches.
+"""The covariance structures, as one class with three switches.
 
 A matrix is (..., d, d), or (..., d) holding only the diagonal if the structure is diagonal. The
 prior on a precision is a Wishart; for "diag" one Wishart of order 1 for each column; and for
 "spherical" one gamma worth d of those. A tied matrix is stored once for each component.
+Under "factor" this describes the diagonal noise, and factors.py the loadings.
 """
 
 import math
@@ -76,6 +77,10 @@ class Structure(NamedTuple):
         """The lower Cholesky factor."""
         return jnp.sqrt(matrix) if self.diagonal else _each(jnp.linalg.cholesky, matrix)
 
+    def colour(self, factor: Array, noise: Array) -> Array:
+        """Give (..., d, n) independent normals the covariance that has this factor."""
+        return factor[..., None] * noise if self.diagonal else factor @ noise
+
     def square(self, factor: Array) -> Array:
         return factor**2 if self.diagonal else factor @ jnp.swapaxes(factor, -1, -2)
 
@@ -120,6 +125,7 @@ STRUCTURES = {
     "tied": Structure(tied=True),
     "diag": Structure(diagonal=True),
     "spherical": Structure(diagonal=True, isotropic=True),
+    "factor": Structure(diagonal=True),
 }
 
 

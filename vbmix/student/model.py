@@ -31,7 +31,8 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
         tails: "joint" or "independent" put that prior on the gamma's shape and rate; "point"
             maximises each df; "fixed" uses `df`; "gaussian" has no latent scale.
         shape_method: how the shape α is integrated: "importance", "laplace" or "quadrature".
-        covariance: "full", "tied", "diag" or "spherical".
+        covariance: "full", "tied", "diag", "spherical"; or "factor", W W' + a diagonal matrix.
+        n_factors: the most columns of W, 8 by default. Those not needed switch themselves off.
         background: whether a flat component takes scattered outliers; "auto" lets the bound say.
         prior: a `Prior`; fields left None follow the data.
         df: the degrees of freedom for `tails="fixed"`.

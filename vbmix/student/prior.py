@@ -121,17 +121,17 @@ def sparsity_penalty(n_columns: int) -> float:
     return min(n_columns, 20) * math.log(10)
 
 
-def variance_floor(frame: Frame, data: Data, learn_scale: bool) -> Array:
+def variance_floor(frame: Frame, data: Data, learn_scale: bool, rank: int = 0) -> Array:
     """What stops a cluster from collapsing onto tied values or a flat direction.
 
     A column rounded to steps of h carries an error of variance h² / 12, and heaping adds more.
-    Two floors stand in for it elsewhere: one for tables with few rows to a column, one for the
-    precision of the dtype. A fixed scale is a floor itself, which only a large point mass defeats.
+    Two floors stand in for it elsewhere: one for tables with few rows to a column or factor, one
+    for the dtype. A fixed scale is a floor itself, which only a large point mass defeats.
     """
     if not data.n_columns:
         return frame.spread
     if not learn_scale:
         return heaping_variance(frame, data.as_one_block(), _LARGE_POINT_MASS)
-    scarcity = jnp.minimum(0.03 * (data.n_columns / data.total_weight) ** 2, 0.1)
+    scarcity = jnp.minimum(0.03 * ((rank or data.n_columns) / data.total_weight) ** 2, 0.1)
     rounding = frame.resolution**2 / 12 + heaping_variance(frame, data.as_one_block())
     return rounding + scarcity + float(jnp.finfo(frame.spread.dtype).eps) ** 0.7

@@ -18,6 +18,7 @@ from vbmix.core.result import Description, Fit
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import HostOrDevice, Key, RowValues, Scalar, TableLike
 from vbmix.student.cellwise.flags import USUAL_RATE, Cells, flag_cells
+from vbmix.student.covariance import Structure
 from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.predict import imputation
 from vbmix.student.predict.outliers import Outliers, RowDistances, score_rows
@@ -52,7 +53,40 @@ class StudentFit(Fit["StudentMixture", StudentState]):
     @property
     def scales(self) -> Float[Array, "K d d"]:
         """Scale matrices. A cluster's covariance is df / (df - 2) times its scale."""
-        return self._summary("scales")
+        if not self.has_factors:
+            return self._summary("scales")
+        noise = Structure().from_diagonal(self.noise_variances)
+        return self.loadings @ self.loadings.mT + noise
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether the scale matrices are `loadings` times their transpose, plus noise."""
+        return self.state.posterior.factors is not None
+
+    @property
+    def loadings(self) -> Float[Array, "K d q"]:
+        """W in the units of x. The column of a factor that has switched off is near zero."""
+        return self._of_factors("loadings")
+
+    @property
+    def noise_variances(self) -> Float[Array, "K d"]:
+        """The diagonal of Ψ, in the units of x."""
+        return self._of_factors("noise_variances")
+
+    @property
+    def n_factors(self) -> Int[Array, " K"]:
+        """The number of factors whose loadings stand out from their uncertainty."""
+        return self._of_factors("n_factors")
+
+    def factor_scores(self, x: TableLike) -> Float[Array, "n K q"]:
+        """Each row's expected factors under each component, given its observed cells."""
+        self._of_factors("n_factors")
+        return self._per_row(_factor_scores, self.without_suspects(x))
+
+    def _of_factors(self, name: str) -> Array:
+        if not self.has_factors:
+            raise AttributeError("Only a fit with covariance='factor' has factors.")
+        return self._summary(name)
 
     @property
     def df(self) -> Float[Array, " K"]:
@@ -72,6 +106,9 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         matrix = min(d, 1) if structure.isotropic else d if structure.diagonal else d * (d + 1) // 2
         each = 1 + d + (model.tails not in ("fixed", "gaussian")) + int(sum(sizes(self.levels) - 1))
         matrices = matrix * (1 if structure.tied else held)
+        if self.has_factors:  # a rotation of the factors changes nothing
+            used = self.n_factors
+            matrices += jnp.sum(used * d - used * (used - 1) // 2, axis=-1)
         return held * each - 1 + matrices + (self.background_weight > 0)
 
     @property
@@ -264,6 +301,11 @@ def cluster_proba(mixture: Predictive, rows: ConditionedRows) -> tuple[Array, Ar
 
 
 @on_blocks
+def _factor_scores(mixture: Predictive, rows: ConditionedRows) -> Array | None:
+    return rows.given.scores
+
+
+@on_blocks
 def _describe_rows(mixture: Predictive, rows: ConditionedRows) -> tuple[Array, Array, RowDistances]:
     return mixture.class_shares(rows), mixture.fills(rows), RowDistances.of(rows)
 
@@ -274,16 +316,25 @@ def _summarise(model: "StudentMixture", state: StudentState) -> tuple[Predictive
     model = model.suited_to(state)
     tail = TAILS[model.tails].moments(state.posterior.tail, state.prior.tail, model.shape_method)
     mixture = predictive(model, state, tail)
-    factors = state.frame.spread[None, :, None] * model.structure.dense(mixture.factor)
+    spread = state.frame.spread[None, :, None]
     parameters = {
         "weights": mixture.weights,
         "background_weight": mixture.background_weight,
         "means": state.frame.to_original(mixture.mean),
-        "scales": factors @ jnp.swapaxes(factors, 1, 2),
         "df": jnp.full_like(mixture.df, jnp.inf) if model.tails == "gaussian" else mixture.df,
         **dict.fromkeys(("n_clusters", "n_components"), jnp.sum(mixture.weights > 0)),
         "effective_sample_size": tail.effective_draws,
     }
+    if mixture.loadings is None or (own := state.posterior.factors) is None:
+        root = spread * model.structure.dense(mixture.factor)
+        parameters["scales"] = root @ root.mT
+    else:
+        signal = (own.loadings / state.posterior.factor[..., None]) ** 2 - jnp.exp(
+            own.log_variance[..., :-1]
+        )
+        parameters["n_factors"] = jnp.sum(signal.sum(axis=1) > 0, axis=1) * (mixture.weights > 0)
+        parameters["loadings"] = spread * mixture.loadings
+        parameters["noise_variances"] = (spread[..., 0] * mixture.factor) ** 2
     if mixture.log_levels is not None:
         parameters["level_probabilities"] = jnp.exp(mixture.log_levels)
     return mixture, parameters

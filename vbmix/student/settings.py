@@ -23,6 +23,8 @@ from vbmix.student.shape import SHAPE_METHODS, integration_nodes
 from vbmix.student.state import StudentState
 from vbmix.student.tails import TAILS, TailPrior
 
+DEFAULT_FACTORS = 8
+
 
 class Settings(Record):
     """`StudentMixture` describes the fields."""
@@ -40,6 +42,7 @@ class Settings(Record):
     starts: str = static(default="robust")
     components_per_class: int = static(default=1)
     cells: bool = added(2, default=False, static=True)
+    n_factors: int | None = added(4, static=True)
 
     def __post_init__(self) -> None:
         checks.check_count("n_components", self.n_components)
@@ -60,6 +63,10 @@ class Settings(Record):
                 f"n_components ({self.n_components}) must be a multiple of components_per_class "
                 f"({self.components_per_class})."
             )
+        if self.n_factors is not None:
+            checks.check_count("n_factors", self.n_factors)
+            if self.covariance != "factor":
+                raise ValueError("Give n_factors together with covariance='factor'.")
         if (self.df is None) == (self.tails == "fixed"):
             raise ValueError("Give df together with tails='fixed', and with no other tails.")
         if self.df is not None:
@@ -76,6 +83,11 @@ class Settings(Record):
     @property
     def structure(self) -> Structure:
         return STRUCTURES[self.covariance]
+
+    @property
+    def rank(self) -> int:
+        """q, the most factors that a component has; 0 unless the covariance is "factor"."""
+        return (self.n_factors or DEFAULT_FACTORS) * (self.covariance == "factor")
 
     @property
     def n_classes(self) -> int:
@@ -96,7 +108,9 @@ class Settings(Record):
         if not table.levels or 0 in table.levels:
             return self
         prior = Prior(concentration=self.prior.concentration)
-        return self.replace(tails="gaussian", df=None, covariance="diag", prior=prior)
+        return self.replace(
+            tails="gaussian", df=None, covariance="diag", n_factors=None, prior=prior
+        )
 
 
 def resolve_prior(
@@ -116,12 +130,12 @@ def resolve_prior(
     if given.mean is not None:
         mean = ((per_column(given.mean) - frame.origin) - frame.centre) / frame.spread
 
-    scale = jnp.eye(n_columns, dtype=dtype)
-    if given.scale is not None:
-        scale = jnp.asarray(given.scale, dtype)
-        scale = scale if scale.ndim == 2 else jnp.diag(per_column(scale))
-        scale = scale / frame.spread[:, None] / frame.spread[None]
-
+    scale = jnp.asarray(1 if given.scale is None else given.scale, dtype)
+    if scale.ndim == 2:
+        scale = structure.from_dense(scale / frame.spread[:, None] / frame.spread[None])
+    else:
+        unit = 1 if given.scale is None else frame.spread
+        scale = structure.restrict(structure.from_diagonal(per_column(scale) / unit / unit))
     sparse = np.full(
         model.n_components + 1, np.exp(-sparsity_penalty(n_informative(n_columns, levels)))
     )
@@ -132,7 +146,7 @@ def resolve_prior(
         concentration=jnp.broadcast_to(value(given.concentration, sparse), len(sparse)),
         mean=mean,
         mean_precision=None if learn_mean_precision else value(given.mean_precision, 0.01),
-        scale=None if learn_scale else structure.from_dense(scale),
+        scale=None if learn_scale else scale,
         dof=value(given.dof, (4 if learn_scale else 1) * structure.order(n_columns) + 2),
         tail=_tail_prior(model, jax.random.fold_in(key, 1), dtype),
         variance_floor=variance_floor,

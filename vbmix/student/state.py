@@ -9,6 +9,23 @@ from vbmix.core.pytree import Record, added
 from vbmix.student.prior import WorkingPrior
 
 
+class Factors(Record):
+    """What factor covariances add to the posterior. `Posterior.factor` is then the noise's sd."""
+
+    loadings: Array  # (K, d, q) E W
+    log_variance: Array  # (K, d, q + 1) log v, of the loadings and the mean, in units of the noise
+    log_dof: Array  # (K, d) log γ of each column's noise
+
+
+class FactorSums(Record):
+    """What they add to the statistics, with g = (f, 1). A column's sums are over its own cells."""
+
+    gram: Array  # (K, pairs, d) Σ r E u g g', its upper triangle
+    cross: Array  # (K, q, d) Σ r E u f e
+    cells: Array  # (K, d) Σ r
+    scores: Array  # (K, q) Σ r E u f², over all rows
+
+
 class Posterior(Record):
     """The variational parameters, in coordinates where any finite value is allowed."""
 
@@ -19,6 +36,13 @@ class Posterior(Record):
     log_dof: Array  # (K,) log γ
     tail: Array  # see tails.py
     log_levels: Array | None = added(2)  # (K, all levels); see categorical.py
+    factors: Factors | None = added(4)
+
+    def common_variance(self) -> Array:
+        """(K, d) the diagonal of W W', or zeros."""
+        if self.factors is None:
+            return jnp.zeros_like(self.mean)
+        return jnp.sum(self.factors.loadings**2, axis=2)
 
 
 class StudentState(Record):
@@ -58,3 +82,4 @@ class Statistics(Record):
     first: Array  # (K, d) Σ r E u e
     second: Array  # Σ r (E u e e' + conditional covariance of the missing cells)
     level_counts: Array | None = added(2)  # (K, all levels) Σ r one-hot
+    factors: FactorSums | None = added(4)

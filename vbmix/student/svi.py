@@ -8,6 +8,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vbmix.core.data.layout import Data
@@ -16,7 +17,7 @@ from vbmix.core.run import Run, Status
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.student import categorical
 from vbmix.student.settings import Settings
-from vbmix.student.state import Statistics, StudentState
+from vbmix.student.state import FactorSums, Statistics, StudentState
 from vbmix.student.tails import TAILS
 from vbmix.student.updates import Expectations, e_step, expectations, m_step
 
@@ -70,14 +71,47 @@ def _implied_statistics(model: Settings, state: StudentState, expected: Expectat
     second -= prior_precision * structure.outer(offset, offset)
     second -= structure.times(scale, structure.from_diagonal(prior.variance_floor[None]))
     log_scale = TAILS[model.tails].log_scale_sum(posterior.tail, prior.tail, counts[:-1], scale)
+    first, own = prior_precision * offset, None
+    if posterior.factors is not None and expected.factors is not None:
+        own, second = _implied_factor_sums(state, expected, expected.factors.relevance)
     return Statistics(
         jnp.zeros_like(counts[0]),
         counts,
         scale,
         active * log_scale,
-        prior_precision * offset,
+        first,
         second,
+        factors=own,
         level_counts=None
         if posterior.log_levels is None
         else active[:, None] * categorical.counts(posterior.log_levels),
     )
+
+
+def _implied_factor_sums(
+    state: StudentState, expected: Expectations, relevance: Array
+) -> tuple[FactorSums, Array]:
+    """The same for the factors, and Σ r E u e². The posterior keeps only the diagonal of Σ g g'."""
+    prior, posterior, own = state.prior, state.posterior, state.posterior.factors
+    assert own is not None
+    active, counts = state.active[:-1, None].astype(relevance.dtype), state.counts[:-1, None]
+    ridge = jnp.pad(1 / relevance, ((0, 0), (0, 1)), constant_values=expected.prior_mean_precision)
+    whole = jnp.exp(-own.log_variance).mT
+    (left, right), diagonal = (
+        np.triu_indices(whole.shape[1]),
+        jnp.maximum(whole - ridge[..., None], 0),
+    )
+    gram = (
+        active[..., None] * diagonal[:, left] * (left == right).astype(whole.dtype)[None, :, None]
+    )
+    cross, dof = active[..., None] * whole[:, :-1] * own.loadings.mT, jnp.exp(own.log_dof)
+    second = (
+        dof * posterior.factor**2 - expected.prior_scale + jnp.sum(cross * own.loadings.mT, axis=1)
+    )
+    second -= expected.prior_mean_precision * (posterior.mean - prior.mean[None]) ** 2
+    second -= prior.variance_floor[None] * diagonal[:, -1]
+    cells, scores = (
+        active * jnp.maximum(dof - prior.dof, 0),
+        jnp.broadcast_to(counts, relevance.shape),
+    )
+    return FactorSums(gram, cross, cells, scores), active * second

@@ -5,7 +5,8 @@
 
 The posterior is factorised as q(z, u, missing cells) q(a) Π q(μ, Σ) q(α, β), and Λ is Σ⁻¹. The
 background is component K + 1. tails.py has q(α, β), categorical.py the tables θ of the
-categories, and covariance.py the algebra of restricted Σ. All is in standard units.
+categories, covariance.py the algebra of restricted Σ, and factors.py what differs for factor
+covariances. All is in standard units.
 """
 
 from functools import partial
@@ -30,8 +31,10 @@ from vbmix.core.numerics.special import (
     positive_root,
 )
 from vbmix.core.types import PerComponent
-from vbmix.student import background, categorical
+from vbmix.student import background, categorical, factors
 from vbmix.student.covariance import Structure
+from vbmix.student.factors import FactorExpectations
+from vbmix.student.kernels.low_rank import sum_statistics as low_rank_statistics
 from vbmix.student.kernels.statistics import BlockDistances, BlockWeights, look_up, sum_statistics
 from vbmix.student.prior import WorkingPrior
 from vbmix.student.settings import Settings
@@ -57,6 +60,7 @@ class Expectations(NamedTuple):
     scale_misfit: Float[Array, " K"]  # tr(S0 E Λ)
     mean_misfit: Float[Array, " K"]  # E (μ - m0)' Λ (μ - m0)
     kl: Float[Array, ""]  # KL(q ‖ prior) of a, μ, Σ, α, β and θ
+    factors: FactorExpectations | None
 
 
 def iteration(model: Settings, state: StudentState, data: Data) -> tuple[StudentState, Info]:
@@ -103,14 +107,24 @@ def expectations(model: Settings, state: StudentState) -> Expectations:
 
     offset = posterior.mean - prior.mean[None]
     mean_misfit = structure.trace(structure.outer(offset, offset), precision)
-    mean_misfit += n_columns / mean_precision
+    mean_variance, log_mean_precision = n_columns / mean_precision, posterior.log_mean_precision
+    log_det = log_det_shortfall - log_det_scale
+    distance_offset = mean_variance + structure.diagonal_of(precision) @ prior.variance_floor
+    low_rank = None
+    if posterior.factors is not None:  # each column has an η and a γ of its own
+        low_rank = factors.expectations(posterior, prior, prior.dof * prior_covariance)
+        own = posterior.factors.log_variance[..., -1]
+        mean_variance, log_mean_precision = jnp.exp(own).sum(axis=1), -own.mean(axis=1)
+        log_det, scale_kl = low_rank.columns.log_precision.sum(axis=1), low_rank.kl
+        distance_offset = jnp.zeros_like(distance_offset)
+    mean_misfit += mean_variance
     prior_mean_precision = prior.mean_precision
     if prior_mean_precision is None:
         prior_mean_precision = jnp.clip(
             max(n_columns, 1) / (share @ mean_misfit), *_MEAN_PRECISION_RANGE
         )
     mean_kl = prior_mean_precision * mean_misfit
-    mean_kl = (mean_kl - n_columns * (1 + jnp.log(prior_mean_precision / mean_precision))) / 2
+    mean_kl = (mean_kl - n_columns * (1 + jnp.log(prior_mean_precision) - log_mean_precision)) / 2
 
     tail = TAILS[model.tails].moments(posterior.tail, prior.tail, model.shape_method)
     log_weight, weight_kl = _dirichlet(model, state)
@@ -118,14 +132,12 @@ def expectations(model: Settings, state: StudentState) -> Expectations:
     if posterior.log_levels is not None:
         log_levels, level_kl = categorical.expectations(posterior.log_levels, state.levels)
         own_kl += level_kl
-    log_det = log_det_shortfall - log_det_scale
     log_constant, mean_log_scale = _constants(model, tail, log_det, n_columns)
     return Expectations(
         log_weight=log_weight,
         precision=precision,
         log_det=log_det,
-        distance_offset=n_columns / mean_precision
-        + structure.diagonal_of(precision) @ prior.variance_floor,
+        distance_offset=distance_offset,
         tail=tail,
         log_constant=log_constant,
         mean_log_scale=mean_log_scale,
@@ -135,6 +147,7 @@ def expectations(model: Settings, state: StudentState) -> Expectations:
         scale_misfit=prior.dof * trace,
         mean_misfit=mean_misfit,
         kl=weight_kl + active @ own_kl + (share if structure.tied else active) @ scale_kl,
+        factors=low_rank,
     )
 
 
@@ -149,6 +162,8 @@ def e_step(model: Settings, state: StudentState, expected: Expectations, data: D
         model: Settings, state: StudentState, expected: Expectations, own: Data
     ) -> Statistics:
         weigh = partial(responsibilities, model, state, expected)
+        if expected.factors is not None:
+            return low_rank_statistics(weigh, state, expected.factors.columns, own)
         return sum_statistics(weigh, model.structure, state, expected.precision, own)
 
     state.frame.assert_columns(data.n_columns)
@@ -224,29 +239,28 @@ def m_step(
     """The q of the parameters that maximises the ELBO, given the E-step's sums."""
     structure, prior, tails = model.structure, state.prior, TAILS[model.tails]
     count, prior_scale = sums.count[:-1], expected.prior_scale
-    floor = structure.times(sums.scale, structure.from_diagonal(prior.variance_floor[None]))
-    sums = sums.replace(second=sums.second + floor)
+    if sums.factors is None:
+        floor = structure.times(sums.scale, structure.from_diagonal(prior.variance_floor[None]))
+        sums = sums.replace(second=sums.second + floor)
+    on_u = jnp.ones_like(count)
     if model.tails != "gaussian":
-        factor, common = parameter_expansion(model, state, expected, sums)
+        on_u, common = parameter_expansion(model, state, expected, sums)
         prior_scale *= common
         sums = sums.replace(
-            scale=factor * sums.scale,
-            log_scale=sums.log_scale + count * jnp.log(factor),
-            first=factor[:, None] * sums.first,
-            second=structure.times(factor, sums.second),
+            scale=on_u * sums.scale,
+            log_scale=sums.log_scale + count * jnp.log(on_u),
+            first=on_u[:, None] * sums.first,
+            second=structure.times(on_u, sums.second),
         )
     tail = tails.update(
         prior.tail, expected.tail, ScaleStatistics(count, sums.scale, sums.log_scale)
     )
-    return conjugate_update(
-        structure,
-        prior,
-        prior_scale,
-        expected.prior_mean_precision,
-        state.posterior.mean,
-        sums,
-        tail,
-    )
+    priors, centres = (prior, prior_scale, expected.prior_mean_precision), state.posterior.mean
+    posterior = conjugate_update(structure, *priors, centres, sums, tail)
+    if sums.factors is None or expected.factors is None:
+        return posterior
+    own, relevance = factors.rescaled(sums.factors, count, expected.factors.relevance, on_u)
+    return factors.m_step(posterior, *priors, relevance, centres, sums.replace(factors=own))
 
 
 def conjugate_update(

@@ -15,6 +15,7 @@ _FILL_STEPS = 30
 _LLOYD_STEPS = _REWEIGHTINGS = 8
 _SEED_CANDIDATES = 4
 _SCARCE_SHARE, _REACH = 0.15, 12  # of a column's cells; standard units
+_SUBSPACE, _POWER_STEPS = 8, 16
 
 
 def weighted_mean(values: Float[Array, "*lead rows"], weights: PerRow) -> Float[Array, " *lead"]:
@@ -153,3 +154,29 @@ def trimmed_kmeans(
 def _typical(distance: Array, weights: Array) -> Array:
     """A robust middle of squared distances that needs no sort: their geometric mean."""
     return jnp.exp(weighted_mean(jnp.log(jnp.clip(distance, 0, 1e12) + 1e-3), weights))
+
+
+def principal_loadings(
+    residual: Array, shares: Array, count: int, steps: int = _POWER_STEPS
+) -> Array:
+    """(count, d) leading principal axes times their standard deviations; zero past the d-th.
+
+    Subspace iteration never forms the d × d covariance, which a wide table could not afford.
+    """
+    n_columns, size = len(residual), max(count, _SUBSPACE)
+
+    def times_covariance(vectors: Array) -> Array:
+        return residual @ (shares[:, None] * (residual.T @ vectors))
+
+    guess = np.random.default_rng(0).normal(size=(n_columns, min(n_columns, size)))
+    subspace = jnp.asarray(np.linalg.qr(guess)[0], residual.dtype)
+    if n_columns > size:
+        subspace = lax.fori_loop(
+            0, steps, lambda _, last: jnp.linalg.qr(times_covariance(last))[0], subspace
+        )
+    variances, rotation = jnp.linalg.eigh(subspace.T @ times_covariance(subspace))
+    axes = (subspace @ rotation).T
+    # An eigenvector's sign is arbitrary, and would mirror the map from one machine to the next.
+    signs = jnp.where(axes @ np.abs(guess[:, 0]).astype(axes.dtype) < 0, -1, 1)
+    loadings = (axes * (signs * jnp.sqrt(jnp.maximum(variances, 0)))[:, None])[::-1][:count]
+    return jnp.pad(loadings, ((0, count - len(loadings)), (0, 0)))

@@ -64,7 +64,7 @@ def fit_cellwise(
     plain = _with_rate(plain, np.zeros((), data.dtype))
     sample = data if data.pilot is None else data.pilot
     rough = max(tol, _ROUND_TOL) if isinstance(tol, float) else jnp.maximum(tol, _ROUND_TOL)
-    blanked = _blank_far_cells(plain.state.frame, sample)
+    blanked = _blank_far_cells(plain.state.frame, sample, not model.rank)
     fresh = _penalised(optimise(model, key, blanked.data, None, rough, budget), blanked)
     # The plain fit's tails have grown to hold the wrong cells, so they are set aside at first.
     blanked = _flag(model, plain.state, sample, plain.state.cell_rate, np.True_)
@@ -167,19 +167,24 @@ def _flag(
     return _blank(state.frame, data, jnp.swapaxes(flat.reshape(*data.weights.shape, -1), 1, 2))
 
 
-@partial(quick_jit, work="brief")
-def _blank_far_cells(frame: Frame, data: Data) -> Flagged:
-    """First flags: cells far out in their column, and a row's worst cell under one Gaussian."""
+@partial(quick_jit, static_argnums=2, work="brief")
+def _blank_far_cells(frame: Frame, data: Data, jointly: bool) -> Flagged:
+    """First flags: cells far out in their column, and `jointly` a row's worst under a Gaussian."""
     block = data.as_one_block()
     values, missing = frame.standardise(block)
     free = ~missing & ~flags.is_ordinary(frame, values)
     far = free & (jnp.abs(values) > _FAR)
-    filled, _, covariance = fill_and_trim(jnp.where(far, 0, values), missing | far, block.weights)
-    precision = jnp.linalg.inv(covariance + 1e-3 * jnp.eye(len(values), dtype=values.dtype))
-    pull = precision @ (filled - weighted_mean(filled, block.weights)[:, None])
-    deviation = jnp.where(free & ~far, jnp.abs(pull) / jnp.sqrt(jnp.diag(precision))[:, None], 0)
-    odd = (deviation > _FAR) & (deviation == deviation.max(axis=0, keepdims=True))
-
+    odd = jnp.zeros_like(far)
+    if jointly:
+        filled, _, covariance = fill_and_trim(
+            jnp.where(far, 0, values), missing | far, block.weights
+        )
+        precision = jnp.linalg.inv(covariance + 1e-3 * jnp.eye(len(values), dtype=values.dtype))
+        pull = precision @ (filled - weighted_mean(filled, block.weights)[:, None])
+        deviation = jnp.where(
+            free & ~far, jnp.abs(pull) / jnp.sqrt(jnp.diag(precision))[:, None], 0
+        )
+        odd = (deviation > _FAR) & (deviation == deviation.max(axis=0, keepdims=True))
     room = jnp.minimum(jnp.sum(~missing, axis=0) // 2, flags.most_flags(len(values)))[None]
     n_far = far.sum(axis=0, keepdims=True)
     flag = (far & (n_far <= room)) | (odd & (n_far < room))

@@ -5,6 +5,8 @@ cell takes it out of the row's t density, as if it were missing, and charges tha
 The idea is from Raymaekers and Rousseeuw, "The cellwise minimum covariance determinant estimator".
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +21,7 @@ from vbmix.core.data.layout import Block
 from vbmix.core.density import Widths
 from vbmix.core.numerics.special import LOG_2PI, log, log1p, log_gamma_ratio
 from vbmix.student import background, categorical
+from vbmix.student.kernels import low_rank
 from vbmix.student.predict.predictive import Predictive, log_weight
 
 USUAL_RATE = 0.002  # assumed by a fit that has not learned a rate
@@ -139,8 +142,8 @@ def _remove_worst(
     residual = root[:, :, None] * jnp.where(
         missing[None], 0, values[None] - mixture.mean[:, :, None]
     )
-    unit = precision / structure.outer(root, root)
-    pull = residual if structure.diagonal else unit @ residual
+    times_precision, diagonal, log_det = _unit_precision(mixture, precision, root, missing)
+    pull = residual if times_precision is None else times_precision(residual)
     alpha, halves = mixture.df[:, None] / 2, jnp.arange(n_columns + 1, dtype=dtype)[None] / 2
     constants = log_gamma_ratio(alpha, halves) - halves * LOG_2PI - log_det_scale[:, None] / 2
     log_root, n_observed = jnp.log(root)[:, :, None], jnp.sum(~missing, axis=0)[None]
@@ -179,13 +182,13 @@ def _remove_worst(
 
         pivot, target = jnp.where(possible, at(pivots), 1), at(now.pull)
         row = jnp.zeros_like(now.pull)
-        if not structure.diagonal:
+        if times_precision is not None:
             taken = chosen.astype(dtype)
 
             def less(past: Array, row: Array) -> Array:
                 return row - jnp.sum(taken * earlier[past], axis=1, keepdims=True) * earlier[past]
 
-            row = lax.fori_loop(0, turn, less, unit @ taken) - taken
+            row = lax.fori_loop(0, turn, less, times_precision(taken)) - taken
             earlier = earlier.at[turn].set(row * lax.rsqrt(pivot)[:, None])
         now = scored(
             _Removal(
@@ -200,17 +203,41 @@ def _remove_worst(
         )
         return now, best, earlier
 
-    # Independent columns need no sweep to lose their gaps.
+    # Columns that are independent, given any factors, need no sweep to lose their gaps.
     gone = jnp.broadcast_to(missing[None] & structure.diagonal, residual.shape)
     distance = jnp.sum(residual * pull, axis=1)
-    log_det, zero = 2 * jnp.sum(gone * log_root, axis=1), jnp.zeros_like(distance)
-    first = scored(_Removal(gone, pull, jnp.ones_like(pull), distance, log_det, zero, zero))
-    room = 0 if structure.diagonal else max(min(n_columns, widths[-1] + limit), 1)
+    log_det, zero = log_det + 2 * jnp.sum(gone * log_root, axis=1), jnp.zeros_like(distance)
+    first = scored(
+        _Removal(gone, pull, diagonal + jnp.zeros_like(pull), distance, log_det, zero, zero)
+    )
+    room = max(limit, 1) if structure.diagonal else max(min(n_columns, widths[-1] + limit), 1)
     turns = (
         limit if structure.diagonal else jnp.minimum(batch_max(block.most_missing) + limit, room)
     )
     earlier = jnp.zeros((room, *pull.shape), dtype)
     return _better(*lax.fori_loop(0, turns, sweep, (first, first, earlier))[:2]), root
+
+
+def _unit_precision(
+    mixture: Predictive, precision: Array, root: Array, missing: Array
+) -> tuple[Callable[[Array], Array] | None, Array | float, Array | float]:
+    """The product with the scaled precision, unless that is I; its diagonal; and any log|P|.
+
+    Under factor covariances, with the gaps swept out already, it is I - W P⁻¹ W' in units of noise.
+    """
+    if mixture.loadings is None:
+        unit = precision / mixture.structure.outer(root, root)
+        return None if mixture.structure.diagonal else partial(jnp.matmul, unit), 1.0, 0.0
+    loadings, nothing = (
+        root[..., None] * mixture.loadings,
+        jnp.zeros((len(root), *missing.shape), root.dtype),
+    )
+    f = low_rank.scores(low_rank.at_point(loadings, jnp.ones_like(root)), nothing, missing)
+
+    def product(cells: Array) -> Array:
+        return cells - loadings @ jnp.sum(f.covariance * (loadings.mT @ cells)[:, None], axis=2)
+
+    return product, 1 - low_rank.common_variance(loadings, f), f.log_det
 
 
 def _better(one: _Removal, other: _Removal) -> _Removal:

@@ -35,6 +35,7 @@ class Conditional(NamedTuple):
     variance: Callable[[], Array]  # (K, d, rows or 1) diagonal of Λ_mm⁻¹, zero where observed
     covariance_sum: Callable[[Array], Array]  # Σ_rows weight Λ_mm⁻¹, from (K, rows) weights
     absorbed: Callable[[], Array]  # (K, d, rows or 1) Λ_jm Λ_mm⁻¹ Λ_mj: what gaps take from Λ_jj
+    scores: Array | None = None  # (K, q, rows) under factor covariances
 
 
 Conditioner = Callable[[_Residuals, _Gaps, Array], Conditional]
@@ -190,6 +191,21 @@ def _own_patterns(width: int, turns: Array | None) -> Conditioner:
         )
 
     return condition
+
+
+def solve_lanes(
+    matrices: Float[Array, "m m *lanes"], targets: Float[Array, " m *lanes"]
+) -> tuple[Float[Array, "m m *lanes"], Float[Array, " m *lanes"], Float[Array, " *lanes"]]:
+    """A⁻¹, A⁻¹ t and log|A| for many small positive definite matrices."""
+    size, flat = len(targets), targets.reshape(len(targets), -1)
+    root = lax.rsqrt(jnp.einsum("ii...->i...", matrices)).reshape(flat.shape)
+    outer = root[:, None] * root[None]
+    swept, solved, log_det = _sweep(matrices.reshape(size, size, -1) * outer, flat * root, None)
+    return (
+        (-swept * outer).reshape(matrices.shape),
+        (solved * root).reshape(targets.shape),
+        (log_det - 2 * log(root).sum(axis=0)).reshape(targets.shape[1:]),
+    )
 
 
 def _take_rows(values: Array, index: Array) -> Array:

@@ -111,9 +111,10 @@ def leave_one_out_marginals(
     """The same for every cell: an observed number is taken as if it alone were blanked."""
     structure, given = mixture.structure, rows.given
     precision = structure.invert(mixture.factor)[0]
-    pull = (
-        precision[:, :, None] * given.residual if structure.diagonal else precision @ given.residual
-    )
+    unique = given.residual
+    if mixture.loadings is not None and given.scores is not None:
+        unique -= mixture.loadings @ given.scores
+    pull = structure.colour(precision, unique)
     whole = structure.diagonal_of(precision)[:, :, None]
     own = jnp.maximum(whole - given.absorbed(), jnp.finfo(whole.dtype).eps * whole)
     miss = pull / own
@@ -155,7 +156,7 @@ def draw_cells(
         return jnp.take_along_axis(per_component, component[None, None], axis=0)[0]
 
     # A free draw less its own regression on the observed cells has the conditional covariance.
-    noise = mixture.structure.dense(mixture.factor) @ jax.random.normal(keys[1], shape, dtype)
+    noise = mixture.noise(key, jax.random.normal(keys[1], shape, dtype))
     noise = own(noise - rows.condition(noise).residual)
     df, inflation = (own(part) for part in _t_given_observed(mixture, rows))
     cells = own(_centres(mixture, rows)) + noise * jnp.sqrt(inflation) * draw_t_scale(keys[2], df)

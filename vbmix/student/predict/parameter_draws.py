@@ -26,6 +26,10 @@ def draw_parameters(mixture: Predictive, state: StudentState, key: Array) -> Pre
     seen = jnp.broadcast_to(1 - gaps, mixture.mean.shape[1:])
     mixture = mixture.replace(factor=_draw_factor(mixture, state, seen, keys[0]))
     mixture = mixture.replace(mean=_draw_mean(mixture, state, seen, keys[1]))
+    if mixture.loadings is not None and (own := state.posterior.factors) is not None:
+        noise = jax.random.normal(jax.random.fold_in(key, 4), own.loadings.shape, seen.dtype)
+        sd = mixture.factor[..., None] * jnp.exp(own.log_variance[..., :-1] / 2)
+        mixture = mixture.replace(loadings=mixture.loadings + sd * noise)
     if (log_levels := state.posterior.log_levels) is not None:
         tables = categorical.draw_tables(keys[2], log_levels, state.levels)
         mixture = mixture.replace(log_levels=tables)
@@ -85,7 +89,16 @@ def _draw_mean(mixture: Predictive, state: StudentState, seen: Array, key: Array
     order, given = jnp.argsort(-seen), state.prior.mean_precision
     rows = state.counts[:-1, None] * seen[None, order] + (0 if given is None else given)
     noise = jax.random.normal(key, rows.shape, rows.dtype) / jnp.sqrt(jnp.maximum(rows, 1))
-    factor = _triangular(mixture.structure.dense(mixture.factor)[:, order])
+    if mixture.structure.diagonal:
+        mean = mixture.mean + mixture.factor * noise[:, jnp.argsort(order)]
+        if mixture.loadings is None:
+            return mean
+        shift = jax.random.normal(
+            jax.random.fold_in(key, 1), mixture.loadings.shape[::2], rows.dtype
+        )
+        shift /= jnp.sqrt(jnp.maximum(state.counts[:-1, None], 1))
+        return mean + jnp.einsum("kdq,kq->kd", mixture.loadings, shift)
+    factor = _triangular(mixture.factor[:, order])
     return mixture.mean + (factor @ noise[:, :, None])[:, jnp.argsort(order), 0]
 
 

@@ -17,6 +17,7 @@ from vbmix.core.pytree import added, static
 from vbmix.core.types import ArrayT, Key, Values
 from vbmix.student import background, categorical
 from vbmix.student.covariance import STRUCTURES, Structure
+from vbmix.student.kernels import low_rank
 from vbmix.student.kernels.conditioning import Conditional, Conditioner, dispatch
 from vbmix.student.settings import Settings
 from vbmix.student.state import StudentState
@@ -59,6 +60,7 @@ class Predictive(Density):
     levels: Levels = added(2, default=(), static=True)
     wide_background: bool = added(2, default=False, static=True)
     groups: Array | None = added(3)  # (K,) each component's class, if that is not by position
+    loadings: Array | None = added(4)  # (K, d, q); `factor` is then the sd of the noise
 
     @property
     def structure(self) -> Structure:
@@ -159,7 +161,19 @@ class Predictive(Density):
             rest = condition, seen, informed, log_peak, log_joint
             return use(ConditionedRows._make((missing, n_observed, given, *shares, *rest)))
 
+        if self.loadings is not None:
+            return with_conditioner(low_rank.conditioner(self.loadings))
         return dispatch(with_conditioner, block, widths, diagonal=self.structure.diagonal)
+
+    def noise(self, key: Key, normals: Float[Array, "d n"]) -> Float[Array, "K d n"]:
+        """Independent normals, with each component's scale matrix as their covariance."""
+        noise = self.structure.colour(self.factor, normals[None])
+        if self.loadings is None:
+            return noise
+        shape = self.loadings.shape[2], normals.shape[1]
+        return noise + self.loadings @ jax.random.normal(
+            jax.random.fold_in(key, 6), shape, noise.dtype
+        )
 
     def draw(self, key: Key, n: int) -> tuple[Array, Array]:
         """(n, d) standardised rows and (n,) their classes, -1 for the background."""
@@ -167,12 +181,13 @@ class Predictive(Density):
         dtype = self.mean.dtype
         component = jax.random.choice(keys[0], len(self.weights), (n,), p=self.weights)
         noise = jax.random.normal(keys[1], (n, self.mean.shape[1]), dtype)
-        factors = self.structure.dense(self.factor)
 
-        def place(rows: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-            return jnp.where((component == slot[0])[:, None], noise @ slot[1].T, rows), None
+        def place(rows: Array, k: Array) -> tuple[Array, None]:
+            own = jax.tree.map(lambda field: field[k][None], (self.factor, self.loadings))
+            shaped = self.replace(factor=own[0], loadings=own[1]).noise(key, noise.T)[0].T
+            return jnp.where((component == k)[:, None], shaped, rows), None
 
-        shaped, _ = jax.lax.scan(place, noise, (jnp.arange(len(factors)), factors))
+        shaped, _ = jax.lax.scan(place, noise, jnp.arange(len(self.mean)))
         rows = self.mean[component] + shaped * draw_t_scale(keys[2], self.df[component])[:, None]
         in_background = jax.random.uniform(keys[3], (n,), dtype) < self.background_weight
         rows = jnp.where(
@@ -189,7 +204,7 @@ class Predictive(Density):
             rows = self.beside(
                 rows.T, draw_levels(jax.random.fold_in(key, 5), chances.T, self.levels)
             ).T
-        by_position = component // (len(factors) // self.n_classes)
+        by_position = component // (len(self.mean) // self.n_classes)
         classes = by_position if self.groups is None else self.groups[component]
         return rows, jnp.where(in_background, -1, classes)
 
@@ -224,7 +239,7 @@ def log_weight(weight: Array) -> Array:
 
 def predictive(model: Settings, state: StudentState, tail: TailMoments) -> Predictive:
     """The t mixture with df = 2 E α and scale (E β / E α) S / γ, less emptied components."""
-    posterior = state.posterior
+    posterior, own = state.posterior, state.posterior.factors
     concentration = jnp.where(state.occupied, jnp.exp(posterior.log_concentration), 0)
     held, in_background = concentration[:-1], concentration[-1]
     return Predictive(
@@ -239,6 +254,9 @@ def predictive(model: Settings, state: StudentState, tail: TailMoments) -> Predi
         log_levels=None
         if posterior.log_levels is None
         else categorical.log_mean(posterior.log_levels, state.levels),
+        loadings=None
+        if own is None
+        else own.loadings * jnp.sqrt(tail.beta / tail.alpha)[:, None, None],
         levels=state.levels,
         wide_background=state.wide_background,
     )

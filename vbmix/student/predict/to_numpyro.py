@@ -53,6 +53,9 @@ def to_distribution(
     """A `MixtureSameFamily` of the clusters, or a `MixtureGeneral` with the background last."""
     means = mixture.frame.to_original(mixture.mean)
     factors = mixture.frame.spread[None, :, None] * mixture.structure.dense(mixture.factor)
+    if mixture.loadings is not None:
+        loadings = mixture.frame.spread[None, :, None] * mixture.loadings
+        factors = jnp.linalg.cholesky(factors**2 + loadings @ loadings.mT)
     # numpyro wants a positive diagonal, and a factor's columns can change sign freely.
     factors *= jnp.sign(jnp.diagonal(factors, axis1=1, axis2=2))[:, None, :]
 

@@ -14,6 +14,7 @@ from vbmix.core.data.frame import Frame, robust_frame
 from vbmix.core.data.layout import Block, Data
 from vbmix.core.numerics.kmeans import (
     fill_and_trim,
+    principal_loadings,
     regress_scarce,
     trimmed_kmeans,
     weighted_mean,
@@ -21,11 +22,11 @@ from vbmix.core.numerics.kmeans import (
 )
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import Flag, HostOrDevice, Key
+from vbmix.core.warm_start import nearest_means
 from vbmix.student import background, categorical
-from vbmix.student.covariance import Structure
 from vbmix.student.prior import WorkingPrior, variance_floor
 from vbmix.student.settings import Settings, resolve_prior
-from vbmix.student.state import Posterior, Statistics, StudentState
+from vbmix.student.state import Factors, Posterior, Statistics, StudentState
 from vbmix.student.tails import TAILS
 from vbmix.student.updates import conjugate_update
 
@@ -33,6 +34,7 @@ from vbmix.student.updates import conjugate_update
 _WHITENING = (0.5, 0.0, 1.0)
 _SHARE_OF_LIMIT = (1.0, 0.6, 0.4, 0.8, 0.2)
 _LEVEL_WEIGHT = (1.4, 1.4, 3.0, 0.7, 3.0, 0.7, 1.4)  # beside numbers of unit variance
+_SCORES, _STEPS, _FAR = 16, 4, 12  # principal scores; power iterations; standard units
 
 
 class StartSummary(NamedTuple):
@@ -42,18 +44,19 @@ class StartSummary(NamedTuple):
     variance_floor: Array  # (d,) the least variances
     weights: Array  # (n,) of the rows, for seeding
     filled: Array  # (d, n) the numbers, with their gaps filled
-    covariance: Array
+    points: Array  # the same, or under factor covariances their leading principal scores
+    covariance: Array  # of the points
     fill_variance: Array  # (d,) what the fills of a seldom observed column leave out
 
 
 def summarise_for_starts(model: Settings, data: Data) -> StartSummary:
     """Models that differ only in their components share its program."""
     model = model.suited_to(data)
-    return _summarise(data, model.learns_scale, bool(model.background))
+    return _summarise(data, model.learns_scale, bool(model.background), model.rank)
 
 
-@partial(quick_jit, static_argnums=(1, 2), work="brief")
-def _summarise(data: Data, learns_scale: bool, has_background: bool) -> StartSummary:
+@partial(quick_jit, static_argnums=(1, 2, 3), work="brief")
+def _summarise(data: Data, learns_scale: bool, has_background: bool, rank: int) -> StartSummary:
     # If the table is a constant of an enclosing jit, XLA would sort it while compiling, slowly.
     data = jax.lax.optimization_barrier(data)
     block, frame = data.as_one_block(), robust_frame(data.unblanked().as_one_block())
@@ -61,12 +64,21 @@ def _summarise(data: Data, learns_scale: bool, has_background: bool) -> StartSum
     if has_background:
         # Rows with a code such as 9999 are so alike that a cluster seeded there would stay.
         weights *= jnp.where(background.is_code(frame, values).any(axis=0), 1e-9, 1)
-    filled, covariance, fill_variance = values, values @ values.T, frame.spread
-    if len(values):
+    filled, points, fill_variance = values, values, jnp.zeros_like(frame.spread)
+    if rank:
+        filled = jnp.clip(values, -_FAR, _FAR)
+        centred = filled - weighted_mean(filled, weights)[:, None]
+        axes = principal_loadings(
+            centred, weights / weights.sum(), min(_SCORES, len(values)), _STEPS
+        )
+        points = axes / (jnp.linalg.norm(axes, axis=1, keepdims=True) + 1e-12) @ centred
+    covariance = (points * weights[None]) @ points.T / weights.sum() if rank else points @ points.T
+    if len(values) and not rank:
         filled, _, covariance = fill_and_trim(values, missing, weights)
         filled, fill_variance = regress_scarce(*jax.lax.stop_gradient((filled, missing, weights)))
-    floor = variance_floor(frame, data.unblanked(), learns_scale)
-    return StartSummary(frame, floor, weights, filled, covariance, fill_variance)
+    points = points if rank else filled
+    floor = variance_floor(frame, data.unblanked(), learns_scale, rank)
+    return StartSummary(frame, floor, weights, filled, points, covariance, fill_variance)
 
 
 def starter(
@@ -141,15 +153,15 @@ def labelled_state(model: Settings, key: Key, data: Data) -> StudentState:
     model, block = model.suited_to(data), data.as_one_block()
     assert block.labels is not None
     frame = robust_frame(block)
-    floor = variance_floor(frame, data, model.learns_scale)
+    floor = variance_floor(frame, data, model.learns_scale, model.rank)
     prior = resolve_prior(model, frame, floor, data.levels, key)
     values, missing = frame.standardise(block)
     membership = jax.nn.one_hot(block.labels, model.n_components, dtype=data.dtype, axis=0)
     held = membership * block.weights[None]
     means = held @ values.T / jnp.maximum(held @ (~missing).T.astype(data.dtype), 1e-9)
     filled = jnp.where(missing, means.T @ membership, values) * membership.sum(axis=0)[None]
-    weights, fill_variance = block.weights * (block.labels >= 0), frame.spread
-    if len(values):
+    weights, fill_variance = block.weights * (block.labels >= 0), jnp.zeros_like(frame.spread)
+    if len(values) and not model.rank:
         residual, fill_variance = regress_scarce(filled - means.T @ membership, missing, weights)
         filled += jnp.where(missing, residual, 0)
     posterior = _from_partition(model, prior, filled, fill_variance, membership, weights)
@@ -162,13 +174,24 @@ def state_from_fit(model: Settings, key: Key, data: Data, old: StudentState) -> 
     block, structure, posterior = data.as_one_block(), model.structure, old.posterior
     frame = robust_frame(block)
     prior = resolve_prior(
-        model, frame, variance_floor(frame, data, model.learns_scale), data.levels, key
+        model, frame, variance_floor(frame, data, model.learns_scale, model.rank), data.levels, key
     )
     (shift, ratio), counts = old.frame.map_to(frame), old.counts
-    factor = ratio[None, :, None] * Structure(diagonal=posterior.factor.ndim == 2).dense(
-        posterior.factor
+    mean, own = shift[None] + ratio[None] * posterior.mean, posterior.factors
+    if own is not None:
+        own = own.replace(loadings=ratio[None, :, None] * own.loadings)
+    kept = own if own is not None and own.loadings.shape[2] == model.rank else None
+    # The scale matrices are root root' + diag(noise).
+    root, noise = (
+        jnp.zeros((*mean.shape, 0)) if own is None or kept else own.loadings,
+        jnp.zeros_like(mean),
     )
-    scale, tail = factor @ factor.mT, TAILS[model.tails].start(prior.tail, counts[:-1])
+    if posterior.factor.ndim == 2:
+        noise = (ratio[None] * posterior.factor) ** 2
+    else:
+        root = ratio[None, :, None] * posterior.factor
+    scale = structure.restrict(structure.scatter(root, root) + structure.from_diagonal(noise))
+    tail = TAILS[model.tails].start(prior.tail, counts[:-1])
     if tail.shape == posterior.tail.shape:  # each treatment has a width of its own
         tail = posterior.tail
     else:
@@ -178,7 +201,8 @@ def state_from_fit(model: Settings, key: Key, data: Data, old: StudentState) -> 
             if t.start(prior.tail, counts[:-1]).shape == posterior.tail.shape
         )
         moments = theirs.moments(posterior.tail, old.prior.tail, "importance")
-        scale *= (moments.beta / moments.alpha)[:, None, None]
+        scale = structure.times(inflation := moments.beta / moments.alpha, scale)
+        kept = kept and kept.replace(loadings=kept.loadings * jnp.sqrt(inflation)[:, None, None])
     if structure.tied:
         scale = structure.share((counts[:-1] / counts[:-1].sum())[:, None, None] * scale)
     # A background that the old search could not have chosen gets a share to grow from.
@@ -187,13 +211,19 @@ def state_from_fit(model: Settings, key: Key, data: Data, old: StudentState) -> 
     counts = counts.at[-1].set(jnp.where(on & ~old.active[-1], 0.02 * counts.sum(), counts[-1]))
     posterior = posterior.replace(
         log_concentration=jnp.log(prior.concentration + counts),
-        mean=shift[None] + ratio[None] * posterior.mean,
-        factor=structure.factor(structure.from_dense(scale)),
+        mean=mean,
+        factor=structure.factor(scale),
+        factors=kept,
         log_dof=jnp.log(prior.dof + structure.share(counts[:-1])),
         tail=tail,
     )
     posterior = jax.tree.map(lambda field: field.astype(data.dtype), posterior)
-    return _as_state(model, data, block, frame, prior, posterior, None, old.active.at[-1].set(on))
+    nearest = jax.nn.one_hot(
+        nearest_means(frame, block, posterior.mean), len(mean), dtype=data.dtype
+    )
+    return _as_state(
+        model, data, block, frame, prior, posterior, nearest.T, old.active.at[-1].set(on)
+    )
 
 
 def _as_state(
@@ -203,10 +233,12 @@ def _as_state(
     frame: Frame,
     prior: WorkingPrior,
     posterior: Posterior,
-    membership: Array | None,
+    membership: Array,
     active: Array,
 ) -> StudentState:
-    if block.codes is not None and membership is not None:
+    if model.rank and posterior.factors is None:
+        posterior = _with_factors(model, prior, posterior, frame, block, membership)
+    if block.codes is not None and posterior.log_levels is None:
         level_counts = (membership * block.weights[None]) @ one_hot(block.codes, data.levels).T
         posterior = posterior.replace(log_levels=categorical.posterior(level_counts))
     gaps = weighted_mean(jnp.isnan(block.values).astype(data.dtype), block.weights)
@@ -223,12 +255,37 @@ def _as_state(
     )
 
 
+def _with_factors(
+    model: Settings,
+    prior: WorkingPrior,
+    diagonal: Posterior,
+    frame: Frame,
+    block: Block,
+    membership: Array,
+) -> Posterior:
+    """Move each component's variance along its leading principal axes into its loadings."""
+    values, missing = jax.lax.stop_gradient(frame.standardise(block))
+    held = membership * block.weights[None]
+    cells = held @ (~missing).T.astype(held.dtype)
+
+    def axes(own: tuple[Array, Array, Array]) -> Array:
+        mean, sd, weights = own
+        scores = jnp.where(missing, 0, jnp.clip((values - mean[:, None]) / sd[:, None], -6, 6))
+        return principal_loadings(scores, weights / (weights.sum() + 1), model.rank, _STEPS).T
+
+    shares = jax.lax.map(axes, jax.lax.stop_gradient((diagonal.mean, diagonal.factor, held)))
+    noise = diagonal.factor * jnp.sqrt(jnp.maximum(1 - jnp.sum(shares**2, axis=2), 0.05))
+    log_variance = jnp.repeat(-jnp.log1p(cells)[..., None], model.rank + 1, axis=2)
+    own = Factors(diagonal.factor[..., None] * shares, log_variance, jnp.log(prior.dof + cells))
+    return diagonal.replace(factor=noise, factors=own)
+
+
 def _points(summary: StartSummary, number: Array) -> Array:
     """The filled numbers in the metric of this start."""
     if not len(summary.filled):
         return summary.filled
     power = jnp.asarray(_WHITENING, summary.filled.dtype)[number % len(_WHITENING)]
-    return whiten(summary.filled, summary.covariance, power)
+    return whiten(summary.points, summary.covariance, power)
 
 
 def _level_points(seen: Array, levels: Levels, block: Block, number: Array) -> Array:
@@ -293,9 +350,12 @@ def _random_posterior(
     n_components, structure = model.n_components, model.structure
     centre = weighted_mean(values, weights)
     residual = values - centre[:, None]
-    covariance = (residual * weights[None]) @ residual.T / weights.sum()
     means = jnp.zeros((n_components, 0), values.dtype)
-    if len(values):
+    if model.rank:
+        mix = jax.random.normal(key, (n_components, len(weights)), values.dtype)
+        means = centre[None] + (mix * jnp.sqrt(weights / weights.sum())[None]) @ residual.T
+    elif len(values):
+        covariance = (residual * weights[None]) @ residual.T / weights.sum()
         means = jax.random.multivariate_normal(
             key, centre, covariance, (n_components,), values.dtype, method="svd"
         )

@@ -75,9 +75,15 @@ def _merge(
 ) -> tuple[StudentState, Array]:
     """Replace the two components that overlap most by one with their joint moments."""
     posterior, active, counts = state.posterior, state.active[:-1], state.counts[:-1]
-    precision = structure.dense(structure.invert(posterior.factor)[0])
     apart = posterior.mean[:, None] - posterior.mean[None]
-    distance = jnp.einsum("jki,kil,jkl->jk", apart, precision, apart)
+    if structure.diagonal:
+        distance = jnp.sum(
+            apart**2 / (posterior.factor**2 + posterior.common_variance())[None], axis=2
+        )
+    else:
+        distance = jnp.einsum(
+            "jki,kil,jkl->jk", apart, structure.invert(posterior.factor)[0], apart
+        )
     if posterior.log_levels is not None:
         distance += categorical.separation(posterior.log_levels, state.levels)
     closeness = 1 / (distance + 1e-9) + 1 / (distance.T + 1e-9)
@@ -133,7 +139,11 @@ def _split(
 
     offset = 0.9 * long_axes[parent]
     spread = structure.square(posterior.factor[parent])
-    spread -= structure.restrict(structure.outer(offset, offset))
+    if (own := posterior.factors) is None:
+        spread -= structure.restrict(structure.outer(offset, offset))
+    else:
+        loadings = own.loadings.at[parent, :, _strengths(posterior)[parent].argmax()].multiply(0.44)
+        posterior = posterior.replace(factors=own.replace(loadings=loadings))
     mean, halving = posterior.mean[parent], jnp.asarray(-np.log(2), offset.dtype)
     halved = _reshaped(structure, posterior, parent, mean - offset, spread, halving)
     twins = jax.tree.map(lambda field: field.at[child].set(field[parent]), halved)
@@ -154,6 +164,10 @@ def _long_axes(structure: Structure, key: Array, state: StudentState) -> tuple[A
     posterior, active = state.posterior, state.active[:-1]
     if not posterior.mean.size:
         return jnp.zeros_like(posterior.log_dof), posterior.mean
+    if posterior.factors is not None:
+        strengths = _strengths(posterior)
+        axes = posterior.factors.loadings[np.arange(len(active)), :, strengths.argmax(axis=1)]
+        return jnp.log1p(strengths.max(axis=1)), axes
     factor = structure.dense(posterior.factor)
     precision = structure.dense(structure.invert(posterior.factor)[0])
     # Length is measured against the other clusters, blended at random with the columns' spreads.
@@ -162,6 +176,12 @@ def _long_axes(structure: Structure, key: Array, state: StudentState) -> tuple[A
     metric = pooled + blend * jnp.eye(len(pooled), dtype=factor.dtype)
     lengths, axes = jnp.linalg.eigh(jnp.swapaxes(factor, 1, 2) @ metric[None] @ factor)
     return jnp.log1p(lengths[:, -1]), (factor @ axes[:, :, -1:])[:, :, 0]
+
+
+def _strengths(posterior: Posterior) -> Array:
+    """(K, q) each factor's variance, in units of the noise."""
+    assert posterior.factors is not None
+    return jnp.sum((posterior.factors.loadings / posterior.factor[..., None]) ** 2, axis=1)
 
 
 def _reshaped(

@@ -27,7 +27,7 @@ _PENALTY = 1e3  # nats a row: more than a component of its own could gain it
 
 def selection_bonus(model: Settings, state: StudentState) -> Scalar:
     """The bonus for the clusters that have enough rows, less the penalty."""
-    least = math.log(2 * len(state.prior.mean) + 3)
+    least = math.log(2 * _dimension(model, state) + 3)
     sizeable = (state.posterior.log_concentration[:-1] > least) & state.active[:-1]
     bonus = bonus_per_cluster(model, state) * sizeable.sum()
     if not state.penalises_spurious:
@@ -43,6 +43,10 @@ def bonus_per_cluster(model: Settings, state: StudentState) -> float:
     return sparsity_penalty(n_informative(len(state.prior.mean), state.levels))
 
 
+def _dimension(model: Settings, state: StudentState) -> int:
+    return min(model.rank, len(state.prior.mean)) or len(state.prior.mean)
+
+
 @partial(quick_jit, work="rowless")
 def spurious_rows(model: Settings, state: StudentState) -> Array:
     """The rows in components of a row or two, or of a few that are spread all around the table."""
@@ -51,11 +55,12 @@ def spurious_rows(model: Settings, state: StudentState) -> Array:
     log_scale = TAILS[model.tails].log_scale_sum(posterior.tail, state.prior.tail, counts, scale)
     # A typical row's variance is the matrix divided by the geometric mean of the latent scale.
     variance = model.structure.diagonal_of(model.structure.square(posterior.factor))
+    variance += posterior.common_variance()
     variance *= jnp.exp(-log_scale / jnp.maximum(counts, 0.5))[:, None]
 
     wide = jnp.log(variance).mean(axis=1) > 2 * jnp.log(_WIDE)
     around = jnp.mean(posterior.mean**2 / variance, axis=1) < _REACH**2
-    around |= counts < 2 * variance.shape[1] + 3  # too few rows to show that it has a place
+    around |= counts < 2 * _dimension(model, state) + 3  # too few rows to show that it has a place
     few = counts < jnp.clip(_FEW_ROWS, _FEW_SHARE * total, _MOST_SHARE * total)
     lone = counts < jnp.minimum(_LEAST_ROWS, _FEW_SHARE * total)
     return jnp.sum(counts, where=((wide & around & few) | lone) & (counts > 0.5))

@@ -1,0 +1,126 @@
+"""Condition on a row's observed cells under factor covariances, with one q × q solve."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from vbmix.core.data.blocks import sum_blocks
+from vbmix.core.data.layout import Block, Data
+from vbmix.core.types import Missing, PerComponent
+from vbmix.student.kernels.conditioning import Conditional, Conditioner, solve_lanes
+from vbmix.student.kernels.statistics import BlockDistances, BlockWeights
+from vbmix.student.state import FactorSums, Statistics, StudentState
+
+
+class Columns(NamedTuple):
+    """What each observed cell brings to a row."""
+
+    loadings: Float[Array, "K d q"]
+    precision: Float[Array, "K d"]  # λ
+    log_precision: Float[Array, "K d"]
+    uncertainty: Float[Array, "K d _"]  # added to the diagonal of P, and its last to the distance
+
+
+class Scores(NamedTuple):
+    """q(f | u) = N(mean, covariance / u) for each component and row."""
+
+    mean: Float[Array, "K q rows"]
+    covariance: Float[Array, "K q q rows"]
+    distance: PerComponent
+    log_det: PerComponent  # log|P| + Σ log λ over the gaps, which is log|Λ_mm| - log|Λ| + Σ log λ
+
+
+def scores(columns: Columns, residual: Float[Array, "K d rows"], missing: Missing) -> Scores:
+    """P = I + Σ (λ w w' + diag v), b = Σ λ w e, f = P⁻¹ b and δ = Σ λ e² - b' f, over the cells."""
+    loadings, precision = jnp.swapaxes(columns.loadings, 1, 2), columns.precision[:, None]
+    (left, right), dtype = np.triu_indices(loadings.shape[1]), residual.dtype
+    uncertainty = jnp.swapaxes(columns.uncertainty, 1, 2)
+    pairs = precision * loadings[:, left] * loadings[:, right]
+    pairs += uncertainty[:, left] * (left == right).astype(dtype)[None, :, None]
+    rest = [uncertainty[:, -1:], columns.log_precision[:, None]]
+    sums = jnp.moveaxis(jnp.concatenate([pairs, *rest], axis=1) @ (~missing).astype(dtype), 1, 0)
+    identity = jnp.eye(loadings.shape[1], dtype=dtype)[:, :, None, None]
+    pull = jnp.moveaxis((precision * loadings) @ residual, 1, 0)
+    covariance, mean, log_det = solve_lanes(unpacked(sums[:-2]) + identity, pull)
+    return Scores(
+        mean=jnp.moveaxis(mean, 0, 1),
+        covariance=jnp.moveaxis(covariance, 2, 0),
+        distance=(precision @ residual**2)[:, 0] - jnp.sum(pull * mean, axis=0) + sums[-2],
+        log_det=log_det + (columns.log_precision.sum(axis=1, keepdims=True) - sums[-1]),
+    )
+
+
+def sum_statistics(
+    weigh: Callable[[BlockDistances], BlockWeights],
+    state: StudentState,
+    columns: Columns,
+    data: Data,
+) -> Statistics:
+    """Find each block's factor scores, have the rows weighed, and add up each column's sums."""
+    rank = columns.loadings.shape[2]
+    left, right = np.triu_indices(rank + 1)
+
+    def of_block(block: Block) -> Statistics:
+        values, missing = state.frame.standardise(block)
+        residual = jnp.where(missing[None], 0, values[None] - state.posterior.mean[:, :, None])
+        f = scores(columns, residual, missing)
+        r, scaled, sums = weigh(BlockDistances(block, values, missing, f.distance, f.log_det))
+        g = jnp.concatenate([f.mean, jnp.ones_like(f.mean[:, :1])], axis=1)
+        weighted = scaled[:, None] * g
+        spread = jnp.pad(f.covariance, ((0, 0), (0, 1), (0, 1), (0, 0)))[:, left, right]
+        pairs = weighted[:, left] * g[:, right] + r[:, None] * spread
+        gram = jnp.concatenate([pairs, r[:, None]], axis=1) @ (~missing).astype(r.dtype).T
+        cross = jnp.einsum("kln,kdn->kld", weighted, residual)
+        squares = pairs[:, np.flatnonzero(left == right)[:-1]].sum(axis=2)
+        return sums.replace(
+            first=cross[:, -1],
+            second=jnp.sum(scaled[:, None] * residual**2, axis=2),
+            factors=FactorSums(gram[:, :-1], cross[:, :-1], gram[:, -1], squares),
+        )
+
+    return sum_blocks(of_block, data)
+
+
+def at_point(loadings: Float[Array, "K d q"], precision: Float[Array, "K d"]) -> Columns:
+    """For parameters that are taken as known."""
+    nothing = jnp.zeros((*precision.shape, loadings.shape[2] + 1), precision.dtype)
+    return Columns(loadings, precision, jnp.log(precision), nothing)
+
+
+def conditioner(loadings: Float[Array, "K d q"]) -> Conditioner:
+    """As those of conditioning.py. Its `precision` is that of the noise."""
+
+    def condition(residual: Array, missing: Array, precision: Array) -> Conditional:
+        f = scores(at_point(loadings, precision), residual, missing)
+        common, noise = loadings @ f.mean, 1 / precision[..., None]
+        return Conditional(
+            distance=f.distance,
+            log_det=f.log_det,
+            residual=jnp.where(missing[None], common, residual),
+            variance=lambda: missing[None] * (noise + common_variance(loadings, f)),
+            covariance_sum=NotImplemented,
+            absorbed=lambda: common_variance(loadings, f) / noise**2,
+            scores=f.mean,
+        )
+
+    return condition
+
+
+def common_variance(loadings: Float[Array, "K d q"], f: Scores) -> Float[Array, "K d rows"]:
+    """w' P⁻¹ w for each cell."""
+    left, right = np.triu_indices(loadings.shape[2])
+    twice = np.where(left == right, 1, 2).astype(loadings.dtype)[None, None]
+    return (twice * loadings[..., left] * loadings[..., right]) @ f.covariance[:, left, right]
+
+
+def unpacked(triangles: Float[Array, " pairs *lanes"]) -> Float[Array, "m m *lanes"]:
+    """Symmetric matrices from their upper triangles."""
+    size = math.isqrt(2 * len(triangles))
+    (left, right), position = np.triu_indices(size), np.zeros((size, size), np.int32)
+    position[left, right] = position[right, left] = np.arange(len(left))
+    return triangles[position]
