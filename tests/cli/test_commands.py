@@ -172,11 +172,12 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_file(run, tmp_pat
 
 def test_a_wide_table_is_pointed_to_a_diagonal_model(run, tmp_path):
     np.save(tmp_path / "wide.npy", np.random.default_rng(0).normal(size=(5, 300)))
-    assert "--covariance diag" in run("fit", tmp_path / "wide.npy", code=2).err
+    full = "--covariance", "full"
+    assert "--covariance factor" in run("fit", tmp_path / "wide.npy", *full, code=2).err
     np.savetxt(
         tmp_path / "wider.csv", np.full((300, 600), 0.5), "%.1f", ",", footer='"', comments=""
     )
-    assert "--covariance diag" in run("fit", tmp_path / "wider.csv", code=2).err
+    assert "--covariance factor" in run("fit", tmp_path / "wider.csv", *full, code=2).err
     assert "not there" in run("fit", tmp_path / "absent.csv", code=2).err
 
 

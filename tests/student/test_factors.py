@@ -129,7 +129,7 @@ def test_the_bound_is_the_mean_log_ratio_of_draws_from_the_posterior():
 
 def test_intervals_cover_and_draws_have_the_conditional_spread(fit):
     gaps, (lower, upper) = np.isnan(X), fit.impute_interval(X, 0.9)
-    assert np.mean(((lower < WHOLE) & (WHOLE < upper))[gaps]) == pytest.approx(0.9, abs=0.04)
+    assert np.mean(((lower < WHOLE) & (upper > WHOLE))[gaps]) == pytest.approx(0.9, abs=0.04)
     scores = (fit.impute_multiple(KEY, X, 8) - fit.impute(X)[None])[:, gaps] / fit.impute_sd(X)[
         gaps
     ][None]
@@ -152,7 +152,7 @@ def test_a_stream_and_batches_seen_once_reach_the_same_fit(fit):
     streamed = vbmix.fit_stream(
         MODEL, KEY, X, start=fit, chunk_rows=150, pilot_rows=100, max_iter=200
     )
-    assert streamed.log_prob(X).mean() == pytest.approx(fit.log_prob(X).mean(), abs=0.02)
+    assert np.mean(streamed.log_prob(X)) == pytest.approx(float(fit.log_prob(X).mean()), abs=0.02)
     more, online = blank(factor_table(n=3300)[0], 0.2), fit
     for batch in np.split(more[:3000], 10):
         online = online.partial_fit(batch)

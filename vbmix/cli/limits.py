@@ -17,7 +17,9 @@ def check_range(flag: str, value: int | None, least: int, most: int | None = Non
 
 def check_fitting(fitting: Fitting, student_only: dict[str, object]) -> None:
     """The flags on their own. `student_only` has the command's flags that other models lack."""
-    for flag, given in (student_only | {"--covariance": fitting.covariance != "full"}).items():
+    for flag, given in (
+        student_only | {"--covariance": fitting.covariance not in ("auto", "full")}
+    ).items():
         if given and fitting.model != "student":
             raise ValueError(f"{flag} needs --model student.")
     least, most = (2, MAX_GTM_SIDE) if fitting.model == "gtm" else (1, MAX_COMPONENTS)
@@ -39,7 +41,7 @@ def check_width(fitting: Fitting, n_columns: int) -> None:
     if n_columns > most_columns(fitting):
         raise ValueError(
             f"{n_columns} columns are over the limit of {MAX_FULL_COLUMNS} for a full covariance. "
-            "Use --covariance diag, or --model laplace."
+            "Use --covariance factor, which is the default for a wide table."
         )
 
 

@@ -17,7 +17,7 @@ class Fitting:
     Attributes:
         k: Number of clusters; inferred if left out. For a GTM, the nodes along each side.
         model: Which family to fit.
-        covariance: Shape of a Student mixture's clusters.
+        covariance: Shape of a Student mixture's clusters; auto is factor for over 40 columns.
         seed: Seed of the starts.
         n_init: Number of starts.
         max_iter: Most passes over the table.
@@ -25,7 +25,7 @@ class Fitting:
 
     k: Annotated[int | None, Parameter(name=["--clusters", "-k"])] = None
     model: Literal["student", "laplace", "gtm", "binned"] = "student"
-    covariance: Literal["full", "tied", "diag", "spherical"] = "full"
+    covariance: Literal["auto", "full", "tied", "diag", "spherical", "factor"] = "auto"
     seed: int = 0
     n_init: int | None = None
     max_iter: int | None = None

@@ -47,6 +47,11 @@ class Density(Record):
         """New rows, and their clusters."""
         raise NotImplementedError
 
+    @property
+    def fixed_widths(self) -> Widths | None:
+        """Those to lay rows out with, if no kernel depends on the number of gaps."""
+        return None
+
     def posterior(self, block: Block) -> tuple[PerComponent, PerRow]:
         """The responsibilities, and the log density of the observed cells in the units of x."""
         values, missing = self.frame.standardise(block)

@@ -235,8 +235,16 @@ class Fit(Record, Generic[ModelT, FittedT]):
         `method` is a module-level function or the name of a method of the density.
         """
         x = self._table(x)
-        data = lay_out(x, np.ones(len(x)), None, self._origin_for(x), levels=self.levels, passes=1)
-        density = self.density if density is None else density
+        density, origin = self.density if density is None else density, self._origin_for(x)
+        data = lay_out(
+            x,
+            np.ones(len(x)),
+            None,
+            origin,
+            levels=self.levels,
+            widths=density.fixed_widths,
+            passes=1,
+        )
         method = getattr(type(density), method) if isinstance(method, str) else method
         outputs = map_rows(method, density, data, arguments, key)
         # Slicing on the host spares a compile for each new number of rows.

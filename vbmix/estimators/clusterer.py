@@ -27,8 +27,9 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         Categories that are coded as numbers. Text, categorical and boolean columns always are.
     schema : vbmix.Schema or dict, default=None
         The whole description of the columns, or a kind or `vbmix.Column` for some of them.
-    covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
-        Of the Student mixture that is fitted to the consensus.
+    covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
+        "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
+        It is that of the Student mixture that is fitted to the consensus.
     n_init : int, default=None
         The starts for each size and kind of member; 3 by default.
     max_iter, tol : default=None

@@ -31,7 +31,8 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         The share of ordinary rows that may be flagged for their tail probability.
     categorical, schema : default=None
         As for `MixtureClusterer`.
-    covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+    covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
+        "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`.
     random_state : int, RandomState or None, default=None

@@ -43,7 +43,8 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         or positions.
     categorical, schema : default=None
         As for `MixtureClusterer`.
-    covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+    covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
+        "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
     n_init, max_iter, tol : default=None
         As for `vbmix.fit`, for `fit_`.
     random_state : int, RandomState or None, default=None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sized
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
@@ -32,8 +33,8 @@ class StudentMixture(TableEstimator, DensityEstimator):
     categorical, schema : default=None
         As for `MixtureClusterer`, but given neither, every column must hold numbers. Pass
         `categorical=[]` to take in just the text, categorical and boolean columns.
-    covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
-    tails, df, shape_method, background, prior, prune, learn_prior, starts, cells
+    covariance_type : {"full", "tied", "diag", "spherical", "factor"}, default="full"
+    n_factors, tails, df, shape_method, background, prior, prune, learn_prior, starts, cells
         As for `vbmix.StudentMixture`.
     means_init : array of shape (K, d), default=None
         Start there, with no search.
@@ -48,6 +49,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
     weights_, means_, scales_, df_ : arrays of shape (K,), (K, d), (K, d, d) and (K,)
         Largest cluster first. When the number is inferred or pruned, empty ones are left out.
         Here d counts the columns of numbers.
+    loadings_, noise_variances_ : arrays of shape (K, d, q) and (K, d), under "factor"
     level_probabilities_ : tuple of arrays of shape (K, levels), one for each category
     covariances_ : array of shape (K, d, d)
         df / (df - 2) times the scales; infinite where df is 2 or less.
@@ -56,6 +58,8 @@ class StudentMixture(TableEstimator, DensityEstimator):
 
     n_components: int | str = "auto"
     _: KW_ONLY
+    covariance_type: str = "full"
+    n_factors: int | None = None
     tails: str = "joint"
     df: float | None = None
     shape_method: str = "importance"
@@ -91,6 +95,18 @@ class StudentMixture(TableEstimator, DensityEstimator):
         rows, labels = super().sample(n_samples)
         return decoded(rows, self.schema_), labels
 
+    @cached_property
+    @in_float64
+    def scales_(self) -> np.ndarray:
+        """(K, d, d), formed only on request, since d may be thousands."""
+        return np.array(self.fit_.scales)[: len(self.weights_)]
+
+    @cached_property
+    def covariances_(self) -> np.ndarray:
+        finite = (self.df_ > 2)[:, None, None]
+        inflation = 1 - 2 / np.where(finite, self.df_[:, None, None], np.inf)
+        return np.where(finite, self.scales_ / inflation, np.inf)
+
     def _validate(self, X: TableLike, *, reset: bool = False) -> np.ndarray:
         if reset and self.categorical is None and self.schema is None:
             X = DensityEstimator._validate(self, X, reset=True)
@@ -114,10 +130,12 @@ class StudentMixture(TableEstimator, DensityEstimator):
         weights = np.array(result.weights)
         kept = slice(np.flatnonzero(weights)[-1] + 1 if result.model.prune else None)
         self.weights_, self.means_ = weights[kept], np.array(result.means)[kept]
-        self.scales_, self.df_ = np.array(result.scales)[kept], np.array(result.df)[kept]
-        finite = (self.df_ > 2)[:, None, None]
-        inflation = 1 - 2 / np.where(finite, self.df_[:, None, None], np.inf)
-        self.covariances_ = np.where(finite, self.scales_ / inflation, np.inf)
+        self.df_ = np.array(result.df)[kept]
+        for name in ("scales_", "covariances_", "loadings_", "noise_variances_"):
+            self.__dict__.pop(name, None)
+        if result.has_factors:
+            self.loadings_ = np.array(result.loadings)[kept]
+            self.noise_variances_ = np.array(result.noise_variances)[kept]
         self.level_probabilities_ = tuple(np.array(p)[kept] for p in result.level_probabilities)
         self.n_clusters_ = int(result.n_clusters)
         self.background_weight_ = float(result.background_weight)

@@ -21,7 +21,7 @@ class TableEstimator(MixtureEstimator):
 
     categorical: Categorical | None = None
     schema: Schema | Overrides | None = None
-    covariance_type: str = "full"
+    covariance_type: str = "auto"
 
     @property
     def schema_(self) -> Schema:

@@ -31,7 +31,7 @@ def refit_cellwise(
 
     Cells that `skew_bounds` excuse are no reason to try.
     """
-    if request.is_streamed or len(plain.frame.spread) < 2:
+    if request.is_streamed or request.has_factors or len(plain.frame.spread) < 2:
         return plain
     if not is_usable(plain):
         return plain

@@ -20,7 +20,7 @@ from vbmix.core.runtime import progress
 from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.request import Request, is_usable
-from vbmix.jobs.transforms import Bins, FeatureTransform, NormalScores
+from vbmix.jobs.transforms import Bins, FeatureTransform, NormalScores, PrincipalScores
 from vbmix.student.model import StudentMixture
 from vbmix.student.predict.predictive import shrink_to_uniform
 from vbmix.student.prior import Prior
@@ -28,7 +28,7 @@ from vbmix.student.result import StudentFit, cluster_proba
 
 # No member can rule a class out alone: a mixture is often far surer than it is right.
 _LEAST_LIKELIHOOD = 1e-3
-_FOLDS, _BINS = 3, 8
+_FOLDS, _BINS, _SCORES = 3, 8, (12, 48)
 _BRIEF = {"n_init": 1, "max_iter": 15, "tol": 1e-4}
 _MOST_PER_CLASS, _MOST_COMPONENTS = 6, 120
 # Rows that are held out keep a trace of weight, so that all folds share one layout and one compile.
@@ -146,9 +146,8 @@ def classify(
     it in different places, so then, as when `components_per_class` is given, one mixture decides.
     """
     count = components_per_class or 1
-    model = StudentMixture(
-        len(classes) * count, components_per_class=count, covariance=request.covariance
-    )
+    request = request.with_defaults(None)
+    model = request.model(len(classes) * count, components_per_class=count)
     base_fit = refit_cellwise(request, request.fit(model, labels), labels).replace(
         classes=tuple(classes)
     )
@@ -204,6 +203,18 @@ def _specifications(
         prior = Prior(dof=prior_dof)
         return model.replace(n_components=n_classes * room, components_per_class=room, prior=prior)
 
+    if (
+        request.has_factors
+    ):  # few rows to a column call for few dimensions, or one shared covariance
+        few, many = (PrincipalScores.of(numbers, request.row_weights, count) for count in _SCORES)
+        several = StudentMixture(n_classes * room, components_per_class=room)
+        scores = NormalScores.of(numbers, request.row_weights, bounded=True)
+        pairs = (
+            (few, several),
+            (many, StudentMixture(n_classes, covariance="tied")),
+            (scores, model),
+        )
+        return [_Specification(*pair) for pair in pairs]
     loose, pooled = detailed(order + 2), detailed(4 * order + 2)
     if not numbers.size:
         return [_Specification(FeatureTransform(), loose)] * 3  # they differ in their starts
@@ -222,7 +233,10 @@ def _fit_learner(
         specification.transform.table(request.x, levels),
         specification.transform.schema(request.schema, request.x),
     )
-    fit = request.replace(source=x, schema=schema).fit(specification.model, labels)
+    covariance = specification.model.covariance
+    fit = request.replace(source=x, schema=schema, covariance=covariance).fit(
+        specification.model, labels
+    )
     return BaseLearner(specification.transform, fit.replace(columns=None, schema=None))
 
 

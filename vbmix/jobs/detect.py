@@ -20,8 +20,6 @@ from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.ensembles import MemberStart, fit_members
 from vbmix.jobs.model_selection import fit_student
 from vbmix.jobs.request import Request
-from vbmix.jobs.separation import Ellipsoids
-from vbmix.student.model import StudentMixture
 from vbmix.student.predict.density_level import log_p_value
 from vbmix.student.predict.outliers import Outliers
 from vbmix.student.result import StudentFit
@@ -31,7 +29,7 @@ _PILOT_ROWS, _TOL = 1024, 1e-4
 _MOST_DETAIL = 10
 _COUNTS = (1, 2, 2, 4, 4, 8, 8)
 _PASSES = 4
-_ROWS_FOR_A_COMPONENT = 10
+_ROWS_FOR_A_COMPONENT, _ROWS_FOR_FACTORS = 10, 100
 _TRIMMED_SHARE, _CORE_DF, _CORE_STEPS = 0.25, 8, 10
 _LEFT_OUT = 1e-9  # a trace of weight, so that a column seen only in trimmed rows is still seen
 _DRAWS = 4096
@@ -48,10 +46,16 @@ class Ranking(NamedTuple):
 
 def fit_detector(request: Request, n_components: int | None = None) -> StudentFit:
     """The detailed fit: one density, pruned from ten components unless their number is given."""
-    tol = _TOL if request.tol is None else request.tol
-    request = request.replace(pilot_rows=_PILOT_ROWS, tol=tol)
-    model = StudentMixture(n_components or 1, covariance=request.covariance)
-    plain = fit_student(request, model, infer_count=n_components is None, limits=(_MOST_DETAIL,))
+    request = request.with_defaults(_TOL).replace(pilot_rows=_PILOT_ROWS)
+    most = (
+        min(_MOST_DETAIL, _room(request, request.total_weight))
+        if request.has_factors
+        else _MOST_DETAIL
+    )
+    model = request.model(n_components or most)
+    if n_components is None and request.has_factors:
+        return request.fit(model.replace(prune=True)).largest_first()
+    plain = fit_student(request, model, infer_count=n_components is None, limits=(most,))
     return refit_cellwise(request, plain)
 
 
@@ -61,8 +65,10 @@ def fit_ranking(request: Request, detailed: StudentFit) -> Ranking | None:
     sample = request.replace(pilot_rows=2 * _PILOT_ROWS).sample()
     weights = sample.row_weights * np.where(_in_core(sample, detailed), 1, _LEFT_OUT)
     data = sample.replace(weights=weights).prepared()
-    model = StudentMixture(max(_COUNTS), covariance=request.covariance, background=False)
-    most = max(1, weights.sum() // _ROWS_FOR_A_COMPONENT)
+    most = _room(request, weights.sum())
+    model = request.model(
+        min(max(_COUNTS), most) if request.has_factors else max(_COUNTS), background=False
+    )
     starts = [MemberStart(model, i, np.int32(min(k, most))) for i, k in enumerate(_COUNTS)]
     fits = fit_members(request.replace(max_iter=_PASSES), data, starts, _PASSES)
     if np.all(fits.status > Status.MAX_ITER):
@@ -89,6 +95,13 @@ def score_rows(
     ranked = np.concatenate([_rank(detailed, ranking, chunk) for chunk in chunks])
     ranked = ranked + np.log(2) - np.log1p(np.exp(ranked))
     return np.where(rows.flag, np.minimum(ranked, np.maximum(own, np.log(level) - 1e-9)), ranked)
+
+
+def _room(request: Request, n_rows: float) -> int:
+    """The most components that these rows can bear."""
+    return max(
+        int(n_rows // (_ROWS_FOR_FACTORS if request.has_factors else _ROWS_FOR_A_COMPONENT)), 1
+    )
 
 
 def _own_score(rows: Outliers, level: float) -> np.ndarray:
@@ -125,12 +138,18 @@ def _in_core(sample: Request, detailed: StudentFit) -> np.ndarray:
 
 def ordinary_rows(rng: np.random.Generator, fit: StudentFit) -> np.ndarray:
     """Draws from the clusters, without the background. `fit.sample` takes seconds to compile."""
-    weights, df, (means, scales) = np.asarray(fit.weights), np.asarray(fit.df), Ellipsoids.of(fit)
-    frame, parts = jax.tree.map(np.asarray, fit.frame), []
-    for k, count in enumerate(rng.multinomial(_DRAWS, weights / weights.sum())):
-        root, freedom = np.linalg.cholesky(scales[k]), min(df[k], 1e7)
+    mixture, frame, parts = (
+        jax.tree.map(np.asarray, fit.density),
+        jax.tree.map(np.asarray, fit.frame),
+        [],
+    )
+    for k, count in enumerate(rng.multinomial(_DRAWS, mixture.weights / mixture.weights.sum())):
+        root, freedom = mixture.factor[k], min(mixture.df[k], 1e7)
         latent = np.maximum(rng.chisquare(freedom, (count, 1)) / freedom, 1e-100)
-        standard = means[k] + rng.normal(size=(count, len(root))) @ root.T / np.sqrt(latent)
+        noise = mixture.structure.colour(root, rng.normal(size=(count, len(root))).T).T
+        if mixture.loadings is not None:
+            noise += rng.normal(size=(count, mixture.loadings.shape[2])) @ mixture.loadings[k].T
+        standard = mixture.mean[k] + noise / np.sqrt(latent)
         numbers = frame.origin + (frame.centre + frame.spread * standard)
         tables = [np.asarray(table)[k] for table in fit.level_probabilities]
         codes = [rng.choice(len(table), count, p=table / table.sum()) for table in tables]

@@ -48,7 +48,7 @@ def _halves(request: Request, whole: StudentFit) -> StudentFit | None:
     """
     n_columns, n_rows = len(whole.frame.spread), np.sum(np.asarray(whole.state.counts))
     least = _ROWS_TO_JUDGE * (n_columns + 3)
-    if int(whole.n_clusters) != 1 or not n_columns or n_rows < 2 * least:
+    if int(whole.n_clusters) != 1 or whole.has_factors or not n_columns or n_rows < 2 * least:
         return None
     halves = request.fit(whole.model.replace(n_components=2, prune=False))
     sizeable = n_rows * np.min(np.asarray(halves.weights)) >= least

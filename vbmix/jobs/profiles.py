@@ -14,7 +14,7 @@ from vbmix.jobs.transforms import Bins
 
 _MOST_BINS = 16
 _LEVELS_KEPT = 3
-_LONGEST_LEVEL = 18
+_LONGEST_LEVEL, _MOST_SHOWN = 18, 40
 
 
 class Typical(NamedTuple):
@@ -71,12 +71,16 @@ class Profile:
         ]
 
     def __repr__(self) -> str:
+        shown = self.columns[:_MOST_SHOWN]
         rows = [
             ["cluster", *map(one_line, self.clusters), "tells"],
             ["rows", *(f"{size:.10g}" for size in self.sizes), ""],
-            *([one_line(c.column), *map(str, c.typical), f"{c.tells:.0%}"] for c in self.columns),
+            *([one_line(c.column), *map(str, c.typical), f"{c.tells:.0%}"] for c in shown),
         ]
-        return "\n".join(line.rstrip() for line in aligned(rows))
+        more = [f"and {len(self.columns) - len(shown)} columns that tell less"] * (
+            shown != self.columns
+        )
+        return "\n".join(line.rstrip() for line in aligned(rows) + more)
 
 
 def profile(

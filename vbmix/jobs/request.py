@@ -20,6 +20,10 @@ from vbmix.core.run import Status
 from vbmix.core.runtime import progress
 from vbmix.core.types import Counted, DataT, HostOrDevice, Key, RowValues, StateT, StatisticsT
 from vbmix.core.warm_start import Start
+from vbmix.student.model import StudentMixture
+from vbmix.student.settings import check_width
+
+WIDE = 40
 
 
 def is_usable(fit: Fit) -> bool:
@@ -47,6 +51,7 @@ class Request:
 
     Attributes:
         source: (n, d) numbers and codes, a stream if `solve` streams, or a binned model's counts.
+        covariance: "auto" becomes "factor" for over 40 columns of numbers, and otherwise "full".
         solve: `vbmix.fit`, or `vbmix.fit_stream` with its own options filled in.
         say: takes messages of progress.
         pilot_rows: as for `vbmix.prepare`.
@@ -56,13 +61,44 @@ class Request:
     source: HostOrDevice | Stream | Counted
     schema: Schema | None = None
     weights: np.ndarray | None = None
-    covariance: str = "full"
+    covariance: str = "auto"
     n_init: int | None = None
     max_iter: int | None = None
     tol: float | None = None
     solve: Callable[..., Fit] = fit
     say: Callable[[str], None] = progress.say
     pilot_rows: int = PILOT_ROWS
+
+    def __post_init__(self) -> None:
+        if self.covariance == "auto":
+            object.__setattr__(self, "covariance", "factor" if self.n_numbers > WIDE else "full")
+
+    @property
+    def n_numbers(self) -> int:
+        """The number of columns that are no categories."""
+        if self.schema is not None:
+            return sum(column.is_numeric for column in self.schema)
+        return np.shape(self.source)[1] if isinstance(self.source, HostOrDevice) else 0
+
+    @property
+    def has_factors(self) -> bool:
+        return self.covariance == "factor"
+
+    def model(self, n_components: int, n_factors: int = 8, **settings: Any) -> StudentMixture:
+        """With this request's covariance, and no more factors than its table could show."""
+        if self.has_factors:
+            check_width(self.n_numbers)
+            settings["n_factors"] = max(min(n_factors, self.n_numbers // 2, self.n_rows // 3), 1)
+        return StudentMixture(n_components, covariance=self.covariance, **settings)
+
+    def with_defaults(self, tol: float | None, n_init: int | None = None) -> Self:
+        """Fill in a job's own. On a wide table starts are dear, and `tol` is for each ten cells."""
+        if self.has_factors:
+            tol, n_init = (tol or 1e-4) * max(self.n_numbers / 10, 1), 1
+        own = {"tol": self.tol, "n_init": self.n_init}
+        return self.replace(
+            **{"tol": tol, "n_init": n_init} | {k: v for k, v in own.items() if v is not None}
+        )
 
     @property
     def is_streamed(self) -> bool:
@@ -144,11 +180,17 @@ class Request:
         """One plain fit of `model` to the table."""
         loop: dict[str, Any] = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
         loop["start"] = start
-        if self.pilot_rows != PILOT_ROWS and not self.is_streamed:
+        if (
+            self.pilot_rows != PILOT_ROWS or getattr(model, "covariance", "") == "factor"
+        ) and not self.is_streamed:
             return fit(model, self.key, self.prepared(labels), **loop)
         table = {"weights": self.weights, "labels": labels, "schema": self.schema}
         return cast(FitT, self.solve(model, self.key, self.source, **table, **loop))
 
     def prepared(self, labels: RowValues | None = None) -> Data:
         """The table laid out for fitting."""
-        return prepare(self.x, self.weights, labels, schema=self.schema, pilot_rows=self.pilot_rows)
+        data = prepare(self.x, self.weights, labels, schema=self.schema, pilot_rows=self.pilot_rows)
+        if not self.has_factors:
+            return data
+        # Their kernel is the same for any gaps, so that all the fits of a job can share it.
+        return data.replace(widths=(0,), pilot=data.pilot and data.pilot.replace(widths=(0,)))

@@ -18,10 +18,7 @@ class Ellipsoids(NamedTuple):
 
     @staticmethod
     def of(fit: StudentFit) -> "Ellipsoids":
-        """In the fit's standard units; in the table's, a variance can overflow."""
-        zero = np.zeros_like(np.asarray(fit.frame.origin))
-        standard = fit.frame.replace(origin=zero, centre=zero, spread=zero + 1)
-        seen = fit.replace(state=fit.state.replace(frame=standard))
+        seen = in_standard_units(fit)
         return Ellipsoids(np.asarray(seen.means), np.asarray(seen.scales))
 
     def distance(self, first: int, second: int) -> float:
@@ -32,6 +29,13 @@ class Ellipsoids(NamedTuple):
         offset, pair = self.means[second] - self.means[first], self.scales[[first, second]]
         axis = np.linalg.solve(pair.mean(axis=0), offset)
         return float(axis @ offset) / max(np.sqrt(pair @ axis @ axis).mean(), 1e-300)
+
+
+def in_standard_units(fit: StudentFit) -> StudentFit:
+    """For its parameters, since in the table's units a variance can overflow."""
+    zero = np.zeros_like(np.asarray(fit.frame.origin))
+    standard = fit.frame.replace(origin=zero, centre=zero, spread=zero + 1)
+    return fit.replace(state=fit.state.replace(frame=standard))
 
 
 def stands_apart(fit: StudentFit) -> bool:

@@ -13,6 +13,7 @@ from vbmix.core.pytree import Record, added, array_module, is_concrete, static
 from vbmix.core.types import ArrayT, HostOrDevice
 from vbmix.jobs.quantile_map import QuantileMap, interpolate, knot_ranks
 
+_FAR = 12  # standard deviations
 # A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
 _MOST_LEVELS, _MOST_INDICATORS = 10, 32
 
@@ -115,6 +116,56 @@ def quantiles(x: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.nda
     # The nudge keeps rounding from deciding a tie between two neighbouring cells.
     ranks = np.sum(held[:, None] < np.outer(shares, held[-1]) * (1 - 1e-9), axis=0)
     return np.take_along_axis(x, np.take_along_axis(order, ranks, 0), 0)
+
+
+class PrincipalScores(FeatureTransform):
+    """The numbers as their leading principal scores, and then the categories.
+
+    Attributes:
+        centre, spread: (d,) of the columns.
+        axes: (d, scores) in those units.
+        ridge: (scores,) for the regression that scores a row with gaps.
+    """
+
+    centre: HostOrDevice
+    spread: HostOrDevice
+    axes: HostOrDevice
+    ridge: HostOrDevice
+
+    @staticmethod
+    def of(numbers: np.ndarray, weights: np.ndarray, count: int) -> "PrincipalScores":
+        """Learn them from (n, d) `numbers`, with the far cells pulled in."""
+        low, centre, high = quantiles(numbers, weights, [0.01, 0.5, 0.99])
+        z = np.nan_to_num(np.clip(numbers, low, high) - centre) / np.where(
+            high > low, high - low, 1
+        )
+        sd = np.sqrt(weights @ z**2 / (weights @ ~np.isnan(numbers)))
+        axes, variances = principal_axes(z / np.where(sd > 0, sd, 1), weights, count)
+        spread = np.where(sd > 0, sd * (high - low), np.inf)
+        return PrincipalScores(centre, spread, axes, 0.1 * variances[-1] / variances)
+
+    def table(self, x: ArrayT, levels: Levels) -> ArrayT:
+        (numbers, codes), xp = split(x, levels), array_module(is_concrete((self, x)))
+        seen, axes = ~xp.isnan(numbers), xp.asarray(self.axes)
+        z = xp.clip(xp.where(seen, numbers - self.centre[None], 0) / self.spread[None], -_FAR, _FAR)
+        gram = xp.tensordot(seen.astype(z.dtype), axes[:, :, None] * axes[:, None], 1)
+        scores = xp.linalg.solve(gram + xp.diag(self.ridge)[None], (z @ axes)[..., None])[..., 0]
+        scores = xp.where(seen.any(axis=1, keepdims=True), scores, np.nan)
+        return scores if codes is None else xp.hstack([scores, codes])
+
+    def schema(self, schema: Schema | None, x: HostOrDevice) -> Schema:
+        others = [column for column in schema or () if not column.is_numeric]
+        return Schema((*[Column()] * self.axes.shape[1], *others))
+
+
+def principal_axes(
+    centred: np.ndarray, weights: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """(d, at most count) leading axes of (n, d) rows, and the variances along them."""
+    rows = centred * np.sqrt(weights / weights.sum())[:, None]
+    _, singular, axes = np.linalg.svd(rows, full_matrices=False)
+    count = min(count, len(rows) // 3 + 1)
+    return axes[:count].T, singular[:count] ** 2 + 1e-12
 
 
 class DummyCoding(Record):

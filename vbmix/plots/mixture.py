@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _CLEAR, _BETTER = 0.9, 0.05  # shares of the rows that a view puts in their own cluster
 MixtureFit: TypeAlias = "StudentFit | LaplaceFit | BinMarginalFit"
 
-_MOST_POINTS = 20_000
+_MOST_POINTS, _MOST_CANDIDATES = 20_000, 40
 _COVERAGE = 0.9
 
 
@@ -111,7 +111,8 @@ def clusters(
         fit: the fit of a Student, Laplace or bin-marginal mixture.
         x: (n, d) rows.
         columns: one or two, by name or number. By default the two that separate the clusters best,
-            or Fisher's discriminants if no two show them.
+            or Fisher's discriminants if no two show them. Of a wide table, only the 40 columns in
+            which the clusters differ most are looked at.
     """
     if not hasattr(fit, "means") or hasattr(fit, "nodes"):
         raise TypeError("fit must be the fit of a mixture. For a GTM, use gtm_map.")
@@ -122,15 +123,18 @@ def clusters(
     x = x[:: -(-len(x) // _MOST_POINTS)]
     proba, filled, flagged = map(np.asarray, fit.describe(x))
     x, filled = split(np.asarray(x), fit.levels)[0], split(filled, fit.levels)[0]
-    labels, components = proba.argmax(axis=1), _components(fit, proba.shape[1])
-    chosen = telling_pair(components) if columns is None else _positions(fit, columns)
-    names = [*(column_label(fit.columns, _numeric(fit)[column]) for column in chosen), "row"]
+    kept = _candidates(fit) if columns is None else _positions(fit, columns)
+    labels, components = proba.argmax(axis=1), _components(fit, proba.shape[1], kept)
+    x, filled, numeric = x[:, kept], filled[:, kept], _numeric(fit)
+    headings = [column_label(fit.columns, numeric[column]) for column in kept]
+    chosen = telling_pair(components) if columns is None else list(range(len(kept)))
+    names = [*(headings[column] for column in chosen), "row"]
     axes, imputed = np.eye(x.shape[1])[:, chosen], np.isnan(x[:, chosen]).any(axis=1)
     if columns is None:
         projection = better_axes(components, chosen, filled[~flagged], labels[~flagged])
         if projection is not None:
             axes, imputed = projection, np.isnan(x).any(axis=1)
-            names = [_discriminant(fit, components, axes, number) for number in (0, 1)]
+            names = [_discriminant(headings, components, axes, number) for number in (0, 1)]
     points = filled @ axes
     if len(chosen) == 1:
         points = np.column_stack([points, np.arange(len(x))])
@@ -175,28 +179,51 @@ def clusters(
     return ax
 
 
-def _shapes(fit: MixtureFit) -> tuple[np.ndarray, np.ndarray]:
-    """(K, d, d) scale matrices and (K,) df; a Laplace cluster is drawn as the normal like it."""
-    if hasattr(fit, "df"):
-        return np.asarray(cast("StudentFit", fit).scales), np.asarray(fit.df)
-    variances = (
-        np.asarray(fit.variances) if hasattr(fit, "variances") else 2 * np.asarray(fit.scales) ** 2
-    )
-    return variances[:, :, None] * np.eye(variances.shape[1]), np.full(len(variances), np.inf)
+def _parts(fit: MixtureFit) -> tuple[np.ndarray, np.ndarray]:
+    """Scale matrices as root root' + diag(noise). A Laplace cluster is taken as a like normal."""
+    student, nothing = cast("StudentFit", fit), np.zeros((*fit.means.shape, 0))
+    if not hasattr(fit, "df"):
+        return nothing, np.asarray(fit.variances) if hasattr(fit, "variances") else 2 * np.asarray(
+            fit.scales
+        ) ** 2
+    if student.has_factors:
+        return np.asarray(student.loadings), np.asarray(student.noise_variances)
+    return np.linalg.cholesky(student.scales), nothing.sum(axis=2)
 
 
-def _components(fit: MixtureFit, n_classes: int) -> Components:
+def _shapes(fit: MixtureFit, kept: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The scale matrices of the `kept` columns, and (K,) df."""
+    root, noise = (part[:, kept] for part in _parts(fit))
+    df = np.asarray(getattr(fit, "df", np.full(len(root), np.inf)))
+    return root @ root.mT + noise[:, :, None] * np.eye(len(kept)), df
+
+
+def _candidates(fit: MixtureFit) -> list[int]:
+    """The columns in which the centres are most spread out, relative to the clusters."""
+    (root, noise), weights, means = _parts(fit), np.asarray(fit.weights), np.asarray(fit.means)
+    ratio = weights @ (means - weights @ means) ** 2 / (weights @ (noise + np.sum(root**2, axis=2)))
+    return np.sort(np.argsort(-ratio, kind="stable")[:_MOST_CANDIDATES]).tolist()
+
+
+def _components(fit: MixtureFit, n_classes: int, kept: list[int]) -> Components:
     own = getattr(fit, "components", fit)
     weights = np.asarray(own.weights)
     by_position = np.arange(len(weights)) // (len(weights) // n_classes)
-    fields = weights, own.means, *_shapes(own), getattr(fit, "groups", by_position)
+    fields = (
+        weights,
+        np.asarray(own.means)[:, kept],
+        *_shapes(own, kept),
+        getattr(fit, "groups", by_position),
+    )
     return Components(*(np.asarray(field)[weights > 0] for field in fields))
 
 
-def _discriminant(fit: MixtureFit, components: Components, axes: np.ndarray, number: int) -> str:
+def _discriminant(
+    headings: list[str], components: Components, axes: np.ndarray, number: int
+) -> str:
     """An axis named by the two columns that weigh most in it."""
     loads = np.abs(axes[:, number]) * np.sqrt(np.diag(components.scatter()[0]))
-    names = (column_label(fit.columns, _numeric(fit)[j]) for j in np.argsort(-loads)[:2])
+    names = (headings[j] for j in np.argsort(-loads)[:2])
     return f"discriminant {number + 1} (mostly {' and '.join(names)})"
 
 

@@ -11,7 +11,7 @@ from vbmix.student.result import StudentFit
 
 _MOST_ROWS, _MOST_LABELS = 60, 50
 _COLOURS = {
-    "sound": "#f4f4f4",
+    "clean": "#f4f4f4",
     "missing": "#a8a8a8",
     "too low": "#2166ac",
     "too high": "#d6402b",
@@ -23,7 +23,7 @@ def cells(fit: StudentFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
     """Draw the table with its suspect and missing cells in colour. Rows are numbered from 1.
 
     Up to 60 such rows are drawn, in order: those with the worst cells, and then with most gaps.
-    Each column's label counts its suspects and gaps in the whole table.
+    So are up to 50 columns. Each column's label counts its suspects and gaps in the whole table.
 
     Args:
         fit: the fit of a Student mixture.
@@ -35,6 +35,13 @@ def cells(fit: StudentFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
     used = np.flatnonzero([c.kind != "ignored" for c in fit.schema or ()] or np.ones(x.shape[1]))
     flag, _, deviation = (np.asarray(field)[:, used] for field in fit.cells(x))
     missing, coded = np.isnan(x[:, used]), np.array(fit.levels or [0] * x.shape[1])[used] > 0
+    n_columns = len(used)
+    most = np.sort(np.lexsort((-missing.sum(axis=0), -flag.sum(axis=0)))[:_MOST_LABELS])
+    used, coded, (flag, deviation, missing) = (
+        used[most],
+        coded[most],
+        (a[:, most] for a in (flag, deviation, missing)),
+    )
     state = np.select([flag & coded, flag & (deviation > 0), flag, missing], [4, 3, 2, 1])
     worst = np.max(np.abs(deviation), axis=1, where=flag, initial=0)
     n_shown = min(np.count_nonzero(state.any(axis=1)) or len(x), _MOST_ROWS)
@@ -44,7 +51,7 @@ def cells(fit: StudentFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
     ax.imshow(
         state[shown].T, cmap=palette, vmin=-0.5, vmax=4.5, aspect="auto", interpolation="nearest"
     )
-    labelled = range(0, len(used), -(-len(used) // _MOST_LABELS))
+    labelled = range(len(used))
     names = [
         f"{column_label(fit.columns, used[j])} ({flag[:, j].sum()}, {missing[:, j].sum()})"
         for j in labelled
@@ -52,7 +59,10 @@ def cells(fit: StudentFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(labelled, names, size="x-small" if len(labelled) > 20 else "small")
     ax.set_xticks(range(len(shown)), [str(row + 1) for row in shown], size=6, rotation=90)
     ax.set_xlabel("row" + f" (the {len(shown)} worst of {len(x)})" * (len(shown) < len(x)))
-    ax.set_ylabel("column (suspects, gaps)")
+    ax.set_ylabel(
+        "column (suspects, gaps)"
+        + f": the {len(used)} worst of {n_columns}" * (len(used) < n_columns)
+    )
     present = [Patch(color=c, label=n) for k, (n, c) in enumerate(_COLOURS.items()) if k in state]
     ax.legend(
         handles=present,

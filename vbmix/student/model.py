@@ -19,7 +19,7 @@ from vbmix.student.cellwise.fit import fit_cellwise
 from vbmix.student.result import StudentFit
 from vbmix.student.search import moves, penalty
 from vbmix.student.search.init import first_state, starter, state_from_fit, summarise_for_starts
-from vbmix.student.settings import Settings
+from vbmix.student.settings import Settings, check_width
 from vbmix.student.state import Posterior, Statistics, StudentState
 
 
@@ -52,6 +52,7 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
 
     def check(self, data: Data) -> None:
         super().check(data)
+        check_width(data.n_columns if self.rank else 0)
         self.prior.check_against(data.n_columns, self.structure.order(data.n_columns))
         if self.cells and data.mesh is not None:
             raise ValueError("cells=True needs the rows on one device: use vbmix.prepare.")

@@ -23,7 +23,7 @@ from vbmix.student.shape import SHAPE_METHODS, integration_nodes
 from vbmix.student.state import StudentState
 from vbmix.student.tails import TAILS, TailPrior
 
-DEFAULT_FACTORS = 8
+DEFAULT_FACTORS, MOST_COLUMNS = 8, 20_000
 
 
 class Settings(Record):
@@ -110,6 +110,13 @@ class Settings(Record):
         prior = Prior(concentration=self.prior.concentration)
         return self.replace(
             tails="gaussian", df=None, covariance="diag", n_factors=None, prior=prior
+        )
+
+
+def check_width(n_columns: int) -> None:
+    if n_columns > MOST_COLUMNS:
+        raise ValueError(
+            f"{n_columns} columns are over the limit of {MOST_COLUMNS:,}. Choose fewer."
         )
 
 

@@ -1,5 +1,6 @@
 """Which members are fitted to a sample, and how much each one counts."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from vbmix.jobs.cluster.cleaning import Cleaned, clean, completions
 from vbmix.jobs.cluster.consensus import LEAST_ROWS, Tree
 from vbmix.jobs.cluster.members import Member, fit_sizes
 from vbmix.jobs.cluster.sample import Sample
+from vbmix.jobs.request import WIDE
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 27, 54)
 _WHITENING = (0.5, 0.0, 1.0)  # of the starts, in turn
@@ -59,6 +61,8 @@ def _kinds(rng: np.random.Generator, rows: Cleaned) -> list[MemberKind]:
     codes = views.without_repeats(rows.sample.x[:, rows.sample.categorical], weights)
     categories, kinds = views.dummy_coded(codes), []
     draws = completions(rng, rows.z, categories.one_hot, weights, rows.responsibility)
+    if rows.z.shape[1] > WIDE:  # the scores average over the cells, so draws would add nothing
+        draws = itertools.repeat(views.low_rank_fills(rows.z, weights))
     for transform in (views.linear, views.logarithmic) if rows.z.size else ():
         view = transform(views.dithered(rng, next(draws)), weights, categories)
         kinds += [MemberKind(view, False, 1), MemberKind(view, True, 1)]

@@ -22,6 +22,7 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     """The clusters of a table, largest first. Their number is inferred unless it is given."""
     if request.n_init is not None:
         checks.check_count("n_init", request.n_init)
+    request.model(1)  # refuses bad settings before the work
     request = request.in_memory_if_short()
     pilot, rng = request.sample(), request.generator()
     progress.say("Fitting the members")

@@ -13,9 +13,7 @@ from vbmix.jobs.cluster.ensemble import Members
 from vbmix.jobs.cluster.members import SHORT_RUN
 from vbmix.jobs.cluster.result import ClusterFit, Grouping
 from vbmix.jobs.cluster.selection import CLEAR, CountChoice
-from vbmix.jobs.cluster.views import MOST_COLUMNS
-from vbmix.jobs.request import Request, is_usable
-from vbmix.student.model import StudentMixture
+from vbmix.jobs.request import WIDE, Request, is_usable
 from vbmix.student.result import StudentFit
 from vbmix.student.search.init import labelled_state
 from vbmix.student.state import StudentState
@@ -50,15 +48,15 @@ def fit_components(
 
     Left free, the components would drift to the best density, which is what the members outvoted.
     """
-    request = request.replace(tol=_TOL if request.tol is None else request.tol)
+    request = request.with_defaults(_TOL)
     size = bucket(max(int(components.max()) + 1, 4), 2)  # so that similar tables share a program
-    model = StudentMixture(size, covariance=request.covariance)
+    model = request.model(size)
     budget, tol = resolve_settings(model, request.key, 1, request.max_iter, request.tol, True)
     sample, gross = ensemble.rows.sample, ensemble.rows.gross
     cellwise = ensemble.rows.has_many_gross and not request.is_streamed
 
     def fit(data: Data, state: StudentState, passes: int | None = None) -> StudentFit:
-        with few_passes(cheap=data.n_columns <= MOST_COLUMNS):
+        with few_passes(cheap=data.n_columns <= WIDE):
             run = iterate(model, state.replace(cell_rate=None), data, tol, budget, passes)
         if cellwise:
             rate = np.asarray(gross.mean(), data.dtype)
@@ -87,7 +85,7 @@ def fit_components(
 
 def fit_stream_to_labels(request: Request, first: StudentFit) -> StudentFit:
     """To the labels that `first` gives, and from its state, so that a checkpoint holds it."""
-    request = request.replace(tol=_TOL if request.tol is None else request.tol)
+    request = request.with_defaults(_TOL)
     return request.fit(first.model, _labels(request, first), first.state)
 
 

@@ -11,7 +11,7 @@ from vbmix.core import checks
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, static
 from vbmix.core.runtime.jit import few_passes
 from vbmix.core.types import HostOrDevice, RowValues, TableLike
-from vbmix.jobs.separation import Ellipsoids
+from vbmix.jobs.separation import in_standard_units
 from vbmix.student.predict.predictive import NORMAL_DF, Predictive
 from vbmix.student.result import StudentFit
 
@@ -46,7 +46,7 @@ class ClusterFit(StudentFit):
     """What the cluster job returns. Labels, probabilities and parameters speak of clusters.
 
     A cluster's mean and scale pool those of its components, and its df is that of the largest.
-    They summarise it: the density is that of `components`.
+    They summarise it: the density is that of `components`, and so are `n_factors` and the scores.
 
     Attributes:
         places: how many clusters the arrays have room for; by default one for each component.
@@ -111,17 +111,25 @@ class ClusterFit(StudentFit):
         Unlike `log_prob`, it falls when two clusters are joined and when one is cut in two.
         """
         whole = self.replace(places=None)
-        (means, scales), tables = Ellipsoids.of(whole), whole.level_probabilities
+        own, tables = in_standard_units(whole), whole.level_probabilities
+        means = np.asarray(own.means)
+        if self.has_factors:
+            shape: dict[str, Any] = {
+                "factor": np.sqrt(own.noise_variances),
+                "loadings": own.loadings,
+            }
+        elif means.size:
+            shape = {"factor": np.linalg.cholesky(own.scales), "covariance": "full"}
+        else:
+            shape = {"factor": means, "covariance": "diag"}
         pooled = whole.density.replace(
             weights=whole.weights,
             mean=means,
-            factor=np.linalg.cholesky(scales),
-            covariance="full" if means.size else "diag",
             df=np.minimum(np.asarray(whole.df), NORMAL_DF),
             log_levels=np.log(np.hstack(tables)) if tables else None,
             groups=None,
+            **shape,
         )
-        pooled = pooled if means.size else pooled.replace(factor=means)
         x = whole.without_suspects(x)
         log_prob, proba = (
             whole._per_row(name, x, density=pooled) for name in ("log_prob", "proba")
@@ -176,14 +184,22 @@ class ClusterFit(StudentFit):
         shares = (shares / shares.sum(axis=1, keepdims=True)).astype(weights.dtype)
         means, largest = shares @ own["means"], shares.argmax(axis=1)
         offsets = own["means"][None] - means[:, None]
-        between = xp.swapaxes(shares[:, :, None] * offsets, 1, 2) @ offsets
         pooled = {
             "weights": weights,
             "means": means,
-            "scales": xp.tensordot(shares, own["scales"], 1) + between,
             "n_clusters": xp.sum(weights > 0),
             **{name: own[name][largest] for name in ("df", "effective_sample_size")},
         }
+        if self.has_factors:  # those of all its components, and their offsets, side by side
+            loadings = xp.broadcast_to(own["loadings"][None], (len(shares), *own["loadings"].shape))
+            roots = xp.sqrt(shares)[..., None, None] * xp.concatenate(
+                [loadings, offsets[..., None]], axis=3
+            )
+            pooled["loadings"] = xp.swapaxes(roots, 1, 2).reshape(*means.shape, -1)
+            pooled["noise_variances"] = shares @ own["noise_variances"]
+        else:
+            between = xp.swapaxes(shares[:, :, None] * offsets, 1, 2) @ offsets
+            pooled["scales"] = xp.tensordot(shares, own["scales"], 1) + between
         if self.levels:
             pooled["level_probabilities"] = shares @ own["level_probabilities"]
         return jax.device_put(own | pooled)

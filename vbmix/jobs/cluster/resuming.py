@@ -16,7 +16,6 @@ from vbmix.core.run import Run
 from vbmix.jobs.cluster.mixture import fit_stream_to_labels
 from vbmix.jobs.request import Request
 from vbmix.student.categorical import CONCENTRATION
-from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
 from vbmix.student.search.init import labelled_state
 
@@ -39,8 +38,10 @@ def resume(
     saved = Checkpoint.read(path)
     if saved.version >= 4:
         return writing(path), fit_stream_to_labels(writing(path), _stored(saved, pilot, path)[0])
+    if request.has_factors:  # which no earlier release had
+        request, pilot = (one.replace(covariance="full") for one in (request, pilot))
     try:
-        return request, request.fit(StudentMixture(n_clusters or 1, covariance=request.covariance))
+        return request, request.fit(request.model(n_clusters or 1))
     except OtherFitError:
         if not (request.schema and request.schema.levels):
             raise
@@ -74,7 +75,7 @@ def _was_fitted_to(fit: StudentFit, request: Request, pilot: Request) -> bool:
 def _stored(saved: Checkpoint, pilot: Request, path: Path) -> tuple[StudentFit, StudentFit]:
     """The mixture that the passes began from, and the one that they had reached."""
     model, data = (
-        StudentMixture(1, covariance=pilot.covariance),
+        pilot.model(1),
         pilot.prepared(np.zeros(pilot.n_rows)),
     )
     like = jax.eval_shape(labelled_state, model, pilot.key, data.unnamed())

@@ -6,9 +6,10 @@ import numpy as np
 
 from vbmix.core.columns.infer import FEW_LEVELS
 from vbmix.jobs.cluster.sample import count_values
-from vbmix.jobs.transforms import quantiles
+from vbmix.jobs.request import WIDE
+from vbmix.jobs.transforms import principal_axes, quantiles
 
-MOST_COLUMNS, _PRINCIPAL_SCORES = 40, 16
+_PRINCIPAL_SCORES = 16
 _BINS = 5
 
 
@@ -65,7 +66,7 @@ def binned(z: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> View:
 def count_heaped(z: np.ndarray) -> int:
     """The number of columns whose commonest value would fill a bin by itself; none if many."""
     counts = [np.unique(column, return_counts=True, equal_nan=False)[1].max() for column in z.T]
-    return sum(count > len(z) / _BINS for count in counts) * (len(counts) <= MOST_COLUMNS)
+    return sum(count > len(z) / _BINS for count in counts) * (len(counts) <= WIDE)
 
 
 def linear(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
@@ -73,11 +74,22 @@ def linear(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
     centred = z - np.average(z, axis=0, weights=weights)
     sd = np.sqrt(np.average(centred**2, axis=0, weights=weights)) + 1e-12
     scores = centred / sd
-    if z.shape[1] > MOST_COLUMNS:
-        axes = np.linalg.svd(scores * np.sqrt(weights)[:, None], full_matrices=False)[2]
-        scores = scores @ axes[: min(_PRINCIPAL_SCORES, len(z) // 3 + 1)].T
+    if z.shape[1] > WIDE:
+        scores = scores @ principal_axes(scores, weights, _PRINCIPAL_SCORES)[0]
         scores /= np.sqrt(np.average(scores**2, axis=0, weights=weights).mean())
     return categories._replace(z=scores, log_jacobian=-float(np.log(sd).sum()))
+
+
+def low_rank_fills(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`z` with each gap at its reconstruction from the leading principal axes."""
+    gap, centre = np.isnan(z), np.nan_to_num(z).T @ weights / (~np.isnan(z).T @ weights + 1e-9)
+    full = np.where(gap, 0, z - centre)
+    sd = np.sqrt(weights @ full**2 / weights.sum()) + 1e-12
+    full /= sd
+    for _ in range(6 * gap.any()):
+        axes, variances = principal_axes(full, weights, _PRINCIPAL_SCORES)
+        full = np.where(gap, full @ (axes * (1 - variances[-1] / variances)) @ axes.T, full)
+    return np.where(gap, np.clip(centre + sd * full, np.nanmin(z, axis=0), np.nanmax(z, axis=0)), z)
 
 
 def logarithmic(z: np.ndarray, weights: np.ndarray, categories: View) -> View:

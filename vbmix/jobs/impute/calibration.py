@@ -65,7 +65,8 @@ class CalibratedEnsemble(Record):
         turns = np.array_split(rng.permutation(len(x)), len(members))
         prediction = self._predict(x, seen, _leave_one_out, zip(members, turns, strict=True))
         for cells, known, components in zip(numbers.T, seen.T, prediction.components, strict=True):
-            count = max(_LEAST_DRAWS, _DRAWS_PER_CELL * int(min(weights.sum(), 2**14)))
+            least = _LEAST_DRAWS // max(numbers.shape[1] // 64, 1)  # or a wide table would wait
+            count = max(least, _DRAWS_PER_CELL * int(min(weights.sum(), 2**14)))
             draws = components.draw(rng, weights[known], count)
             quantile_maps.append(QuantileMap.matching(draws, cells[known], weights[known]))
         return self.replace(quantile_maps=tuple(quantile_maps), n_cells=weights @ seen)

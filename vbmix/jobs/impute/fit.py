@@ -24,7 +24,8 @@ from vbmix.student.result import StudentFit
 
 # Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
 _POOLING = (1, 4, 1, 4)
-_PASSES = 18
+_PASSES, _FACTOR_PASSES = 18, 9
+_FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
 _BASE_TOL = 1e-4
 _OUTLIER_LEVEL = 1e-3
 _LEAST_COMPONENT_ROWS = 5  # rows; fewer are outliers, even with a component of their own
@@ -32,14 +33,14 @@ _LEAST_COMPONENT_ROWS = 5  # rows; fewer are outliers, even with a component of 
 
 def fit_imputer(request: Request, n_components: int | None = None) -> ImputerFit:
     """The base fit is to every row, and the ensembles to the sample of a long table."""
+    request.model(1)  # refuses bad settings before the work
     schema, sample = request.schema or Schema.infer(request.x), request.sample()
     size = n_components or 2 * int(np.clip(round(np.sqrt(sample.row_weights.sum()) / 3), 3, 12))
     skew_bounds = SkewBounds.of(split(sample.x, schema.levels)[0], sample.row_weights)
-    request = request.replace(
-        # With components to spare one start is as good as another.
-        n_init=1 if request.n_init is None and n_components is None else request.n_init,
-        tol=_BASE_TOL if request.tol is None else request.tol,
-    )
+    # With components to spare one start is as good as another.
+    request = request.with_defaults(_BASE_TOL, 1 if n_components is None else None)
+    if request.has_factors:
+        size = n_components or int(np.clip(sample.row_weights.sum() // _ROWS_FOR_FACTORS, 2, 8))
     plain = request.fit(_model(request, size, len(skew_bounds.skewed)))
     base_fit = refit_cellwise(request, plain, skew_bounds=skew_bounds).largest_first()
     if not is_usable(base_fit):
@@ -49,31 +50,42 @@ def fit_imputer(request: Request, n_components: int | None = None) -> ImputerFit
     x, weights = sample.x, sample.row_weights
     rng = request.generator()
     dummies = DummyCoding.of(
-        x, schema.levels, weights, wanted=not STRUCTURES[sample.covariance].diagonal
+        x, schema.levels, weights, wanted=sample.covariance not in ("diag", "spherical")
     )
     scores = NormalScores.of(split(x, schema.levels)[0], weights, bounded=False)
     ensembles = []
     for position, transform in enumerate((FeatureTransform(), scores)):
         seen = np.array(dummies.table(transform.table(x, schema.levels)), float)
         data = sample.replace(source=seen, schema=dummies.schema(seen)).prepared()
-        # Odd starts have no background, in which the rows of a long tail would teach nothing.
-        starts = [
-            MemberStart(_model(sample, size, data.n_columns, pooling), 2 * number + 1)
-            for number, pooling in enumerate(_POOLING, start=position * len(_POOLING))
-        ]
-        ensemble = fit_members(sample, data, starts, _PASSES).average()
-        ensembles.append(
-            CalibratedEnsemble(transform, dummies, ensemble).calibrated(x, weights, rng)
-        )
+        for models in _members(sample, size, data.n_columns):
+            # Odd starts have no background, in which the rows of a long tail would teach nothing.
+            numbered = enumerate(models, start=position * len(models))
+            starts = [MemberStart(model, 2 * number + 1) for number, model in numbered]
+            ensemble = fit_members(
+                sample, data, starts, _FACTOR_PASSES if sample.has_factors else _PASSES
+            ).average()
+            ensembles.append(
+                CalibratedEnsemble(transform, dummies, ensemble).calibrated(x, weights, rng)
+            )
     return ImputerFit(base_fit, skew_bounds, tuple(ensembles), schema)
 
 
-def _model(request: Request, size: int, n_numbers: int, pooling: int = 1) -> StudentMixture:
+def _members(sample: Request, size: int, n_numbers: int) -> list[list[StudentMixture]]:
+    """The models of each ensemble. A wide table gets many factors, or several components."""
+    if sample.has_factors:
+        return [
+            [_model(sample, 1, n_numbers, n_factors=_MANY_FACTORS)],
+            [_model(sample, size, n_numbers)] * 3,
+        ]
+    return [[_model(sample, size, n_numbers, pooling) for pooling in _POOLING]]
+
+
+def _model(
+    request: Request, size: int, n_numbers: int, pooling: int = 1, n_factors: int = _FACTORS
+) -> StudentMixture:
     """A flat prior on the weights keeps detail that is no cluster, which imputing gains from."""
-    prior = Prior(
-        concentration=1, dof=pooling * STRUCTURES[request.covariance].order(n_numbers) + 2
-    )
-    return StudentMixture(size, covariance=request.covariance, prior=prior)
+    order = 8 if request.has_factors else STRUCTURES[request.covariance].order(n_numbers)
+    return request.model(size, n_factors, prior=Prior(concentration=1, dof=pooling * order + 2))
 
 
 def _cleaned(base_fit: StudentFit, skew_bounds: SkewBounds, sample: Request) -> Request:

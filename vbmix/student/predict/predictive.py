@@ -66,6 +66,10 @@ class Predictive(Density):
     def structure(self) -> Structure:
         return STRUCTURES[self.covariance]
 
+    @property
+    def fixed_widths(self) -> Widths | None:
+        return (0,) if self.structure.diagonal else None
+
     def proba(self, block: Block, widths: Widths) -> Array:
         return self.evaluate(self.class_shares, block, widths)
 
