@@ -30,6 +30,7 @@ MODELS = {
     "independent": student(tails="independent"),
     "point": student(tails="point", background=False),
     "fixed": student(tails="fixed", df=4, covariance="tied"),
+    "factor": student(covariance="factor", n_factors=1),
     "gaussian": student(tails="gaussian", covariance="diag"),
 }
 
