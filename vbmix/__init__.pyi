@@ -30,7 +30,13 @@ from .io.archive import load as load
 from .io.archive import save as save
 from .jobs.classify import ClassifierFit as ClassifierFit
 from .jobs.cluster.result import ClusterFit as ClusterFit
+from .jobs.detect.result import DetectorFit as DetectorFit
+from .jobs.functions import fit_classifier as fit_classifier
+from .jobs.functions import fit_clusters as fit_clusters
+from .jobs.functions import fit_detector as fit_detector
+from .jobs.functions import fit_imputer as fit_imputer
 from .jobs.impute.pooling import pool as pool
+from .jobs.impute.result import ImputerFit as ImputerFit
 from .laplace.model import LaplaceMixture as LaplaceMixture
 from .laplace.result import LaplaceFit as LaplaceFit
 from .student.ensemble import StudentEnsemble as StudentEnsemble

@@ -29,7 +29,7 @@ MOVED_MODULES = {
     "core.ensemble": "core.result",
     "core.fitting": "core.fit",
     "core.frame": "core.data.frame",
-    "core.indicators": "jobs.transforms",
+    "core.indicators": "jobs.impute.categories",
     "core.inference": "core.columns.infer",
     "core.krylov": "core.implicit",
     "core.levels": "core.columns.codes",
@@ -84,6 +84,7 @@ MOVED_MODULES = {
     "io.xlsx": "io.formats.xlsx",
     "jobs.checking": "jobs.impute.validation",
     "jobs.cluster": "jobs.cluster.fit jobs.model_selection",
+    "jobs.detect": "jobs.detect.fit jobs.detect.result",
     "jobs.families": "jobs.model_selection",
     "jobs.impute": "jobs.impute.fit",
     "jobs.profiling": "jobs.profiles",
@@ -135,6 +136,7 @@ RENAMED = {
     "io.records": {"Record": "Line"},
     "io.sources": {"Source": "OpenFile"},
     "io.survey": {"Survey": "SheetMetadata"},
+    "jobs.impute": {"fit_imputer": "impute"},
     "student.committee": {"Member": "BaseLearner"},
     "student.filler": {"Filler": "ImputerFit"},
     "student.forecasts": {"Forecast": "PredictiveMarginal", "Terms": "TComponents"},
@@ -210,6 +212,11 @@ def current_fields(kind: type, fields: Mapping[str, Any]) -> dict[str, Any]:
         transform = scores if lens.scores else transforms.FeatureTransform()
         fields = {**fields, "dummies": lens.indicators, "transform": transform}
         del fields["lens"]
+    if isinstance(maps := fields.get("rulers"), tuple):  # they were kept one by one
+        fields = {
+            **fields,
+            "rulers": import_module("vbmix.core.result").stack(maps) if maps else None,
+        }
     renamed = _renamed_attributes(kind)
     former = {renamed[name]: value for name, value in fields.items() if name in renamed}
     return {name: value for name, value in fields.items() if name not in renamed} | former

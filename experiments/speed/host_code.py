@@ -13,7 +13,7 @@ from vbmix.core.numerics.kmeans import trimmed_kmeans
 from vbmix.core.numerics.special import t_tail_on_host, t_tail_probability
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.jobs.cluster.members import k_means
-from vbmix.jobs.detect import ordinary_rows
+from vbmix.jobs.detect.result import ordinary_rows
 from vbmix.student.shape import ShapeDensity, log_normaliser
 
 
@@ -25,7 +25,10 @@ def host_code(config: dict[str, Any]) -> list[Row]:
     prior: Any = np.array([[0.2], [0], [1], [1]])
     allowed = np.ones((size, len(x)), bool)
     twins: dict[str, tuple[Callable[[], object], Callable[[], object]]] = {
-        "draws for the detector": (lambda: ordinary_rows(rng, fit), lambda: fit.sample(key, 4096)),
+        "draws for the detector": (
+            lambda: ordinary_rows(rng, fit, 4096),
+            lambda: fit.sample(key, 4096),
+        ),
         "tail of a t": (
             lambda: t_tail_on_host(*tail, where=allowed.T),  # type: ignore[misc, arg-type]
             lambda: quick_jit(t_tail_probability)(*tail),

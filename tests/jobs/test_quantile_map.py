@@ -1,11 +1,13 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
+from vbmix.jobs.impute.categories import DummyCoding
 from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
 from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.jobs.skew import SkewBounds
-from vbmix.jobs.transforms import DummyCoding, NormalScores
+from vbmix.jobs.transforms import NormalScores
 
 NORMAL = np.random.default_rng(0).normal(size=4000)
 ONES = np.ones(4000)
@@ -55,13 +57,15 @@ def test_a_median_does_not_run_past_the_point_mass_at_the_end_of_a_column():
 
 
 def test_a_redrawn_share_has_its_standard_error_and_a_normal_column_is_left_alone():
-    rng = np.random.default_rng(1)
+    keys = jax.random.split(jax.random.key(1), 500)
     flag, normal = (
         QuantileMap.matching(NORMAL, cells, ONES) for cells in (1.0 * (NORMAL > 1), NORMAL)
     )
     shares, means = (
-        [quantile_map.bootstrapped(rng, 200).value(NORMAL).mean() for _ in range(500)]
-        for quantile_map in (flag, normal)
+        jax.jit(jax.vmap(lambda key, own=own: own.bootstrapped(key, 200).value(NORMAL).mean()))(
+            keys
+        )
+        for own in (flag, normal)
     )
     share = np.mean(NORMAL > 1)
     assert np.mean(shares) == pytest.approx(share, abs=0.005)

@@ -21,7 +21,7 @@ from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
 from vbmix.io.tables import Table, read_table
 from vbmix.jobs.cluster.result import ClusterFit
 from vbmix.jobs.crosstabs import adjusted_rand_index, crosstab
-from vbmix.jobs.impute.fit import fit_imputer
+from vbmix.jobs.impute.fit import impute
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.impute.validation import check_fills
 from vbmix.jobs.request import Request
@@ -172,7 +172,7 @@ def _fit(fitting: Fitting, request: Request) -> tuple[Fit, Fit | ImputerFit]:
     if fitting.model != "student":
         fit = models.fit_clusters(fitting, request)
         return fit, fit
-    result = fit_imputer(request, fitting.k)
+    result = impute(request, fitting.k)
     return models.usable(result.base_fit), result
 
 

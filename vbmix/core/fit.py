@@ -107,10 +107,7 @@ def resolve_settings(
     """Check the arguments that all ways of fitting share, and fill in the model's defaults."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a vbmix model such as StudentMixture(3), not {model!r}.")
-    if not isinstance(key, jax.Array | np.ndarray) or not (
-        key.shape == () if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key.shape == (2,)
-    ):
-        raise TypeError("key must be one JAX random key, such as jax.random.key(0).")
+    check_key(key)
     budget = Budget(
         model.default_n_init if n_init is None else n_init,
         model.default_max_iter if max_iter is None else max_iter,
@@ -121,6 +118,13 @@ def resolve_settings(
     checks.check_count("max_iter", budget.max_iter)
     checks.check_positive("tol", chosen, or_zero=True)
     return budget, float(chosen) if is_concrete(chosen) else chosen
+
+
+def check_key(key: Key) -> None:
+    if not isinstance(key, jax.Array | np.ndarray) or not (
+        key.shape == () if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key.shape == (2,)
+    ):
+        raise TypeError("key must be one JAX random key, such as jax.random.key(0).")
 
 
 def as_fit(

@@ -98,6 +98,18 @@ def array_module(on_host: bool) -> ModuleType:
     return np if on_host else jnp
 
 
+def to_numpy(tree: T) -> T:
+    """Writable NumPy copies of the JAX arrays in a pytree. Random keys stay as they are."""
+
+    def convert(leaf: object) -> object:
+        plain = isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(
+            leaf.dtype, jax.dtypes.prng_key
+        )
+        return np.array(leaf) if plain else leaf
+
+    return jax.tree.map(convert, tree)
+
+
 def select(condition: Flag, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     chex.assert_trees_all_equal_structs(if_true, if_false)

@@ -19,6 +19,7 @@ from vbmix.core import checks
 from vbmix.core.columns.dataframes import check_no_codes, is_raw, raw_columns, unlisted
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.model import Model
+from vbmix.core.pytree import to_numpy
 from vbmix.core.result import Fit
 from vbmix.core.run import Status
 from vbmix.core.runtime.compile_cache import keep_programs
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 
 
 F = TypeVar("F", bound=Callable[..., object])
-T = TypeVar("T")
 
 
 def in_float64(method: F) -> F:
@@ -46,18 +46,6 @@ def in_float64(method: F) -> F:
             return to_numpy(method(*arguments, **keywords))
 
     return wrapped  # type: ignore[return-value]
-
-
-def to_numpy(tree: T) -> T:
-    """Writable NumPy copies of the JAX arrays in a pytree. Random keys stay as they are."""
-
-    def convert(leaf: object) -> object:
-        plain = isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(
-            leaf.dtype, jax.dtypes.prng_key
-        )
-        return np.array(leaf) if plain else leaf
-
-    return jax.tree.map(convert, tree)
 
 
 def to_key(random_state: Seed) -> jax.Array:

@@ -10,6 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
 from vbmix.core.types import Numbers, RowValues, TableLike, Targets
@@ -48,7 +49,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
 
     Attributes
     ----------
-    classes_, schema_, converged_, n_iter_, fit_
+    classes_, schema_, converged_, n_iter_, fit_, result_
     """
 
     components_per_class: int | str = "auto"
@@ -58,6 +59,12 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
     class_weight: Mapping[Any, float] | str | None = None
     unlabeled: object = -1
     fit_: ClassifierFit = field(init=False)
+
+    @property
+    def result_(self) -> ClassifierFit:
+        """All that was fitted, as `vbmix.fit_classifier` returns it. It is `fit_`."""
+        check_is_fitted(self)
+        return self.fit_
 
     @in_float64
     def fit(self, X: TableLike, y: Targets, sample_weight: RowValues | None = None) -> Self:  # type: ignore[override]

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
+from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
 from vbmix.core.types import RowValues, TableLike, Targets
@@ -49,12 +50,18 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
         members, on the cluster where it is lowest. See `vbmix.plots.agreement`.
     plausible_counts_ : tuple of int
         The numbers of clusters that the table leaves open. If 1 is among them, it may have none.
-    fit_ : vbmix.ClusterFit
+    fit_, result_ : vbmix.ClusterFit
     n_clusters_, schema_, converged_, n_iter_
     """
 
     n_clusters: int | str = "auto"
     fit_: ClusterFit = field(init=False)
+
+    @property
+    def result_(self) -> ClusterFit:
+        """All that was fitted, as `vbmix.fit_clusters` returns it. It is `fit_`."""
+        check_is_fitted(self)
+        return self.fit_
 
     @in_float64
     def fit(

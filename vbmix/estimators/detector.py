@@ -1,7 +1,7 @@
 """Outlier detection with a Student mixture."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Self, cast
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from jax import Array
@@ -9,11 +9,13 @@ from sklearn.base import OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
+from vbmix.core.pytree import to_numpy
 from vbmix.core.types import RowValues, TableLike, Targets
-from vbmix.estimators.base import count_or_auto, in_float64, to_numpy
+from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.filling import decoded
 from vbmix.estimators.tables import TableEstimator
-from vbmix.jobs.detect import fit_detector, fit_ranking, score_rows
+from vbmix.jobs.detect.fit import detect
+from vbmix.jobs.detect.result import DetectorFit, Ranking
 from vbmix.student.cellwise.flags import Cells
 from vbmix.student.predict.outliers import Outliers
 from vbmix.student.result import StudentFit
@@ -26,7 +28,7 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     Parameters
     ----------
     n_components : int or "auto", default="auto"
-        Of the detailed fit; "auto" infers the number, up to 10.
+        Of the detailed fit; "auto" takes up to 10, from one start.
     level : float, default=0.01
         The share of ordinary rows that may be flagged for their tail probability.
     categorical, schema : default=None
@@ -41,6 +43,8 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     ----------
     offset_ : float
         log(level); `decision_function` is `score_samples` less this.
+    result_ : vbmix.DetectorFit
+        The whole detector, to save or to use under `jax.jit`. `fit_` is its detailed fit alone.
     ranking_, schema_, converged_, n_iter_, fit_
     """
 
@@ -48,6 +52,7 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     _: KW_ONLY
     level: float = 0.01
     fit_: StudentFit = field(init=False)
+    _keeps_unseen_levels: ClassVar[bool] = True
 
     @property
     def offset_(self) -> float:
@@ -75,16 +80,24 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         count = count_or_auto("n_components", self.n_components)
         request = self._request(self._validate(X, reset=True), sample_weight)
         self.__dict__.pop("offset_", None)
-        self._adopt(fit_detector(request, count))
-        self.ranking_ = to_numpy(fit_ranking(request, self.fit_))
+        result = to_numpy(detect(request, count))
+        self._adopt(result.base_fit)
+        self.ranking_ = None
+        if result.references is not None:
+            self.ranking_ = Ranking(result.members, result.references, result.seed)
         return self
+
+    @property
+    def result_(self) -> DetectorFit:
+        """All that was fitted, as `vbmix.fit_detector` returns it."""
+        return self._result().with_gap_reference()
 
     @in_float64
     def outliers(self, X: TableLike) -> Outliers:
         """Each row's latent scale, tail probability and background probability, and our flag."""
         X = self._validate(X)
-        flag = cast(Array, self._score(X) < self.offset_)
-        return self.fit_.outliers(X, self.level)._replace(flag=flag)
+        flag = cast(Array, self._result().log_p_value(X) < self.offset_)
+        return self.fit_.outliers(self._result()._table(X)[0], self.level)._replace(flag=flag)
 
     @in_float64
     def cells(self, X: TableLike) -> Cells:
@@ -93,13 +106,14 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         A category's expected value is a level, so with text `expected` is an array of objects.
         """
         X = self._validate(X)
-        cells = self.fit_.cells(X)
+        cells = self._result().cells(X)
         return cells._replace(expected=cast(Array, decoded(np.array(cells.expected), self.schema_)))
 
     @in_float64
     def score_samples(self, X: TableLike) -> np.ndarray:
         """(n,) the log of how rarely an ordinary row with such gaps looks as strange."""
-        return self._score(self._validate(X))
+        X = self._validate(X)
+        return np.asarray(self._result().log_p_value(X))
 
     def decision_function(self, X: TableLike) -> np.ndarray:
         """(n,) negative for outliers."""
@@ -109,6 +123,7 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
         """(n,) -1 for an outlier and 1 for any other row."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
-    def _score(self, X: np.ndarray) -> np.ndarray:
-        # An estimator pickled by 0.1 has no ranking.
-        return score_rows(self.fit_, getattr(self, "ranking_", None), X, self.level)
+    def _result(self) -> DetectorFit:
+        check_is_fitted(self)
+        ranking = getattr(self, "ranking_", None) or ()  # an estimator pickled by 0.1 has none
+        return DetectorFit(self.fit_, *ranking, level=self.level)

@@ -10,7 +10,7 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.column import Column, canonical_name
-from vbmix.core.columns.dataframes import RawColumn, as_level, of_series, raw_columns
+from vbmix.core.columns.dataframes import RawColumn, as_level, is_raw, of_series, raw_columns
 from vbmix.core.columns.schema import Schema
 from vbmix.core.columns.text import NUMBER
 from vbmix.core.types import DataFrame, TableLike
@@ -71,6 +71,23 @@ def as_frame(X: Any, filled: np.ndarray, schema: Schema, library: Any = None) ->
     names = checks.column_names(X) or map(str, range(len(columns)))
     natives = {name: series.to_native() for name, series in zip(names, columns, strict=True)}
     return nw.from_dict(natives, backend=library).to_native()
+
+
+def were_missing(X: TableLike, table: np.ndarray, schema: Schema) -> np.ndarray:
+    """(n, d) the gaps of `X`, which `table` encodes. A level that the fit never saw is none."""
+    return np.isnan(schema.encode(X, keep_unseen=True) if schema.levels and is_raw(X) else table)
+
+
+def with_columns(table: Any, columns: np.ndarray, names: Iterable[str]) -> Any:
+    """An array or a frame with these (n, new) columns after its own."""
+    if not checks.is_frame(table):
+        return np.hstack([table, columns])
+    frame = nw.from_native(table, eager_only=True)
+    if taken := set(names) & set(frame.columns):
+        raise ValueError(f"X already has a column {taken.pop()!r}, the name of an indicator.")
+    pairs = zip(names, columns.T, strict=True)
+    new = (nw.new_series(name, cells, backend=frame.implementation) for name, cells in pairs)
+    return frame.with_columns(*new).to_native()
 
 
 def _is_float(cell: Any) -> bool:

@@ -8,14 +8,16 @@ from typing import Self, cast, overload
 import numpy as np
 from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
+from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
-from vbmix.core.columns.schema import Schema
+from vbmix.core.columns.schema import Schema, unused
+from vbmix.core.pytree import to_numpy
 from vbmix.core.types import DataFrame, Numbers, RowValues, TableLike, Targets
-from vbmix.estimators.base import count_or_auto, in_float64, to_key, to_numpy
-from vbmix.estimators.filling import as_array, as_frame
+from vbmix.estimators.base import count_or_auto, in_float64, to_key
+from vbmix.estimators.filling import as_array, as_frame, were_missing, with_columns
 from vbmix.estimators.tables import TableEstimator
-from vbmix.jobs.impute.fit import fit_imputer
+from vbmix.jobs.impute.fit import impute
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.impute.validation import HIDDEN_SHARE, FillCheck, check_fills
 from vbmix.jobs.request import Request
@@ -41,6 +43,8 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     min_value, max_value : number, array of shape (d,), dict or None, default=None
         Bounds on fills, intervals and draws, besides those in `schema_`. A dict's keys are names
         or positions.
+    add_indicator : bool, default=False
+        Append a boolean column for each one that had gaps in `fit`, true where it is missing.
     categorical, schema : default=None
         As for `MixtureClusterer`.
     covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
@@ -51,6 +55,10 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
 
     Attributes
     ----------
+    result_ : vbmix.ImputerFit
+        The whole imputer, to save or to use under `jax.jit`.
+    indicator_features_ : array of int
+        The positions of the columns that had gaps.
     fit_ : vbmix.StudentFit
         One fit, which says what cells are no guide to the others.
     n_components_, schema_, converged_, n_iter_
@@ -61,16 +69,29 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     fill: str = "mean"
     min_value: Bound | None = None
     max_value: Bound | None = None
+    add_indicator: bool = False
     fit_: StudentFit = field(init=False)
+
+    @property
+    def result_(self) -> ImputerFit:
+        """All that was fitted, as `vbmix.fit_imputer` returns it, with this imputer's bounds."""
+        check_is_fitted(self)
+        if not isinstance(result := self._imputations(), ImputerFit):
+            raise AttributeError("This imputer was fitted before result_ existed. Fit it again.")
+        return result
 
     @in_float64
     def fit(
         self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> Self:
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
-        result = self._fit_result(self._request(self._validate(X, reset=True), sample_weight))
+        table = self._validate(X, reset=True)
+        result = self._fit_result(self._request(table, sample_weight))
+        self.indicator_features_ = np.flatnonzero(
+            np.isnan(table).any(axis=0) & ~unused(result.schema, table.shape[1])
+        )
         self._adopt(result.base_fit)
-        self._result = to_numpy(result)
+        self._result = to_numpy(result.replace(base_fit=self.fit_))
         return self
 
     @in_float64
@@ -81,9 +102,20 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
         library = chosen.get("transform", get_config()["transform_output"])
         if library not in ("pandas", "polars"):
-            return as_array(X, filled, self.schema_)
-        # As elsewhere in scikit-learn, the annotation leaves `set_output` aside.
-        return cast(np.ndarray, as_frame(X, filled, self.schema_, library))
+            result = as_array(X, filled, self.schema_)
+        else:
+            # As elsewhere in scikit-learn, the annotation leaves `set_output` aside.
+            result = cast(np.ndarray, as_frame(X, filled, self.schema_, library))
+        if not self.add_indicator:
+            return result
+        flags = were_missing(X, table, self.schema_)[:, self._indicated()]
+        return with_columns(result, flags, self.get_feature_names_out()[table.shape[1] :])
+
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
+        """The names of the input, and then those of any indicators."""
+        names = super().get_feature_names_out(input_features)
+        flagged = names[self._indicated()] if self.add_indicator else ()
+        return np.array([*names, *(f"missingindicator_{name}" for name in flagged)], object)
 
     @in_float64
     def impute_sd(self, X: TableLike) -> np.ndarray:
@@ -136,11 +168,16 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
 
         return check_fills(copy._request(copy._validate(X, reset=True), None), fill, share)
 
+    def _indicated(self) -> np.ndarray:
+        if not hasattr(self, "indicator_features_"):
+            raise ValueError("This imputer was fitted before add_indicator existed. Fit it again.")
+        return self.indicator_features_
+
     def _fit_result(self, request: Request) -> ImputerFit:
         assert request.schema is not None
         checks.check_choice("fill", self.fill, FILLS)
         within(request.schema, self.min_value, self.max_value)  # refuses bad bounds before the work
-        return fit_imputer(request, count_or_auto("n_components", self.n_components))
+        return impute(request, count_or_auto("n_components", self.n_components))
 
     def _imputations(self) -> ImputerFit | StudentFit:  # an imputer pickled by 0.1 has a single fit
         if hasattr(self, "_result"):
@@ -156,7 +193,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         checks.check_choice("fill", self.fill, FILLS)
         result = self._imputations()
         if isinstance(result, ImputerFit) and self.fill == "typical":
-            return result.impute(table, True)
+            return np.asarray(result.impute(table, True))
         return np.array(result.impute(table))
 
     def _publish(self) -> None:

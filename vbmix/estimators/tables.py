@@ -1,8 +1,7 @@
 """What the estimators of the four jobs share: tables as they come, and a request for a job."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import ClassVar, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -22,6 +21,7 @@ class TableEstimator(MixtureEstimator):
     categorical: Categorical | None = None
     schema: Schema | Overrides | None = None
     covariance_type: str = "auto"
+    _keeps_unseen_levels: ClassVar[bool] = False
 
     @property
     def schema_(self) -> Schema:
@@ -40,7 +40,7 @@ class TableEstimator(MixtureEstimator):
         else:
             X = super()._validate(X, reset=reset)
         if not reset:
-            return self.schema_.encode(X)
+            return self.schema_.encode(X, keep_unseen=self._keeps_unseen_levels)
         self.__dict__.pop("fit_", None)
         self._schema = self._describe(X)
         numbers = cast(np.ndarray, X)  # unless it is raw
@@ -48,14 +48,9 @@ class TableEstimator(MixtureEstimator):
         return numbers if as_it_is else self._schema.encode(X)
 
     def _describe(self, X: TableLike) -> Schema:
+        described = Schema.of(X, self.categorical, self.schema)
         if not isinstance(self.schema, Schema):
-            if not isinstance(self.schema, Mapping | None):
-                raise ValueError(
-                    f"schema must be a vbmix.Schema or a dict of overrides, not {self.schema!r}."
-                )
-            return Schema.infer(X, self.categorical, self.schema)
-        if self.categorical is not None:
-            raise ValueError("A whole Schema names the categories, so leave categorical out.")
+            return described
         if self.schema.names and is_frame(X) and self.schema.names != self._names():
             raise ValueError(
                 f"schema describes the columns {self.schema.names}, but X has {self._names()}."

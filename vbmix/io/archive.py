@@ -27,6 +27,8 @@ _SAVABLE = {
     "StudentFit": ("StudentMixture", "StudentFit"),
     "ClassifierFit": ("StudentMixture", "ClassifierFit"),
     "ClusterFit": ("StudentMixture", "ClusterFit"),
+    "ImputerFit": ("StudentMixture", "ImputerFit"),
+    "DetectorFit": ("StudentMixture", "DetectorFit"),
     "LaplaceFit": ("LaplaceMixture", "LaplaceFit"),
     "GTMFit": ("GTM", "GTMFit"),
     "BinMarginalFit": ("BinMarginalMixture", "BinMarginalFit"),
@@ -38,7 +40,7 @@ _MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError,
 
 
 def save(path: str | os.PathLike[str], fit: Record) -> None:
-    """Write a fit, an ensemble or a `BinCounts` to exactly `path`, whole or not at all."""
+    """Write a fit, a job's result, an ensemble or a `BinCounts` to exactly `path`, whole or not at all."""
     content = to_bytes(fit)
     with atomic_write(path) as file:
         file.write(content)
@@ -49,9 +51,11 @@ def to_bytes(fit: Record) -> bytes:
     _check_own(fit, "This")
     _check_own(getattr(fit, "model", None), "fit.model")
     if type(fit).__name__ not in _SAVABLE or not isinstance(fit, Record):
-        advice = " For an estimator, save its fit_." if hasattr(fit, "get_params") else ""
+        advice = ""
+        if hasattr(fit, "get_params"):
+            advice = f" For an estimator, save its {'result_' if hasattr(type(fit), 'result_') else 'fit_'}."
         raise TypeError(
-            f"Only a fit, ensemble or BinCounts can be saved, not a {type(fit).__name__}.{advice}"
+            f"Only a fit, job's result, ensemble or BinCounts can be saved, not a {type(fit).__name__}.{advice}"
         )
     arrays: dict[str, np.ndarray] = {}
     header = {

@@ -9,7 +9,7 @@ import os
 import zipfile
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,9 +37,11 @@ def check_shapes(outline: Record) -> None:
     elif isinstance(outline, Fit):
         single = jax.tree.map_with_path(partial(_unbatched, outline.status.shape), outline)
         with jax.enable_x64(True):
-            compile_cache.trace_once(
-                _try_out, single
-            )  # it would double the time of `vbmix predict`
+            compile_cache.trace_once(_try_out, single)  # it would double `vbmix predict`'s time
+    else:  # an imputer or a detector
+        check_shapes(outline.base_fit)  # type: ignore[attr-defined]
+        with jax.enable_x64(True):
+            compile_cache.trace_once(_try_out_job, outline)
 
 
 def _unbatched(batch: tuple[int, ...], path: jax.tree_util.KeyPath, leaf: object) -> object:
@@ -65,6 +67,12 @@ def _try_out(outermost: Fit) -> None:
         for path, leaf in jax.tree.leaves_with_path(fit.state):
             _expect(f"state.{_name(path)}", leaf, expected.get(path, leaf).shape)
     outermost.predict_proba(_rows_for(outermost))
+
+
+@jax.jit
+def _try_out_job(result: Any) -> None:
+    answer = result.impute if hasattr(result, "impute") else result.log_p_value
+    answer(_rows_for(result.base_fit))
 
 
 def _fits_in(value: object) -> Iterator[Fit]:

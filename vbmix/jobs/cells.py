@@ -21,25 +21,20 @@ def are_many(flag: np.ndarray, weights: np.ndarray) -> bool:
 
 
 def refit_cellwise(
-    request: Request,
-    plain: StudentFit,
-    labels: np.ndarray | None = None,
-    *,
-    skew_bounds: SkewBounds | None = None,
+    request: Request, plain: StudentFit, labels: np.ndarray | None = None
 ) -> StudentFit:
     """`plain`; or, if many rows have a suspect cell and flagging them pays, the fit that does.
 
-    Cells that `skew_bounds` excuse are no reason to try.
+    Cells that their column's skew explains are no reason to try.
     """
     if request.is_streamed or request.has_factors or len(plain.frame.spread) < 2:
         return plain
     if not is_usable(plain):
         return plain
     sample = request.sample()
+    numbers, weights = split(sample.x, plain.levels)[0], sample.row_weights
     flag = split(np.asarray(plain.suspects(sample.x, fit.FIRST_RATE)), plain.levels)[0]
-    if skew_bounds is not None:
-        flag = flag & ~skew_bounds.excuse(split(sample.x, plain.levels)[0])
-    if not are_many(flag, sample.row_weights):
+    if not are_many(flag & ~SkewBounds.of(numbers, weights).excuse(numbers), weights):
         return plain
 
     request.say("Many rows have a cell that does not fit. Fitting again without those cells ...")

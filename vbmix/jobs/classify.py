@@ -13,12 +13,12 @@ from jax import Array
 from scipy.special import log_softmax
 
 from vbmix.core.columns.codes import split
-from vbmix.core.pytree import UNSET, Record, array_module, is_concrete
+from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
 from vbmix.core.result import Description
-from vbmix.core.run import Status
 from vbmix.core.runtime import progress
 from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.jobs.cells import refit_cellwise
+from vbmix.jobs.ensembles import MemberStart, fit_members, optimised_for
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.transforms import Bins, FeatureTransform, NormalScores, PrincipalScores
 from vbmix.student.model import StudentMixture
@@ -29,7 +29,7 @@ from vbmix.student.result import StudentFit, cluster_proba
 # No member can rule a class out alone: a mixture is often far surer than it is right.
 _LEAST_LIKELIHOOD = 1e-3
 _FOLDS, _BINS, _SCORES = 3, 8, (12, 48)
-_BRIEF = {"n_init": 1, "max_iter": 15, "tol": 1e-4}
+_PASSES, _TOL = 15, 1e-4
 _MOST_PER_CLASS, _MOST_COMPONENTS = 6, 120
 # Rows that are held out keep a trace of weight, so that all folds share one layout and one compile.
 _HELD_OUT = 1e-9
@@ -51,12 +51,14 @@ class ClassifierFit(StudentFit):
         members: further mixtures that are stacked with this one.
         stacking_weights: (1 + members,) the power of each one's likelihood, the base fit's first.
         offsets: (classes,) added to the log probabilities, to calibrate them.
+        class_values: (classes,) the whole numbers that `fit_classifier` was given as labels.
     """
 
     class_shares: HostOrDevice = UNSET
     members: tuple[BaseLearner, ...] = ()
     stacking_weights: HostOrDevice | None = None
     offsets: HostOrDevice | None = None
+    class_values: HostOrDevice | None = added(4)
 
     @staticmethod
     def of(base_fit: StudentFit) -> "ClassifierFit":
@@ -66,7 +68,7 @@ class ClassifierFit(StudentFit):
     @property
     def base_fit(self) -> StudentFit:
         """This mixture, without the others."""
-        own = ("class_shares", "members", "stacking_weights", "offsets")
+        own = ("class_shares", "members", "stacking_weights", "offsets", "class_values")
         return StudentFit(**{name: v for name, v in vars(self).items() if name not in own})
 
     def predict_proba(self, x: TableLike) -> Array:
@@ -94,8 +96,11 @@ class ClassifierFit(StudentFit):
         )
 
     def predict(self, x: TableLike) -> Array:
-        """(n,) number of the most probable class."""
-        return self.predict_proba(x).argmax(axis=1)
+        """(n,) the most probable class: its label if that is a number, or its place in `classes`."""
+        proba, values = self.predict_proba(x), self.class_values
+        xp = array_module(is_concrete((proba, values)))
+        places = xp.asarray(proba).argmax(axis=1)
+        return jax.device_put(places if values is None else xp.asarray(values)[places])
 
     def describe(self, x: TableLike, level: float = 0.01) -> Description:
         """The stacked probabilities, with the base fit's imputations and flags."""
@@ -145,34 +150,39 @@ def classify(
     A class that no row is labelled with is free for unlabelled rows to form. Members could form
     it in different places, so then, as when `components_per_class` is given, one mixture decides.
     """
-    count = components_per_class or 1
-    request = request.with_defaults(None)
+    count, named = components_per_class or 1, tuple(classes)
     model = request.model(len(classes) * count, components_per_class=count)
-    base_fit = refit_cellwise(request, request.fit(model, labels), labels).replace(
-        classes=tuple(classes)
-    )
-    result = ClassifierFit.of(base_fit)
-    closed = labels.max() + 1 == len(classes) > 1
-    if components_per_class or not closed or not is_usable(base_fit):
-        return result
+    if components_per_class or not labels.max() + 1 == len(classes) > 1:
+        request = request.with_defaults(_TOL if request.has_factors else model.default_tol)
+        fit = refit_cellwise(request, request.fit(model, labels), labels)
+        return ClassifierFit.of(fit.replace(classes=named))
+    # The labels place the components, so that a search would find nothing more.
+    request = request.with_defaults(_TOL, n_init=1)
+    with optimised_for(request, len(classes)):
+        fit = refit_cellwise(request, request.fit(model, labels), labels).replace(classes=named)
+        return _stack(request, model, fit, labels) if is_usable(fit) else ClassifierFit.of(fit)
 
-    weights = request.row_weights
-    request = request.replace(weights=weights, **_BRIEF)
-    folds = _folds(request.x, labels, weights)
-    clean = request.replace(source=base_fit.without_suspects(request.x))
+
+def _stack(
+    request: Request, model: StudentMixture, base_fit: StudentFit, labels: np.ndarray
+) -> ClassifierFit:
+    weights, result = request.row_weights, ClassifierFit.of(base_fit)
+    folds, clean = _folds(request.x, labels, weights), base_fit.without_suspects(request.x)
     members, log_likelihoods = (
         [],
-        [_out_of_fold(clean, _Specification(FeatureTransform(), model), labels, folds)],
+        [_out_of_fold(request.replace(source=clean), model, labels, folds)],
     )
-    for number, specification in enumerate(_specifications(request, model, base_fit)):
-        progress.say(f"Member {number + 1} of the stack")
-        own = (request if specification.transform.is_bounded else clean).replace(
-            key=jax.random.fold_in(request.key, number)
+    for number, (transform, own) in enumerate(_specifications(request, model, base_fit), start=1):
+        progress.say(f"Member {number} of the stack")
+        x = request.x if transform.is_bounded else clean
+        seen = request.replace(
+            source=transform.table(x, base_fit.levels),
+            schema=transform.schema(request.schema, x),
+            covariance=own.covariance,
         )
-        member = _fit_learner(own, specification, labels)
-        if Status(int(member.fit.status)).is_usable:
-            members.append(member)
-            log_likelihoods.append(_out_of_fold(own, specification, labels, folds))
+        if is_usable(fit := _fit_briefly(seen, own, labels, number)):
+            members.append(BaseLearner(transform, fit))
+            log_likelihoods.append(_out_of_fold(seen, own, labels, folds, number))
     stacking_weights, offsets = _stacking_weights(
         np.array(log_likelihoods), labels, weights, np.asarray(result.class_shares)
     )
@@ -203,9 +213,7 @@ def _specifications(
         prior = Prior(dof=prior_dof)
         return model.replace(n_components=n_classes * room, components_per_class=room, prior=prior)
 
-    if (
-        request.has_factors
-    ):  # few rows to a column call for few dimensions, or one shared covariance
+    if request.has_factors:  # few rows to a column call for few dimensions, or one covariance
         few, many = (PrincipalScores.of(numbers, request.row_weights, count) for count in _SCORES)
         several = StudentMixture(n_classes * room, components_per_class=room)
         scores = NormalScores.of(numbers, request.row_weights, bounded=True)
@@ -225,19 +233,11 @@ def _specifications(
     ]
 
 
-def _fit_learner(
-    request: Request, specification: _Specification, labels: np.ndarray
-) -> BaseLearner:
-    levels = request.schema.levels if request.schema else ()
-    x, schema = (
-        specification.transform.table(request.x, levels),
-        specification.transform.schema(request.schema, request.x),
-    )
-    covariance = specification.model.covariance
-    fit = request.replace(source=x, schema=schema, covariance=covariance).fit(
-        specification.model, labels
-    )
-    return BaseLearner(specification.transform, fit.replace(columns=None, schema=None))
+def _fit_briefly(
+    request: Request, model: StudentMixture, labels: np.ndarray, number: int
+) -> StudentFit:
+    start = MemberStart(model, 2 * number)
+    return fit_members(request, request.prepared(labels), [start], _PASSES)[0]
 
 
 def _folds(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -249,16 +249,15 @@ def _folds(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray
 
 
 def _out_of_fold(
-    request: Request, specification: _Specification, labels: np.ndarray, folds: np.ndarray
+    request: Request, model: StudentMixture, labels: np.ndarray, folds: np.ndarray, number: int = 0
 ) -> np.ndarray:
     """(n, classes) the evidence on each labelled row, from a fit that has not seen it."""
-    levels = request.schema.levels if request.schema else ()
-    log_likelihood = np.zeros((len(labels), specification.model.n_classes))
+    log_likelihood = np.zeros((len(labels), model.n_classes))
     for fold in range(_FOLDS):
-        weights = request.weights * np.where(folds == fold, _HELD_OUT, 1)
-        member = _fit_learner(request.replace(weights=weights), specification, labels)
-        found = log_class_likelihoods(member.fit, member.transform.table(request.x, levels))
-        log_likelihood[folds == fold] = np.nan_to_num(np.asarray(found)[folds == fold])
+        weights = request.row_weights * np.where(folds == fold, _HELD_OUT, 1)
+        fit = _fit_briefly(request.replace(weights=weights), model, labels, number)
+        found = np.asarray(log_class_likelihoods(fit, request.x))
+        log_likelihood[folds == fold] = np.nan_to_num(found[folds == fold])
     return log_likelihood
 
 

@@ -91,13 +91,13 @@ class Request:
             settings["n_factors"] = max(min(n_factors, self.n_numbers // 2, self.n_rows // 3), 1)
         return StudentMixture(n_components, covariance=self.covariance, **settings)
 
-    def with_defaults(self, tol: float | None, n_init: int | None = None) -> Self:
+    def with_defaults(self, tol: float, n_init: int | None = None) -> Self:
         """Fill in a job's own. On a wide table starts are dear, and `tol` is for each ten cells."""
         if self.has_factors:
-            tol, n_init = (tol or 1e-4) * max(self.n_numbers / 10, 1), 1
-        own = {"tol": self.tol, "n_init": self.n_init}
+            tol, n_init = tol * max(self.n_numbers / 10, 1), 1
         return self.replace(
-            **{"tol": tol, "n_init": n_init} | {k: v for k, v in own.items() if v is not None}
+            tol=tol if self.tol is None else self.tol,
+            n_init=n_init if self.n_init is None else self.n_init,
         )
 
     @property
@@ -180,9 +180,8 @@ class Request:
         """One plain fit of `model` to the table."""
         loop: dict[str, Any] = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
         loop["start"] = start
-        if (
-            self.pilot_rows != PILOT_ROWS or getattr(model, "covariance", "") == "factor"
-        ) and not self.is_streamed:
+        own_layout = self.pilot_rows != PILOT_ROWS or getattr(model, "covariance", "") == "factor"
+        if own_layout and not self.is_streamed:
             return fit(model, self.key, self.prepared(labels), **loop)
         table = {"weights": self.weights, "labels": labels, "schema": self.schema}
         return cast(FitT, self.solve(model, self.key, self.source, **table, **loop))

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from vbmix.core.pytree import Record
+from vbmix.core.types import ArrayT
 
 _DECILE = float(ndtri(0.9))
 _SKEWED = 0.3  # twice what chance gives a hundred normal cells
@@ -38,13 +39,13 @@ class SkewBounds(Record):
             np.abs(skew) > _SKEWED, median - reach(below, -skew), median + reach(above, skew)
         )
 
-    def beyond(self, numbers: np.ndarray) -> np.ndarray:
+    def beyond(self, numbers: ArrayT) -> ArrayT:
         """(n, d) whether a cell is out of its column's reach."""
-        return (numbers < self.lower) | (numbers > self.upper)
+        return (numbers < self.lower[None]) | (numbers > self.upper[None])
 
-    def excuse(self, numbers: np.ndarray) -> np.ndarray:
+    def excuse(self, numbers: ArrayT) -> ArrayT:
         """(n, d) whether skew is enough to explain why a cell surprises a symmetric model."""
-        return self.skewed & ~self.beyond(numbers)
+        return self.skewed[None] & ~self.beyond(numbers)
 
 
 def _deciles(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:

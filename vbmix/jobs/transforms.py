@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from types import ModuleType
 
+import jax
 import numpy as np
 from scipy.special import ndtri
 
-from vbmix.core.columns.codes import Levels, join, sizes, split
+from vbmix.core.columns.codes import Levels, join, split
 from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
-from vbmix.core.pytree import Record, added, array_module, is_concrete, static
+from vbmix.core.pytree import Record, added, array_module, is_concrete
 from vbmix.core.types import ArrayT, HostOrDevice
 from vbmix.jobs.quantile_map import QuantileMap, interpolate, knot_ranks
 
 _FAR = 12  # standard deviations
-# A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
-_MOST_LEVELS, _MOST_INDICATORS = 10, 32
 
 
 class FeatureTransform(Record):
@@ -30,28 +29,29 @@ class FeatureTransform(Record):
         """(n, d) `x` transformed."""
         numbers, codes = split(x, levels)
         xp = array_module(is_concrete((self, x)))
-        columns = [self._map(xp, xp.asarray(cells), j) for j, cells in enumerate(numbers.T)]
-        mapped = xp.stack(columns, axis=1) if columns else numbers
-        return join(xp.where(xp.isnan(numbers), np.nan, mapped), codes, levels)
+        gaps = xp.isnan(numbers)
+        mapped = self._map(xp, xp.where(gaps, 0, numbers).T).T if numbers.shape[1] else numbers
+        return join(xp.where(gaps, np.nan, mapped), codes, levels)
 
     def schema(self, schema: Schema | None, x: HostOrDevice) -> Schema | None:
         """The schema of `table(x)`, as far as fitting reads it."""
         return schema
 
-    def _map(self, xp: ModuleType, cells: HostOrDevice, column: int) -> HostOrDevice:
-        return cells
+    def _map(self, xp: ModuleType, columns: HostOrDevice) -> HostOrDevice:
+        return columns
 
 
 class NormalScores(FeatureTransform):
     """Each value as the normal quantile of its mid-rank, which undoes skew.
 
     Attributes:
-        knots, scores: for each column, some of its values and their scores.
+        knots, scores: (d, knots) some of each column's values and their scores. In the files of 0.2
+            they are tuples, of unequal lengths.
         slopes: (d,) of the scores beyond a column's range; None to hold them at its ends.
     """
 
-    knots: Sequence[HostOrDevice]
-    scores: Sequence[HostOrDevice]
+    knots: HostOrDevice | tuple[HostOrDevice, ...]
+    scores: HostOrDevice | tuple[HostOrDevice, ...]
     slopes: HostOrDevice | None = added(4)
 
     @staticmethod
@@ -72,17 +72,21 @@ class NormalScores(FeatureTransform):
     def inverting(maps: Sequence[QuantileMap]) -> "NormalScores":
         """From each column's map of scores to values."""
         slopes = 1 / np.array([own.slopes[0] or np.inf for own in maps])
-        return NormalScores(
-            tuple(m.values for m in maps), tuple(m.scores for m in maps), slopes=slopes
-        )
+        places = np.arange(max((len(own.values) for own in maps), default=0))
+        knots = np.array([own.values.take(places, mode="clip") for own in maps])
+        scores = np.array([own.scores.take(places, mode="clip") for own in maps])
+        return NormalScores(knots, scores, slopes=slopes)
 
     @property
     def is_bounded(self) -> bool:
         return self.slopes is None
 
-    def _map(self, xp: ModuleType, cells: HostOrDevice, column: int) -> HostOrDevice:
-        slopes = xp.full(2, 0 if self.slopes is None else self.slopes[column], cells.dtype)
-        return interpolate(cells, self.knots[column], self.scores[column], slopes)
+    def _map(self, xp: ModuleType, columns: HostOrDevice) -> HostOrDevice:
+        slopes = xp.zeros(len(columns)) if self.slopes is None else xp.asarray(self.slopes)
+        parts = columns, self.knots, self.scores, xp.stack([slopes, slopes], axis=1)
+        if xp is np or isinstance(self.knots, tuple):
+            return xp.stack([interpolate(*own) for own in zip(*parts, strict=True)])
+        return jax.vmap(interpolate)(*parts)
 
 
 class Bins(FeatureTransform):
@@ -105,8 +109,8 @@ class Bins(FeatureTransform):
         columns = schema or [Column()] * x.shape[1]
         return Schema(tuple(binned if column.is_numeric else column for column in columns))
 
-    def _map(self, xp: ModuleType, cells: HostOrDevice, column: int) -> HostOrDevice:
-        return xp.searchsorted(xp.asarray(self.edges)[column], cells).astype(float)
+    def _map(self, xp: ModuleType, columns: HostOrDevice) -> HostOrDevice:
+        return xp.sum(columns[:, :, None] > xp.asarray(self.edges)[:, None], axis=2, dtype=float)
 
 
 def quantiles(x: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
@@ -136,9 +140,8 @@ class PrincipalScores(FeatureTransform):
     def of(numbers: np.ndarray, weights: np.ndarray, count: int) -> "PrincipalScores":
         """Learn them from (n, d) `numbers`, with the far cells pulled in."""
         low, centre, high = quantiles(numbers, weights, [0.01, 0.5, 0.99])
-        z = np.nan_to_num(np.clip(numbers, low, high) - centre) / np.where(
-            high > low, high - low, 1
-        )
+        z = np.nan_to_num(np.clip(numbers, low, high) - centre)
+        z /= np.where(high > low, high - low, 1)
         sd = np.sqrt(weights @ z**2 / (weights @ ~np.isnan(numbers)))
         axes, variances = principal_axes(z / np.where(sd > 0, sd, 1), weights, count)
         spread = np.where(sd > 0, sd * (high - low), np.inf)
@@ -166,77 +169,3 @@ def principal_axes(
     _, singular, axes = np.linalg.svd(rows, full_matrices=False)
     count = min(count, len(rows) // 3 + 1)
     return axes[:count].T, singular[:count] ** 2 + 1e-12
-
-
-class DummyCoding(Record):
-    """Categories as 0/1 columns, so that a component's covariance can link them to the rest.
-
-    The table becomes its numbers, then the indicators, then the categories that stay as codes.
-
-    Attributes:
-        levels: those of the table as it is.
-        coded_levels: for each category, its observed levels from the commonest down, or () if it
-            stays. All but the commonest have an indicator.
-    """
-
-    levels: Levels = static()
-    coded_levels: tuple[tuple[int, ...], ...] = static()
-
-    @staticmethod
-    def of(x: np.ndarray, levels: Levels, weights: np.ndarray, *, wanted: bool) -> "DummyCoding":
-        """Dummy-code the categories of fewest levels, if that is `wanted` at all."""
-        orders = []
-        for column in np.flatnonzero(levels):
-            seen = ~np.isnan(x[:, column])
-            counts = np.bincount(x[seen, column].astype(int), weights[seen])
-            orders.append(np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist())
-        room = _MOST_INDICATORS * wanted
-        for order in sorted(orders, key=len):
-            room -= max(len(order) - 1, 0)
-            if room < 0 or not 1 < len(order) <= _MOST_LEVELS:
-                order.clear()
-        return DummyCoding(levels, tuple(map(tuple, orders)))
-
-    def schema(self, table: np.ndarray) -> Schema | None:
-        """Of a result of `table`. A category with nothing in it is set aside."""
-        kept = sizes(self.levels)[[not order for order in self.coded_levels]].tolist()
-        if not kept:
-            return None
-        columns = Schema.from_levels([0] * (table.shape[1] - len(kept)) + kept)
-        pairs = zip(columns, np.isnan(table).all(axis=0), strict=True)
-        return Schema(tuple(Column("ignored") if empty else column for column, empty in pairs))
-
-    def table(self, x: np.ndarray) -> np.ndarray:
-        """(n, own columns). A level that was not observed is taken as a gap."""
-        numbers, codes = split(x, self.levels)
-        if codes is None:
-            return x
-        dummies = [
-            np.where(np.isin(cells, order), cells == np.array(order[1:]), np.nan)
-            for cells, order in zip(codes.T[:, :, None], self.coded_levels, strict=True)
-            if order
-        ]
-        return np.hstack([numbers, *dummies, codes[:, [not order for order in self.coded_levels]]])
-
-    def chances(
-        self, shares: np.ndarray, centres: np.ndarray, log_tables: HostOrDevice | None
-    ) -> np.ndarray:
-        """(n, all levels) the probability of each level, for the categories that a row lacks.
-
-        Args:
-            shares: (n, K) of the components.
-            centres: (n, K, own numbers) their conditional means.
-            log_tables: (K, levels that stay) their log probabilities, if any stay.
-        """
-        column, level, found = self.levels.count(0), 0, []
-        for size, order in zip(sizes(self.levels), self.coded_levels, strict=True):
-            if not order:
-                found.append(shares @ np.exp(np.asarray(log_tables)[:, level : level + size]))
-                level += size
-                continue
-            means = centres[:, :, column : column + len(order) - 1]
-            means = np.maximum(np.dstack([1 - means.sum(axis=2), means]), 0)
-            found.append(np.zeros((len(shares), size)))
-            found[-1][:, order] = np.einsum("nk,nkl->nl", shares / means.sum(axis=2), means)
-            column += len(order) - 1
-        return np.hstack(found)

@@ -151,6 +151,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     def suspects(self, x: TableLike, rate: Scalar | None = None) -> Bool[Array, "n d"]:
         """The flags of the numbers alone, were cells wrong at this `rate`."""
+        x = x if is_concrete(x) else jax.lax.stop_gradient(x)
         flag = self._per_row(flag_cells, x, self._rate_of_suspects() if rate is None else rate).flag
         xp = array_module(is_concrete(flag))
         return xp.asarray(flag) & (np.array(self.levels or [0]) == 0)[None]
@@ -212,8 +213,11 @@ class StudentFit(Fit["StudentMixture", StudentState]):
     def outliers(self, x: TableLike, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag."""
         checks.check_probability("level", level)
-        mixture = self.density
-        return score_rows(mixture.df, self._per_row(_describe_rows, x, density=mixture)[2], level)
+        return score_rows(self.density.df, self.distances(x), level)
+
+    def distances(self, x: TableLike) -> RowDistances:
+        """Each row's squared distance from each component, on its observed cells, and its shares."""
+        return self._per_row(_describe_rows, x)[2]
 
     def describe(self, x: TableLike, level: float = 0.01) -> Description:
         """`predict_proba`, `impute` and the flag of `outliers`, from one pass and one compile."""

@@ -66,10 +66,15 @@ class Column:
 
     def legal(self, values: np.ndarray) -> np.ndarray:
         """The nearest values that the column can hold."""
+        lower, upper, whole = self.limits()
+        return np.clip(np.round(values) if whole else values, lower, upper) + 0.0  # no -0.0
+
+    def limits(self, rounded: bool = True) -> tuple[float, float, bool]:
+        """The least and greatest legal values, and whether they must be whole."""
         lower, upper = self.bounds
-        if self.kind == "whole" and np.ceil(lower) <= upper:
-            values, lower, upper = np.round(values), np.ceil(lower), np.floor(upper)
-        return np.clip(values, lower, upper) + 0.0  # no -0.0
+        if rounded and self.kind == "whole" and np.ceil(lower) <= upper:
+            return np.ceil(lower), np.floor(upper), True
+        return lower, upper, False
 
     def __str__(self) -> str:
         if self.kind == "ignored":
@@ -82,15 +87,17 @@ class Column:
         bounds = "".join(f" {word} {end:g}" for word, end in ends if end is not None)
         return ("whole number" if self.kind == "whole" else "real") + bounds
 
-    def encode(self, raw: RawColumn) -> np.ndarray:
-        """(rows,) numbers or codes, with NaN for a gap or an unseen level."""
+    def encode(self, raw: RawColumn, *, keep_unseen: bool = False) -> np.ndarray:
+        """(rows,) numbers or codes, with NaN for a gap. So has an unseen level, unless it is kept."""
         if self.is_numeric:
             return raw.as_numbers()
         if self.kind == "ignored":
             return np.full(len(raw.read()), np.nan)
-        code = codes_by_name(self.levels)
+        code, unseen = codes_by_name(self.levels), len(self.levels) if keep_unseen else None
         found = {
-            cell: code.get(canonical_name(cell)) for cell in set(raw.cells) if cell is not None
+            cell: code.get(canonical_name(cell), unseen)
+            for cell in set(raw.cells)
+            if cell is not None
         }
         if None in found.values():
             warn_unseen(raw.label, [c for c in raw.cells if c is not None and found[c] is None])

@@ -1,6 +1,6 @@
 """One description of a table's columns, and the coding of a table that follows from it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast, overload
 
@@ -11,8 +11,8 @@ from vbmix.core.columns.codes import Levels, is_level, split
 from vbmix.core.columns.column import Column, Overrides
 from vbmix.core.columns.dataframes import check_no_codes, is_raw, raw_columns
 from vbmix.core.columns.infer import infer_columns
-from vbmix.core.pytree import is_concrete
-from vbmix.core.types import HostOrDevice, TableLike
+from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.types import ArrayT, HostOrDevice, TableLike
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +48,21 @@ class Schema:
         return Schema(infer_columns(x, categorical, overrides))
 
     @staticmethod
+    def of(
+        x: TableLike, categorical: Iterable[str | int] | None, given: "Schema | Overrides | None"
+    ) -> "Schema":
+        """What a job makes of its arguments: a whole schema as it is `given`, or else `infer`."""
+        if isinstance(given, Schema):
+            if categorical is not None:
+                raise ValueError("A whole Schema names the categories, so leave categorical out.")
+            return given
+        if not isinstance(given, Mapping | None):
+            raise ValueError(
+                f"schema must be a vbmix.Schema or a dict of overrides, not {given!r}."
+            )
+        return Schema.infer(x, categorical, given)
+
+    @staticmethod
     def from_levels(counts: Sequence[int]) -> "Schema":
         """The schema of an array of codes: each column's number of levels, 0 for numbers."""
         for count in counts:
@@ -70,12 +85,27 @@ class Schema:
         counts = tuple(0 if c.is_numeric else max(len(c.levels), 1) for c in self.columns)
         return counts if any(counts) else ()
 
-    def encode(self, x: TableLike) -> np.ndarray:
-        """(n, d) float64 with codes for levels. A frame's columns are matched by name."""
+    def encode(self, x: TableLike, *, keep_unseen: bool = False) -> np.ndarray:
+        """(n, d) float64 with codes for levels. A frame's columns are matched by name.
+
+        An unseen level becomes NaN, with a warning; or with `keep_unseen`, the code after the last.
+        """
         x = checks.match_columns(x, self.names)
         raw = raw_columns(x)
         checks.check_shape(np.shape(cast(np.ndarray, x)), len(self))
-        return np.column_stack([column.encode(r) for column, r in zip(self, raw, strict=True)])
+        pairs = zip(self, raw, strict=True)
+        return np.column_stack([column.encode(r, keep_unseen=keep_unseen) for column, r in pairs])
+
+    def legal(self, x: ArrayT, rounded: bool | np.ndarray = True) -> ArrayT:
+        """The nearest (n, d) values that the columns can hold; whole only where `rounded`."""
+        xp, pairs = (
+            array_module(is_concrete(x)),
+            zip(self, np.broadcast_to(rounded, len(self)), strict=True),
+        )
+        lower, upper, whole = np.array([[c.limits(own) for c, own in pairs]], x.dtype).T.swapaxes(
+            1, 2
+        )
+        return xp.clip(xp.where(whole > 0, xp.round(x), x), lower, upper) + 0.0  # no -0.0
 
     def decode(self, x: TableLike) -> np.ndarray:
         """The inverse of `encode`: an (n, d) object array."""

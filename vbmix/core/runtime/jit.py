@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeVar, cast
 
 import jax
 
-from vbmix.core.pytree import is_concrete
+from vbmix.core.pytree import is_concrete, to_numpy
 from vbmix.core.runtime import compile_cache
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -25,38 +25,38 @@ _ALWAYS = (
 )
 # The older code generator takes half as long but vectorises less, which suits small arrays.
 _WHEN_SMALL = (("xla_cpu_use_fusion_emitters", False),)
-# Without LLVM's optimiser, compiling takes a third as long and running two to four times as long.
-_WHEN_TINY = (("xla_backend_optimization_level", 0), ("xla_cpu_parallel_codegen_split_count", 1))
-# Its lowest level does as well as the default on a short program, and compiles in half the time.
-_WHEN_SHORT = (("xla_backend_optimization_level", 1), ("xla_cpu_parallel_codegen_split_count", 1))
+# LLVM's level 0 compiles in a tenth of the default's time and runs four times slower. Level 1 takes
+# a third of the time, and runs nearly as fast.
+_AT_LEVEL = {
+    level: (("xla_backend_optimization_level", level), ("xla_cpu_parallel_codegen_split_count", 1))
+    for level in (0, 1)
+}
+_DEFAULT_LEVEL, _LARGE = 2, 2**19
 
 Work = Literal["rowless", "brief", "short", "once", "hot"]
-# For each kind of work, the size of the largest array up to which it is tiny, and small.
-_SIZES: dict[Work, tuple[float, float]] = {
-    "rowless": (math.inf, math.inf),  # on parameters alone
-    "brief": (32_768, math.inf),  # runs for less time than it takes to compile
-    "short": (0, math.inf),  # a loop of a few dozen operations
-    "once": (2048, 65_536),  # a pass that is made a few times
-    "hot": (0, 8192),  # where a fit spends its time
+# For each kind of work, the size of the largest array up to which it gets level 0, level 1, and the
+# older code generator.
+_SIZES: dict[Work, tuple[float, float, float]] = {
+    "rowless": (math.inf, math.inf, math.inf),  # on parameters alone
+    "brief": (65_536, math.inf, math.inf),  # runs for less time than it takes to compile
+    "short": (0, math.inf, math.inf),  # a loop of a few dozen operations
+    "once": (6144, _LARGE, 2**18),  # a pass that is made a few times
+    "hot": (0, 0, 8192),  # where a fit spends its time
 }
-_BRIEFLY = (2**19, math.inf)
-_IS_BRIEF = ContextVar("whether compiling would outlast the work", default=False)
+_MOST_LEVEL = ContextVar("the highest level that the work repays", default=_DEFAULT_LEVEL)
 _UNKNOWN: set[tuple[str, str | int]] = set()  # the options that this version of XLA has refused
 _OURS: list[Any] = []  # every function that `quick_jit` has made
 _NEXT_LOOK = [0.0]  # when `_make_room` next counts
 
 
 @contextlib.contextmanager
-def few_passes(cheap: bool = True) -> Iterator[None]:
-    """Within this block programs make few passes, so only a large table earns optimisation.
-
-    The caller says if the passes are not `cheap` for a table of their size.
-    """
-    token = _IS_BRIEF.set(cheap)
+def few_passes(level: int = 0) -> Iterator[None]:
+    """Within this block programs make few passes, so only a large table is optimised further."""
+    token = _MOST_LEVEL.set(level)
     try:
         yield
     finally:
-        _IS_BRIEF.reset(token)
+        _MOST_LEVEL.reset(token)
 
 
 def refuse_if_forked() -> None:
@@ -75,6 +75,19 @@ def is_eager(arguments: object) -> bool:
     """Whether a call with these arguments runs now, outside any `jit`, `vmap` or `grad`."""
     refuse_if_forked()
     return is_concrete(arguments) and is_concrete(jax.device_put(0))
+
+
+def in_float64_if_eager(method: F) -> F:
+    """Called eagerly, `method` computes in 64 bits and returns NumPy, whatever JAX's mode."""
+
+    @functools.wraps(method)
+    def call(*arguments: object, **keywords: object) -> object:
+        if not is_eager((arguments, keywords)):
+            return method(*arguments, **keywords)
+        with jax.enable_x64(True), compile_cache.keep_programs():
+            return to_numpy(method(*arguments, **keywords))
+
+    return cast(F, call)
 
 
 def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Work = "once") -> F:
@@ -97,12 +110,7 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
             return nested(*arguments)
         _make_room()
         largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-        sizes = max(_SIZES[work], _BRIEFLY) if _IS_BRIEF.get() else _SIZES[work]
-        tiny, small = (largest <= size for size in sizes)
-        wanted = (
-            _ALWAYS + _WHEN_SMALL * small + (_WHEN_TINY * tiny or _WHEN_SHORT * (work == "short"))
-        )
-        wanted = wanted if jax.default_backend() == "cpu" else ()
+        wanted = _options(work, largest) if jax.default_backend() == "cpu" else ()
         traced = [value for position, value in enumerate(arguments) if position not in static]
         identity = (function, wanted, *(arguments[position] for position in static))
 
@@ -123,6 +131,15 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
             return run()
 
     return cast(F, call)
+
+
+def _options(work: Work, largest: int) -> tuple[tuple[str, str | int], ...]:
+    lowest, low, small = (largest <= size for size in _SIZES[work])
+    level = 0 if lowest else 1 if low else _DEFAULT_LEVEL
+    if largest <= _LARGE and _MOST_LEVEL.get() < _DEFAULT_LEVEL:
+        level, small = min(level, _MOST_LEVEL.get()), True
+    level = 0 if jax.config.values["jax_disable_most_optimizations"] else level
+    return _ALWAYS + _WHEN_SMALL * small + _AT_LEVEL.get(level, ())
 
 
 def _make_room() -> None:

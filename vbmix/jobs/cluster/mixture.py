@@ -56,7 +56,7 @@ def fit_components(
     cellwise = ensemble.rows.has_many_gross and not request.is_streamed
 
     def fit(data: Data, state: StudentState, passes: int | None = None) -> StudentFit:
-        with few_passes(cheap=data.n_columns <= WIDE):
+        with few_passes(int(data.n_columns > WIDE)):
             run = iterate(model, state.replace(cell_rate=None), data, tol, budget, passes)
         if cellwise:
             rate = np.asarray(gross.mean(), data.dtype)

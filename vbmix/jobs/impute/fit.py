@@ -9,16 +9,20 @@ from jax import Array
 
 from vbmix.core.columns.codes import split
 from vbmix.core.columns.schema import Schema, unused
-from vbmix.core.result import Fit
+from vbmix.core.data.layout import Data
+from vbmix.core.result import Fit, stack
 from vbmix.jobs.cells import refit_cellwise
-from vbmix.jobs.ensembles import MemberStart, fit_members
-from vbmix.jobs.impute.calibration import CalibratedEnsemble
+from vbmix.jobs.ensembles import MemberStart, fit_detailed, fit_members, optimised_for
+from vbmix.jobs.impute.calibration import CalibratedEnsemble, in_chunks
+from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
+from vbmix.jobs.impute.relations import find_relations
 from vbmix.jobs.impute.result import ImputerFit, without_flagged
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.skew import SkewBounds
-from vbmix.jobs.transforms import DummyCoding, FeatureTransform, NormalScores
+from vbmix.jobs.transforms import FeatureTransform, NormalScores
 from vbmix.student.covariance import STRUCTURES
 from vbmix.student.model import StudentMixture
+from vbmix.student.predict.outliers import score_rows
 from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
 
@@ -26,48 +30,66 @@ from vbmix.student.result import StudentFit
 _POOLING = (1, 4, 1, 4)
 _PASSES, _FACTOR_PASSES = 18, 9
 _FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
-_BASE_TOL = 1e-4
+_BASE_TOL = 1e-3
 _OUTLIER_LEVEL = 1e-3
-_LEAST_COMPONENT_ROWS = 5  # rows; fewer are outliers, even with a component of their own
 
 
-def fit_imputer(request: Request, n_components: int | None = None) -> ImputerFit:
+def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     """The base fit is to every row, and the ensembles to the sample of a long table."""
     request.model(1)  # refuses bad settings before the work
-    schema, sample = request.schema or Schema.infer(request.x), request.sample()
-    size = n_components or 2 * int(np.clip(round(np.sqrt(sample.row_weights.sum()) / 3), 3, 12))
-    skew_bounds = SkewBounds.of(split(sample.x, schema.levels)[0], sample.row_weights)
-    # With components to spare one start is as good as another.
+    schema = request.schema or Schema.infer(request.x)
     request = request.with_defaults(_BASE_TOL, 1 if n_components is None else None)
+    pilot = request.sample()
+    sample, n_rows = pilot.distinct(), pilot.total_weight
+    request = sample if pilot is request else request
+    numbers = split(sample.x, schema.levels)[0]
+    skew_bounds = SkewBounds.of(numbers, sample.row_weights)
+    size = n_components or 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
     if request.has_factors:
-        size = n_components or int(np.clip(sample.row_weights.sum() // _ROWS_FOR_FACTORS, 2, 8))
-    plain = request.fit(_model(request, size, len(skew_bounds.skewed)))
-    base_fit = refit_cellwise(request, plain, skew_bounds=skew_bounds).largest_first()
-    if not is_usable(base_fit):
-        return ImputerFit(base_fit, skew_bounds, (), schema)
+        size = n_components or int(np.clip(n_rows // _ROWS_FOR_FACTORS, 2, 8))
 
-    sample = _cleaned(base_fit, skew_bounds, sample).distinct()
-    x, weights = sample.x, sample.row_weights
-    rng = request.generator()
-    dummies = DummyCoding.of(
-        x, schema.levels, weights, wanted=sample.covariance not in ("diag", "spherical")
+    with optimised_for(request, size):
+        model, data = _model(request, size, numbers.shape[1]), request.prepared()
+        if n_components is None and request.n_init == 1:
+            plain = fit_detailed(request, data, MemberStart(model, 0))
+        else:
+            plain = request.fit(model)
+        base_fit = refit_cellwise(request, plain).largest_first()
+        if not is_usable(base_fit):
+            return ImputerFit(base_fit, skew_bounds, (), schema)
+        cleaned, filled = _cleaned(base_fit, skew_bounds, sample)
+        ensembles = _fit_ensembles(cleaned, schema, size, data)
+    relations = () if request.has_factors else find_relations(numbers, filled)
+    return ImputerFit(base_fit, skew_bounds, ensembles, schema, relations=relations)
+
+
+def _fit_ensembles(
+    sample: Request, schema: Schema, size: int, base_data: Data
+) -> tuple[CalibratedEnsemble, ...]:
+    x, weights, levels, rng = sample.x, sample.row_weights, schema.levels, sample.generator()
+    numbers, has_links = split(x, levels)[0], sample.covariance not in ("diag", "spherical")
+    dummies = DummyCoding.of(x, levels, weights, wanted=has_links)
+    scores = NormalScores.of(numbers, weights, bounded=False)
+    pairs = TargetEncoding.choose(scores.table(x, levels), dummies, weights * has_links)
+    passes, ensembles = (
+        _FACTOR_PASSES if sample.has_factors else _PASSES,
+        list[CalibratedEnsemble](),
     )
-    scores = NormalScores.of(split(x, schema.levels)[0], weights, bounded=False)
-    ensembles = []
-    for position, transform in enumerate((FeatureTransform(), scores)):
-        seen = np.array(dummies.table(transform.table(x, schema.levels)), float)
+    for transform in (FeatureTransform(), scores):
+        own = transform.table(x, levels)
+        encoding = pairs.fitted(own, levels, weights)
+        seen = dummies.table(own, encoding.cross_fitted(own, levels, weights, rng))
         data = sample.replace(source=seen, schema=dummies.schema(seen)).prepared()
+        if data.values.shape == base_data.values.shape and data.widths[-1] <= base_data.widths[-1]:
+            data = data.replace(widths=base_data.widths)  # then the base fit's programs serve
         for models in _members(sample, size, data.n_columns):
             # Odd starts have no background, in which the rows of a long tail would teach nothing.
-            numbered = enumerate(models, start=position * len(models))
+            numbered = enumerate(models, start=len(ensembles) * len(models))
             starts = [MemberStart(model, 2 * number + 1) for number, model in numbered]
-            ensemble = fit_members(
-                sample, data, starts, _FACTOR_PASSES if sample.has_factors else _PASSES
-            ).average()
-            ensembles.append(
-                CalibratedEnsemble(transform, dummies, ensemble).calibrated(x, weights, rng)
-            )
-    return ImputerFit(base_fit, skew_bounds, tuple(ensembles), schema)
+            ensemble = stack(fit_members(sample, data, starts, passes)).average()
+            calibrated = CalibratedEnsemble(transform, dummies, ensemble, encoding=encoding)
+            ensembles.append(calibrated.calibrated(numbers, seen, weights, rng))
+    return tuple(ensembles)
 
 
 def _members(sample: Request, size: int, n_numbers: int) -> list[list[StudentMixture]]:
@@ -88,30 +110,39 @@ def _model(
     return request.model(size, n_factors, prior=Prior(concentration=1, dof=pooling * order + 2))
 
 
-def _cleaned(base_fit: StudentFit, skew_bounds: SkewBounds, sample: Request) -> Request:
-    """Without suspect cells and wild rows, unless that would empty a column.
+def _cleaned(
+    base_fit: StudentFit, skew_bounds: SkewBounds, sample: Request
+) -> tuple[Request, np.ndarray]:
+    """Without suspect cells and wild rows, unless that would empty a column; and its filled numbers.
 
     A row in a long tail is an outlier to the base fit too, but is within its columns' reach, and
     ordinary as normal scores.
     """
     x, weights = without_flagged(base_fit, skew_bounds, sample.x), sample.row_weights
-    numbers = split(x, base_fit.levels)[0]
-    wild, beyond = _outlying(base_fit, x), skew_bounds.beyond(numbers).any(axis=1)
+    x, levels = np.asarray(x), base_fit.levels
+    (wild, filled), beyond = (
+        _review(base_fit, x),
+        skew_bounds.beyond(split(x, levels)[0]).any(axis=1),
+    )
     if (wild & ~beyond).any():
-        known = split(sample.x, base_fit.levels)[0]
-        ranked = NormalScores.of(known, weights, bounded=False).table(x, base_fit.levels)
-        second = sample.replace(source=ranked, n_init=1, tol=_BASE_TOL).fit(
-            base_fit.model.replace(cells=False)
+        ranked = NormalScores.of(split(sample.x, levels)[0], weights, bounded=False).table(
+            x, levels
         )
-        wild &= (beyond | _outlying(second, ranked)) if is_usable(second) else True
+        start = MemberStart(base_fit.model.replace(cells=False), 0)
+        second = fit_detailed(sample, sample.replace(source=ranked).prepared(), start)
+        wild &= (beyond | _review(second, ranked)[0]) if is_usable(second) else True
     emptied = np.isnan(x[~wild & (weights > 0)]).all(axis=0) & ~unused(sample.schema, x.shape[1])
-    return sample if emptied.any() else sample.replace(source=x, weights=weights * ~wild)
+    return sample if emptied.any() else sample.replace(source=x, weights=weights * ~wild), filled
 
 
-def _outlying(fit: StudentFit, x: np.ndarray) -> np.ndarray:
-    proba, _, flag = map(np.asarray, fit.describe(x, _OUTLIER_LEVEL))
-    counts = np.asarray(fit.state.counts)[:-1]
-    return flag | (counts[proba.argmax(axis=1)] < min(_LEAST_COMPONENT_ROWS, counts.sum() / 50))
+def _review(fit: StudentFit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) which rows are outliers, and the (n, d) numbers with their gaps filled."""
+    mixture, flags, means = fit.density, [], []
+    for _, cells, rows in in_chunks(fit, mixture, x):
+        flags.append(score_rows(mixture.df, rows, _OUTLIER_LEVEL).flag)
+        means.append(np.sum(cells.shares * cells.centres, axis=1))
+    numbers = split(x, fit.levels)[0]
+    return np.concatenate(flags), np.where(np.isnan(numbers), np.concatenate(means), numbers)
 
 
 def from_unflagged_cells(fit: Fit, x: np.ndarray, filled: Array) -> np.ndarray:

@@ -1,35 +1,41 @@
 """The predictive marginals of some cells of one column, in the column's own values."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.student.predict.imputation import t_cdf
 
 _NODES = np.linspace(-3, 3, 21)
 _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_SQUARES = np.maximum(_NODES**2, 1e-6)[None]
 _BISECTION_STEPS = 30
 
 
 class TComponents(NamedTuple):
     """Weighted t distributions, each for the cell in some row. Fields are (components,)."""
 
-    rows: np.ndarray
-    weights: np.ndarray
-    centres: np.ndarray
-    scales: np.ndarray
-    df: np.ndarray
+    rows: HostOrDevice
+    weights: HostOrDevice
+    centres: HostOrDevice
+    scales: HostOrDevice
+    df: HostOrDevice
 
     @staticmethod
     def joined(parts: Sequence["TComponents"]) -> "TComponents":
         return TComponents(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def nodes(self) -> np.ndarray:
+    def nodes(self) -> HostOrDevice:
         """(components, nodes) about the quantiles of each t that `_NODES` are of the normal."""
-        df = np.maximum(self.df, 3)[:, None]  # so that a variance exists
-        standard = np.sign(_NODES) * np.sqrt(df * np.expm1(_NODES**2 / (df - 0.5)))
+        xp = array_module(is_concrete(self))
+        df = xp.maximum(self.df, 3)[:, None]  # so that a variance exists
+        standard = _NODES[None] * xp.sqrt(df * xp.expm1(_SQUARES / (df - 0.5)) / _SQUARES)
         return self.centres[:, None] + self.scales[:, None] * standard
 
     def draw(self, rng: np.random.Generator, row_weights: np.ndarray, count: int) -> np.ndarray:
@@ -46,48 +52,55 @@ class PredictiveMarginal(NamedTuple):
     parts: Sequence[tuple[TComponents, QuantileMap]]
     n: int
 
-    def mean(self) -> np.ndarray:
-        return self._average(
-            [quantile_map.value(t.nodes()) @ _NODE_WEIGHTS for t, quantile_map in self.parts]
-        )
+    @property
+    def _xp(self) -> ModuleType:
+        return array_module(is_concrete(self))
 
-    def sd(self, lower: float, upper: float) -> np.ndarray:
+    def mean(self) -> HostOrDevice:
+        return self._average([own.value(t.nodes()) @ _NODE_WEIGHTS for t, own in self.parts])
+
+    def sd(self, lower: Scalar, upper: Scalar) -> HostOrDevice:
         """Of values that are held between these bounds."""
-        values = [
-            np.clip(quantile_map.value(t.nodes()), lower, upper) for t, quantile_map in self.parts
-        ]
+        values = [self._xp.clip(own.value(t.nodes()), lower, upper) for t, own in self.parts]
         mean = self._average([nodes @ _NODE_WEIGHTS for nodes in values])
-        squares = [
-            (nodes - mean[components.rows, None]) ** 2 @ _NODE_WEIGHTS
-            for nodes, (components, _) in zip(values, self.parts, strict=True)
-        ]
-        return np.sqrt(self._average(squares))
-
-    def quantile(self, probability: float) -> np.ndarray:
-        """By bisection, on a scale that reaches far into the tails."""
-        mean, unit, position = self.mean(), self.sd(-np.inf, np.inf), np.zeros(self.n)
-        for step in range(_BISECTION_STEPS):
-            value = mean + unit * np.sinh(position)
-            below = [
-                t_cdf((quantile_map.score_for_cdf(value)[t.rows] - t.centres) / t.scales, t.df)
-                for t, quantile_map in self.parts
+        variance = self._average(
+            [
+                (nodes - mean[components.rows, None]) ** 2 @ _NODE_WEIGHTS
+                for nodes, (components, _) in zip(values, self.parts, strict=True)
             ]
-            position += np.where(self._average(below) < probability, 4, -4) * 2.0**-step
-        found = mean + unit * np.sinh(position)
-        return _onto_point_masses(
-            found, unit * np.cosh(position) * 2.0 ** (5 - _BISECTION_STEPS), self
         )
+        return (variance > 0) * self._xp.sqrt(self._xp.where(variance > 0, variance, 1))
 
-    def _average(self, per_term: list[np.ndarray]) -> np.ndarray:
-        components = TComponents.joined([components for components, _ in self.parts])
-        totals = np.bincount(components.rows, components.weights * np.concatenate(per_term), self.n)
-        return totals / np.bincount(components.rows, components.weights, self.n)
+    def quantile(self, probability: Scalar) -> HostOrDevice:
+        """By bisection, on a scale that reaches far into the tails."""
+        xp, mean, unit = self._xp, self.mean(), self.sd(-np.inf, np.inf)
 
+        def halve(step: int | jax.Array, position: HostOrDevice) -> HostOrDevice:
+            value = mean + unit * xp.sinh(position)
+            below = [
+                t_cdf((own.score_for_cdf(value)[t.rows] - t.centres) / t.scales, t.df)
+                for t, own in self.parts
+            ]
+            stride = xp.asarray(4 * 0.5**step, position.dtype)
+            return position + xp.where(self._average(below) < probability, stride, -stride)
 
-def _onto_point_masses(
-    values: np.ndarray, tolerance: np.ndarray, marginal: PredictiveMarginal
-) -> np.ndarray:
-    """Bisection only nears a value at which the distribution jumps; this lands on it."""
-    known = marginal.parts[0][1].values
-    nearest = known[np.searchsorted(known[:-1], values - tolerance)]
-    return np.where(np.abs(nearest - values) <= tolerance, nearest, values)
+        position = xp.zeros_like(mean)
+        if xp is np:
+            for step in range(_BISECTION_STEPS):
+                position = halve(step, position)
+        else:
+            position = jax.lax.stop_gradient(
+                jax.lax.fori_loop(0, _BISECTION_STEPS, halve, position)
+            )
+        # Bisection only nears a value at which the distribution jumps, so land on it.
+        found, known = mean + unit * xp.sinh(position), self.parts[0][1].values
+        tolerance = unit * xp.cosh(position) * 2.0 ** (5 - _BISECTION_STEPS)
+        nearest = known[xp.searchsorted(known[:-1], found - tolerance)]
+        return xp.where(xp.abs(nearest - found) <= tolerance, nearest, found)
+
+    def _average(self, per_component: list[HostOrDevice]) -> HostOrDevice:
+        xp, components = self._xp, [components for components, _ in self.parts]
+        rows, weights = (xp.concatenate([own[field] for own in components]) for field in (0, 1))
+        length = {"minlength" if xp is np else "length": self.n}
+        totals = xp.bincount(rows, weights * xp.concatenate(per_component), **length)
+        return totals / xp.bincount(rows, weights, **length)

@@ -132,8 +132,9 @@ def _remove_worst(
 ) -> tuple[_Removal, Array]:
     """Sweep out the gaps, then cell after cell by greatest gain; keep the best point on the way.
 
-    Going on past a loss matters, since under heavy tails two wrong cells hide each other. The swept
-    matrix is never formed: it is the precision, at unit diagonal, less one outer product a turn.
+    Two wrong cells hide each other. So a path goes on past a loss, and a second one takes the cells
+    in order of their own distance from the centre. The swept matrix is never formed: it is the
+    precision, at unit diagonal, less one outer product a turn.
     """
     structure, missing, dtype = mixture.structure, jnp.isnan(block.values), values.dtype
     n_columns, limit = len(values), most_flags(len(values))
@@ -150,6 +151,11 @@ def _remove_worst(
     priority = jnp.where(is_ordinary(mixture.frame, values), -jnp.inf, penalty)
     priority = jnp.where(missing, jnp.inf, priority)
 
+    variance = structure.diagonal_of(structure.square(mixture.factor))
+    if mixture.loadings is not None:
+        variance += jnp.sum(mixture.loadings**2, axis=2)
+    remoteness = priority[None] + residual**2 / (2 * variance * root**2)[:, :, None]
+
     def scored(now: _Removal) -> _Removal:
         n_kept = jnp.sum(~now.swept, axis=1)
         shape = alpha + n_kept.astype(dtype) / 2
@@ -160,7 +166,7 @@ def _remove_worst(
         return now._replace(score=jnp.where(allowed, score, -jnp.inf))
 
     def sweep(
-        turn: Array, carry: tuple[_Removal, _Removal, Array]
+        marginally: Array, turn: Array, carry: tuple[_Removal, _Removal, Array]
     ) -> tuple[_Removal, _Removal, Array]:
         now, best, earlier = carry
         # A turn late, when the score is stored. Else XLA would work it out again for every cell.
@@ -170,7 +176,7 @@ def _remove_worst(
         shape = alpha + (jnp.sum(~now.swept, axis=1) - 1).astype(dtype) / 2
         gain = priority[None] - log(pivots) / 2 - log_root
         gain -= shape[:, None] * log1p(rest / (2 * alpha[:, None]))
-        gain = jnp.where(now.swept, -jnp.inf, gain)
+        gain = jnp.where(now.swept, -jnp.inf, jnp.where(marginally, remoteness, gain))
         # Gathers and argmax would keep XLA from vectorising all that they fuse with.
         most, places = gain.max(axis=1), np.arange(n_columns, dtype=dtype)[None, :, None]
         column = jnp.min(jnp.where(gain == most[:, None], places, n_columns), axis=1)
@@ -215,7 +221,12 @@ def _remove_worst(
         limit if structure.diagonal else jnp.minimum(batch_max(block.most_missing) + limit, room)
     )
     earlier = jnp.zeros((room, *pull.shape), dtype)
-    return _better(*lax.fori_loop(0, turns, sweep, (first, first, earlier))[:2]), root
+
+    def follow(path: Array, best: _Removal) -> _Removal:
+        ends = lax.fori_loop(0, turns, partial(sweep, path > 0), (first, best, earlier))
+        return _better(*ends[:2])
+
+    return lax.fori_loop(0, 1 if times_precision is None else 2, follow, first), root
 
 
 def _unit_precision(

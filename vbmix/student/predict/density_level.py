@@ -5,69 +5,91 @@ is of the whole density, and so sees a micro-cluster too. It is uniform for rows
 fit, whatever their gaps; where components overlap it errs toward the ordinary.
 """
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
-from scipy import special
+from scipy import special as host_special
 
-from vbmix.core.columns.codes import membership, owners
-from vbmix.core.numerics.special import log1p, normalise
-from vbmix.core.types import TableLike
-from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks
+from vbmix.core.columns.codes import membership, owners, ranks, split
+from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.student.result import StudentFit
 
-_TINY = 1e-280
+_FAR_BELOW = -1e30  # the logarithm of nothing, with a finite gradient
 
 
-def log_p_value(fit: StudentFit, x: TableLike) -> np.ndarray:
-    """(n,) the log of that probability, leaving the background aside. Computed on the host."""
-    mixture = fit.density
-    parts = [np.asarray(part, float) for part in fit._per_row(_density_drops, x, density=mixture)]
-    n_numbers, drop, *categories = parts
-    used = np.asarray(mixture.weights) > 0
-    weights, df = np.asarray(mixture.weights)[used], np.minimum(np.asarray(mixture.df)[used], 1e7)
-    half = np.maximum(n_numbers, 1)[:, None] / 2
-    each = _log_beta_tail(df / 2, half, -np.maximum(drop[:, used], 0) / (df / 2 + half))
-    numbers = np.where(n_numbers > 0, special.logsumexp(each, axis=1, b=weights), 0)
-    if not categories:
-        return np.minimum(numbers, 0)
+def log_p_value(fit: StudentFit, x: TableLike) -> HostOrDevice:
+    """(n,) the log of that probability, leaving the background aside.
 
-    share, excess, mean, variance = (part[:, used] for part in categories)
-    varies = variance > 1e-12
-    rate = np.where(varies, mean, 1) / np.where(varies, variance, 1)
-    each = special.gammaincc(np.where(varies, mean * rate, 1), np.maximum(excess, 0) * rate)
-    levels = np.log(np.maximum(np.sum(share * each, axis=1), _TINY))
-    # Fisher's method joins the two, where a row has both.
-    joined = np.minimum(numbers, 0) + np.minimum(levels, 0)
-    return joined + np.log1p(-joined) * ((n_numbers > 0) & varies.any(axis=1))
-
-
-@on_blocks
-def _density_drops(mixture: Predictive, rows: ConditionedRows) -> tuple[Array, ...]:
-    """How far each component's log density must fall from its peak to reach the row's.
-
-    For the categories, given the numbers, also the mean and variance of that fall in a component.
+    Concrete rows are scored on the host, since XLA's incomplete beta function is slow.
     """
-    shape = (mixture.df[:, None] + rows.n_observed.astype(mixture.df.dtype)[None]) / 2
-    share, total = normalise(
-        rows.log_peak - shape * log1p(rows.given.distance / mixture.df[:, None])
+    x = fit._table(x)
+    rows, mixture = fit.distances(x), fit.density
+    xp = array_module(on_host := is_concrete(rows))
+    special = host_special if on_host else jax.scipy.special
+    parts = mixture.weights, mixture.df, rows.distance, rows.log_peak, rows.n_observed[:, None]
+    weights, df, distance, log_peak, n_numbers = (
+        np.asarray(part, float) if on_host else xp.asarray(part, rows.distance.dtype)
+        for part in parts
     )
-    numbers = rows.n_observed, rows.log_peak - total[None]
-    if rows.seen is None or mixture.log_levels is None:
+    log_peak = xp.where(weights[None] > 0, log_peak, _FAR_BELOW)
+    log_joint = log_peak - (df[None] + n_numbers) / 2 * xp.log1p(distance / df[None])
+    log_total = special.logsumexp(log_joint, axis=1, keepdims=True)
+
+    # How far each component's log density must fall from its peak to reach the row's.
+    drop = xp.maximum(log_peak - log_total, 0)
+    a = xp.minimum(df, min(1e7, np.finfo(df.dtype).eps ** -0.5))[None] / 2
+    b = xp.maximum(n_numbers, 1) / 2
+    each = _log_beta_tail(a, b, -drop / (a + b)) + xp.log(xp.maximum(weights, 1e-30))[None]
+    numbers = special.logsumexp(xp.where(weights[None] > 0, each, _FAR_BELOW), axis=1)
+    numbers = xp.where(has_numbers := n_numbers[:, 0] > 0, xp.minimum(numbers, 0), 0)
+    if mixture.log_levels is None:
         return numbers
-    log_p, within = mixture.log_levels, membership(mixture.levels, total.dtype)
-    peak = jnp.max(jnp.where(within[None] > 0, log_p[:, :, None], -jnp.inf), axis=1)
-    fall = peak[:, owners(mixture.levels)] - log_p
-    mean, square = ((jnp.exp(log_p) * fall**power) @ within for power in (1, 2))
-    observed, log_share = within.T @ rows.seen, jnp.log(jnp.maximum(share, 1e-30))
-    reached = normalise(log_share + log_p @ rows.seen)[1]
-    excess = log_share + peak @ observed - reached[None]
-    return *numbers, share, excess, mean @ observed, (square - mean**2) @ observed
+    levels, varies = _of_categories(fit, x, log_joint - log_total)
+    # Fisher's method joins the two, where a row has both.
+    return numbers + levels + xp.log1p(-numbers - levels) * (has_numbers & varies)
 
 
-def _log_beta_tail(a: np.ndarray, b: np.ndarray, log_z: np.ndarray) -> np.ndarray:
+def _of_categories(
+    fit: StudentFit, x: HostOrDevice, log_share: HostOrDevice
+) -> tuple[HostOrDevice, HostOrDevice]:
+    """(n,) the same for the levels given the numbers, and whether the row's levels could vary.
+
+    In a component, the fall of the log probability is taken as a gamma of its mean and variance.
+    """
+    xp = array_module(on_host := is_concrete(log_share))
+    special, dtype = host_special if on_host else jax.scipy.special, log_share.dtype
+    log_p, within = xp.asarray(fit.density.log_levels, dtype), membership(fit.levels, dtype)
+    codes = xp.asarray(split(x, fit.levels)[1])
+    seen = (codes[:, owners(fit.levels)] == ranks(fit.levels)[None]).astype(dtype)
+    peak = xp.max(xp.where(within[None] > 0, log_p[:, :, None], -np.inf), axis=1)
+    fall, observed = peak[:, owners(fit.levels)] - log_p, seen @ within
+    mean, square = ((xp.exp(log_p) * fall**power) @ within for power in (1, 2))
+    mean, variance = observed @ mean.T, observed @ (square - mean**2).T
+
+    share, log_share = xp.exp(log_share), xp.maximum(log_share, np.log(1e-30))
+    reached = special.logsumexp(log_share + seen @ log_p.T, axis=1, keepdims=True)
+    excess, varies = log_share + observed @ peak.T - reached, variance > 1e-12
+    rate = xp.where(varies, mean, 1) / xp.where(varies, variance, 1)
+    each = special.gammaincc(
+        xp.where(varies, mean * rate, 1), xp.where(excess > 0, excess, 1) * rate
+    )
+    total = xp.sum(share * xp.where(excess > 0, each, 1), axis=1)
+    return xp.log(xp.clip(total, _tiny(dtype), 1)), (varies & (log_share > -60)).any(axis=1)
+
+
+def _log_beta_tail(a: HostOrDevice, b: HostOrDevice, log_z: HostOrDevice) -> HostOrDevice:
     """log I_z(a, b). Where that underflows, its leading term keeps far rows in order."""
-    exact = special.betainc(a, b, np.exp(log_z))
-    leading = a * log_z + (b - 1) * np.log(np.maximum(-np.expm1(log_z), _TINY))
-    leading = np.minimum(leading - np.log(a) - special.betaln(a, b), np.log(_TINY))
-    return np.where(exact > _TINY, np.log(np.maximum(exact, _TINY)), leading)
+    xp = array_module(on_host := is_concrete(log_z))
+    special, tiny = host_special if on_host else jax.scipy.special, _tiny(log_z.dtype)
+    # The slope is infinite at both ends.
+    is_inner = (xp.exp(log_z) < 1) & (log_z > np.log(tiny))
+    exact = special.betainc(a, b, xp.exp(xp.where(is_inner, log_z, -1)))
+    is_exact = is_inner & (exact > tiny)
+    leading = a * log_z + (b - 1) * xp.log(xp.maximum(-xp.expm1(log_z), 1e-12))
+    leading -= xp.log(a) + special.betaln(*xp.broadcast_arrays(a, b))
+    leading = xp.where(is_inner, xp.minimum(leading, np.log(tiny)), leading)
+    return xp.where(is_exact, xp.log(xp.where(is_exact, exact, 1)), leading * (xp.exp(log_z) < 1))
+
+
+def _tiny(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).tiny) ** 0.9

@@ -18,6 +18,7 @@ from vbmix.core.numerics.special import log_gamma_ratio
 from vbmix.core.pytree import is_concrete
 from vbmix.core.types import ArrayT, Key, Scalar
 from vbmix.student import background, categorical
+from vbmix.student.predict.outliers import RowDistances
 from vbmix.student.predict.predictive import (
     NORMAL_DF,
     ConditionedRows,
@@ -100,14 +101,16 @@ def cell_quantile(
     return mixture.beside(marginals(mixture, rows).quantile(probability), jnp.nan)
 
 
-def missing_marginals(mixture: Predictive, rows: ConditionedRows) -> tuple[CellMarginals, Array]:
-    """`cluster_marginals`, and the (K, rows) shares of the clusters."""
-    return cluster_marginals(mixture, rows), rows.cluster_share
+def missing_marginals(
+    mixture: Predictive, rows: ConditionedRows
+) -> tuple[CellMarginals, RowDistances]:
+    """`cluster_marginals`, and where the rows lie."""
+    return cluster_marginals(mixture, rows), RowDistances.of(rows)
 
 
 def leave_one_out_marginals(
     mixture: Predictive, rows: ConditionedRows
-) -> tuple[CellMarginals, Array]:
+) -> tuple[CellMarginals, RowDistances]:
     """The same for every cell: an observed number is taken as if it alone were blanked."""
     structure, given = mixture.structure, rows.given
     precision = structure.invert(mixture.factor)[0]
@@ -127,9 +130,8 @@ def leave_one_out_marginals(
     shares = jax.nn.softmax(rows.log_joint[:, None] - log_cell, axis=0)
     left_out = CellMarginals(shares, _centres(mixture, rows) - miss, jnp.sqrt(variance), df)
     pairs = zip(cluster_marginals(mixture, rows), left_out, strict=True)
-    return CellMarginals(
-        *(jnp.where(rows.missing[None], *pair) for pair in pairs)
-    ), rows.cluster_share
+    cells = CellMarginals(*(jnp.where(rows.missing[None], *pair) for pair in pairs))
+    return cells, RowDistances.of(rows)
 
 
 def t_cdf(t: ArrayT, df: Scalar) -> ArrayT:

@@ -36,6 +36,7 @@ class RowDistances(NamedTuple):
     n_observed: Array
     background_share: Array
     informed: Array
+    log_peak: Array  # (n, K) log of weight times the highest density of the observed numbers
 
     @staticmethod
     def of(rows: ConditionedRows) -> "RowDistances":
@@ -45,6 +46,7 @@ class RowDistances(NamedTuple):
             rows.n_observed,
             rows.background_share,
             rows.informed,
+            rows.log_peak,
         )
 
 

@@ -1,0 +1,88 @@
+"""Outlier detection: one detailed fit to say what is ordinary, and coarse ones to rank the rows.
+
+A detailed fit gives a micro-cluster of outliers a component, and then finds it typical. So the
+ranking comes from short fits of a few components to the core of the table, which no micro-cluster
+can join. Draws from the detailed fit turn their score into a probability.
+"""
+
+import jax
+import numpy as np
+from scipy.special import betainc
+
+from vbmix.core.columns.codes import split
+from vbmix.core.runtime import progress
+from vbmix.jobs.cells import refit_cellwise
+from vbmix.jobs.detect.result import DetectorFit, reference_scores
+from vbmix.jobs.ensembles import MemberStart, fit_detailed, fit_members, optimised_for
+from vbmix.jobs.request import Request, is_usable
+from vbmix.student.result import StudentFit
+
+_TOL, _START_ROWS = 1e-3, 1024
+_MOST_DETAIL = 10
+_COUNTS = (1, 2, 2, 4, 4, 8, 8)
+_PASSES = 4
+_ROWS_FOR_A_COMPONENT, _ROWS_FOR_FACTORS = 10, 100
+_TRIMMED_SHARE, _CORE_DF, _CORE_STEPS = 0.25, 8, 10
+_LEFT_OUT = 1e-9  # a trace of weight, so that a column seen only in trimmed rows is still seen
+
+
+def detect(request: Request, n_components: int | None = None, level: float = 0.01) -> DetectorFit:
+    """The detailed fit has up to ten components, unless their number is given."""
+    sample = request.sample().replace(pilot_rows=_START_ROWS)
+    request = request.with_defaults(_TOL, 1 if n_components is None else None)
+    request = request.replace(pilot_rows=_START_ROWS)
+    room = _room(request, request.total_weight)
+    model = request.model(room if request.has_factors else _MOST_DETAIL, prune=True)
+    with optimised_for(request, 2):
+        if n_components is None and request.n_init == 1:
+            plain = fit_detailed(request, request.prepared(), MemberStart(model, 0, np.int32(room)))
+        else:
+            plain = request.fit(request.model(n_components) if n_components else model)
+        detailed = refit_cellwise(request, plain).largest_first()
+        if not is_usable(detailed):
+            return DetectorFit(detailed, level=level)
+
+        progress.say("Fitting the ranking")
+        weights = sample.row_weights * np.where(_in_core(sample, detailed), 1, _LEFT_OUT)
+        room = _room(request, weights.sum())
+        starts = [
+            MemberStart(model, 2 * number + 1, np.int32(min(count, room)))
+            for number, count in enumerate(_COUNTS)
+        ]
+        fits = fit_members(request, sample.replace(weights=weights).prepared(), starts, _PASSES)
+    if not (members := tuple(filter(is_usable, fits))):
+        return DetectorFit(detailed, level=level)
+    seed = request.generator().integers(2**31)
+    references = reference_scores(detailed, members, seed, n_rows=request.n_rows)
+    return DetectorFit(detailed, members, references[None], int(seed), level)
+
+
+def _room(request: Request, n_rows: float) -> int:
+    """The most components that these rows can bear."""
+    each = _ROWS_FOR_FACTORS if request.has_factors else _ROWS_FOR_A_COMPONENT
+    return int(np.clip(n_rows // each, 1, _MOST_DETAIL))
+
+
+def _in_core(sample: Request, detailed: StudentFit) -> np.ndarray:
+    """(n,) all but the rows that lie furthest out, column by column. No micro-cluster is left."""
+    numbers, weights = split(sample.x, detailed.levels)[0], sample.row_weights
+    frame, variance_floor = jax.tree.map(
+        np.asarray, (detailed.frame, detailed.state.prior.variance_floor)
+    )
+    seen, n_seen = ~np.isnan(numbers), np.sum(~np.isnan(numbers), axis=1)
+    values = np.clip(
+        np.nan_to_num((numbers - frame.origin - frame.centre) / frame.spread), -1e6, 1e6
+    )
+    # One t with independent columns, by a few steps of EM.
+    centre, variance = np.zeros_like(variance_floor), 1 + variance_floor
+    for _ in range(_CORE_STEPS):
+        distance = np.sum(seen * (values - centre) ** 2 / variance, axis=1)
+        trust = seen * (weights * (_CORE_DF + n_seen) / (_CORE_DF + distance))[:, None]
+        centre = np.sum(trust * values, axis=0) / trust.sum(axis=0)
+        variance = (
+            np.sum(trust * (values - centre) ** 2, axis=0) / trust.sum(axis=0) + variance_floor
+        )
+    tail = betainc(_CORE_DF / 2, np.maximum(n_seen, 1) / 2, _CORE_DF / (_CORE_DF + distance))
+    # The nudge keeps rounding from deciding which side of the cut a row falls.
+    cut = np.quantile(tail, _TRIMMED_SHARE, weights=weights, method="inverted_cdf")
+    return tail >= cut * (1 - 1e-9)

@@ -1,0 +1,205 @@
+"""What the detect job returns: for each row, how rarely an ordinary one looks as strange."""
+
+import functools
+from types import ModuleType
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from vbmix.core import checks
+from vbmix.core.columns.codes import join, sizes, split
+from vbmix.core.columns.dataframes import is_raw
+from vbmix.core.columns.schema import invalid_codes
+from vbmix.core.pytree import Record, array_module, is_concrete, static
+from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
+from vbmix.core.types import HostOrDevice, Scalar, TableLike
+from vbmix.student.categorical import CONCENTRATION
+from vbmix.student.cellwise.flags import Cells
+from vbmix.student.predict.density_level import log_p_value
+from vbmix.student.predict.outliers import Outliers
+from vbmix.student.result import StudentFit
+
+_DRAWS, _LEAST_CHUNK, _CHUNK_CELLS = 4096, 128, 2**21
+_EDGE = 4  # draws, too few to tell a share
+
+
+class Ranking(NamedTuple):
+    """The fields of a `DetectorFit` that an estimator keeps as `ranking_`."""
+
+    members: tuple[StudentFit, ...]
+    references: HostOrDevice
+    seed: int = 0
+
+
+class DetectorFit(Record):
+    """What `vbmix.fit_detector` returns. It is a pytree, and its methods work under `jit`.
+
+    Attributes:
+        base_fit: the detailed fit, which says what is ordinary and judges cells.
+        members: the coarse fits, which rank rows by the least of their log tail probabilities.
+        references: (2, draws) that least value, sorted, for draws from `base_fit`: whole, and with
+            half their cells blanked. The second is slow to make, and may wait until gaps need it.
+        seed: of those draws.
+        level: the p-value under which a row is an outlier.
+    """
+
+    base_fit: StudentFit
+    members: tuple[StudentFit, ...] = ()
+    references: HostOrDevice | None = None
+    seed: int = static(default=0)
+    level: Scalar = 0.01
+
+    @in_float64_if_eager
+    def p_value(self, x: TableLike) -> HostOrDevice:
+        """(n,) how rarely an ordinary row with such gaps looks as strange."""
+        log_p = self.log_p_value(x)
+        return array_module(is_concrete(log_p)).exp(log_p)
+
+    @in_float64_if_eager
+    def log_p_value(self, x: TableLike) -> HostOrDevice:
+        """(n,) its logarithm, which keeps the furthest rows in order.
+
+        A row that the detailed fit flags keeps that verdict. Other rows take the ranking's, doubled,
+        since it is a second chance to be flagged.
+        """
+        x, unseen = self._table(x)
+        xp, fit = array_module(isinstance(x, np.ndarray)), self.base_fit
+        own = jax.tree.map(
+            xp.asarray, fit.outliers(_constant(x) if self.members else x, self.level)
+        )
+        if self.members:
+            score = self._rank(x)
+            score += np.log(2) - xp.log1p(xp.exp(score))
+            score = xp.where(own.flag, xp.minimum(score, xp.log(self.level) - 1e-6), score)
+        else:
+            background = xp.clip(own.background_probability, 1e-16, 1 - 1e-16)
+            least = xp.minimum(own.tail_probability, self.level * (1 - background) / background)
+            score = xp.log(xp.maximum(least, np.finfo(least.dtype).tiny))
+        if not fit.levels:
+            return score
+        # Good and Turing: a new level is about as likely as all those that were seen once.
+        counts = _level_counts(fit, xp)
+        new = [(1 + xp.sum(abs(own - 1) < 0.5)) / (2 + own.sum()) for own in counts]
+        ceiling = xp.where(split(unseen, fit.levels)[1], xp.log(xp.stack(new))[None], 0)
+        return xp.minimum(score, ceiling.min(axis=1).astype(score.dtype))
+
+    @in_float64_if_eager
+    def outliers(self, x: TableLike) -> Outliers:
+        """Those of `base_fit`, but flagged where the p-value is under `level`."""
+        log_p = self.log_p_value(x)
+        flag = log_p < array_module(is_concrete((log_p, self.level))).log(self.level)
+        return self.base_fit.outliers(self._table(x)[0], self.level)._replace(
+            flag=cast(Array, flag)
+        )
+
+    @in_float64_if_eager
+    def cells(self, x: TableLike) -> Cells:
+        """Each cell's flag, expected value and deviation. A level that is new is flagged."""
+        x, unseen = self._table(x)
+        found, xp = self.base_fit.cells(x), array_module(isinstance(x, np.ndarray))
+        return found._replace(flag=xp.asarray(found.flag) | unseen)
+
+    def with_gap_reference(self) -> "DetectorFit":
+        """With both rows of `references`, as tracing needs."""
+        if self.references is None or len(self.references) == 2:
+            return self
+        with jax.enable_x64(True):
+            blanked = _half_blanked(
+                self.base_fit, self.members, self.seed, self.references.shape[1]
+            )
+        return self.replace(references=np.vstack([self.references, blanked]))
+
+    def __repr__(self) -> str:
+        return f"DetectorFit({self.base_fit!r}, {len(self.members)} members)"
+
+    def _table(self, x: TableLike) -> tuple[HostOrDevice, HostOrDevice]:
+        """`x` with its column's rarest level for each one that is new, and (n, d) where those are."""
+        fit = self.base_fit
+        x = checks.match_columns(x, fit.columns)
+        if fit.schema is not None and fit.levels and is_raw(x):
+            x = fit.schema.encode(x, keep_unseen=True)
+        x = checks.as_table(x, len(fit.levels) or fit.frame.origin.shape[-1])
+        xp = array_module(is_eager((self, x)))
+        numbers, codes = split(xp.asarray(x, np.result_type(x.dtype, np.float32)), fit.levels)
+        if codes is None:
+            return numbers, xp.zeros(x.shape, bool)
+        unseen = invalid_codes(x, fit.levels)
+        counts = _level_counts(fit, xp)
+        rarest = xp.stack([xp.argmin(own) for own in counts]).astype(codes.dtype)
+        table = join(numbers, xp.where(unseen, rarest[None], codes), fit.levels)
+        return table, join(xp.zeros(numbers.shape, bool), xp.asarray(unseen), fit.levels)
+
+    def _rank(self, x: HostOrDevice) -> HostOrDevice:
+        """The log share of ordinary rows, with as many gaps, on which the members are as severe."""
+        xp = array_module(on_host := isinstance(x, np.ndarray))
+        gaps = xp.isnan(x[:, np.array(self.base_fit.levels or [0] * x.shape[1]) != 1])
+        needs_both = not on_host or gaps.any()
+        references = xp.asarray((self.with_gap_reference() if needs_both else self).references)
+        least = _least(self.members, x, max(_CHUNK_CELLS // x.shape[1], 1) if on_host else len(x))
+        whole, blanked = (_log_share_below(least, references[row]) for row in (0, -1))
+        return whole + xp.minimum(2 * gaps.mean(axis=1), 1) * (blanked - whole)
+
+
+def reference_scores(
+    detailed: StudentFit, members: tuple[StudentFit, ...], seed: int, n_rows: int
+) -> np.ndarray:
+    """The sorted verdicts on ordinary rows, judged `n_rows` at a time to reuse the table's program."""
+    wanted = min(_DRAWS, _CHUNK_CELLS // max(len(detailed.frame.spread), 1) // 2 + _LEAST_CHUNK)
+    step = int(np.clip(n_rows, _LEAST_CHUNK, 2 * wanted))
+    draws = ordinary_rows(np.random.default_rng(seed), detailed, wanted)
+    padded = np.resize(draws, (-(-wanted // step) * step, draws.shape[1]))
+    return np.sort(_least(members, padded, step)[:wanted])
+
+
+@functools.lru_cache(maxsize=4)
+def _half_blanked(
+    detailed: StudentFit, members: tuple[StudentFit, ...], seed: int, n_draws: int
+) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    draws = ordinary_rows(rng, detailed, n_draws)
+    return np.sort(_least(members, np.where(rng.random(draws.shape) < 0.5, np.nan, draws), n_draws))
+
+
+def ordinary_rows(rng: np.random.Generator, fit: StudentFit, n: int) -> np.ndarray:
+    """Draws from the clusters, without the background. `fit.sample` takes seconds to compile."""
+    (mixture, frame), parts = jax.tree.map(np.asarray, (fit.density, fit.frame)), []
+    for k, count in enumerate(rng.multinomial(n, mixture.weights / mixture.weights.sum())):
+        root, freedom = mixture.factor[k], min(mixture.df[k], 1e7)
+        latent = np.maximum(rng.chisquare(freedom, (count, 1)) / freedom, 1e-100)
+        noise = mixture.structure.colour(root, rng.normal(size=(count, len(root))).T).T
+        if mixture.loadings is not None:
+            noise += rng.normal(size=(count, mixture.loadings.shape[2])) @ mixture.loadings[k].T
+        standard = mixture.mean[k] + noise / np.sqrt(latent)
+        numbers = frame.origin + (frame.centre + frame.spread * standard)
+        tables = [np.asarray(table)[k] for table in fit.level_probabilities]
+        codes = [rng.choice(len(table), count, p=table / table.sum()) for table in tables]
+        parts.append(join(numbers, np.column_stack(codes) if codes else None, fit.levels))
+    return np.concatenate(parts)
+
+
+def _least(members: tuple[StudentFit, ...], x: HostOrDevice, step: int) -> HostOrDevice:
+    if not is_eager((members, x)):
+        batch = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *members)
+        return jax.lax.map(lambda member: log_p_value(member, x), batch).min(axis=0)
+    chunks = [x[start : start + step] for start in range(0, len(x), step)]
+    return np.min([np.concatenate([log_p_value(m, c) for c in chunks]) for m in members], axis=0)
+
+
+def _level_counts(fit: StudentFit, xp: ModuleType) -> list[HostOrDevice]:
+    """For each category, (levels,) the rows of the clusters that have each."""
+    counts = xp.maximum(xp.exp(xp.asarray(fit.state.posterior.log_levels)) - CONCENTRATION, 0)
+    return list(xp.split(counts.sum(axis=0), np.cumsum(sizes(fit.levels))[:-1]))
+
+
+def _constant(x: HostOrDevice) -> HostOrDevice:
+    return x if is_concrete(x) else jax.lax.stop_gradient(x)
+
+
+def _log_share_below(values: HostOrDevice, reference: HostOrDevice) -> HostOrDevice:
+    """log P(reference <= value). Past the last few draws it goes on falling, ever more slowly."""
+    xp = array_module(is_concrete((values, reference)))
+    knots = reference[_EDGE - 1 :]
+    shares = xp.searchsorted(reference, knots, side="right") / len(reference)
+    return xp.interp(values, knots, xp.log(shares)) - xp.log1p(xp.maximum(knots[0] - values, 0))

@@ -1,0 +1,181 @@
+"""The four jobs as functions. They run on the host, and what they return works under `jax.jit`."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from vbmix.core import checks
+from vbmix.core.columns.column import Categorical, Overrides
+from vbmix.core.columns.dataframes import unlisted
+from vbmix.core.columns.schema import Schema, coded, unused
+from vbmix.core.fit import check_key
+from vbmix.core.result import Fit
+from vbmix.core.run import Status
+from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
+from vbmix.core.types import Key, RowValues, TableLike, Targets
+from vbmix.jobs.classify import ClassifierFit, classify
+from vbmix.jobs.cluster.fit import cluster
+from vbmix.jobs.cluster.result import ClusterFit
+from vbmix.jobs.detect.fit import detect
+from vbmix.jobs.detect.result import DetectorFit
+from vbmix.jobs.impute.fit import impute
+from vbmix.jobs.impute.result import ImputerFit
+from vbmix.jobs.request import Request
+
+F = TypeVar("F", bound=Callable[..., object])
+FitT = TypeVar("FitT", bound=Fit)
+
+
+def _on_host(function: F) -> F:
+    @functools.wraps(function)
+    def call(*arguments: object, **keywords: object) -> object:
+        if not is_eager((arguments, keywords)):
+            raise TypeError(
+                f"{function.__name__} runs on the host, and cannot be traced. Call it first and use "
+                "its result under jit, or trace vbmix.fit."
+            )
+        return in_float64_if_eager(function)(*arguments, **keywords)
+
+    return cast(F, call)
+
+
+@_on_host
+def fit_clusters(
+    key: Key,
+    x: TableLike,
+    n_clusters: int | None = None,
+    *,
+    weights: RowValues | None = None,
+    categorical: Categorical | None = None,
+    schema: Schema | Overrides | None = None,
+    covariance: str = "auto",
+) -> ClusterFit:
+    """Cluster a table that may have categories, gaps and outliers, as `MixtureClusterer` does.
+
+    Args:
+        key: a key from `jax.random.key`.
+        x: (n, d) an array or a frame. NaN and None are missing.
+        n_clusters: inferred if None.
+        weights: (n,) a row of weight 2 counts as two rows.
+        categorical: names or positions of categories that are coded as numbers. Text, categorical
+            and boolean columns always are categories.
+        schema: a whole `Schema`, or a kind or `Column` for some of the columns.
+        covariance: "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
+    """
+    if n_clusters is not None:
+        checks.check_count("n_clusters", n_clusters)
+    request = _request(key, x, weights, categorical, schema, covariance)
+    return _finished(cluster(request, n_clusters), request)
+
+
+@_on_host
+def fit_imputer(
+    key: Key,
+    x: TableLike,
+    *,
+    weights: RowValues | None = None,
+    categorical: Categorical | None = None,
+    schema: Schema | Overrides | None = None,
+    covariance: str = "auto",
+) -> ImputerFit:
+    """Learn to fill a table's gaps, as `MixtureImputer` does. Arguments are as for `fit_clusters`."""
+    request = _request(key, x, weights, categorical, schema, covariance)
+    result = impute(request)
+    return result.replace(base_fit=_finished(result.base_fit, request))
+
+
+@_on_host
+def fit_detector(
+    key: Key,
+    x: TableLike,
+    *,
+    level: float = 0.01,
+    weights: RowValues | None = None,
+    categorical: Categorical | None = None,
+    schema: Schema | Overrides | None = None,
+    covariance: str = "auto",
+) -> DetectorFit:
+    """Learn what an ordinary row is, as `MixtureOutlierDetector` does.
+
+    Rows are flagged under a p-value of `level`. Other arguments are as for `fit_clusters`.
+    """
+    checks.check_probability("level", level)
+    request = _request(key, x, weights, categorical, schema, covariance)
+    result = detect(request, level=level)
+    return result.replace(base_fit=_finished(result.base_fit, request)).with_gap_reference()
+
+
+@_on_host
+def fit_classifier(
+    key: Key,
+    x: TableLike,
+    labels: Targets,
+    *,
+    weights: RowValues | None = None,
+    categorical: Categorical | None = None,
+    schema: Schema | Overrides | None = None,
+    covariance: str = "auto",
+) -> ClassifierFit:
+    """Learn (n,) `labels`, as `MixtureClassifier` does. Other arguments are as for `fit_clusters`.
+
+    Labels are whole numbers or text, with -1, None or NaN where unknown. `predict` returns such
+    numbers, or for text a place in the result's `classes`.
+    """
+    request = _request(key, x, weights, categorical, schema, covariance)
+    classes, places = _classes(labels, request.n_rows)
+    result = _finished(classify(request, places, tuple(map(str, classes))), request)
+    return result.replace(class_values=classes if classes.dtype.kind in "bi" else None)
+
+
+def _request(
+    key: Key,
+    x: TableLike,
+    weights: RowValues | None,
+    categorical: Categorical | None,
+    schema: Schema | Overrides | None,
+    covariance: str,
+) -> Request:
+    check_key(key)
+    checks.check_container(x := unlisted(x))
+    x = np.asarray(x) if isinstance(x, jax.Array | list | tuple) else x
+    described = Schema.of(x, categorical, schema)
+    # An array holds codes if its whole schema is given, as for `vbmix.fit`, and otherwise levels.
+    is_coded = isinstance(schema, Schema) or not described.levels
+    table = np.asarray(coded(x, described) if is_coded else described.encode(x), np.float64)
+    observed = ~np.isnan(table).all(axis=0) | unused(described, len(described))
+    checks.check_columns_observed(observed, described.names)
+    weights = None if weights is None else np.asarray(checks.as_weights(weights, len(table)), float)
+    return Request(key, table, described, weights, covariance)
+
+
+def _finished(fit: FitT, request: Request) -> FitT:
+    status = Status(int(fit.status))
+    if not status.is_usable:
+        raise ValueError(f"The fit failed. {status.message}")
+    if status != Status.CONVERGED:
+        warnings.warn(status.message, stacklevel=5)
+    return fit.replace(columns=request.schema and request.schema.names)
+
+
+def _classes(labels: Targets, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and (n,) each row's place among them, -1 where unknown."""
+    cells: Any = np.array(labels if isinstance(labels, list) else np.asarray(labels), object)
+    if cells.shape != (n_rows,):
+        raise ValueError(
+            f"labels must have shape ({n_rows},), one for each row, not {cells.shape}."
+        )
+    known = np.array([not checks.is_missing_value(cell) and cell != -1 for cell in cells])
+    if not known.any():
+        raise ValueError("No row has a label. To cluster, use fit_clusters.")
+    named = np.array(cells[known].tolist())
+    if named.dtype.kind in "fu":
+        if not np.isfinite(named).all() or (named % 1).any():
+            raise ValueError("labels must be whole numbers or text, not measurements.")
+        named = named.astype(int)
+    places = np.full(n_rows, -1)
+    classes, places[known] = np.unique(named, return_inverse=True)
+    return classes, places

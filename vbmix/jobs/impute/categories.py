@@ -1,0 +1,166 @@
+"""Categories as columns of numbers, so that a component's covariance can link them to the rest."""
+
+import itertools
+
+import numpy as np
+
+from vbmix.core.columns.codes import Levels, sizes, split
+from vbmix.core.columns.column import Column
+from vbmix.core.columns.schema import Schema
+from vbmix.core.pytree import Record, array_module, is_concrete, static
+from vbmix.core.types import ArrayT, HostOrDevice
+
+# A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
+_MOST_LEVELS, _MOST_INDICATORS, _MOST_MEANS = 10, 32, 16
+_LEAST_CORRELATION = 0.1  # within a level
+_FOLDS = 5
+
+
+class DummyCoding(Record):
+    """Categories of few levels as 0/1 columns.
+
+    The table becomes its numbers, the indicators, any level means, and the categories that stay.
+
+    Attributes:
+        levels: those of the table as it is.
+        coded_levels: for each category, its observed levels from the commonest down, or () if it
+            stays. All but the commonest have an indicator.
+    """
+
+    levels: Levels = static()
+    coded_levels: tuple[tuple[int, ...], ...] = static()
+
+    @staticmethod
+    def of(x: np.ndarray, levels: Levels, weights: np.ndarray, *, wanted: bool) -> "DummyCoding":
+        """Dummy-code the categories of fewest levels, if that is `wanted` at all."""
+        orders = []
+        for column in np.flatnonzero(levels):
+            seen = ~np.isnan(x[:, column])
+            counts = np.bincount(x[seen, column].astype(int), weights[seen])
+            orders.append(np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist())
+        room = _MOST_INDICATORS * wanted
+        for order in sorted(orders, key=len):
+            room -= max(len(order) - 1, 0)
+            if room < 0 or not 1 < len(order) <= _MOST_LEVELS:
+                order.clear()
+        return DummyCoding(levels, tuple(map(tuple, orders)))
+
+    def schema(self, table: np.ndarray) -> Schema | None:
+        """Of a result of `table`. A category with nothing in it is set aside."""
+        kept = sizes(self.levels)[[not order for order in self.coded_levels]].tolist()
+        if not kept:
+            return None
+        columns = Schema.from_levels([0] * (table.shape[1] - len(kept)) + kept)
+        pairs = zip(columns, np.isnan(table).all(axis=0), strict=True)
+        return Schema(tuple(Column("ignored") if empty else column for column, empty in pairs))
+
+    def table(self, x: ArrayT, level_means: ArrayT | None = None) -> ArrayT:
+        """(n, own columns). A level that was not observed is taken as a gap."""
+        numbers, codes = split(x, self.levels)
+        if codes is None:
+            return x
+        xp, parts = array_module(is_concrete((x, level_means))), [numbers]
+        for cells, order in zip(codes.T, self.coded_levels, strict=True):
+            if order:
+                match = cells[:, None] == np.array([order])
+                parts.append(xp.where(match.any(axis=1, keepdims=True), match[:, 1:], np.nan))
+        parts += [] if level_means is None else [level_means]
+        return xp.hstack([*parts, codes[:, np.array([not order for order in self.coded_levels])]])
+
+    def chances(self, shares: ArrayT, centres: ArrayT, log_tables: HostOrDevice | None) -> ArrayT:
+        """(n, all levels) the probability of each level, for the categories that a row lacks.
+
+        Args:
+            shares: (n, K) of the components.
+            centres: (n, K, own numbers) their conditional means.
+            log_tables: (K, levels that stay) their log probabilities, if any stay.
+        """
+        xp = array_module(is_concrete((shares, centres, log_tables)))
+        column, level, found = self.levels.count(0), 0, [shares[:, :0]]
+        for size, order in zip(sizes(self.levels), self.coded_levels, strict=True):
+            if not order:
+                found.append(shares @ xp.exp(xp.asarray(log_tables)[:, level : level + size]))
+                level += size
+                continue
+            means = centres[:, :, column : column + len(order) - 1]
+            means = xp.maximum(xp.dstack([1 - means.sum(axis=2), means]), 0)
+            own = xp.einsum("nk,nkl->nl", shares / means.sum(axis=2), means)
+            found.append(own @ (np.array(order)[:, None] == np.arange(size)).astype(own.dtype))
+            column += len(order) - 1
+        return xp.hstack(found)
+
+
+class TargetEncoding(Record):
+    """A category of many levels as each level's mean of a number, shrunk as a random effect is.
+
+    Attributes:
+        pairs: the places of a category among the categories, and of a number among the numbers.
+        means: for each pair, (levels,) less the number's own mean; NaN for a level without cells.
+    """
+
+    pairs: tuple[tuple[int, int], ...] = static(default=())
+    means: tuple[HostOrDevice, ...] = ()
+
+    @staticmethod
+    def choose(x: np.ndarray, dummies: DummyCoding, weights: np.ndarray) -> "TargetEncoding":
+        """The pairs whose levels differ most, among the categories that have no indicators."""
+        (numbers, codes), counts = split(x, dummies.levels), sizes(dummies.levels)
+        left = [c for c, order in enumerate(dummies.coded_levels) if not order and counts[c] > 1]
+        correlation = {
+            (c, j): _random_effects(codes[:, c], numbers[:, j], weights, counts[c])[1]  # type: ignore[index]
+            for c, j in itertools.product(left, range(numbers.shape[1]))
+        }
+        best = sorted(correlation, key=lambda pair: -correlation[pair])[:_MOST_MEANS]
+        return TargetEncoding(tuple(p for p in best if correlation[p] > _LEAST_CORRELATION))
+
+    def fitted(self, x: np.ndarray, levels: Levels, weights: np.ndarray) -> "TargetEncoding":
+        (numbers, codes), counts = split(x, levels), sizes(levels)
+        return self.replace(
+            means=tuple(
+                _random_effects(codes[:, c], numbers[:, j], weights, counts[c])[0]  # type: ignore[index]
+                for c, j in self.pairs
+            )
+        )
+
+    def table(self, x: ArrayT, levels: Levels) -> ArrayT:
+        """(n, pairs)."""
+        xp, codes, columns = array_module(is_concrete((self, x))), split(x, levels)[1], [x[:, :0]]
+        for (category, _), means in zip(self.pairs, self.means, strict=True):
+            cells = codes[:, category, None]  # type: ignore[index]
+            known = (cells >= 0) & (cells < len(means)) & (cells == xp.round(cells))
+            found = xp.asarray(means)[xp.where(known, cells, 0).astype(int)]
+            columns.append(xp.where(known, found, np.nan))
+        return xp.hstack(columns)
+
+    def cross_fitted(
+        self, x: np.ndarray, levels: Levels, weights: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """`table` for learning from: no row's own number enters its mean, as none does for a gap."""
+        table, folds = self.table(x, levels), rng.permutation(len(x)) % _FOLDS
+        for fold in range(_FOLDS):
+            others = self.fitted(x, levels, weights * (folds != fold))
+            table[folds == fold] = others.table(x[folds == fold], levels)
+        return np.where(np.isnan(table[weights > 0]).all(axis=0), 0, table)
+
+
+def _random_effects(
+    codes: np.ndarray, cells: np.ndarray, weights: np.ndarray, n_levels: int
+) -> tuple[np.ndarray, float]:
+    """Each level's effect, and the intraclass correlation, by a one-way analysis of variance.
+
+    The correlation is 0 unless F is three of its standard deviations above what chance gives.
+    """
+    used = ~np.isnan(codes + cells) & (weights > 0)
+    level, cells, weights = codes[used].astype(int), cells[used], weights[used]
+    counts, total = np.bincount(level, weights, n_levels), weights.sum()
+    between_df, within_df = np.count_nonzero(counts) - 1, total - np.count_nonzero(counts)
+    if between_df < 1 or within_df < 1 or not np.ptp(cells):
+        return np.full(n_levels, np.nan), 0
+    cells, unit = (cells - np.average(cells, weights=weights)) / np.ptp(cells), np.ptp(cells)
+    means = np.bincount(level, weights * cells, n_levels) / np.where(counts > 0, counts, 1)
+    between = counts @ means**2 / between_df
+    within = weights @ (cells - means[level]) ** 2 / within_df + 1e-12
+    variance = max(between - within, 0) * between_df / (total - counts @ counts / total)
+    effects = unit * means * counts * variance / (counts * variance + within)
+    is_real = between > within * (1 + 3 * np.sqrt(2 / between_df + 2 / within_df))
+    return np.where(counts > 0, effects, np.nan), is_real * variance / (variance + within)
