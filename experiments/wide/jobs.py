@@ -70,14 +70,17 @@ def fills(path: Path, config: dict[str, Any]) -> dict[str, float]:
 
 
 def usual_fills(path: Path, config: dict[str, Any]) -> dict[str, float]:
-    whole, x = hidden(path, config)
+    whole, given = hidden(path, config)
+    # The whole table's means would give away the sum of each column's hidden cells.
+    centre, sd = np.nanmean(given, axis=0), np.nanstd(given, axis=0) + 1e-12
+    x = (given - centre) / sd
     fewer = datasets.spoil(x, config["seed"] + 1, missing=0.1)[0]
     best = np.argmin([error(filled, x, fewer) for filled in soft_impute(fewer)])
     found = {
         "KNNImputer": KNNImputer().fit_transform(x),
         "SoftImpute": soft_impute(x, int(best) + 1)[-1],
     }
-    return {name: error(filled, whole, x) for name, filled in found.items()}
+    return {name: error(centre + sd * filled, whole, x) for name, filled in found.items()}
 
 
 def soft_impute(x: np.ndarray, n_penalties: int = 10) -> list[np.ndarray]:

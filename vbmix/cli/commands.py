@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 
 import vbmix
-from vbmix.cli import models, outputs, report, suspects
-from vbmix.cli.destinations import imputation_files
+from vbmix.cli import models, outputs, ranking, report, suspects
+from vbmix.cli.destinations import CELLS_PICTURE, IMPUTER_FILE, imputation_files
 from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labels
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say, working
@@ -21,6 +21,8 @@ from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
 from vbmix.io.tables import Table, read_table
 from vbmix.jobs.cluster.result import ClusterFit
 from vbmix.jobs.crosstabs import adjusted_rand_index, crosstab
+from vbmix.jobs.detect.fit import detect
+from vbmix.jobs.detect.result import DetectorFit
 from vbmix.jobs.impute.fit import impute
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.impute.validation import check_fills
@@ -106,7 +108,8 @@ def run_streamed_fit(
 def run_predict(
     model: Path, file: Path, reading: Reading, out: Path | None, json: bool, k: int | None = None
 ) -> None:
-    fit = vbmix.load(model)
+    result = vbmix.load(model)
+    fit = result.base_fit if isinstance(result, ImputerFit | DetectorFit) else result
     if not isinstance(fit, Fit) or np.ndim(fit.status):
         raise ValueError(
             f"{model} holds counts, an ensemble or a batch of fits, not one fitted model."
@@ -116,6 +119,12 @@ def run_predict(
             raise ValueError(f"-k needs a model of the cluster job, which {model} is not.")
         fit = fit.regroup(k)
     table = load_for_model(file, reading, fit)
+    if isinstance(result, ImputerFit):
+        files = {"imputed.csv": outputs.imputed_csv(table, fit, _fills(result, table.values))}
+        return outputs.deliver(files, partial(_review_fills, table, fit, None), out, json)
+    if isinstance(result, DetectorFit):
+        files, summary = _ranked(table, result)
+        return outputs.deliver(files, lambda: (summary, {}), out, json)
     described = fit.describe(table.values)
     fit = fit.replace(columns=table.columns)
     files = {"rows.csv": outputs.rows_csv(table, fit, described)}
@@ -156,15 +165,19 @@ def run_impute(
             files |= dict(zip(names, map(as_csv, draws), strict=True))
         scores = _check(fitting, request) if check else None
 
-    def reviewed() -> tuple[Summary, dict[str, bytes]]:
-        described = fit.describe(table.values)
-        summary, listed = review(table, fit.replace(columns=table.columns), described)
-        summary["check"], summary["profile"] = scores, None
-        return summary, listed
-
-    outputs.deliver(files, reviewed, out, json)
+    if out and isinstance(result, ImputerFit):
+        files[IMPUTER_FILE] = to_bytes(result.replace(base_fit=fit.replace(columns=table.columns)))
+    outputs.deliver(files, partial(_review_fills, table, fit, scores), out, json)
     if check and not (out or json):
         say("\n".join(report.check_lines(scores)[1:]))
+
+
+def _review_fills(
+    table: Table, fit: Fit, scores: list[CheckEntry] | None
+) -> tuple[Summary, dict[str, bytes]]:
+    summary, listed = review(table, fit.replace(columns=table.columns), fit.describe(table.values))
+    summary["check"], summary["profile"] = scores, None
+    return summary, listed
 
 
 def _fit(fitting: Fitting, request: Request) -> tuple[Fit, Fit | ImputerFit]:
@@ -179,13 +192,40 @@ def _fit(fitting: Fitting, request: Request) -> tuple[Fit, Fit | ImputerFit]:
 def _fills(result: Fit | ImputerFit, x: np.ndarray) -> np.ndarray:
     if not isinstance(result, ImputerFit):
         return np.asarray(result.impute(x))
-    return result.impute(x, np.array([column.kind == "whole" for column in result.schema]))
+    return np.asarray(result.impute(x, np.array([c.kind == "whole" for c in result.schema])))
 
 
 def _check(fitting: Fitting, request: Request) -> list[CheckEntry]:
     say("Fitting again with some cells hidden ...")
     found = check_fills(request, lambda hidden: _fills(_fit(fitting, hidden)[1], hidden.x))
     return [cast(CheckEntry, entry._asdict()) for entry in found]
+
+
+@command_setting()
+def run_outliers(
+    file: Path, reading: Reading, fitting: Fitting, level: float, out: Path | None, json: bool
+) -> None:
+    table = load_table(file, reading, fitting)
+    with fitting_to(table, fitting) as request:
+        result = detect(request, fitting.k, level)
+        fit = models.usable(result.base_fit).replace(columns=table.columns)
+        files, summary = _ranked(table, result := result.replace(base_fit=fit))
+        if out:
+            files["model.npz"] = to_bytes(result.with_gap_reference())
+            files[CELLS_PICTURE] = outputs.picture("cells", fit, table.values)
+    if out:
+        outputs.write_files(out, files)
+    report.show(summary, json)
+
+
+def _ranked(table: Table, result: DetectorFit) -> tuple[dict[str, bytes], Summary]:
+    fit = result.base_fit.replace(columns=table.columns)
+    rows, cells = ranking.rank_rows(table, result.replace(base_fit=fit))
+    parts = [(table.values, fit.describe(table.values))]
+    summary = report.summarise(fit, table.set_aside, parts, len(cells), cells)[0]
+    summary["outliers"], summary["profile"] = sum(row["outlier"] for row in rows), None
+    summary["worst_rows"] = rows[: ranking.MOST_ROWS]
+    return {"rows.csv": ranking.as_csv(table, rows)} | outputs.suspect_files(fit, cells), summary
 
 
 @command_setting()

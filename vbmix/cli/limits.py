@@ -17,9 +17,8 @@ def check_range(flag: str, value: int | None, least: int, most: int | None = Non
 
 def check_fitting(fitting: Fitting, student_only: dict[str, object]) -> None:
     """The flags on their own. `student_only` has the command's flags that other models lack."""
-    for flag, given in (
-        student_only | {"--covariance": fitting.covariance not in ("auto", "full")}
-    ).items():
+    flags = student_only | {"--covariance": fitting.covariance not in ("auto", "full")}
+    for flag, given in flags.items():
         if given and fitting.model != "student":
             raise ValueError(f"{flag} needs --model student.")
     least, most = (2, MAX_GTM_SIDE) if fitting.model == "gtm" else (1, MAX_COMPONENTS)

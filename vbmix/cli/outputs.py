@@ -97,17 +97,17 @@ def filled_by(table: Table, fit: Fit, described: Description) -> bytes:
 
 def fit_files(table: Table, fit: Fit, described: Description) -> dict[str, bytes]:
     """The contents of `FIT_FILES`, and the pictures of the cells and of the agreement."""
-    picture = _picture("gtm_map" if hasattr(fit, "project") else "clusters", fit, table.values)
+    drawn = picture("gtm_map" if hasattr(fit, "project") else "clusters", fit, table.values)
     tables = rows_csv(table, fit, described), filled_by(table, fit, described)
-    files = dict(zip(FIT_FILES, (*tables, to_bytes(fit), picture), strict=True))
+    files = dict(zip(FIT_FILES, (*tables, to_bytes(fit), drawn), strict=True))
     if isinstance(fit, StudentFit):
-        files[CELLS_PICTURE] = _picture("cells", fit, table.values)
+        files[CELLS_PICTURE] = picture("cells", fit, table.values)
     return files | agreement_files(fit)
 
 
 def agreement_files(fit: Fit) -> dict[str, bytes]:
     """agreement.png, if the cluster job made the fit."""
-    return {AGREEMENT_PICTURE: _picture("agreement", fit)} if isinstance(fit, ClusterFit) else {}
+    return {AGREEMENT_PICTURE: picture("agreement", fit)} if isinstance(fit, ClusterFit) else {}
 
 
 def suspect_files(fit: Fit, found: list[suspects.Suspect]) -> dict[str, bytes]:
@@ -117,11 +117,11 @@ def suspect_files(fit: Fit, found: list[suspects.Suspect]) -> dict[str, bytes]:
 
 def profile_files(profile: Profile) -> dict[str, bytes]:
     """The contents of `PROFILE_FILES`."""
-    contents = profiles.as_csv(profile), _picture("profiles", profile)
+    contents = profiles.as_csv(profile), picture("profiles", profile)
     return dict(zip(PROFILE_FILES, contents, strict=True))
 
 
-def _picture(name: str, *subject: Fit | Profile | np.ndarray) -> bytes:
+def picture(name: str, *subject: Fit | Profile | np.ndarray) -> bytes:
     from matplotlib.figure import Figure
 
     from vbmix import plots

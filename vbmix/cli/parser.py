@@ -92,13 +92,13 @@ def predict(
     json: bool = False,
     reading: Reading | None = None,
 ) -> None:
-    """Assign new rows with a saved model, matching columns by name. Prints the rows as CSV.
+    """Assign, fill or rank new rows with a saved model, matching columns by name. Prints CSV.
 
     Args:
-        model: A model.npz from `vbmix fit`.
+        model: A file from `fit`, `impute` or `outliers`, or from `vbmix.save`.
         file: CSV, TSV, a workbook, Parquet or .npy; - for standard input.
         k: Group the model's components into this number of clusters.
-        out: Folder for rows.csv, imputed.csv and suspects.csv, in place of printing.
+        out: Folder for the CSV files, in place of printing.
         json: Print a summary as one JSON object and nothing else.
     """
     limits.check_range("-k", k, 1)
@@ -133,7 +133,7 @@ def impute(
             observed cell changes.
         check: Also hide a tenth of the observed cells, fit again, and report each column's error
             beside that of its median or commonest level.
-        out: Folder for imputed.csv and suspects.csv, in place of printing.
+        out: Folder for imputed.csv, suspects.csv and imputer.npz, in place of printing.
         json: Print a summary as one JSON object and nothing else.
     """
     fitting, reading = fitting or Fitting(), _checked(reading)
@@ -141,11 +141,42 @@ def impute(
     limits.check_range("--imputations", imputations, 1, limits.MAX_IMPUTATIONS)
     if imputations and out is None:
         raise ValueError("--imputations needs --out.")
-    names = ["imputed.csv", files.SUSPECTS_FILE, *files.imputation_files(imputations)]
+    names = ["imputed.csv", files.SUSPECTS_FILE, files.IMPUTER_FILE]
+    names += files.imputation_files(imputations)
     files.check_destination(out, names, [file])
     from vbmix.cli.commands import run_impute
 
     run_impute(file, reading, fitting, imputations, out, json, repair=repair, check=check)
+
+
+@app.command
+def outliers(
+    file: Path,
+    /,
+    *,
+    level: float = 0.01,
+    fitting: Fitting | None = None,
+    out: Path | None = None,
+    json: bool = False,
+    reading: Reading | None = None,
+) -> None:
+    """Rank the rows of a table from the strangest down, and name their wrong cells.
+
+    Args:
+        file: CSV, TSV, a workbook, Parquet or .npy; - for standard input.
+        level: The p-value under which a row is an outlier.
+        out: Folder for rows.csv, suspects.csv, model.npz and cells.png.
+        json: Print one JSON object and nothing else.
+    """
+    fitting, reading = fitting or Fitting(), _checked(reading)
+    limits.check_fitting(fitting, {"outliers": True})
+    if not 0 < level < 1:
+        raise ValueError(f"--level must lie between 0 and 1, not {level}.")
+    names = "rows.csv", files.SUSPECTS_FILE, "model.npz", files.CELLS_PICTURE
+    files.check_destination(out, names, [file])
+    from vbmix.cli.commands import run_outliers
+
+    run_outliers(file, reading, fitting, level, out, json)
 
 
 def dispatch(arguments: Sequence[str]) -> int:

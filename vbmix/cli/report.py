@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from vbmix.cli import profiles
-from vbmix.cli.summary import CheckEntry, ColumnEntry, Summary, SuspectEntry
+from vbmix.cli.summary import CheckEntry, ColumnEntry, RowEntry, Summary, SuspectEntry
 from vbmix.cli.suspects import Suspect
 from vbmix.core.columns.column import Column
 from vbmix.core.result import Description, Fit
@@ -18,7 +18,7 @@ from vbmix.jobs.impute.validation import ColumnCheck, FillCheck
 from vbmix.jobs.profiles import Profile
 from vbmix.student.result import StudentFit
 
-MOST_SUSPECTS = 5
+MOST_SUSPECTS = _MOST_NAMES = 5
 
 
 def summarise(
@@ -111,17 +111,19 @@ def show(summary: Summary, as_json: bool, closing: Iterable[str] = ()) -> None:
 
 
 def as_text(summary: Summary) -> list[str]:
-    """A few lines, and a table of the clusters. An imputer's components are no clusters."""
+    """A few lines, and a table of the clusters. Only those of `fit` are clusters."""
     ending = "converged" if summary["status"] == "CONVERGED" else "stopped before converging"
     gaps = ", ".join(f"{name} {n}" for name, n in list(summary["missing_by_column"].items())[:12])
     more = ", ..." if len(summary["missing_by_column"]) > 12 else ""
+    filling = "Missing" if "worst_rows" in summary else "Imputed"
     return [
         f"{summary['rows']} rows, {len(summary['columns'])} columns; {summary['model']} {ending}.",
-        *([] if "check" in summary else _cluster_lines(summary)),
-        f"Imputed {summary['missing_cells']} cells: {gaps}{more}."
+        *([] if "check" in summary or "worst_rows" in summary else _cluster_lines(summary)),
+        f"{filling} {summary['missing_cells']} cells: {gaps}{more}."
         if gaps
         else "No cell is missing.",
         f"Rows flagged as outliers: {summary['outliers']}.",
+        *(_row_lines(summary["worst_rows"]) if "worst_rows" in summary else []),
         *_suspect_lines(summary),
         *check_lines(summary.get("check")),
     ]
@@ -147,6 +149,17 @@ def check_lines(check: list[CheckEntry] | None) -> list[str]:
         "Mean absolute errors on hidden cells. The baseline is the median or commonest level.",
         *(f"  {line}" for line in repr(FillCheck(ColumnCheck(**c) for c in check)).splitlines()),
     ]
+
+
+def _row_lines(worst: list[RowEntry]) -> list[str]:
+    """The strangest rows, for people."""
+    lines = ["The strangest rows, and how rarely an ordinary row looks as strange:"]
+    for entry in worst:
+        names = entry["wrong_cells"]
+        cells = ", ".join(names[:_MOST_NAMES] + ["..."] * (len(names) > _MOST_NAMES))
+        verdict = ", an outlier" * entry["outlier"] + f"; wrong: {cells}" * bool(cells)
+        lines.append(f"  row {entry['row']}: p = {entry['p_value']:.2g}{verdict}")
+    return lines
 
 
 def _suspect_lines(summary: Summary) -> list[str]:

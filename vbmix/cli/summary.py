@@ -44,6 +44,13 @@ class SuspectEntry(TypedDict):
     deviation: float
 
 
+class RowEntry(TypedDict):
+    row: int
+    p_value: float
+    outlier: bool
+    wrong_cells: list[str]
+
+
 class CheckEntry(TypedDict):
     column: str | int
     is_category: bool
@@ -74,4 +81,5 @@ class Summary(TypedDict):
     objective: float
     n_iter: int
     check: NotRequired[list[CheckEntry] | None]  # of `impute`
+    worst_rows: NotRequired[list[RowEntry]]  # of `outliers`
     ari: NotRequired[float]  # of `demo`

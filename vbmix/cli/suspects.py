@@ -1,6 +1,6 @@
 """The cells that do not fit their rows, as a list for people."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import polars as pl
 from vbmix.core.columns.column import Column, canonical_name
 from vbmix.core.result import Fit
 from vbmix.io.writing import csv_bytes, rounded_like
+from vbmix.student.cellwise.flags import Cells
 from vbmix.student.result import StudentFit
 
 
@@ -23,7 +24,10 @@ class Suspect(NamedTuple):
 
 
 def find(
-    fit: Fit, chunks: Iterable[np.ndarray], most: int | None = None
+    fit: Fit,
+    chunks: Iterable[np.ndarray],
+    most: int | None = None,
+    cells: Callable[[np.ndarray], Cells] | None = None,
 ) -> tuple[int, list[Suspect]]:
     """The number of suspects, and the `most` worst of them. Only a Student mixture has any."""
     if not isinstance(fit, StudentFit):
@@ -31,12 +35,12 @@ def find(
     count, start, names = 0, 0, fit.columns or ()
     found: list[Suspect] = []
     for x in chunks:
-        flag, expected, deviation = map(np.asarray, fit.cells(x))
+        flag, expected, deviation = map(np.asarray, (cells or fit.cells)(x))
         expected = rounded_like(expected, x, fit.schema)
         places = np.argwhere(flag)[np.argsort(-np.abs(deviation[flag]), kind="stable")[:most]]
         for row, position in places.tolist():
             column = fit.schema[position] if fit.schema else Column()
-            value, usual = (_shown(column, cells[row, position]) for cells in (x, expected))
+            value, usual = (_shown(column, own[row, position]) for own in (x, expected))
             size = round(float(deviation[row, position]), 1)
             found.append(Suspect(start + row + 1, names[position], value, usual, size))
         found = sorted(found, key=lambda suspect: -abs(suspect.deviation))[:most]
@@ -58,4 +62,5 @@ def _text(value: float | str) -> str:
 
 
 def _shown(column: Column, value: float) -> float | str:
-    return float(value) if column.is_numeric else _text(column.levels[int(value)])
+    """A level that the model never saw is blank."""
+    return float(value) if column.is_numeric else _text((*column.levels, "")[int(value)])

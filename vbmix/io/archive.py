@@ -40,7 +40,7 @@ _MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError,
 
 
 def save(path: str | os.PathLike[str], fit: Record) -> None:
-    """Write a fit, a job's result, an ensemble or a `BinCounts` to exactly `path`, whole or not at all."""
+    """Write a fit, a job's result, an ensemble or counts to exactly `path`, whole or not at all."""
     content = to_bytes(fit)
     with atomic_write(path) as file:
         file.write(content)
@@ -51,11 +51,11 @@ def to_bytes(fit: Record) -> bytes:
     _check_own(fit, "This")
     _check_own(getattr(fit, "model", None), "fit.model")
     if type(fit).__name__ not in _SAVABLE or not isinstance(fit, Record):
-        advice = ""
-        if hasattr(fit, "get_params"):
-            advice = f" For an estimator, save its {'result_' if hasattr(type(fit), 'result_') else 'fit_'}."
+        own = "result_" if hasattr(type(fit), "result_") else "fit_"
+        advice = f" For an estimator, save its {own}." if hasattr(fit, "get_params") else ""
         raise TypeError(
-            f"Only a fit, job's result, ensemble or BinCounts can be saved, not a {type(fit).__name__}.{advice}"
+            "Only a fit, a job's result, an ensemble or BinCounts can be saved, "
+            f"not a {type(fit).__name__}.{advice}"
         )
     arrays: dict[str, np.ndarray] = {}
     header = {

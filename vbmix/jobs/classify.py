@@ -96,7 +96,7 @@ class ClassifierFit(StudentFit):
         )
 
     def predict(self, x: TableLike) -> Array:
-        """(n,) the most probable class: its label if that is a number, or its place in `classes`."""
+        """(n,) the most probable class: its label if a number, or else its place in `classes`."""
         proba, values = self.predict_proba(x), self.class_values
         xp = array_module(is_concrete((proba, values)))
         places = xp.asarray(proba).argmax(axis=1)

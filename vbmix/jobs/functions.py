@@ -35,8 +35,8 @@ def _on_host(function: F) -> F:
     def call(*arguments: object, **keywords: object) -> object:
         if not is_eager((arguments, keywords)):
             raise TypeError(
-                f"{function.__name__} runs on the host, and cannot be traced. Call it first and use "
-                "its result under jit, or trace vbmix.fit."
+                f"{function.__name__} runs on the host, and cannot be traced. Call it first and "
+                "use its result under jit, or trace vbmix.fit."
             )
         return in_float64_if_eager(function)(*arguments, **keywords)
 
@@ -82,7 +82,7 @@ def fit_imputer(
     schema: Schema | Overrides | None = None,
     covariance: str = "auto",
 ) -> ImputerFit:
-    """Learn to fill a table's gaps, as `MixtureImputer` does. Arguments are as for `fit_clusters`."""
+    """Learn to fill gaps, as `MixtureImputer` does. Arguments are as for `fit_clusters`."""
     request = _request(key, x, weights, categorical, schema, covariance)
     result = impute(request)
     return result.replace(base_fit=_finished(result.base_fit, request))

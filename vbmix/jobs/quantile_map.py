@@ -108,7 +108,7 @@ def interpolate(
     points: ArrayT, knots: HostOrDevice, heights: HostOrDevice, slopes: HostOrDevice
 ) -> ArrayT:
     """Along straight lines between the knots, and with two `slopes` beyond their ends."""
-    xp = array_module(is_concrete((points, knots)))
+    xp = array_module(is_concrete((points, knots, heights)))
     inside = xp.clip(points, knots[0], knots[-1])
     return xp.interp(inside, knots, heights) + xp.where(points < inside, *slopes) * (
         points - inside

@@ -88,7 +88,9 @@ class Request:
         """With this request's covariance, and no more factors than its table could show."""
         if self.has_factors:
             check_width(self.n_numbers)
-            settings["n_factors"] = max(min(n_factors, self.n_numbers // 2, self.n_rows // 3), 1)
+            settings["n_factors"] = max(
+                min(n_factors, self.n_numbers // 2, 2 * self.n_rows // 3), 1
+            )
         return StudentMixture(n_components, covariance=self.covariance, **settings)
 
     def with_defaults(self, tol: float, n_init: int | None = None) -> Self:

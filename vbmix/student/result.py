@@ -216,7 +216,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return score_rows(self.density.df, self.distances(x), level)
 
     def distances(self, x: TableLike) -> RowDistances:
-        """Each row's squared distance from each component, on its observed cells, and its shares."""
+        """Each row's squared distance from each component on its observed cells, and its shares."""
         return self._per_row(_describe_rows, x)[2]
 
     def describe(self, x: TableLike, level: float = 0.01) -> Description:

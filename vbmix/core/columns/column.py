@@ -88,7 +88,7 @@ class Column:
         return ("whole number" if self.kind == "whole" else "real") + bounds
 
     def encode(self, raw: RawColumn, *, keep_unseen: bool = False) -> np.ndarray:
-        """(rows,) numbers or codes, with NaN for a gap. So has an unseen level, unless it is kept."""
+        """(rows,) numbers or codes, with NaN for a gap or, unless kept, an unseen level."""
         if self.is_numeric:
             return raw.as_numbers()
         if self.kind == "ignored":

@@ -308,7 +308,7 @@ def _describe_gaps(gaps: Array) -> tuple[Array, Array]:
 def _pattern_order(missing: HostOrDevice) -> HostOrDevice:
     """Order rows by their number of gaps, equal patterns side by side."""
     n_rows, n_columns = missing.shape
-    pattern_bits = 31 - n_columns.bit_length()
+    pattern_bits = 31 - max(n_columns, 1).bit_length()
     # A clash of two patterns' codes costs only speed: blocks are inspected afterwards.
     codes = np.random.default_rng(0).integers(2**pattern_bits, size=n_columns, dtype=np.uint32)
     xp = array_module(isinstance(missing, np.ndarray))

@@ -83,7 +83,8 @@ def in_float64_if_eager(method: F) -> F:
     @functools.wraps(method)
     def call(*arguments: object, **keywords: object) -> object:
         if not is_eager((arguments, keywords)):
-            return method(*arguments, **keywords)
+            # NumPy's float64 fields would not follow JAX's mode through a gradient.
+            return method(jax.tree.map(jax.numpy.asarray, arguments[0]), *arguments[1:], **keywords)
         with jax.enable_x64(True), compile_cache.keep_programs():
             return to_numpy(method(*arguments, **keywords))
 

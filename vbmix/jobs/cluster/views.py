@@ -9,7 +9,7 @@ from vbmix.jobs.cluster.sample import count_values
 from vbmix.jobs.request import WIDE
 from vbmix.jobs.transforms import principal_axes, quantiles
 
-_PRINCIPAL_SCORES = 16
+_PRINCIPAL_SCORES, _ROWS_FOR_A_SCORE = 16, 10
 _BINS = 5
 
 
@@ -75,7 +75,8 @@ def linear(z: np.ndarray, weights: np.ndarray, categories: View) -> View:
     sd = np.sqrt(np.average(centred**2, axis=0, weights=weights)) + 1e-12
     scores = centred / sd
     if z.shape[1] > WIDE:
-        scores = scores @ principal_axes(scores, weights, _PRINCIPAL_SCORES)[0]
+        count = min(_PRINCIPAL_SCORES, len(z) // _ROWS_FOR_A_SCORE + 1)
+        scores = scores @ principal_axes(scores, weights, count)[0]
         scores /= np.sqrt(np.average(scores**2, axis=0, weights=weights).mean())
     return categories._replace(z=scores, log_jacobian=-float(np.log(sd).sum()))
 

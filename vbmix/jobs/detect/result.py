@@ -23,6 +23,7 @@ from vbmix.student.result import StudentFit
 
 _DRAWS, _LEAST_CHUNK, _CHUNK_CELLS = 4096, 128, 2**21
 _EDGE = 4  # draws, too few to tell a share
+_CHORDS = 40
 
 
 class Ranking(NamedTuple):
@@ -61,7 +62,7 @@ class DetectorFit(Record):
     def log_p_value(self, x: TableLike) -> HostOrDevice:
         """(n,) its logarithm, which keeps the furthest rows in order.
 
-        A row that the detailed fit flags keeps that verdict. Other rows take the ranking's, doubled,
+        A row that the detailed fit flags keeps that verdict. Others take the ranking's, doubled,
         since it is a second chance to be flagged.
         """
         x, unseen = self._table(x)
@@ -115,7 +116,7 @@ class DetectorFit(Record):
         return f"DetectorFit({self.base_fit!r}, {len(self.members)} members)"
 
     def _table(self, x: TableLike) -> tuple[HostOrDevice, HostOrDevice]:
-        """`x` with its column's rarest level for each one that is new, and (n, d) where those are."""
+        """`x` with its column's rarest level for each new one, and (n, d) where those are."""
         fit = self.base_fit
         x = checks.match_columns(x, fit.columns)
         if fit.schema is not None and fit.levels and is_raw(x):
@@ -145,7 +146,7 @@ class DetectorFit(Record):
 def reference_scores(
     detailed: StudentFit, members: tuple[StudentFit, ...], seed: int, n_rows: int
 ) -> np.ndarray:
-    """The sorted verdicts on ordinary rows, judged `n_rows` at a time to reuse the table's program."""
+    """The sorted verdicts on ordinary rows, taken `n_rows` at a time to reuse a program."""
     wanted = min(_DRAWS, _CHUNK_CELLS // max(len(detailed.frame.spread), 1) // 2 + _LEAST_CHUNK)
     step = int(np.clip(n_rows, _LEAST_CHUNK, 2 * wanted))
     draws = ordinary_rows(np.random.default_rng(seed), detailed, wanted)
@@ -202,4 +203,9 @@ def _log_share_below(values: HostOrDevice, reference: HostOrDevice) -> HostOrDev
     xp = array_module(is_concrete((values, reference)))
     knots = reference[_EDGE - 1 :]
     shares = xp.searchsorted(reference, knots, side="right") / len(reference)
-    return xp.interp(values, knots, xp.log(shares)) - xp.log1p(xp.maximum(knots[0] - values, 0))
+    inside = xp.interp(values, knots, xp.log(shares))
+    if xp is not np:  # the slope between two neighbouring draws is noise, so take a longer chord
+        few = np.unique(np.geomspace(_EDGE, len(reference), _CHORDS).astype(int)) - _EDGE
+        smooth = xp.interp(values, knots[few], xp.log(shares)[few])
+        inside = smooth + jax.lax.stop_gradient(inside - smooth)
+    return inside - xp.log1p(xp.maximum(knots[0] - values, 0))

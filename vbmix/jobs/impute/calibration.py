@@ -13,7 +13,7 @@ from vbmix.core.result import stack
 from vbmix.core.runtime.jit import is_eager, quick_jit
 from vbmix.core.types import HostOrDevice, Key
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
-from vbmix.jobs.impute.marginals import TComponents
+from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
 from vbmix.jobs.quantile_map import KNOTS, QuantileMap
 from vbmix.jobs.request import WIDE
 from vbmix.jobs.transforms import FeatureTransform
@@ -95,6 +95,17 @@ class CalibratedEnsemble(Record):
         fields = (field.reshape(weights[..., :1].size, -1) for field in (rows, weights, *cells[1:]))
         components = TComponents(*(field.T[: asked.shape[1]] for field in fields))
         return Prediction(components, jnp.tensordot(shares, chances, 1))
+
+    def means(self, x: np.ndarray, asked: np.ndarray) -> np.ndarray:
+        """Of the gaps that are `asked`, column after column."""
+        found = enumerate(zip(self.predict(x, asked).components, asked.sum(axis=0), strict=True))
+        return np.concatenate(
+            [
+                PredictiveMarginal([(own, self.quantile_maps.of_column(column))], count).mean()
+                for column, (own, count) in found
+                if count
+            ]
+        )
 
     def _on_host(self, seen: np.ndarray, asked: np.ndarray, shares: np.ndarray) -> Prediction:
         places, parts = np.cumsum(asked, axis=0) - 1, []

@@ -13,7 +13,7 @@ from vbmix.core.types import ArrayT, HostOrDevice
 # A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
 _MOST_LEVELS, _MOST_INDICATORS, _MOST_MEANS = 10, 32, 16
 _LEAST_CORRELATION = 0.1  # within a level
-_FOLDS = 5
+_FOLDS = 10
 
 
 class DummyCoding(Record):
@@ -135,7 +135,7 @@ class TargetEncoding(Record):
     def cross_fitted(
         self, x: np.ndarray, levels: Levels, weights: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """`table` for learning from: no row's own number enters its mean, as none does for a gap."""
+        """`table` for learning from: a row's own number is left out of its mean, as a gap is."""
         table, folds = self.table(x, levels), rng.permutation(len(x)) % _FOLDS
         for fold in range(_FOLDS):
             others = self.fitted(x, levels, weights * (folds != fold))

@@ -7,7 +7,7 @@ scores, which suits skew.
 import numpy as np
 from jax import Array
 
-from vbmix.core.columns.codes import split
+from vbmix.core.columns.codes import join, split
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.data.layout import Data
 from vbmix.core.result import Fit, stack
@@ -27,11 +27,14 @@ from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
 
 # Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
-_POOLING = (1, 4, 1, 4)
-_PASSES, _FACTOR_PASSES = 18, 9
+_POOLING = (1, 4)
+_PASSES = 18
 _FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
+_MOST_FULL_COLUMNS, _FULL_COMPONENTS = 130, 3
+_HELD_OUT, _LEAST_WEIGHT = 0.05, 0.05
 _BASE_TOL = 1e-3
 _OUTLIER_LEVEL = 1e-3
+_FAR_MISS = 5
 
 
 def impute(request: Request, n_components: int | None = None) -> ImputerFit:
@@ -46,10 +49,13 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     skew_bounds = SkewBounds.of(numbers, sample.row_weights)
     size = n_components or 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
     if request.has_factors:
-        size = n_components or int(np.clip(n_rows // _ROWS_FOR_FACTORS, 2, 8))
+        size = n_components or int(np.clip(n_rows // _ROWS_FOR_FACTORS, 1, 8))
 
     with optimised_for(request, size):
-        model, data = _model(request, size, numbers.shape[1]), request.prepared()
+        model, data = (
+            _model(request, size, n_factors=_FACTORS if size > 1 else _MANY_FACTORS),
+            request.prepared(),
+        )
         if n_components is None and request.n_init == 1:
             plain = fit_detailed(request, data, MemberStart(model, 0))
         else:
@@ -58,9 +64,41 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         if not is_usable(base_fit):
             return ImputerFit(base_fit, skew_bounds, (), schema)
         cleaned, filled = _cleaned(base_fit, skew_bounds, sample)
+        if request.has_factors:
+            return ImputerFit(base_fit, skew_bounds, _stacked(cleaned, schema, size, data), schema)
         ensembles = _fit_ensembles(cleaned, schema, size, data)
-    relations = () if request.has_factors else find_relations(numbers, filled)
+    relations = find_relations(numbers, filled)
     return ImputerFit(base_fit, skew_bounds, ensembles, schema, relations=relations)
+
+
+def _stacked(
+    sample: Request, schema: Schema, size: int, base_data: Data
+) -> tuple[CalibratedEnsemble, ...]:
+    """The ensembles of a wide table differ much in worth, so cells that are held out weigh them."""
+    from scipy.optimize import nnls  # slow to import
+
+    (numbers, codes), weights = split(sample.x, schema.levels), sample.row_weights
+    observed = ~np.isnan(numbers) & (weights > 0)[:, None]
+    held = observed & (sample.generator().random(numbers.shape) < _HELD_OUT)
+    held &= np.sum(observed & ~held, axis=0) > 1
+    x = join(np.where(held, np.nan, numbers), codes, schema.levels)
+    ensembles = _fit_ensembles(sample.replace(source=x), schema, size, base_data)
+    if not held.any():
+        return ensembles
+    spread = np.nanmean(np.abs(numbers - np.nanmedian(numbers, axis=0)), axis=0)
+    errors = np.array([(own.means(x, held) - numbers.T[held.T]) for own in ensembles])
+    errors /= np.repeat(np.where(spread > 0, spread, np.inf), held.sum(axis=0))
+    # The blend of least squared error, with weights that sum to 1. No one cell may decide it.
+    errors /= np.sqrt(np.mean(errors**2, axis=0) + _FAR_MISS**2 * np.mean(errors**2) + 1e-30)
+    blend = nnls(
+        np.vstack([errors.T, np.ones(len(errors))]), np.eye(1, held.sum() + 1, held.sum())[0]
+    )[0]
+    blend /= blend.sum()
+    return tuple(
+        own.replace(ensemble=own.ensemble.replace(shares=weight * own.ensemble.shares))
+        for own, weight in zip(ensembles, blend, strict=True)
+        if weight > _LEAST_WEIGHT
+    )
 
 
 def _fit_ensembles(
@@ -71,49 +109,49 @@ def _fit_ensembles(
     dummies = DummyCoding.of(x, levels, weights, wanted=has_links)
     scores = NormalScores.of(numbers, weights, bounded=False)
     pairs = TargetEncoding.choose(scores.table(x, levels), dummies, weights * has_links)
-    passes, ensembles = (
-        _FACTOR_PASSES if sample.has_factors else _PASSES,
-        list[CalibratedEnsemble](),
-    )
+    ensembles = list[CalibratedEnsemble]()
     for transform in (FeatureTransform(), scores):
         own = transform.table(x, levels)
         encoding = pairs.fitted(own, levels, weights)
         seen = dummies.table(own, encoding.cross_fitted(own, levels, weights, rng))
-        data = sample.replace(source=seen, schema=dummies.schema(seen)).prepared()
-        if data.values.shape == base_data.values.shape and data.widths[-1] <= base_data.widths[-1]:
-            data = data.replace(widths=base_data.widths)  # then the base fit's programs serve
-        for models in _members(sample, size, data.n_columns):
+        request = sample.replace(source=seen, schema=dummies.schema(seen))
+        for models in _members(request, size):
+            data = request.replace(covariance=models[0].covariance).prepared()
+            same_shape = data.values.shape == base_data.values.shape
+            if same_shape and data.widths[-1] <= base_data.widths[-1]:
+                data = data.replace(widths=base_data.widths)  # then the base fit's programs serve
             # Odd starts have no background, in which the rows of a long tail would teach nothing.
             numbered = enumerate(models, start=len(ensembles) * len(models))
             starts = [MemberStart(model, 2 * number + 1) for number, model in numbered]
-            ensemble = stack(fit_members(sample, data, starts, passes)).average()
+            ensemble = stack(fit_members(sample, data, starts, _PASSES)).average()
             calibrated = CalibratedEnsemble(transform, dummies, ensemble, encoding=encoding)
             ensembles.append(calibrated.calibrated(numbers, seen, weights, rng))
     return tuple(ensembles)
 
 
-def _members(sample: Request, size: int, n_numbers: int) -> list[list[StudentMixture]]:
-    """The models of each ensemble. A wide table gets many factors, or several components."""
-    if sample.has_factors:
-        return [
-            [_model(sample, 1, n_numbers, n_factors=_MANY_FACTORS)],
-            [_model(sample, size, n_numbers)] * 3,
-        ]
-    return [[_model(sample, size, n_numbers, pooling) for pooling in _POOLING]]
+def _members(request: Request, size: int) -> list[list[StudentMixture]]:
+    """The models of each ensemble."""
+    if not request.has_factors:
+        return [[_model(request, size, pooling) for pooling in _POOLING]]
+    members = [[_model(request, 1, n_factors=_MANY_FACTORS)]]
+    members += [[_model(request, size)] * 2] * (size > 1)
+    if request.n_numbers <= min(_MOST_FULL_COLUMNS, request.total_weight / 2):
+        members.append([_model(request.replace(covariance="full"), _FULL_COMPONENTS)])
+    return members
 
 
 def _model(
-    request: Request, size: int, n_numbers: int, pooling: int = 1, n_factors: int = _FACTORS
+    request: Request, size: int, pooling: int = 1, n_factors: int = _FACTORS
 ) -> StudentMixture:
     """A flat prior on the weights keeps detail that is no cluster, which imputing gains from."""
-    order = 8 if request.has_factors else STRUCTURES[request.covariance].order(n_numbers)
+    order = 8 if request.has_factors else STRUCTURES[request.covariance].order(request.n_numbers)
     return request.model(size, n_factors, prior=Prior(concentration=1, dof=pooling * order + 2))
 
 
 def _cleaned(
     base_fit: StudentFit, skew_bounds: SkewBounds, sample: Request
 ) -> tuple[Request, np.ndarray]:
-    """Without suspect cells and wild rows, unless that would empty a column; and its filled numbers.
+    """Without suspect cells and wild rows, unless that empties a column; and the numbers filled.
 
     A row in a long tail is an outlier to the base fit too, but is within its columns' reach, and
     ordinary as normal scores.

@@ -14,7 +14,6 @@ from vbmix.student.predict.imputation import t_cdf
 
 _NODES = np.linspace(-3, 3, 21)
 _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-_SQUARES = np.maximum(_NODES**2, 1e-6)[None]
 _BISECTION_STEPS = 30
 
 
@@ -35,7 +34,9 @@ class TComponents(NamedTuple):
         """(components, nodes) about the quantiles of each t that `_NODES` are of the normal."""
         xp = array_module(is_concrete(self))
         df = xp.maximum(self.df, 3)[:, None]  # so that a variance exists
-        standard = _NODES[None] * xp.sqrt(df * xp.expm1(_SQUARES / (df - 0.5)) / _SQUARES)
+        nodes = _NODES[None].astype(df.dtype)
+        squares = np.maximum(nodes**2, 1e-6)
+        standard = nodes * xp.sqrt(df * xp.expm1(squares / (df - 0.5)) / squares)
         return self.centres[:, None] + self.scales[:, None] * standard
 
     def draw(self, rng: np.random.Generator, row_weights: np.ndarray, count: int) -> np.ndarray:
@@ -57,15 +58,15 @@ class PredictiveMarginal(NamedTuple):
         return array_module(is_concrete(self))
 
     def mean(self) -> HostOrDevice:
-        return self._average([own.value(t.nodes()) @ _NODE_WEIGHTS for t, own in self.parts])
+        return self._average([_integral(own.value(t.nodes())) for t, own in self.parts])
 
     def sd(self, lower: Scalar, upper: Scalar) -> HostOrDevice:
         """Of values that are held between these bounds."""
         values = [self._xp.clip(own.value(t.nodes()), lower, upper) for t, own in self.parts]
-        mean = self._average([nodes @ _NODE_WEIGHTS for nodes in values])
+        mean = self._average([_integral(nodes) for nodes in values])
         variance = self._average(
             [
-                (nodes - mean[components.rows, None]) ** 2 @ _NODE_WEIGHTS
+                _integral((nodes - mean[components.rows, None]) ** 2)
                 for nodes, (components, _) in zip(values, self.parts, strict=True)
             ]
         )
@@ -104,3 +105,7 @@ class PredictiveMarginal(NamedTuple):
         length = {"minlength" if xp is np else "length": self.n}
         totals = xp.bincount(rows, weights * xp.concatenate(per_component), **length)
         return totals / xp.bincount(rows, weights, **length)
+
+
+def _integral(at_nodes: HostOrDevice) -> HostOrDevice:
+    return at_nodes @ _NODE_WEIGHTS.astype(at_nodes.dtype)

@@ -127,7 +127,7 @@ def _curves(numbers: np.ndarray, tolerance: np.ndarray) -> Iterator[Relation]:
         for target in np.flatnonzero(smooth & (tolerance > 0)).tolist():
             x, y = rows[~np.isnan(rows[:, target])][:, [source, target]].T
             knots, which = np.unique(x, return_inverse=True)
-            if target == source or len(x) < _LEAST_ROWS or not 1 < len(knots):
+            if target == source or len(x) < _LEAST_ROWS or len(knots) < 2:
                 continue
             heights = np.bincount(which, y) / np.bincount(which)
             before, after, room = heights[:-2], heights[2:], tolerance[target]

@@ -34,7 +34,7 @@ class ImputerFit(Record):
     Attributes:
         base_fit: one fit to the table as it is. Cells that it flags are no guide to the others.
         skew_bounds: of the columns of numbers, which can excuse a flagged cell.
-        ensembles: which have equal weight.
+        ensembles: whose members' shares say how much each counts.
         schema: whose bounds and kinds the results keep to.
         relations: between the numbers, which the results keep to as well.
     """
