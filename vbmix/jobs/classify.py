@@ -19,6 +19,7 @@ from vbmix.core.runtime import progress
 from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.ensembles import MemberStart, fit_members, optimised_for
+from vbmix.jobs.latent_classes import LatentClasses
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.transforms import Bins, FeatureTransform, NormalScores, PrincipalScores
 from vbmix.student.model import StudentMixture
@@ -40,7 +41,7 @@ class BaseLearner(Record):
     """A fit to the labels, and the transform of the table that it was made on."""
 
     transform: FeatureTransform
-    fit: StudentFit
+    fit: StudentFit | LatentClasses
 
 
 class ClassifierFit(StudentFit):
@@ -112,9 +113,11 @@ class ClassifierFit(StudentFit):
         return self.base_fit.partial_fit(x, **options)
 
 
-def log_class_likelihoods(fit: StudentFit, x: TableLike) -> HostOrDevice:
+def log_class_likelihoods(fit: StudentFit | LatentClasses, x: HostOrDevice) -> HostOrDevice:
     """(n, classes) the log of each class's share of the likelihood, kept above a floor."""
-    return _floored(_likelihoods(fit, x)[0])
+    return _floored(
+        fit.likelihoods(x) if isinstance(fit, LatentClasses) else _likelihoods(fit, x)[0]
+    )
 
 
 def _floored(likelihoods: HostOrDevice) -> HostOrDevice:
@@ -180,7 +183,8 @@ def _stack(
             schema=transform.schema(request.schema, x),
             covariance=own.covariance,
         )
-        if is_usable(fit := _fit_briefly(seen, own, labels, number)):
+        fit = _fit_briefly(seen, own, labels, number)
+        if isinstance(fit, LatentClasses) or is_usable(fit):
             members.append(BaseLearner(transform, fit))
             log_likelihoods.append(_out_of_fold(seen, own, labels, folds, number))
     stacking_weights, offsets = _stacking_weights(
@@ -235,7 +239,14 @@ def _specifications(
 
 def _fit_briefly(
     request: Request, model: StudentMixture, labels: np.ndarray, number: int
-) -> StudentFit:
+) -> StudentFit | LatentClasses:
+    if request.schema and not request.n_numbers:
+        rng, shape = (
+            request.generator().spawn(number + 1)[-1],
+            (model.n_classes, model.components_per_class),
+        )
+        table = request.x, request.schema.levels, labels, request.row_weights
+        return LatentClasses.of(rng, *table, shape, _PASSES)
     start = MemberStart(model, 2 * number)
     return fit_members(request, request.prepared(labels), [start], _PASSES)[0]
 

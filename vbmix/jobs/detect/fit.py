@@ -52,9 +52,9 @@ def detect(request: Request, n_components: int | None = None, level: float = 0.0
         fits = fit_members(request, sample.replace(weights=weights).prepared(), starts, _PASSES)
     if not (members := tuple(filter(is_usable, fits))):
         return DetectorFit(detailed, level=level)
-    seed = request.generator().integers(2**31)
-    references = reference_scores(detailed, members, seed, n_rows=request.n_rows)
-    return DetectorFit(detailed, members, references[None], int(seed), level)
+    seed = int(request.generator().integers(2**31))
+    references = reference_scores(detailed, members, seed, sample.x, sample.row_weights)
+    return DetectorFit(detailed, members, references[None], seed, level)
 
 
 def _room(request: Request, n_rows: float) -> int:

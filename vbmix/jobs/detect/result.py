@@ -40,9 +40,9 @@ class DetectorFit(Record):
     Attributes:
         base_fit: the detailed fit, which says what is ordinary and judges cells.
         members: the coarse fits, which rank rows by the least of their log tail probabilities.
-        references: (2, draws) that least value, sorted, for draws from `base_fit`: whole, and with
+        references: (2, draws) that least value, sorted, for ordinary rows: whole, and with
             half their cells blanked. The second is slow to make, and may wait until gaps need it.
-        seed: of those draws.
+        seed: of the draws from `base_fit` that stand for such rows.
         level: the p-value under which a row is an outlier.
     """
 
@@ -110,7 +110,9 @@ class DetectorFit(Record):
             blanked = _half_blanked(
                 self.base_fit, self.members, self.seed, self.references.shape[1]
             )
-        return self.replace(references=np.vstack([self.references, blanked]))
+        return self.replace(
+            references=np.vstack([self.references, np.maximum(blanked, self.references[0])])
+        )
 
     def __repr__(self) -> str:
         return f"DetectorFit({self.base_fit!r}, {len(self.members)} members)"
@@ -144,14 +146,26 @@ class DetectorFit(Record):
 
 
 def reference_scores(
-    detailed: StudentFit, members: tuple[StudentFit, ...], seed: int, n_rows: int
+    detailed: StudentFit,
+    members: tuple[StudentFit, ...],
+    seed: int,
+    x: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
-    """The sorted verdicts on ordinary rows, taken `n_rows` at a time to reuse a program."""
+    """The sorted verdicts on ordinary rows: at each rank, the milder of a draw's and a row's.
+
+    The table's own rows include its outliers. Draws do not, but they scatter where a column is
+    heaped on a few values, and would then make every real row look ordinary.
+    """
     wanted = min(_DRAWS, _CHUNK_CELLS // max(len(detailed.frame.spread), 1) // 2 + _LEAST_CHUNK)
-    step = int(np.clip(n_rows, _LEAST_CHUNK, 2 * wanted))
+    step = int(np.clip(len(x), _LEAST_CHUNK, 2 * wanted))  # so that both share a program
     draws = ordinary_rows(np.random.default_rng(seed), detailed, wanted)
     padded = np.resize(draws, (-(-wanted // step) * step, draws.shape[1]))
-    return np.sort(_least(members, padded, step)[:wanted])
+    own = _least(members, x, max(_CHUNK_CELLS // x.shape[1], 1))
+    ranks = (np.arange(wanted) + 0.5) / wanted
+    order = np.argsort(own)[weights[np.argsort(own)] > 0]
+    of_rows = np.interp(ranks, np.cumsum(weights[order]) / weights.sum(), own[order], left=-np.inf)
+    return np.maximum(np.sort(_least(members, padded, step)[:wanted]), of_rows)
 
 
 @functools.lru_cache(maxsize=4)

@@ -90,9 +90,8 @@ def _stacked(
     errors /= np.repeat(np.where(spread > 0, spread, np.inf), held.sum(axis=0))
     # The blend of least squared error, with weights that sum to 1. No one cell may decide it.
     errors /= np.sqrt(np.mean(errors**2, axis=0) + _FAR_MISS**2 * np.mean(errors**2) + 1e-30)
-    blend = nnls(
-        np.vstack([errors.T, np.ones(len(errors))]), np.eye(1, held.sum() + 1, held.sum())[0]
-    )[0]
+    design = np.vstack([errors.T, np.ones(len(errors))])
+    blend = nnls(design, np.append(np.zeros(len(errors.T)), 1))[0]
     blend /= blend.sum()
     return tuple(
         own.replace(ensemble=own.ensemble.replace(shares=weight * own.ensemble.shares))
