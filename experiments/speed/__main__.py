@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from experiments.common import harness
-from experiments.speed import host_code, jobs, passes, races, script
+from experiments.speed import host_code, jobs, passes, races, releases, script
 
 BENCHMARKS: dict[str, Callable[[dict[str, Any]], list[harness.Row]]] = {
     "passes": passes.passes,
@@ -16,6 +16,7 @@ BENCHMARKS: dict[str, Callable[[dict[str, Any]], list[harness.Row]]] = {
     "whole_job": jobs.whole_job,
     "whole_script": script.whole_script,
     "host_code": host_code.host_code,
+    "first_runs": releases.first_runs,
     "imputer": partial(races.race, races.imputing),
     "clusterer": partial(races.race, races.clustering),
     "detector": partial(races.race, races.detecting),

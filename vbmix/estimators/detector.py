@@ -126,4 +126,4 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     def _result(self) -> DetectorFit:
         check_is_fitted(self)
         ranking = getattr(self, "ranking_", None) or ()  # an estimator pickled by 0.1 has none
-        return DetectorFit(self.fit_, *ranking, level=self.level)
+        return DetectorFit(self.fit_, *ranking).replace(level=self.level)

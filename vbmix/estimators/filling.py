@@ -82,7 +82,7 @@ def with_columns(table: Any, columns: np.ndarray, names: Iterable[str]) -> Any:
     """An array or a frame with these (n, new) columns after its own."""
     if not checks.is_frame(table):
         return np.hstack([table, columns])
-    frame = nw.from_native(table, eager_only=True)
+    frame = nw.from_native(cast(Any, table), eager_only=True)
     if taken := set(names) & set(frame.columns):
         raise ValueError(f"X already has a column {taken.pop()!r}, the name of an indicator.")
     pairs = zip(names, columns.T, strict=True)

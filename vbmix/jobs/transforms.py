@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
+from typing import Any
 
 import jax
 import numpy as np
@@ -83,7 +84,12 @@ class NormalScores(FeatureTransform):
 
     def _map(self, xp: ModuleType, columns: HostOrDevice) -> HostOrDevice:
         slopes = xp.zeros(len(columns)) if self.slopes is None else xp.asarray(self.slopes)
-        parts = columns, self.knots, self.scores, xp.stack([slopes, slopes], axis=1)
+        parts: tuple[Any, ...] = (
+            columns,
+            self.knots,
+            self.scores,
+            xp.stack([slopes, slopes], axis=1),
+        )
         if xp is np or isinstance(self.knots, tuple):
             return xp.stack([interpolate(*own) for own in zip(*parts, strict=True)])
         return jax.vmap(interpolate)(*parts)

@@ -14,7 +14,7 @@ from vbmix.core.columns.dataframes import is_raw
 from vbmix.core.columns.schema import invalid_codes
 from vbmix.core.pytree import Record, array_module, is_concrete, static
 from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
-from vbmix.core.types import HostOrDevice, Scalar, TableLike
+from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.student.categorical import CONCENTRATION
 from vbmix.student.cellwise.flags import Cells
 from vbmix.student.predict.density_level import log_p_value
@@ -50,7 +50,7 @@ class DetectorFit(Record):
     members: tuple[StudentFit, ...] = ()
     references: HostOrDevice | None = None
     seed: int = static(default=0)
-    level: Scalar = 0.01
+    level: float = 0.01
 
     @in_float64_if_eager
     def p_value(self, x: TableLike) -> HostOrDevice:
@@ -82,7 +82,7 @@ class DetectorFit(Record):
             return score
         # Good and Turing: a new level is about as likely as all those that were seen once.
         counts = _level_counts(fit, xp)
-        new = [(1 + xp.sum(abs(own - 1) < 0.5)) / (2 + own.sum()) for own in counts]
+        new = [(1 + xp.sum(xp.abs(each - 1) < 0.5)) / (2 + each.sum()) for each in counts]
         ceiling = xp.where(split(unseen, fit.levels)[1], xp.log(xp.stack(new))[None], 0)
         return xp.minimum(score, ceiling.min(axis=1).astype(score.dtype))
 

@@ -1,7 +1,7 @@
 """An ensemble fitted to a transformed table, and the calibrated way back to the table's values."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +37,8 @@ _draw_cells = on_blocks(imputation.draw_cells)
 class Prediction(NamedTuple):
     """What an ensemble predicts of a table."""
 
-    # On the host, those that matter, column by column. Traced, all of them, columns first.
-    components: list[TComponents] | TComponents
+    # On the host, those that matter, for each column. Traced: one TComponents of all, columns first.
+    components: Any
     chances: HostOrDevice  # (n, all levels)
 
 
@@ -72,7 +72,7 @@ class CalibratedEnsemble(Record):
         count = max(_DRAWS_PER_KNOT * n_knots, _DRAWS_PER_CELL * int(min(weights.sum(), 2**14)))
         found = self._on_host(seen, observed, np.eye(len(self.ensemble))[0]).components
         for cells, known, components in zip(numbers.T, observed.T, found, strict=True):
-            draws = components.draw(rng, weights[known], count)  # type: ignore[union-attr]
+            draws = components.draw(rng, weights[known], count)
             maps.append(QuantileMap.matching(draws, cells[known], weights[known], n_knots))
         return self.replace(quantile_maps=stack(maps) if maps else None, n_cells=weights @ observed)
 
@@ -110,7 +110,7 @@ class CalibratedEnsemble(Record):
     def _on_host(self, seen: np.ndarray, asked: np.ndarray, shares: np.ndarray) -> Prediction:
         places, parts = np.cumsum(asked, axis=0) - 1, []
         chances = np.zeros((len(seen), sum(self.dummies.levels)))
-        for number in np.flatnonzero(shares):
+        for number in np.flatnonzero(shares).tolist():
             member = self.ensemble.member(number)
             mixture = in_clusters(member)
             for own, cells, rows in in_chunks(member, mixture, seen):
@@ -180,7 +180,7 @@ def in_chunks(
 
 
 @quick_jit
-def _through_maps(key: Key, maps: QuantileMap, n_cells: Array, scores: Array) -> Array:
+def _through_maps(key: Key, maps: QuantileMap, n_cells: HostOrDevice, scores: Array) -> Array:
     def of_column(key: Key, own: QuantileMap, n: Array, cells: Array) -> Array:
         return own.bootstrapped(key, n).value(cells)
 

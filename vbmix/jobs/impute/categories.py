@@ -59,7 +59,8 @@ class DummyCoding(Record):
         numbers, codes = split(x, self.levels)
         if codes is None:
             return x
-        xp, parts = array_module(is_concrete((x, level_means))), [numbers]
+        xp = array_module(is_concrete((x, level_means)))
+        parts: list[HostOrDevice] = [numbers]
         for cells, order in zip(codes.T, self.coded_levels, strict=True):
             if order:
                 match = cells[:, None] == np.array([order])

@@ -49,7 +49,8 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     skew_bounds = SkewBounds.of(numbers, sample.row_weights)
     size = n_components or 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
     if request.has_factors:
-        size = n_components or int(np.clip(n_rows // _ROWS_FOR_FACTORS, 1, 8))
+        several = n_rows // _ROWS_FOR_FACTORS * (2 * n_rows >= request.n_numbers)
+        size = n_components or int(np.clip(several, 1, 8))
 
     with optimised_for(request, size):
         model, data = (

@@ -44,7 +44,7 @@ class TComponents(NamedTuple):
         reached = np.cumsum(self.weights * row_weights[self.rows])
         chosen = np.searchsorted(reached, reached[-1] * (np.arange(count) + 0.5) / count)
         noise = rng.standard_t(np.minimum(self.df[chosen], 1e7))
-        return self.centres[chosen] + self.scales[chosen] * noise
+        return np.asarray(self.centres[chosen] + self.scales[chosen] * noise)
 
 
 class PredictiveMarginal(NamedTuple):

@@ -5,11 +5,12 @@ they are found apart from it, and imposed on what it fills in.
 """
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from vbmix.core.pytree import Record, array_module, is_concrete, static
-from vbmix.core.types import ArrayT, HostOrDevice, Scalar
+from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.jobs.quantile_map import interpolate
 
 _TOLERANCE = 0.08  # the worst miss, as a share of the column's spread; it allows for rounding
@@ -29,13 +30,13 @@ class Relation(Record):
     sources: tuple[int, ...] = static()
     error: Scalar
 
-    def value(self, sources: ArrayT) -> ArrayT:
+    def value(self, sources: HostOrDevice) -> HostOrDevice:
         """(n,) from (n, sources) cells."""
         raise NotImplementedError
 
-    def applies(self, sources: ArrayT) -> ArrayT:
+    def applies(self, sources: HostOrDevice) -> HostOrDevice:
         """(n,) whether `value` is defined."""
-        return (sources == sources).all(axis=1)
+        return cast(HostOrDevice, (sources == sources).all(axis=1))
 
 
 class LinearRelation(Relation):
@@ -46,14 +47,14 @@ class LinearRelation(Relation):
     slopes: HostOrDevice
     intercept: Scalar
 
-    def value(self, sources: ArrayT) -> ArrayT:
+    def value(self, sources: HostOrDevice) -> HostOrDevice:
         xp = array_module(is_concrete((self, sources)))
         sources = xp.log(xp.where(sources > 0, sources, 1)) if self.in_logs else sources
         linear = self.intercept + (sources - self.centres[None]) @ self.slopes
         return xp.exp(linear) if self.in_logs else linear
 
-    def applies(self, sources: ArrayT) -> ArrayT:
-        return (sources > (0 if self.in_logs else -np.inf)).all(axis=1)
+    def applies(self, sources: HostOrDevice) -> HostOrDevice:
+        return cast(HostOrDevice, (sources > (0 if self.in_logs else -np.inf)).all(axis=1))
 
 
 class CurveRelation(Relation):
@@ -63,7 +64,7 @@ class CurveRelation(Relation):
     heights: HostOrDevice
     slopes: HostOrDevice  # (2,) beyond the ends
 
-    def value(self, sources: ArrayT) -> ArrayT:
+    def value(self, sources: HostOrDevice) -> HostOrDevice:
         return interpolate(sources[:, 0], self.knots, self.heights, self.slopes)
 
 
@@ -82,8 +83,8 @@ def find_relations(numbers: np.ndarray, filled: np.ndarray) -> tuple[Relation, .
 
 
 def impose(
-    relations: tuple[Relation, ...], numbers: ArrayT, filled: ArrayT | None = None
-) -> tuple[ArrayT, ArrayT]:
+    relations: tuple[Relation, ...], numbers: HostOrDevice, filled: HostOrDevice | None = None
+) -> tuple[HostOrDevice, HostOrDevice]:
     """`numbers` with the gaps that the relations determine, and (n, d) the errors of those cells.
 
     Given the mixture's `filled` table, the other gaps are taken from it, a column at a time, and
@@ -91,7 +92,7 @@ def impose(
     """
     xp = array_module(is_concrete((relations, numbers, filled)))
     targets = {relation.target for relation in relations}
-    involved = sorted(
+    involved: list[int] = sorted(
         targets.union(*(r.sources for r in relations)), key=lambda j: (j in targets, j)
     )
     cells = {j: numbers[:, j] for j in involved}
@@ -108,7 +109,7 @@ def impose(
                 xp.where(due, relation.error, errors[j]),
             )
 
-    def placed(columns: dict[int, ArrayT], others: ArrayT) -> ArrayT:
+    def placed(columns: dict[int, HostOrDevice], others: HostOrDevice) -> HostOrDevice:
         if not columns:
             return others
         return xp.stack([columns.get(j, others[:, j]) for j in range(others.shape[1])], axis=1)

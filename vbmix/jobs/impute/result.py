@@ -156,7 +156,7 @@ class ImputerFit(Record):
             *(own.predict(clean, gaps) for own in self.ensembles), strict=True
         )
         if not gaps.size:
-            return [gaps * 0.0 for _ in statistics], sum(chances)
+            return [gaps * 0.0 for _ in statistics], jnp.stack(chances).sum(axis=0)
 
         def of_column(
             own: tuple[Array, list[tuple[TComponents, QuantileMap]]],
@@ -167,7 +167,7 @@ class ImputerFit(Record):
 
         parts = list(zip(components, (own.quantile_maps for own in self.ensembles), strict=True))
         columns = jax.lax.map(of_column, (jnp.arange(gaps.shape[1]), parts))
-        return [own.T for own in columns], sum(chances)
+        return [own.T for own in columns], jnp.stack(chances).sum(axis=0)
 
     def _summarise_on_host(
         self, x: np.ndarray, statistics: tuple[_Statistic, ...]

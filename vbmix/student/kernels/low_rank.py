@@ -43,7 +43,9 @@ def scores(columns: Columns, residual: Float[Array, "K d rows"], missing: Missin
     pairs = precision * loadings[:, left] * loadings[:, right]
     pairs += uncertainty[:, left] * (left == right).astype(dtype)[None, :, None]
     rest = [uncertainty[:, -1:], columns.log_precision[:, None]]
-    sums = jnp.moveaxis(jnp.concatenate([pairs, *rest], axis=1) @ (~missing).astype(dtype), 1, 0)
+    sums = jnp.moveaxis(
+        _stacked_product(jnp.concatenate([pairs, *rest], axis=1), (~missing).astype(dtype)), 1, 0
+    )
     identity = jnp.eye(loadings.shape[1], dtype=dtype)[:, :, None, None]
     pull = jnp.moveaxis((precision * loadings) @ residual, 1, 0)
     covariance, mean, log_det = solve_lanes(unpacked(sums[:-2]) + identity, pull)
@@ -74,12 +76,14 @@ def sum_statistics(
         weighted = scaled[:, None] * g
         spread = jnp.pad(f.covariance, ((0, 0), (0, 1), (0, 1), (0, 0)))[:, left, right]
         pairs = weighted[:, left] * g[:, right] + r[:, None] * spread
-        gram = jnp.concatenate([pairs, r[:, None]], axis=1) @ (~missing).astype(r.dtype).T
+        gram = _stacked_product(
+            jnp.concatenate([pairs, r[:, None]], axis=1), (~missing).astype(r.dtype).T
+        )
         cross = jnp.einsum("kln,kdn->kld", weighted, residual)
         squares = pairs[:, np.flatnonzero(left == right)[:-1]].sum(axis=2)
         return sums.replace(
             first=cross[:, -1],
-            second=jnp.sum(scaled[:, None] * residual**2, axis=2),
+            second=jnp.einsum("kn,kdn->kd", scaled, residual**2),
             factors=FactorSums(gram[:, :-1], cross[:, :-1], gram[:, -1], squares),
         )
 
@@ -124,3 +128,10 @@ def unpacked(triangles: Float[Array, " pairs *lanes"]) -> Float[Array, "m m *lan
     (left, right), position = np.triu_indices(size), np.zeros((size, size), np.int32)
     position[left, right] = position[right, left] = np.arange(len(left))
     return triangles[position]
+
+
+def _stacked_product(
+    left: Float[Array, "K a b"], right: Float[Array, "b c"]
+) -> Float[Array, "K a c"]:
+    """One wide product, which is faster than K narrow ones."""
+    return (left.reshape(-1, left.shape[2]) @ right).reshape(*left.shape[:2], -1)

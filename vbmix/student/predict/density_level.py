@@ -26,11 +26,12 @@ def log_p_value(fit: StudentFit, x: TableLike) -> HostOrDevice:
     rows, mixture = fit.distances(x), fit.density
     xp = array_module(on_host := is_concrete(rows))
     special = host_special if on_host else jax.scipy.special
-    parts = mixture.weights, mixture.df, rows.distance, rows.log_peak, rows.n_observed[:, None]
+    parts = mixture.weights, mixture.df, rows.distance, rows.log_peak, rows.n_observed
     weights, df, distance, log_peak, n_numbers = (
         np.asarray(part, float) if on_host else xp.asarray(part, rows.distance.dtype)
         for part in parts
     )
+    n_numbers = n_numbers[:, None]
     log_peak = xp.where(weights[None] > 0, log_peak, _FAR_BELOW)
     log_joint = log_peak - (df[None] + n_numbers) / 2 * xp.log1p(distance / df[None])
     log_total = special.logsumexp(log_joint, axis=1, keepdims=True)
