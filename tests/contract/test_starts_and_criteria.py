@@ -54,7 +54,9 @@ def test_a_start_from_other_settings_gives_only_parameters(model, fit, x):
     """A binned fit has no settings, but ties a column in which its clusters are alike."""
     tied = np.column_stack([x[:, 0], np.random.default_rng(0).normal(size=len(x))])
     for settings in OTHER_SETTINGS.get(type(model).__name__, [{}]):
-        other = model.replace(**settings)
+        other = model.replace(
+            **settings | ({"n_factors": None} if "covariance" in settings else {})
+        )
         start = vbmix.fit(other, KEY, x if settings else tied, n_init=1)
         warm = vbmix.fit(model, KEY, x, start=start)
         assert jax.tree.structure(warm) == jax.tree.structure(fit)
@@ -76,7 +78,9 @@ def test_a_start_with_the_columns_in_another_order_is_refused(model, fit, x):
 
 def test_the_criteria_follow_from_the_likelihood_and_weights_count_as_rows(model, fit, x):
     count, deviance = int(fit.n_parameters), -2 * float(fit.log_prob(x).sum())
-    if not isinstance(model, vbmix.GTM):
+    if getattr(model, "rank", 0):
+        assert count == 1 + 2 * (2 + 2 + 1) + 2 * int(fit.n_factors.sum())
+    elif not isinstance(model, vbmix.GTM):
         assert count == BY_HAND[type(model).__name__]
     assert float(fit.aic(x)) == pytest.approx(deviance + 2 * count)
     assert float(fit.bic(x, np.full(400, 2))) == pytest.approx(2 * deviance + count * np.log(800))

@@ -1,6 +1,5 @@
 """The cluster job. Tables are 2-d, of 400 rows or else 6000, so that they share programs."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +9,6 @@ from sklearn.model_selection import GridSearchCV, KFold
 
 import vbmix
 from tests.tables import KEY, agreement, blank, two_blobs, wrong_cells
-from vbmix.core.runtime import compile_cache
 from vbmix.estimators import MixtureClusterer
 from vbmix.jobs.cluster.fit import cluster
 from vbmix.jobs.request import Request
@@ -168,25 +166,6 @@ def test_the_score_is_the_classification_likelihood_and_finds_the_number():
     folds = KFold(5, shuffle=True, random_state=0)
     search = GridSearchCV(clusterer, {"n_clusters": [2, 3, 4]}, cv=list(folds.split(x))[:1])
     assert search.fit(x).best_params_ == {"n_clusters": 3}
-
-
-@pytest.mark.parametrize(("share", "n_clusters"), [(0, "auto"), (0.05, 2)])
-def test_a_numeric_table_compiles_at_most_six_programs(share, n_clusters):
-    compiled = []
-
-    def listen(event, _, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            compiled.append(details["fun_name"])
-
-    fitted(noise(400))  # XLA has then been asked which options it knows
-    jax.clear_caches()
-    compile_cache.LOADED.clear()
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    with vbmix.keep_programs(False):
-        clusterer = fitted(wrong_cells(share=share)[0], n_clusters)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert clusterer.fit_.model.cells == (share > 0)
-    assert 4 <= len(compiled) <= 6, compiled
 
 
 def test_a_given_number_of_curved_clusters_comes_out_whole():

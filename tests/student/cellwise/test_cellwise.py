@@ -134,3 +134,14 @@ def test_the_background_of_a_row_survives_a_product_that_overflows(fit):
         rows = np.full((12, 2), [0.5, far])
         cells = jax.jit(background.cell_log_density)(frame, rows)
         np.testing.assert_allclose(density(rows), np.sum(cells, axis=0), rtol=1e-12)
+
+
+@pytest.mark.parametrize("pair", [[0, 1], [2, 3]])
+def test_two_wrong_cells_that_agree_do_not_shift_the_blame(pair):
+    rng = np.random.default_rng(0)
+    x = 50 + 10 * rng.normal(size=(400, 1)) + rng.normal(size=(400, 4))
+    fit = vbmix.fit(MODEL.replace(cells=False, n_components=1), KEY, x, n_init=1)
+    rows = x.copy()
+    rows[:, pair] = rows[:, pair] - 50
+    flag = np.asarray(fit.cells(rows).flag)[(x[:, 0] < 60) & (x[:, 0] > 40)]
+    assert flag[:, pair].all() and flag.sum() == 2 * len(flag)

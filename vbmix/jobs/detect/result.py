@@ -110,9 +110,8 @@ class DetectorFit(Record):
             blanked = _half_blanked(
                 self.base_fit, self.members, self.seed, self.references.shape[1]
             )
-        return self.replace(
-            references=np.vstack([self.references, np.maximum(blanked, self.references[0])])
-        )
+        both = np.vstack([self.references, np.maximum(blanked, self.references[0])])
+        return self.replace(references=both, seed=0)  # so that detectors share their programs
 
     def __repr__(self) -> str:
         return f"DetectorFit({self.base_fit!r}, {len(self.members)} members)"

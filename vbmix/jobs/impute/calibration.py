@@ -1,7 +1,7 @@
 """An ensemble fitted to a transformed table, and the calibrated way back to the table's values."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ _draw_cells = on_blocks(imputation.draw_cells)
 class Prediction(NamedTuple):
     """What an ensemble predicts of a table."""
 
-    # On the host, those that matter, for each column. Traced: one TComponents of all, columns first.
+    # On the host, those that matter for each column. Traced, one TComponents, columns first.
     components: Any
     chances: HostOrDevice  # (n, all levels)
 
@@ -144,7 +144,9 @@ class CalibratedEnsemble(Record):
             cells, rows = conditionals(member, mixture, xp.hstack([scores, seen[:, edge:]]), False)
             chances = self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
         if edge:
-            scores = xp.asarray(_through_maps(keys[2], self.quantile_maps, self.n_cells, scores))
+            scores = xp.asarray(
+                _through_maps(keys[2], self.quantile_maps, cast(Array, self.n_cells), scores)
+            )
         return scores, chances
 
     def _table(self, x: HostOrDevice) -> HostOrDevice:
@@ -180,7 +182,7 @@ def in_chunks(
 
 
 @quick_jit
-def _through_maps(key: Key, maps: QuantileMap, n_cells: HostOrDevice, scores: Array) -> Array:
+def _through_maps(key: Key, maps: QuantileMap, n_cells: Array, scores: Array) -> Array:
     def of_column(key: Key, own: QuantileMap, n: Array, cells: Array) -> Array:
         return own.bootstrapped(key, n).value(cells)
 
