@@ -77,6 +77,13 @@ def test_classes_of_new_rows():
     assert pickle.loads(pickle.dumps(classifier)).score(X[60:], LABELS[60:]) == 1
 
 
+def test_no_small_class_is_lost_to_the_background():
+    rng, labels = np.random.default_rng(1), np.arange(60) % 3
+    x = X[:60] + (labels == 2)[:, None] * 20 * rng.normal(size=(60, D))
+    classifier = estimators.MixtureClassifier(random_state=0).fit(x, labels)
+    assert classifier.fit_.class_shares.min() > 0.3 and classifier.score(x, labels) == 1
+
+
 def test_the_shell_needs_no_flag(tmp_path, capsys):
     FRAME.fill_nan(None).write_csv(tmp_path / "wide.csv")
     assert main(["fit", str(tmp_path / "wide.csv"), "--json", "--out", str(tmp_path)]) == 0

@@ -18,7 +18,7 @@ from vbmix.core.result import Description
 from vbmix.core.runtime import progress
 from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.jobs.cells import refit_cellwise
-from vbmix.jobs.ensembles import MemberStart, fit_members, optimised_for
+from vbmix.jobs.ensembles import MemberStart, component_counts, fit_members, optimised_for
 from vbmix.jobs.latent_classes import LatentClasses
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.transforms import Bins, FeatureTransform, NormalScores, PrincipalScores
@@ -162,7 +162,11 @@ def classify(
     # The labels place the components, so that a search would find nothing more.
     request = request.with_defaults(_TOL, n_init=1)
     with optimised_for(request, len(classes)):
-        fit = refit_cellwise(request, request.fit(model, labels), labels).replace(classes=named)
+        if request.n_init == 1:
+            plain = _fit_all_classes(request, model, labels, 0, None).replace(schema=request.schema)
+        else:
+            plain = request.fit(model, labels)
+        fit = refit_cellwise(request, plain, labels).replace(classes=named)
         return _stack(request, model, fit, labels) if is_usable(fit) else ClassifierFit.of(fit)
 
 
@@ -247,8 +251,22 @@ def _fit_briefly(
         )
         table = request.x, request.schema.levels, labels, request.row_weights
         return LatentClasses.of(rng, *table, shape, _PASSES)
-    start = MemberStart(model, 2 * number)
-    return fit_members(request, request.prepared(labels), [start], _PASSES)[0]
+    return _fit_all_classes(request, model, labels, number, _PASSES)
+
+
+def _fit_all_classes(
+    request: Request, model: StudentMixture, labels: np.ndarray, number: int, passes: int | None
+) -> StudentFit:
+    """With a background; or without, if that takes most of a class to save its parameters."""
+    data, known = request.prepared(labels), labels >= 0
+    model.check(data)
+    sizes = np.bincount(labels[known], request.row_weights[known], model.n_classes)
+    for start in (2 * number, 2 * number + 1):
+        fit = fit_members(request, data, [MemberStart(model, start)], passes)[0]
+        held = component_counts(fit)[:-1].reshape(model.n_classes, -1).sum(axis=1)
+        if not np.any(held < sizes / 2 - 0.5):
+            break
+    return fit
 
 
 def _folds(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:

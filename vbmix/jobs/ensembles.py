@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from vbmix.core.data.layout import Data
@@ -50,6 +49,12 @@ def fit_members(
     return fits
 
 
+def component_counts(fit: StudentFit) -> np.ndarray:
+    """(K + 1,) the rows that each holds, on the host. The background is last."""
+    concentration = np.exp(np.asarray(fit.state.posterior.log_concentration))
+    return concentration - np.asarray(fit.state.prior.concentration)
+
+
 def fit_detailed(request: Request, data: Data, start: MemberStart) -> StudentFit:
     """A density with components to spare, for which one start is as good as another.
 
@@ -57,13 +62,12 @@ def fit_detailed(request: Request, data: Data, start: MemberStart) -> StudentFit
     """
     start.model.check(data)
     fit = fit_members(request, data, [start], None)[0]
-    state = jax.device_get(fit.state)
-    counts = np.exp(state.posterior.log_concentration) - state.prior.concentration
+    counts = component_counts(fit)
     tiny = np.append(counts[:-1] < min(_LEAST_ROWS, _LEAST_SHARE * counts.sum()), False)
     if is_usable(fit) and counts[tiny].sum() > 0.5 and not tiny[:-1].all():
         budget, tol = resolve_settings(
             fit.model, request.key, 1, request.max_iter, request.tol, True
         )
-        state = fit.state.replace(active=state.active & ~tiny)
+        state = fit.state.replace(active=np.asarray(fit.state.active) & ~tiny)
         fit = as_fit(fit.model, iterate(fit.model, state, data.unnamed(), tol, budget), None, None)
     return fit.replace(columns=data.columns, schema=request.schema)
