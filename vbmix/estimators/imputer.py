@@ -91,7 +91,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
             np.isnan(table).any(axis=0) & ~unused(result.schema, table.shape[1])
         )
         self._adopt(result.base_fit)
-        self._result = to_numpy(result.replace(base_fit=self.fit_))
+        self._result = to_numpy(result)
         return self
 
     @in_float64
@@ -182,7 +182,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     def _imputations(self) -> ImputerFit | StudentFit:  # an imputer pickled by 0.1 has a single fit
         if hasattr(self, "_result"):
             schema = within(self.schema_, self.min_value, self.max_value)
-            return self._result.replace(schema=schema)
+            return self._result.replace(base_fit=self.fit_, schema=schema)
         if self.fill != "mean" or self.min_value is not None or self.max_value is not None:
             raise ValueError(
                 "This imputer was fitted before fill and bounds existed. Fit it again."
