@@ -126,6 +126,10 @@ def test_every_estimator_answers_as_it_did(version, name, tmp_path):
     found = write_estimators.answers(estimator, x, answers)
     for method, answer in answers.items():
         now, then = (np.array(table, object).ravel() for table in (found[method], answer))
+        if method == "impute_multiple":  # the random numbers are new, so only observed cells repeat
+            observed = np.tile(x[:12].notna().to_numpy().ravel(), 2)
+            assert not pd.isna(now).any()
+            now, then = now[observed], then[observed]
         text = np.array([isinstance(cell, str) for cell in then])
         assert now[text].tolist() == then[text].tolist()
         np.testing.assert_allclose(

@@ -48,8 +48,13 @@ def test_the_estimator_and_a_saved_copy_give_the_same_answers(job, results, tmp_
 
 @pytest.mark.parametrize("job", JOBS)
 def test_it_traces_in_32_bits_with_the_gradient_of_finite_differences(job, results):
-    result, method, rows = results[job], JOBS[job][2], X[:64]
-    blend, step = np.random.default_rng(1).normal(size=(2, *rows.shape)) * [1, 1, 1, 0]
+    result, method, rows = (
+        results[job],
+        JOBS[job][2],
+        X[:64] + 0.0123 * np.eye(4)[0],
+    )  # off the knots
+    blend, step = np.random.default_rng(1).normal(size=(2, *rows.shape))
+    step *= [1, 0, 0, 0]
 
     def answer(result, rows):
         found = getattr(result, method)(rows)
@@ -102,6 +107,7 @@ def test_a_new_level_is_at_least_as_rare_as_any_and_its_cell_is_flagged(results)
     [
         (lambda: vbmix.fit_imputer(0, X), TypeError, "key must be"),
         (lambda: jax.jit(vbmix.fit_detector)(KEY, X), TypeError, "runs on the host"),
+        (lambda: vbmix.fit_imputer(KEY, X + 1, categorical=[3]), ValueError, "codes from 0"),
         (lambda: vbmix.fit_clusters(KEY, X, 0), ValueError, "n_clusters"),
         (lambda: vbmix.fit_clusters(KEY, X, weights=[1]), ValueError, "weights"),
         (lambda: vbmix.fit_imputer(KEY, X * [1, np.nan, 1, 1]), ValueError, "column 1"),

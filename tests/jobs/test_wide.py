@@ -40,7 +40,7 @@ def test_clusters_are_found_with_factors_and_saved(clusterer, tmp_path):
 
 
 def test_a_profile_and_a_plot_show_the_columns_that_differ(clusterer):
-    lines = repr(clusterer.profile(FRAME)).splitlines()
+    lines = repr(clusterer.profile_).splitlines()
     assert len(lines) < 45 and "80 columns that tell less" in lines[-1]
     assert all(int(line.split()[1]) in TELLING for line in lines[2:22])
     ax = plots.clusters(clusterer.fit_, X, ax=Figure().subplots())

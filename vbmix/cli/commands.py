@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 import vbmix
-from vbmix.cli import models, outputs, ranking, report, suspects
+from vbmix.cli import models, outputs, report, suspects
 from vbmix.cli.destinations import CELLS_PICTURE, IMPUTER_FILE, imputation_files
 from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labels
 from vbmix.cli.options import Fitting, Reading
@@ -220,12 +220,14 @@ def run_outliers(
 
 def _ranked(table: Table, result: DetectorFit) -> tuple[dict[str, bytes], Summary]:
     fit = result.base_fit.replace(columns=table.columns)
-    rows, cells = ranking.rank_rows(table, result.replace(base_fit=fit))
+    rows, cells = suspects.rank_rows(table, result.replace(base_fit=fit))
     parts = [(table.values, fit.describe(table.values))]
     summary = report.summarise(fit, table.set_aside, parts, len(cells), cells)[0]
     summary["outliers"], summary["profile"] = sum(row["outlier"] for row in rows), None
-    summary["worst_rows"] = rows[: ranking.MOST_ROWS]
-    return {"rows.csv": ranking.as_csv(table, rows)} | outputs.suspect_files(fit, cells), summary
+    summary["worst_rows"] = rows[: report.MOST_ROWS]
+    return {"rows.csv": suspects.ranking_csv(table, rows)} | outputs.suspect_files(
+        fit, cells
+    ), summary
 
 
 @command_setting()

@@ -18,7 +18,7 @@ from vbmix.jobs.impute.validation import ColumnCheck, FillCheck
 from vbmix.jobs.profiles import Profile
 from vbmix.student.result import StudentFit
 
-MOST_SUSPECTS = _MOST_NAMES = 5
+MOST_SUSPECTS, MOST_ROWS, _MOST_NAMES = 5, 10, 5
 
 
 def summarise(

@@ -10,12 +10,14 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.column import Categorical, Overrides
-from vbmix.core.columns.dataframes import unlisted
+from vbmix.core.columns.dataframes import is_raw, unlisted
 from vbmix.core.columns.schema import Schema, coded, unused
 from vbmix.core.fit import check_key
+from vbmix.core.pytree import to_numpy
 from vbmix.core.result import Fit
 from vbmix.core.run import Status
-from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
+from vbmix.core.runtime.compile_cache import keep_programs
+from vbmix.core.runtime.jit import is_eager
 from vbmix.core.types import Key, RowValues, TableLike, Targets
 from vbmix.jobs.classify import ClassifierFit, classify
 from vbmix.jobs.cluster.fit import cluster
@@ -33,12 +35,13 @@ FitT = TypeVar("FitT", bound=Fit)
 def _on_host(function: F) -> F:
     @functools.wraps(function)
     def call(*arguments: object, **keywords: object) -> object:
-        if not is_eager((arguments, keywords)):
+        if not is_eager([v for v in (*arguments, *keywords.values()) if isinstance(v, jax.Array)]):
             raise TypeError(
                 f"{function.__name__} runs on the host, and cannot be traced. Call it first and "
                 "use its result under jit, or trace vbmix.fit."
             )
-        return in_float64_if_eager(function)(*arguments, **keywords)
+        with jax.enable_x64(True), keep_programs():
+            return to_numpy(function(*arguments, **keywords))
 
     return cast(F, call)
 
@@ -61,8 +64,8 @@ def fit_clusters(
         x: (n, d) an array or a frame. NaN and None are missing.
         n_clusters: inferred if None.
         weights: (n,) a row of weight 2 counts as two rows.
-        categorical: names or positions of categories that are coded as numbers. Text, categorical
-            and boolean columns always are categories.
+        categorical: names or positions of categories that are numbers; in an array, codes from 0.
+            Text, categorical and boolean columns always are categories.
         schema: a whole `Schema`, or a kind or `Column` for some of the columns.
         covariance: "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
     """
@@ -143,9 +146,14 @@ def _request(
     checks.check_container(x := unlisted(x))
     x = np.asarray(x) if isinstance(x, jax.Array | list | tuple) else x
     described = Schema.of(x, categorical, schema)
-    # An array holds codes if its whole schema is given, as for `vbmix.fit`, and otherwise levels.
-    is_coded = isinstance(schema, Schema) or not described.levels
-    table = np.asarray(coded(x, described) if is_coded else described.encode(x), np.float64)
+    for place, column in enumerate(() if is_raw(x) or isinstance(schema, Schema) else described):
+        # The result would read the same array as codes, and take one level for another.
+        if column.levels != tuple(range(len(column.levels))):
+            raise ValueError(
+                f"In an array a category holds codes from 0, all of which occur, but column "
+                f"{place} is a {column}. Pass a frame, or codes and a whole schema."
+            )
+    table = np.asarray(coded(x, described), np.float64)
     observed = ~np.isnan(table).all(axis=0) | unused(described, len(described))
     checks.check_columns_observed(observed, described.names)
     weights = None if weights is None else np.asarray(checks.as_weights(weights, len(table)), float)
