@@ -229,6 +229,7 @@ def _specifications(
             (few, several),
             (many, StudentMixture(n_classes, covariance="tied")),
             (scores, model),
+            (Bins.of(numbers, request.row_weights, _BINS), several),
         )
         return [_Specification(*pair) for pair in pairs]
     loose, pooled = detailed(order + 2), detailed(4 * order + 2)

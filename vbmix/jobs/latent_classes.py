@@ -7,7 +7,7 @@ takes milliseconds to fit on the host.
 import numpy as np
 from scipy.special import softmax
 
-from vbmix.core.columns.codes import Levels, membership, owners, ranks
+from vbmix.core.columns.codes import Levels, owners, ranks
 from vbmix.core.pytree import Record, array_module, is_concrete, static
 from vbmix.core.types import ArrayT, HostOrDevice
 from vbmix.jobs.request import distinct_rows
@@ -39,7 +39,7 @@ class LatentClasses(Record):
         """By EM for (classes, components) of this `shape`, each seeded by a row of its class."""
         rows, place = distinct_rows(np.column_stack([labels, codes])[weights > 0])
         labels, weights = rows[:, 0], np.bincount(place, weights[weights > 0])
-        seen, within = _one_hot(rows[:, 1:], levels), membership(levels, np.dtype(float))
+        seen, firsts = _one_hot(rows[:, 1:], levels), np.flatnonzero(ranks(levels) == 0)
         own = np.repeat(np.arange(shape[0]), shape[1])[:, None] == labels
         odds = np.cumsum(own * weights + 1e-12, axis=1)
         seeds = np.sum(odds < rng.random((len(odds), 1)) * odds[:, -1:], axis=1)
@@ -48,7 +48,7 @@ class LatentClasses(Record):
             held = softmax(np.where(admitted, log_joint, -1e30), axis=0) * weights
             held *= (labels >= 0) | (step > 0)
             sizes, counts = held.sum(axis=1, keepdims=True) + 1e-9, held @ seen + CONCENTRATION
-            log_tables = np.log(counts / (counts @ within)[:, owners(levels)])
+            log_tables = np.log(counts / np.add.reduceat(counts, firsts, axis=1)[:, owners(levels)])
             log_joint = np.log(sizes) + log_tables @ seen.T
         sizes = sizes.reshape(shape)
         return LatentClasses(np.log(sizes / sizes.sum(axis=1, keepdims=True)), log_tables, levels)
