@@ -40,7 +40,7 @@ def first_runs(config: dict[str, Any]) -> list[Row]:
     if not (config["public_tables"] and os.environ.get("OTHER_RELEASE")):
         harness.say("Skipped: this needs --tables, and a checkout in OTHER_RELEASE.")
         return rows
-    example = re.findall(r"```python\n(.*?)```", (_ROOT / "README.md").read_text("utf-8"), re.S)[0]
+    example = re.findall(r"```python\n(.*?)```", (other / "README.md").read_text("utf-8"), re.S)[0]
     for job, call in _JOBS.items():
         script = f"{_READ}{call}\nprint(time.process_time() - start)"
         for name in config[job]:
