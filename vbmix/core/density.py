@@ -27,56 +27,65 @@ class Density(Record):
 
     A mixture whose columns are independent within a component writes the first four methods. Any
     other density overrides those after them, which see a `Block` and the `widths` of its `Data`.
+
+    Attributes:
+        frame: the standard units.
+
+    Examples:
+        >>> density = vbmix.fit(vbmix.LaplaceMixture(2), key, x, n_init=1).density
+        >>> weights, means = density.components()
+        >>> print(np.sort(density.frame.to_original(means)[:, 0]).round())
+        [-3.  3.]
     """
 
     frame: Frame
 
     def components(self) -> tuple[Float[Array, " K"], Float[Array, "K d"]]:
-        """The weights and the means."""
+        """The (K,) weights and the (K, d) means."""
         raise NotImplementedError
 
     def log_joint(self, values: Values, missing: Missing) -> PerComponent:
-        """The log of each component's weight times its density of the observed cells."""
+        """(K, rows) the log of each component's weight times its density of the observed cells."""
         raise NotImplementedError
 
     def tail_probability(self, values: Values, missing: Missing) -> PerComponent:
-        """The share of each component's rows that lie further out, on the same cells."""
+        """(K, rows) the share of each component's rows that lie further out, on the same cells."""
         raise NotImplementedError
 
     def draw(self, key: Key, n: int) -> tuple[Float[Array, "n d"], Int[Array, " n"]]:
-        """New rows, and their clusters."""
+        """(n, d) new rows, and (n,) their clusters."""
         raise NotImplementedError
 
     @property
     def fixed_widths(self) -> Widths | None:
-        """Those to lay rows out with, if no kernel depends on the number of gaps."""
+        """The `widths` to lay rows out with if no kernel depends on the gaps; otherwise None."""
         return None
 
     def posterior(self, block: Block) -> tuple[PerComponent, PerRow]:
-        """The responsibilities, and the log density of the observed cells in the units of x."""
+        """(K, rows) responsibilities, and (rows,) `log_prob`."""
         values, missing = self.frame.standardise(block)
         responsibility, log_density = normalise(self.log_joint(values, missing))
         log_density += self.frame.log_jacobian(missing)
         return responsibility, jnp.where(missing.all(axis=0), 0, log_density)
 
     def proba(self, block: Block, widths: Widths) -> PerComponent:
-        """The probability of each cluster."""
+        """(K, rows) the probability of each cluster."""
         return self.posterior(block)[0]
 
     def label(self, block: Block, widths: Widths) -> Int[Array, " rows"]:
-        """The most probable cluster."""
+        """(rows,) the most probable cluster."""
         return jnp.argmax(self.proba(block, widths), axis=0)
 
     def log_prob(self, block: Block, widths: Widths) -> PerRow:
-        """The log density of the observed cells, in the units of x."""
+        """(rows,) the log density of the observed cells, in the units of x."""
         return self.posterior(block)[1]
 
     def impute(self, block: Block, widths: Widths) -> Values:
-        """Conditional means; only the missing cells are read."""
+        """(d, rows) conditional means; only the missing cells are read."""
         return self.components()[1].T @ self.proba(block, widths)
 
     def is_outlier(self, block: Block, widths: Widths, level: Array) -> Bool[Array, " rows"]:
-        """Whether fewer than `level` of its cluster's rows lie further out than a row."""
+        """(rows,) whether fewer than `level` of its cluster's rows lie further out than a row."""
         further = self.tail_probability(*self.frame.standardise(block))
         return jnp.sum(self.proba(block, widths) * further, axis=0) < level
 

@@ -43,15 +43,18 @@ def fit(
         model: a `StudentMixture`, `LaplaceMixture`, `GTM` or `BinMarginalMixture`.
         key: a key from `jax.random.key`.
         x: (n, d) numbers with NaN for missing cells, or the result of `vbmix.prepare`.
-        weights: (n,) row weights; a row of weight 2 counts as two rows.
-        labels: (n,) class numbers, -1 where unknown.
+        weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        labels: (n,) class numbers, -1 where unknown. With None, no row has a label.
         schema: a `Schema` that says which columns are categories. A frame then holds their
-            levels, and an array of numbers their codes.
+            levels, and an array of numbers their codes. With None, all are numbers.
         n_init: number of starts. Each gets a short run and the best is continued. With 1 there
-            is no search at all. Defaults to `model.default_n_init`.
-        max_iter: the most passes that the winner may take. Defaults to `model.default_max_iter`.
+            is no search at all. Defaults to `model.default_n_init`: 10 for a Student or Laplace
+            mixture, and otherwise 1.
+        max_iter: the most passes that the winner may take. Defaults to `model.default_max_iter`,
+            which is 1000.
         tol: stop when a plain pass changes the objective by less than this per row; 0 never
-            stops early. Defaults to `model.default_tol`.
+            stops early. Defaults to `model.default_tol`: 1e-6, but 1e-5 for a GTM and 1e-8 for a
+            bin-marginal mixture.
         accelerate: extrapolate with SQUAREM, falling back whenever the objective would drop.
             "anderson" extrapolates from more passes, which pays at a very small `tol`.
         start: where to begin, in place of the search: a fit or a state of this model; or, for a
@@ -59,6 +62,11 @@ def fit(
 
     Returns:
         The model's kind of `Fit`. Check its `status`: a failure while running does not raise.
+
+    Examples:
+        >>> fit = vbmix.fit(vbmix.StudentMixture(2), key, x)
+        >>> print(fit.converged, np.sort(fit.means[:, 0]).round())
+        True [-3.  3.]
     """
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
     data = prepare_for(model, x, weights, labels, schema)

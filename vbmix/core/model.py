@@ -16,7 +16,16 @@ from vbmix.core.types import DataT, FitInput, Key, RowValues, StateT, Statistics
 
 
 class Info(NamedTuple):
-    """What one pass learned about the state it was given."""
+    """What one pass learned about the state it was given.
+
+    Attributes:
+        objective: one number: the total over rows, constants included, in the units of x.
+
+    Examples:
+        >>> state, info = fit.model.step(fit.state, vbmix.prepare(x))
+        >>> print(np.isclose(info.objective, fit.objective))
+        True
+    """
 
     objective: Array  # total over rows, constants included, in the units of x
 
@@ -26,6 +35,20 @@ class Model(Hooks[StateT, DataT, FitT], Generic[StateT, DataT, StatisticsT, FitT
 
     A family writes `start`, `statistics` and `update`, which lets it run on streams and across
     devices; or, if its step is no sum over rows, `start` and `advance`. All else has a default.
+
+    Attributes:
+        fit_type: the subclass of `Fit` that `vbmix.fit` returns.
+        default_n_init: what `n_init=None` means in `vbmix.fit`.
+        default_max_iter: what `max_iter=None` means.
+        default_tol: what `tol=None` means.
+        takes_categories: whether a table may have categorical columns.
+        trial_iter: the passes given to each of several starts before one is chosen.
+
+    Examples:
+        >>> model, data = vbmix.StudentMixture(2), vbmix.prepare(x)
+        >>> state, first = model.step(model.init(key, data), data)
+        >>> print(model.step(state, data)[1].objective > first.objective)
+        True
     """
 
     fit_type: ClassVar[Any] = Fit

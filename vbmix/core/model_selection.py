@@ -15,7 +15,16 @@ from vbmix.core.types import DataT, FitInput, Key, RowValues, StateT, Statistics
 
 
 class SweepRow(NamedTuple, Generic[FitT]):
-    """One fit of a sweep. `score` is its bound, or its penalised criterion if it has one."""
+    """One fit of a sweep.
+
+    Attributes:
+        n_components: its K.
+        objective: its objective; NaN if fitting raised.
+        score: its objective, or its penalised criterion if it has one; NaN if it failed.
+        status: how it ended.
+        reason: the message of that status, or of the error.
+        fit: the fit; None if fitting raised.
+    """
 
     n_components: int
     objective: float
@@ -27,7 +36,16 @@ class SweepRow(NamedTuple, Generic[FitT]):
 
 @dataclass(frozen=True)
 class Sweep(Generic[FitT]):
-    """The rows of a sweep, best first and failures last. It prints as a table."""
+    """What `sweep_components` returns. It prints as a table.
+
+    Attributes:
+        rows: a `SweepRow` for each number of components, best first and failures last.
+
+    Examples:
+        >>> sweep = vbmix.sweep_components(vbmix.StudentMixture(1), key, x, [1, 2], n_init=1)
+        >>> [row.n_components for row in sweep.rows]
+        [2, 1]
+    """
 
     rows: tuple[SweepRow[FitT], ...]
 
@@ -61,7 +79,25 @@ def sweep_components(
 ) -> Sweep[FitT]:
     """Fit `model` with each number of components. One that fails is reported and ranked last.
 
-    Each number compiles its own program. `options` go to `vbmix.fit`.
+    Each number compiles its own program.
+
+    Args:
+        model: a model with `n_components`, whose own value is not used.
+        key: a key from `jax.random.key`.
+        x: (n, d) rows, or whatever else `vbmix.fit` takes for this model.
+        n_components: the numbers to try.
+        weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        labels: (n,) class numbers, -1 where unknown. With None, no row has a label.
+        schema: says which columns are categories. With None, all are numbers.
+        **options: passed to `vbmix.fit`, such as `n_init`.
+
+    Returns:
+        The fits, ranked by their objective, or by their `criterion` if they have one.
+
+    Examples:
+        >>> sweep = vbmix.sweep_components(vbmix.StudentMixture(1), key, x, [1, 2], n_init=1)
+        >>> print(sweep.best.n_clusters)
+        2
     """
     counts = sorted(set(n_components))
     if not counts or not hasattr(model, "n_components"):

@@ -26,7 +26,21 @@ RECORD_TYPES: dict[str, type["Record"]] = {}
 
 
 def static(*, default: object = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
-    """Mark a field as structure: it must be hashable, and a new value compiles anew."""
+    """Mark a field as structure: it must be hashable, and a new value compiles anew.
+
+    Args:
+        default: the field's default. If left out, the field is required.
+        kw_only: whether it must be given by name. If left out, it follows the class.
+
+    Returns:
+        A dataclass field, for the body of a `Record`.
+
+    Examples:
+        >>> class Settings(vbmix.extend.Record):
+        ...     size: int = vbmix.extend.static(default=3)
+        >>> Settings().size, jax.tree.leaves(Settings())
+        (3, [])
+    """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
@@ -43,7 +57,16 @@ def added(
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Record:
-    """Base class that makes each subclass a frozen dataclass and a pytree."""
+    """Base class that makes each subclass a frozen dataclass and a pytree.
+
+    Annotated fields are leaves that JAX traces, unless they are marked `static`.
+
+    Examples:
+        >>> class Line(vbmix.extend.Record):
+        ...     slope: float
+        >>> jax.tree.map(lambda leaf: 2 * leaf, Line(1.5))
+        Line(slope=3.0)
+    """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -35,7 +35,13 @@ class Standardised(Protocol):
 
 
 class Description(NamedTuple):
-    """The usual questions about rows, answered together."""
+    """What `describe` returns: cluster probabilities, imputations and outlier flags.
+
+    Attributes:
+        proba: (n, K) the probability of each cluster.
+        imputed: (n, d) the table with its gaps filled.
+        outlier: (n,) whether each row is an outlier.
+    """
 
     proba: Array  # (n, K)
     imputed: Array  # (n, d)
@@ -45,6 +51,7 @@ class Description(NamedTuple):
 class Fit(Record, Generic[ModelT, FittedT]):
     """A fitted model. It is a pytree: under `vmap` every field gains a leading axis.
 
+    A family whose state is not its own `Density` subclasses this and overrides `density`.
     Attributes:
         model: the model that was fitted.
         state: its parameters, as `model.step` takes them.
@@ -56,7 +63,9 @@ class Fit(Record, Generic[ModelT, FittedT]):
         classes: names for the label numbers, if the caller has set any.
         schema: the description of the columns, if one was given.
 
-    A family whose state is not its own `Density` subclasses this and overrides `density`.
+    Examples:
+        >>> print(fit.converged, fit.predict_proba(x).shape, np.isnan(fit.impute(x)).sum())
+        True (400, 2) 0
     """
 
     model: ModelT
@@ -71,7 +80,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
 
     @property
     def converged(self) -> Array:
-        """Whether the objective settled."""
+        """Whether the objective settled, as one boolean."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -81,22 +90,22 @@ class Fit(Record, Generic[ModelT, FittedT]):
 
     @property
     def levels(self) -> Levels:
-        """Each column's number of levels, 0 for numbers; empty if there are no categories."""
+        """For each column its number of levels, 0 for numbers; empty with no categories."""
         return ()
 
     @property
     def density(self) -> Density:
-        """The fitted density in those units, through which all predictions go."""
+        """The fitted `Density` in the units of `frame`, through which all predictions go."""
         return cast(Density, self.state)
 
     @property
     def weights(self) -> Float[Array, " K"]:
-        """The shares of the clusters, which sum to 1."""
+        """(K,) the shares of the clusters, which sum to 1."""
         return self._summary("weights")
 
     @property
     def means(self) -> Float[Array, "K d"]:
-        """The centres of the clusters."""
+        """(K, d) the centres of the clusters."""
         return self._summary("means")
 
     def best(self) -> Self:
@@ -117,19 +126,19 @@ class Fit(Record, Generic[ModelT, FittedT]):
         return Ensemble.of(self)
 
     def predict_proba(self, x: TableLike) -> Float[Array, "n K"]:
-        """Probability of each cluster, given each row's observed cells."""
+        """(n, K) probability of each cluster, given each row's observed cells."""
         return self._per_row("proba", x)
 
     def predict(self, x: TableLike) -> Int[Array, " n"]:
-        """Most probable cluster of each row."""
+        """(n,) most probable cluster of each row."""
         return self._per_row("label", x)
 
     def log_prob(self, x: TableLike) -> Float[Array, " n"]:
-        """Normalised log density of each row's observed cells."""
+        """(n,) normalised log density of each row's observed cells."""
         return self._per_row("log_prob", x)
 
     def impute(self, x: TableLike) -> Float[Array, "n d"]:
-        """`x` with each gap at its conditional mean, and other cells bit for bit.
+        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit.
 
         A category's gap gets the code of its likeliest level.
         """
@@ -137,19 +146,19 @@ class Fit(Record, Generic[ModelT, FittedT]):
         return self._fill(x, self._per_row("impute", x))
 
     def describe(self, x: TableLike, level: float = 0.01) -> Description:
-        """`predict_proba`, `impute`, and whether each row is an outlier at `level`."""
+        """(n, K) `predict_proba`, (n, d) `impute`, and (n,) which rows are outliers at `level`."""
         checks.check_probability("level", level)
         return Description(
             self.predict_proba(x), self.impute(x), self._per_row("is_outlier", x, level)
         )
 
     def sample(self, key: Key, n: int) -> Float[Array, "n d"]:
-        """New rows drawn from the fitted density."""
+        """(n, d) new rows drawn from the fitted density."""
         checks.check_count("n", n)
         return draw_rows(self.density, key, n)[0]
 
     def sample_with_labels(self, key: Key, n: int) -> tuple[Array, Array]:
-        """The rows of `sample`, and (n,) the cluster that drew each."""
+        """The (n, d) rows of `sample`, and (n,) the cluster that drew each."""
         checks.check_count("n", n)
         return draw_rows(self.density, key, n)
 
@@ -281,6 +290,11 @@ class Ensemble(Record, Generic[FitT]):
     Attributes:
         fits: the members, along one leading axis. A usable one stands in for each that failed.
         shares: (members,) equal, but 0 for those stand-ins.
+
+    Examples:
+        >>> ensemble = jax.tree.map(lambda a: np.stack([a, a]), fit).average()  # as from `vmap`
+        >>> print(ensemble.shares, np.allclose(ensemble.log_prob(x), fit.log_prob(x), atol=1e-4))
+        [0.5 0.5] True
     """
 
     fits: FitT
@@ -288,7 +302,7 @@ class Ensemble(Record, Generic[FitT]):
 
     @classmethod
     def of(cls, fits: FitT) -> Self:
-        """From one fit, or a batch of any shape."""
+        """The ensemble of one fit, or of a batch of any shape."""
         xp = array_module(is_concrete(fits))
         depth, usable = np.ndim(fits.status), xp.ravel(fits.status <= Status.MAX_ITER.value)
         if xp is np and not usable.any():
@@ -310,25 +324,25 @@ class Ensemble(Record, Generic[FitT]):
         return map(self.member, range(len(self)))
 
     def member(self, number: int | Array) -> FitT:
-        """One of the fits."""
+        """One of the fits, counted from 0."""
         if np.ndim(self.shares) != 1:
             raise ValueError("This is a batch of ensembles. Use jax.vmap over them.")
         traced = not is_concrete(number)
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if traced else leaf)[number], self.fits)
 
     def log_prob(self, x: TableLike) -> Float[Array, " n"]:
-        """Normalised log density of each row's observed cells."""
+        """(n,) normalised log density of each row's observed cells."""
         x = self._table(x)
         each = self._each(lambda fit: fit.log_prob(x), x)
         return jax.nn.logsumexp(each, axis=0, b=self.shares[:, None])
 
     def impute(self, x: TableLike) -> Float[Array, "n d"]:
-        """`x` with each gap at its conditional mean, and other cells bit for bit."""
+        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
         x = self._table(x)
         return self._into_gaps(x, self._mean(self._each(lambda fit: fit.impute(x), x)))
 
     def sample(self, key: Key, n: int) -> Float[Array, "n d"]:
-        """New rows, each from a member drawn at random."""
+        """(n, d) new rows, each from a member drawn at random."""
         checks.check_count("n", n)
         choosing, drawing = jax.random.split(key)
         chosen = jax.random.choice(choosing, len(self), (n,), p=jnp.asarray(self.shares))

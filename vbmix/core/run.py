@@ -12,7 +12,19 @@ Acceleration = bool | Literal["anderson"]
 
 
 class Status(IntEnum):
-    """Result code of a fit. Traced code cannot raise, so it reports one of these."""
+    """Result code of a fit. Traced code cannot raise, so it reports one of these.
+
+    Attributes:
+        CONVERGED: the objective changed by less than `tol` per row.
+        MAX_ITER: the fit was still improving at `max_iter`. It can predict.
+        NON_FINITE: the objective stopped being finite.
+        INVALID_DATA: a cell is infinite, a column is empty, or weights or labels are invalid.
+        RUNNING: the fit has not finished.
+
+    Examples:
+        >>> vbmix.Status(int(fit.status)).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1

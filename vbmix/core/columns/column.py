@@ -18,7 +18,13 @@ _MOST_SHOWN = 6
 
 
 class UnseenLevelWarning(UserWarning):
-    """A category holds a level that the fit never saw, which is treated as missing."""
+    """A category holds a level that the fit never saw, which is treated as missing.
+
+    Examples:
+        >>> schema = vbmix.Schema.infer(np.array([["a"], ["b"], ["a"], ["b"]]))
+        >>> print(schema.encode(np.array([["b"], ["c"]]))[:, 0])  # warns of "c"
+        [ 1. nan]
+    """
 
 
 @dataclass(frozen=True)
@@ -28,8 +34,13 @@ class Column:
     Attributes:
         kind: "real", "whole" (whole numbers), "category", or "ignored" for one that is set aside.
         levels: a category's values; the code of each is its position.
-        lower, upper: natural bounds of a column of numbers, or None.
+        lower: the least value of a column of numbers; None for no bound.
+        upper: its greatest value; None for no bound.
         name: the column's name, if the table has names.
+
+    Examples:
+        >>> print(vbmix.Column("whole", lower=0).legal(np.array([-1.2, 2.6])))
+        [0. 3.]
     """
 
     kind: Kind = "real"
@@ -54,6 +65,7 @@ class Column:
 
     @property
     def is_numeric(self) -> bool:
+        """Whether the kind is "real" or "whole"."""
         return self.kind in ("real", "whole")
 
     @property
@@ -65,7 +77,7 @@ class Column:
         )
 
     def legal(self, values: np.ndarray) -> np.ndarray:
-        """The nearest values that the column can hold."""
+        """The nearest values that the column can hold, in the shape of `values`."""
         lower, upper, whole = self.limits()
         return np.clip(np.round(values) if whole else values, lower, upper) + 0.0  # no -0.0
 
@@ -104,7 +116,7 @@ class Column:
         return np.array([None if cell is None else found[cell] for cell in raw.cells], float)
 
     def decode(self, values: np.ndarray) -> np.ndarray:
-        """Numbers as they are; codes as an object array of levels, with None for a gap."""
+        """(rows,) numbers as they are; or codes as objects: levels, with None for a gap."""
         if self.is_numeric:
             return values
         return np.array([*self.levels, None], object)[np.nan_to_num(values, nan=-1).astype(int)]

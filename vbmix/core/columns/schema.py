@@ -21,6 +21,14 @@ class Schema:
 
     In the core a table is one float array in which a category is a code from 0. Its schema is
     static, so a table can be traced.
+
+    Attributes:
+        columns: a `Column` for each column of the table, in order.
+
+    Examples:
+        >>> print(vbmix.Schema.infer(np.column_stack([x[:, 0], y]), categorical=[1]))
+        0  real
+        1  category: 0, 1
     """
 
     columns: tuple[Column, ...]
@@ -42,6 +50,7 @@ class Schema:
         """Describe a frame or an array from its cells. Text and booleans are categories.
 
         Args:
+            x: (n, d) the table.
             categorical: names or positions of further categories, such as those coded as numbers.
             overrides: a kind, or a whole `Column`, for some names or positions.
         """
@@ -73,6 +82,7 @@ class Schema:
 
     @property
     def names(self) -> tuple[str, ...] | None:
+        """The names of the columns; None unless every one has a name."""
         names = tuple(column.name for column in self.columns if column.name is not None)
         return names if len(names) == len(self.columns) else None
 

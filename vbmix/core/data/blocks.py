@@ -18,7 +18,21 @@ _Fields = tuple[Array, Array, Array | None, Array, Array, Array | None]  # see `
 
 
 def sum_rows(statistics: Callable[..., T], *shared: object, data: Data) -> T:
-    """Add up `statistics(*shared, block)` over all the blocks, on every device."""
+    """Add up `statistics(*shared, block)` over all the blocks, on every device.
+
+    Args:
+        statistics: a function that returns a pytree of sums over the rows of a `Block`. It must
+            weigh them by `block.weights`, which is zero for padding.
+        *shared: its first arguments, such as a state.
+        data: the table, from `vbmix.prepare` or `vbmix.shard`.
+
+    Returns:
+        The total, with the structure and shapes of one block's result.
+
+    Examples:
+        >>> print(vbmix.extend.sum_rows(lambda block: block.weights.sum(), data=vbmix.prepare(x)))
+        400.0
+    """
     return sum_devices(
         lambda *all_: sum_blocks(partial(statistics, *all_[:-1]), all_[-1]), *shared, data=data
     )

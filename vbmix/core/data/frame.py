@@ -26,9 +26,22 @@ _STANDS_OUT = 3  # standard errors of a difference of counts
 
 
 class Frame(Record):
-    """The map z = (x - origin - centre) / spread, and where the data lie in z. Fields are (d,).
+    """Standard units, z = (x - origin - centre) / spread, and where the data lie in them.
 
-    `origin` is exact in float32, so a float32 fit keeps the digits of a distant column.
+    Attributes:
+        origin: (d,) near the medians. It is exact in float32, so a float32 fit keeps the digits of
+            a distant column.
+        centre: (d,) the medians less `origin`.
+        spread: (d,) robust standard deviations.
+        low: (d,) in z, the lower ends of a box that holds all but the furthest cells.
+        high: (d,) its upper ends.
+        code: (d,) in z, a far value that repeats, such as 9999; zero if there is none.
+        resolution: (d,) in z, the smallest step between neighbouring values.
+
+    Examples:
+        >>> median = fit.frame.to_original(np.zeros(2))
+        >>> print(np.mean(x[:, 0] <= median[0] + 1e-5))
+        0.5
     """
 
     origin: Array
@@ -45,18 +58,18 @@ class Frame(Record):
         chex.assert_shape(self.spread, (n_columns,), custom_message=message)
 
     def standardise(self, block: Block) -> tuple[Values, Missing]:
-        """A block's cells in standard units with zero in the gaps, and the mask of the gaps."""
+        """A block's (d, rows) cells in standard units with zero in the gaps, and their mask."""
         missing = jnp.isnan(block.values)
         shift = ((self.origin - block.origin) + self.centre)[:, None]
         values = (jnp.where(missing, shift, block.values) - shift) * (1 / self.spread)[:, None]
         return values, missing
 
     def log_jacobian(self, missing: Missing) -> PerRow:
-        """What turns each row's log density in standard units into one in the units of x."""
+        """(rows,) what to add to a log density in standard units for one in the units of x."""
         return -jnp.log(self.spread) @ (~missing).astype(self.spread.dtype)
 
     def map_to(self, other: "Frame") -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        """The shift and the ratio by which z here is shift + ratio · z in `other`."""
+        """The (d,) shift and ratio by which z here is shift + ratio · z in `other`."""
         shift = ((self.origin - other.origin) + (self.centre - other.centre)) / other.spread
         return shift, self.spread / other.spread
 
@@ -70,7 +83,20 @@ class Frame(Record):
 
 
 def robust_frame(block: Block) -> Frame:
-    """Weighted medians and interquartile ranges of the columns of a block."""
+    """Weighted medians and interquartile ranges of the columns of a block.
+
+    Args:
+        block: the rows, such as `data.as_one_block()`.
+
+    Returns:
+        Units centred on the medians, with a spread of the interquartile range over 1.349. A column
+            that is mostly ties takes its spread from a wider range.
+
+    Examples:
+        >>> frame = jax.jit(vbmix.extend.robust_frame)(vbmix.prepare(x).as_one_block())
+        >>> print(np.round(frame.spread * 1.349))
+        [6. 6.]
+    """
     observed_weights = jnp.where(jnp.isnan(block.values), 0, block.weights[None])
     # Cells without weight sort last, where no quantile or gap can reach them.
     values, weights = lax.sort(

@@ -27,7 +27,22 @@ from vbmix.core.types import HostOrDevice, RowValues, TableLike
 
 
 class Block(NamedTuple):
-    """Rows that are processed together. They lie along the last axis, which vectorises best."""
+    """Rows that are processed together. They lie along the last axis, which vectorises best.
+
+    Attributes:
+        values: (d, rows) the numbers, relative to `origin`; NaN is missing.
+        weights: (rows,) zero for padding.
+        labels: (rows,) class numbers, -1 where unknown; or None.
+        most_missing: the largest number of cells that a row lacks.
+        one_pattern: whether all rows lack the same cells.
+        origin: (d,) what was subtracted from the numbers.
+        codes: (categories, rows) codes of levels, NaN where missing; None with no categories.
+
+    Examples:
+        >>> block = vbmix.prepare(x).as_one_block()
+        >>> print(len(block.values), np.sum(block.weights), np.isnan(block.values).sum())
+        2 400.0 20
+    """
 
     values: Array  # (d, rows), relative to `origin`; NaN is missing
     weights: Array  # (rows,); zero for padding
@@ -43,6 +58,30 @@ class Data(Record):
 
     Make one with `vbmix.prepare`. The first five fields and `codes` are those of `Block`, stacked.
     The categories are kept apart in `codes`, and all else describes the columns of numbers.
+
+    Attributes:
+        values: (blocks, d, rows) the numbers, relative to `origin`; NaN is missing.
+        weights: (blocks, rows) zero for padding.
+        labels: (blocks, rows) class numbers, -1 where unknown; or None.
+        most_missing: (blocks,) the largest number of cells that a row lacks.
+        one_pattern: (blocks,) whether all rows lack the same cells.
+        origin: (d,) subtracted before a cast to float32; otherwise zero.
+        rows: (blocks, rows) each row's position in the table. Padding is numbered from n.
+        total_weight: the sum of the weights.
+        valid: false if a check that would have raised failed under tracing.
+        pilot: a sample of a long table, on which starts are tried; None for a short one.
+        widths: the numbers of missing cells to compile kernels for.
+        mesh: the devices that hold the rows, if they come from `vbmix.shard`.
+        columns: the column names, if the table had any.
+        codes: (blocks, categories, rows) codes of levels; None with no categories.
+        levels: for each column its number of levels, 0 for numbers; empty with no categories.
+        schema: the description of the columns, if one was given.
+        as_read: `values` before suspect cells were blanked, if any were.
+
+    Examples:
+        >>> data = vbmix.prepare(x)
+        >>> print(data.n_columns, data.total_weight, data.pilot)
+        2 400.0 None
     """
 
     values: Array
@@ -73,10 +112,12 @@ class Data(Record):
 
     @property
     def n_columns(self) -> int:
+        """d, the number of columns of numbers."""
         return self.values.shape[-2]
 
     @property
     def dtype(self) -> np.dtype:
+        """The float type in which the table is fitted."""
         return self.values.dtype
 
     def as_one_block(self) -> Block:
@@ -109,11 +150,18 @@ def prepare(
     Args:
         x: (n, d) numbers; NaN is a missing cell. Float32 stays float32. Anything else becomes
             float64 if JAX's 64-bit mode is on, and float32 if not.
-        weights: (n,) weights; a row of weight 2 counts as two rows.
-        labels: (n,) class numbers from 0, with -1 where unknown.
+        weights: (n,) weights; a row of weight 2 counts as two rows. None gives each row 1.
+        labels: (n,) class numbers from 0, with -1 where unknown. With None, no row has one.
         schema: says which columns are categories. A frame then holds their levels, and an array
-            of numbers their codes.
+            of numbers their codes. With None, all are numbers.
         pilot_rows: a table over twice this long is searched on an even sample of this size.
+
+    Returns:
+        The table in blocks, for `vbmix.fit`, `model.init` and `model.step`.
+
+    Examples:
+        >>> print(vbmix.prepare(x, weights=np.full(400, 2)).total_weight)
+        800.0
     """
     checks.check_count("pilot_rows", pilot_rows)
     names, x = checks.column_names(x), coded(x, schema)

@@ -40,6 +40,22 @@ def shard(
     Under `jax.distributed`, every process calls this with its own rows, however many, and then
     calls `vbmix.fit` with the same key. Only the pilot sample and the statistics are exchanged.
     All must give the same `schema`, so infer it in one place.
+
+    Args:
+        x: (n, d) this process's rows; NaN is missing.
+        weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        labels: (n,) class numbers, -1 where unknown. With None, no row has a label.
+        schema: says which columns are categories. With None, all are numbers.
+        mesh: the devices. None takes those of an enclosing `jax.set_mesh`, or else all.
+        pilot_rows: as for `vbmix.prepare`.
+
+    Returns:
+        The table in blocks, for `vbmix.fit`.
+
+    Examples:
+        >>> data = vbmix.shard(x)
+        >>> print(data.total_weight, data.mesh.size == jax.device_count())
+        400.0 True
     """
     with _failing_together():
         checks.check_count("pilot_rows", pilot_rows)

@@ -53,14 +53,31 @@ def fit_stream(
     """`vbmix.fit` for rows that are read again on every pass, with the same result.
 
     Args:
-        source: an array or memory map, `vbmix.io.file_chunks(path)`, a list of tables, or a
+        model: one whose E-step is a sum over rows: a `GTM`, or a `StudentMixture` without `cells`.
+        key: a key from `jax.random.key`.
+        source: an (n, d) array or memory map, `vbmix.io.file_chunks(path)`, a list of tables, or a
             function that returns a fresh iterator of tables.
+        weights: (n,) row weights for the whole table. None gives each row 1.
+        labels: (n,) class numbers for the whole table, -1 where unknown; or None.
+        schema: says which columns are categories. None takes the source's own, if it has one.
+        n_init: as for `vbmix.fit`; None takes the model's default.
+        max_iter: as for `vbmix.fit`; None takes the model's default.
+        tol: as for `vbmix.fit`; None takes the model's default.
+        accelerate: as for `vbmix.fit`.
+        start: a fit, a state or (K, d) means, in place of the search.
         chunk_rows: how many rows are in memory at once.
-        pilot_rows: as for `vbmix.prepare`.
+        pilot_rows: as for `vbmix.prepare`. A table of up to twice this length is fitted in memory,
+            with no checkpoint and no calls of `progress`.
         checkpoint: a file that is rewritten after each pass. If it exists, the fit resumes there.
         progress: called after each pass with its number and the objective.
 
-    The other arguments are those of `vbmix.fit`; `weights` and `labels` cover the whole table.
+    Returns:
+        The model's kind of `Fit`.
+
+    Examples:
+        >>> streamed = vbmix.fit_stream(vbmix.StudentMixture(2), key, [x[:150], x[150:]])
+        >>> print(np.isclose(streamed.objective, fit.objective))
+        True
     """
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
     if type(model).statistics is Model.statistics:

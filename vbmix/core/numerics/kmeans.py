@@ -105,8 +105,21 @@ def trimmed_kmeans(
 ) -> tuple[PerComponent, Float[Array, "K d"]]:
     """k-means that neither seeds on far rows nor lets them pull a centre.
 
-    A row may join the clusters that are `allowed`, and seed those in `seed_rows`, by default the
-    same. Returns the memberships, 0 or 1 and all 0 for a trimmed row, and the centres.
+    Args:
+        key: a key from `jax.random.key`.
+        values: (d, rows) cells in standard units, with no NaN.
+        weights: (rows,) row weights.
+        allowed: (K, rows) whether each row may join each cluster.
+        seed_rows: (K, rows) whether it may seed that cluster. None means `allowed`.
+
+    Returns:
+        The (K, rows) memberships, 0 or 1 and all 0 for a trimmed row, and the (K, d) centres.
+
+    Examples:
+        >>> arguments = x[:, :1].T, np.ones(400), np.ones((2, 400), bool)
+        >>> members, centres = jax.jit(vbmix.extend.trimmed_kmeans)(key, *arguments)
+        >>> print(np.sort(centres[:, 0]).round())
+        [-3.  3.]
     """
     n_clusters, n_columns = len(allowed), len(values)
     norms = jnp.sum(values**2, axis=0)

@@ -42,8 +42,19 @@ _DIGEST_BYTES = 32
 def keep_programs(where: bool | str | os.PathLike[str] | None = True) -> Iterator[None]:
     """Within this block, keep compiled programs for later processes, or with False do not.
 
-    `where` is a folder, or True for `VBMIX_CACHE_DIR`, by default `~/.cache/vbmix`. The estimators
-    and the command line keep them there unless an enclosing block says otherwise.
+    The jobs, the estimators and the command line keep them unless an enclosing block says
+    otherwise.
+
+    Args:
+        where: a folder; False or None for none; or True for the choice of an enclosing block, else
+            JAX's own cache if that is set, else `VBMIX_CACHE_DIR`, by default `~/.cache/vbmix`.
+
+    Examples:
+        >>> import os
+        >>> with vbmix.keep_programs("programs"):
+        ...     labels = fit.predict(x)
+        >>> len(os.listdir("programs")) > 0
+        True
     """
     if where is True and _FOLDER.get() is not _UNDECIDED:
         yield

@@ -14,6 +14,16 @@ def show_progress(listener: Callable[[str], object] | None = None) -> Iterator[N
     """Within this block, report each step of a fit or a job: on stderr, or to `listener`.
 
     Under `jit` or `vmap` a fit is one program, and reports nothing.
+
+    Args:
+        listener: called with each message. None prints them on stderr, with the time elapsed.
+
+    Examples:
+        >>> messages = []
+        >>> with vbmix.show_progress(messages.append):
+        ...     fit = vbmix.fit(vbmix.StudentMixture(2), key, x)
+        >>> len(messages) > 0
+        True
     """
     began, last = time.monotonic(), None
 
