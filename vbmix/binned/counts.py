@@ -30,6 +30,11 @@ class BinCounts(Record):
         low: (d,) the first cut.
         high: (d,) the last cut; those between are evenly spaced.
         columns: the column names, if the rows had any.
+
+    Examples:
+        >>> counts = vbmix.BinCounts.from_rows(x)
+        >>> print(counts.counts.shape, counts.n_observed, (counts + counts).n_observed)
+        (2, 100) [400 380] [800 760]
     """
 
     counts: np.ndarray
@@ -112,10 +117,12 @@ class BinCounts(Record):
 
     @property
     def n_columns(self) -> int:
+        """d, the number of columns."""
         return self.counts.shape[-2]
 
     @property
     def n_bins(self) -> int:
+        """The number of bins for each column, the two open-ended ones included."""
         return self.counts.shape[-1]
 
     @property
@@ -125,7 +132,7 @@ class BinCounts(Record):
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """`(low, high)`, for counting other rows on the same grid."""
+        """`(low, high)`, each (d,), for counting other rows on the same grid."""
         return self.low, self.high
 
     @property

@@ -41,6 +41,12 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
     Attributes:
         n_components: K.
         n_bins: bins for each column when rows are given; a `BinCounts` brings its own.
+
+    Examples:
+        >>> counts = vbmix.BinCounts.from_rows(x[100:])  # clusters of 100 and 200 rows
+        >>> binned = vbmix.fit(vbmix.BinMarginalMixture(2), key, counts)
+        >>> print(np.round(binned.weights, 1), np.round(binned.means[0]))
+        [0.7 0.3] [3. 3.]
     """
 
     n_components: int = static()
@@ -66,6 +72,7 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
     def prepare(
         self, x: FitInput, weights: RowValues | None, labels: RowValues | None
     ) -> Histogram:
+        """The histograms to fit, from a `BinCounts` or from (n, d) rows. It takes no labels."""
         if labels is not None or (isinstance(x, Data) and x.labels is not None):
             raise ValueError(
                 "BinMarginalMixture takes no labels, since its counts do not keep rows. "
@@ -78,6 +85,7 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
         return as_histogram(x, weights, self.n_bins)
 
     def check(self, data: Histogram) -> None:
+        """Raise if the grid is too coarse for K components, and warn if it misses a column."""
         n_bins, needed = data.counts.shape[1], 4 * self.n_components - 1
         if n_bins < needed:
             raise ValueError(
@@ -88,10 +96,12 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
             _check_occupancy(np.asarray(data.counts), self.n_components, data.columns)
 
     def start(self, key: Key, data: Histogram, number: Array) -> BinMarginalState:
+        """The scan start if `number` is 0, and otherwise a random one."""
         mixture = scan_start(self.n_components, data.counts, key, number)
         return BinMarginalState(data.frame, *_in_order(mixture, jnp.arange(self.n_components)))
 
     def advance(self, state: BinMarginalState, data: Histogram) -> tuple[BinMarginalState, Info]:
+        """One step of EM: the next state, and the objective of the state passed in."""
         if state.mean.shape[1] != len(data.counts):
             raise ValueError(
                 f"The state has {state.mean.shape[1]} columns and the data {len(data.counts)}."
@@ -100,6 +110,7 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
         return BinMarginalState(data.frame, *mixture), Info(data.saturated - loss.sum())
 
     def restart(self, key: Key, data: Histogram, state: BinMarginalState) -> BinMarginalState:
+        """A state for `data` from another fit's `state`, or the scan start if that is better."""
         # Which components share a Gaussian in a column is for these counts to say.
         moved = state.on_grid(data.frame)
         log_weight, mean, sd = (field.astype(data.counts.dtype) for field in moved[:3])
@@ -117,17 +128,20 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
         return BinMarginalState(data.frame, *select(better, scanned, warm))
 
     def coordinates(self, state: BinMarginalState) -> tuple[Frame, Array, Array, Array]:
+        """The units, (K,) log weights, and (K, d) means and log standard deviations."""
         # A step moves a state of another grid to this one, so the frame can change too.
         return state.frame, state.log_weight, state.mean, jnp.log(state.sd)
 
     def at_coordinates(
         self, state: BinMarginalState, coordinates: tuple[Frame, Array, Array, Array]
     ) -> BinMarginalState:
+        """`state` at those coordinates, no variance below that of one bin."""
         frame, logit, mean, log_sd = coordinates
         sd = jnp.maximum(jnp.exp(log_sd), em.MIN_VARIANCE**0.5)
         return BinMarginalState(frame, jax.nn.log_softmax(logit), mean, sd, state.group)
 
     def conclude(self, fit: BinMarginalFit, data: Histogram) -> BinMarginalFit:
+        """`fit` with its `criterion` and `ambiguous`, and a warning if it is ambiguous."""
         criterion, ambiguous = _assess(fit.state, data)
         if is_concrete(ambiguous) and ambiguous:
             warnings.warn(

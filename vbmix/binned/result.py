@@ -27,7 +27,14 @@ _STREAMED = ("predict", "predict_proba", "log_prob", "impute")
 
 
 class AmbiguousFitWarning(UserWarning):
-    """The histograms cannot say which peak of one column goes with which of another."""
+    """The histograms cannot say which peak of one column goes with which of another.
+
+    It is issued when two clusters are of about the same size. `BinMarginalFit.refine` settles it.
+
+    Examples:
+        >>> print(vbmix.fit(vbmix.BinMarginalMixture(2), key, x).ambiguous)  # warns
+        True
+    """
 
 
 class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
@@ -37,6 +44,11 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
         criterion: the penalised objective for choosing K on the same counts; higher is better.
             It is minus half the deviance, less log(n) / 2 for each free parameter.
         ambiguous: whether two weights are so close that the columns may be paired wrongly.
+
+    Examples:
+        >>> binned = vbmix.fit(vbmix.BinMarginalMixture(2), key, x[100:])
+        >>> print(binned.ambiguous, np.round(binned.variances).tolist())
+        False [[1.0, 1.0], [1.0, 1.0]]
     """
 
     criterion: Array = UNSET
@@ -44,11 +56,12 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
 
     @property
     def variances(self) -> Float[Array, "K d"]:
-        """The diagonals of the covariances."""
+        """(K, d) the diagonals of the covariances."""
         return self._summary("variances")
 
     @property
     def n_parameters(self) -> Array:
+        """The number of free parameters. A Gaussian that components share counts once."""
         return self.state.n_parameters
 
     def predict_chunks(
@@ -85,6 +98,9 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
             max_iter: the most passes of EM.
             tol: stop when a pass changes the log likelihood by less than this per row.
             chunk_rows: the most rows to read at a time.
+
+        Returns:
+            A new fit, which is not `ambiguous`.
         """
         checks.check_count("max_iter", max_iter)
         checks.check_positive("tol", tol, or_zero=True)

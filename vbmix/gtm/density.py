@@ -35,7 +35,7 @@ class NodePosterior(NamedTuple):
 
 
 class GTMOutliers(NamedTuple):
-    """Each field is (n,).
+    """What a GTM's `outliers` returns. Each field is (n,).
 
     Attributes:
         scale: the expected latent scale u, near 1 for a typical row and near 0 for a far one.

@@ -40,6 +40,11 @@ class GTM(Model[GTMState, Data, Statistics, GTMFit]):
         weight_decay: α in the penalty α |W|² / 2 on the map's coefficients, in standard units.
         scaling: the noise in each column is proportional to the robust spread of that "column";
             or "common" to all, which suits one unit such as pixels; or "learned" for each.
+
+    Examples:
+        >>> curve = vbmix.fit(vbmix.GTM((10,)), key, x)
+        >>> print(curve.means.shape, np.ptp(curve.means[:, 0]) > 6)  # it spans both clusters
+        (10, 2) True
     """
 
     grid: tuple[int, ...] = static(default=(16, 16))
@@ -86,17 +91,20 @@ class GTM(Model[GTMState, Data, Statistics, GTMFit]):
         return make_lattice(self.grid, basis, self.basis_width, np.dtype(dtype))
 
     def check(self, data: Data) -> None:
+        """Raise if `data` has labels or categories."""
         super().check(data)
         if data.labels is not None:
             raise ValueError("GTM cannot use labels. Drop them, or use StudentMixture.")
 
     def check_differentiable(self) -> None:
-        """Every GTM is."""
+        """Do nothing, since every GTM has a gradient."""
 
     def start(self, key: Key, data: Data, number: Array) -> GTMState:
+        """A flat map along the principal axes; turned at random if `number` is not 0."""
         return first_state(self, key, data, number)
 
     def restart(self, key: Key, data: Data, state: GTMState) -> GTMState:
+        """A state for `data` with the parameters of another fit's `state`."""
         fresh, old = self.start(key, data, jnp.zeros((), jnp.int32)), state.parameters
         (shift, ratio), own = state.frame.map_to(fresh.frame), fresh.parameters
 
@@ -114,22 +122,27 @@ class GTM(Model[GTMState, Data, Statistics, GTMFit]):
         return fresh.replace(parameters=parameters.bounded(fresh.min_variance))
 
     def statistics(self, state: GTMState, data: Data) -> Statistics:
+        """The E-step: sufficient statistics, which add up over rows."""
         state.frame.assert_columns(data.n_columns)
         return e_step(self, state, data)
 
     def update(self, state: GTMState, statistics: Statistics) -> tuple[GTMState, Info]:
+        """The M-step: the next state, and the objective of the state passed in."""
         chex.assert_shape(statistics.moment, (math.prod(self.grid), len(state.frame.spread)))
         state, objective = m_step(self, state, statistics)
         return state, Info(objective)
 
     def coordinates(self, state: GTMState) -> GTMParameters:
+        """The parameters, which are what acceleration extrapolates."""
         return state.parameters
 
     def at_coordinates(self, state: GTMState, coordinates: GTMParameters) -> GTMState:
+        """`state` with those parameters, held within their bounds."""
         # An extrapolation out of bounds could score higher than any EM step can keep up.
         return state.replace(parameters=coordinates.bounded(state.min_variance))
 
     def conclude(self, fit: GTMFit, data: Data) -> GTMFit:
+        """`fit`, with a warning if Student noise has shrunk to its floor."""
         if self.noise == "student" and is_concrete((fit, data.total_weight)):
             _warn_if_collapsed(fit, float(data.total_weight))
         return fit

@@ -28,27 +28,34 @@ class GTMFit(Fit["GTM", GTMState]):
 
     The nodes are its clusters: their `weights` are 1 / K, their `means` are their images, and
     `predict` gives the most probable one. An array with a value for each node reshapes to
-    `model.grid`. The objective is the log likelihood less the weight decay.
+    `model.grid`. The objective is the log likelihood less the weight decay. Its fields are
+    those of `Fit`.
+
+    Examples:
+        >>> curve = vbmix.fit(vbmix.GTM((10,)), key, x)
+        >>> side = np.asarray(curve.project(x))[:, 0] > 0
+        >>> print(curve.nodes.shape, abs(np.corrcoef(side, y)[0, 1]) > 0.95)
+        (10, 1) True
     """
 
     @property
     def nodes(self) -> Float[Array, "K L"]:
-        """Latent positions of the nodes, in [-1, 1]."""
+        """(K, L) latent positions of the nodes, in [-1, 1]."""
         return self._summary("nodes")
 
     @property
     def noise_scale(self) -> Float[Array, " d"]:
-        """Scale of the noise in the units of x; for Gaussian noise, its standard deviation."""
+        """(d,) scale of the noise in the units of x; for Gaussian noise, its standard deviation."""
         return self._summary("noise_scale")
 
     @property
     def df(self) -> Float[Array, " K"]:
-        """Degrees of freedom; infinite for Gaussian noise."""
+        """(K,) degrees of freedom; infinite for Gaussian noise."""
         return self._summary("df")
 
     @property
     def magnification(self) -> Float[Array, " K"]:
-        """How much the map stretches area (length, if L is 1) at each node.
+        """(K,) how much the map stretches area (length, if L is 1) at each node.
 
         It is √det(JᵀJ) for the Jacobian J in standard units, and is large between clusters.
         """
@@ -56,17 +63,17 @@ class GTMFit(Fit["GTM", GTMState]):
 
     @property
     def n_parameters(self) -> int:
-        """The map's coefficients, in full despite their decay, the noise and any learned df."""
+        """The number of coefficients (in full, despite decay), noise scales and learned df."""
         leaves = jax.tree.leaves(self.state.parameters)
         return sum(leaf.size for leaf in leaves) // np.size(self.status)
 
     def project(self, x: TableLike, method: str = "mean") -> Float[Array, "n L"]:
-        """Latent positions: each row's posterior "mean", or its "mode", which is a node."""
+        """(n, L) latent positions: each row's posterior "mean", or its "mode", which is a node."""
         checks.check_choice("method", method, ("mean", "mode"))
         return self._per_row(_mean_position if method == "mean" else _mode_position, x, self.nodes)
 
     def inverse(self, latent: TableLike) -> Float[Array, "n d"]:
-        """Images of (n, L) latent points, in the units of x."""
+        """(n, d) images of (n, L) latent points, in the units of x."""
         self._check_single()
         latent = np.asarray(latent, float) if is_concrete(latent) else jnp.asarray(latent)
         n_axes = len(self.model.grid)
@@ -78,12 +85,13 @@ class GTMFit(Fit["GTM", GTMState]):
         return _inverse(self.model, self.state, latent)
 
     def outliers(self, x: TableLike, level: float = 0.01) -> GTMOutliers:
-        """Each row's latent scale, tail probability, and whether that is below `level`."""
+        """Each row's latent scale, tail probability, and whether it is below `level`, as (n,)."""
         checks.check_probability("level", level)
         return self._per_row("outliers", x, level)
 
     @property
     def density(self) -> GTMDensity:
+        """The fitted density in standard units, through which predictions go."""
         self._check_single()
         return _summarise(self.model, self.state)[0]
 

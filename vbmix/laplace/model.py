@@ -36,6 +36,11 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         batch_size: rows in a minibatch, for "adam".
         learning_rate: Adam's step, in standard units.
         optimizer: an optax optimiser to use in place of Adam; `learning_rate` is then unused.
+
+    Examples:
+        >>> laplace = vbmix.fit(vbmix.LaplaceMixture(2), key, x, n_init=1)
+        >>> print(np.sort(laplace.means[:, 0]).round())
+        [-3.  3.]
     """
 
     n_components: int = static()
@@ -81,6 +86,7 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         return sort_columns(data) if self.method == "em" else data
 
     def check(self, data: Data) -> None:
+        """Raise for labels, categories, several processes or a `min_scale` of the wrong shape."""
         super().check(data)
         if data.mesh is not None and data.mesh.is_multi_process:
             raise ValueError(
@@ -96,6 +102,7 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
             )
 
     def start(self, key: Key, data: Data, number: Array) -> LaplaceState:
+        """A state from trimmed k-means or from random draws, as `starts` says."""
         block = data.as_one_block()
         frame = robust_frame(block)
         if self.min_scale is None:
@@ -113,12 +120,14 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         return state.replace(descent=descent)
 
     def start_from(self, key: Key, data: Data, labels: Array, means: Array) -> LaplaceState:
+        """A state at (K, d) `means` in standard units, with equal weights and pooled scales."""
         state = self.start(key, data, jnp.zeros((), jnp.int32))
         pooled = jnp.broadcast_to(state.parameters.log_scales.mean(axis=0)[None], means.shape)
         logits = jnp.zeros_like(state.parameters.logits)
         return state.replace(parameters=LaplaceParameters(logits, means, pooled))
 
     def restart(self, key: Key, data: Data, state: LaplaceState) -> LaplaceState:
+        """A state for `data` with the parameters of another fit's `state`."""
         fresh = self.start(key, data, jnp.zeros((), jnp.int32))
         (shift, ratio), old = (
             (part[None] for part in state.frame.map_to(fresh.frame)),
@@ -131,15 +140,18 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         return fresh.replace(parameters=parameters.floored(fresh.min_scale))
 
     def advance(self, state: LaplaceState, data: Data) -> tuple[LaplaceState, Info]:
+        """A step of EM or an epoch: the next state, and the objective of the state passed in."""
         state.frame.assert_columns(data.n_columns)
         state, objective = em_step(state, data) if self.method == "em" else epoch(self, state, data)
         return state, Info(objective)
 
     def coordinates(self, state: LaplaceState) -> LaplaceParameters | None:
+        """The parameters for acceleration to extrapolate; None under "adam"."""
         # An epoch is a random map, which there is no sense in extrapolating.
         return state.parameters if self.method == "em" else None
 
     def at_coordinates(self, state: LaplaceState, coordinates: LaplaceParameters) -> LaplaceState:
+        """`state` with those parameters, its scales held above their floor."""
         # An extrapolation below the floor could score higher than any EM step can keep up.
         return state.replace(parameters=coordinates.floored(state.min_scale))
 

@@ -17,15 +17,24 @@ if TYPE_CHECKING:
 
 
 class LaplaceFit(Fit["LaplaceMixture", LaplaceState]):
-    """The result of fitting a `LaplaceMixture`. Its objective is the log likelihood."""
+    """The result of fitting a `LaplaceMixture`. Its objective is the log likelihood.
+
+    Its fields are those of `Fit`, and its `means` are medians.
+
+    Examples:
+        >>> laplace = vbmix.fit(vbmix.LaplaceMixture(2), key, x, n_init=1)
+        >>> print(laplace.scales.shape, f"{np.mean(laplace.scales):.1f}")  # √(2 / π) for a normal
+        (2, 2) 0.8
+    """
 
     @property
     def scales(self) -> Float[Array, "K d"]:
-        """Scales b, the mean absolute deviations. A standard deviation is √2 b."""
+        """(K, d) scales b, the mean absolute deviations. A standard deviation is √2 b."""
         return self._summary("scales")
 
     @property
     def density(self) -> LaplaceDensity:
+        """The fitted density in standard units, through which predictions go."""
         return LaplaceDensity(self.state.frame, self.state.parameters)
 
     def _parameters(self) -> dict[str, Array]:

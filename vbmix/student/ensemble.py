@@ -23,10 +23,20 @@ if TYPE_CHECKING:
 
 
 class StudentEnsemble(Ensemble["StudentFit"]):
-    """The imputation methods are those of `StudentFit`."""
+    """An `Ensemble` of Student fits, with the imputation methods of `StudentFit`.
+
+    Attributes:
+        fits: the members, along one leading axis.
+        shares: (members,) equal, but 0 for a fit that failed.
+
+    Examples:
+        >>> ensemble = jax.tree.map(lambda a: np.stack([a, a]), fit).average()  # as from `vmap`
+        >>> print(len(ensemble), np.round(ensemble.impute(x)[0, 1]))
+        2 -3.0
+    """
 
     def impute(self, x: TableLike) -> Float[Array, "n d"]:
-        """`x` with each gap at its conditional mean or likeliest level, the rest as is."""
+        """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
         x, levels = self._table(x), self.fits.levels
         means = super().impute(x)
         if not levels:
@@ -37,7 +47,7 @@ class StudentEnsemble(Ensemble["StudentFit"]):
         return self._into_gaps(x, join(split(means, levels)[0], xp.asarray(codes), levels))
 
     def impute_sd(self, x: TableLike) -> Float[Array, "n d"]:
-        """Standard deviation of each missing cell given its row; 0 where observed."""
+        """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
         x = self._table(x)
         means, sd = self._each(lambda fit: (fit.impute(x), fit.impute_sd(x)), x)
         means = means - means[:1]
@@ -59,7 +69,7 @@ class StudentEnsemble(Ensemble["StudentFit"]):
     def impute_multiple(
         self, key: Key, x: TableLike, n_imputations: int = 20
     ) -> Float[Array, "n_imputations n d"]:
-        """Completed tables, for `vbmix.pool`. The members take turns."""
+        """(n_imputations, n, d) completed tables, for `vbmix.pool`. The members take turns."""
         checks.check_count("n_imputations", n_imputations)
         x, (choosing, *keys) = self._table(x), jax.random.split(key, n_imputations + 1)
         turns = jax.random.choice(

@@ -31,19 +31,24 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
         tails: "joint" or "independent" put that prior on the gamma's shape and rate; "point"
             maximises each df; "fixed" uses `df`; "gaussian" has no latent scale.
         shape_method: how the shape α is integrated: "importance", "laplace" or "quadrature".
-        covariance: "full", "tied", "diag", "spherical"; or "factor", W W' + a diagonal matrix.
+        covariance: "full", "tied", "diag", "spherical"; or "factor", `W W'` + a diagonal matrix.
         n_factors: the most columns of W, 8 by default. Those not needed switch themselves off.
         background: whether a flat component takes scattered outliers; "auto" lets the bound say.
         prior: a `Prior`; fields left None follow the data.
-        df: the degrees of freedom for `tails="fixed"`.
+        df: the degrees of freedom for `tails="fixed"`; None for all other tails.
         prune: treat `n_components` as an upper limit, and search for the number of clusters.
         learn_prior: learn the prior's scale and mean precision, which pools the covariances.
             If False they are fixed, as in the papers.
         starts: "robust", or "random" for the start of the radar paper.
-        components_per_class: component k serves label k // components_per_class. Classes that no
-            row is labelled with are free for unlabelled rows to form.
+        components_per_class: component k serves label `k // components_per_class`. Classes that
+            no row is labelled with are free for unlabelled rows to form.
         cells: flag the cells that do not fit the rest of their row, and fit and predict as if they
             were missing. The rate of such cells is learned.
+
+    Examples:
+        >>> fit = vbmix.fit(vbmix.StudentMixture(2), key, x)
+        >>> print(np.round(fit.weights, 1), np.sort(fit.means[:, 0]).round())
+        [0.5 0.5] [-3.  3.]
     """
 
     fit_type: ClassVar = StudentFit
@@ -51,6 +56,7 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
     takes_categories: ClassVar[bool] = True
 
     def check(self, data: Data) -> None:
+        """Raise if the prior, the labels or the layout of `data` do not suit this model."""
         super().check(data)
         check_width(data.n_columns if self.rank else 0)
         self.prior.check_against(data.n_columns, self.structure.order(data.n_columns))
@@ -67,6 +73,7 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
                 )
 
     def check_differentiable(self) -> None:
+        """Raise if `cells` is set, since such a fit has no gradient."""
         if self.cells:
             raise TypeError(
                 "A fit with cells=True has no gradient, since its flags jump. Blank the cells that "
@@ -74,21 +81,25 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
             )
 
     def start(self, key: Key, data: Data, number: Array) -> StudentState:
+        """The state of the `number`-th start."""
         return first_state(
             self.suited_to(data), key, data, summarise_for_starts(self, data), number
         )
 
     def starter(self, key: Key, sample: Data) -> Callable[[np.int32 | Array], StudentState]:
+        """A function from a number to that start. The starts share one summary of `sample`."""
         if type(self).start is not StudentMixture.start:  # a subclass has starts of its own
             return super().starter(key, sample)
         return starter(self, key, sample)
 
     def start_from(self, key: Key, data: Data, labels: Array, means: Array) -> StudentState:
+        """A state at (K, d) `means` in standard units, whose rows are given by `labels`."""
         one_each = self.replace(components_per_class=1)
         state = one_each.start(key, data.replace(labels=labels), jnp.zeros((), jnp.int32))
         return state.replace(posterior=state.posterior.replace(mean=means))
 
     def restart(self, key: Key, data: Data, state: StudentState) -> StudentState:
+        """A state for `data` with the parameters of another fit's `state`."""
         model = self.suited_to(data)
         moved = state_from_fit(model, key, data, state)
         if self.prune or data.labels is not None:
@@ -97,41 +108,51 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
         return select(state.prior.concentration[0] < 1, moves.refilled(model, key, moved), moved)
 
     def statistics(self, state: StudentState, data: Data) -> Statistics:
+        """The E-step: sufficient statistics, which add up over rows."""
         model = self.suited_to(state)
         return updates.e_step(model, state, updates.expectations(model, state), data)
 
     def update(self, state: StudentState, statistics: Statistics) -> tuple[StudentState, Info]:
+        """The M-step: the next state, and the bound of the state passed in."""
         chex.assert_equal_shape([statistics.first, state.posterior.mean])
         model = self.suited_to(state)
         return updates.update(model, state, updates.expectations(model, state), statistics)
 
     def advance(self, state: StudentState, data: Data) -> tuple[StudentState, Info]:
+        """An E-step and an M-step: the next state, and the bound of the state passed in."""
         return updates.iteration(self.suited_to(state), state, data)
 
     def coordinates(self, state: StudentState) -> Posterior:
+        """The variational posterior, which is what acceleration extrapolates."""
         return state.posterior
 
     def at_coordinates(self, state: StudentState, coordinates: Posterior) -> StudentState:
+        """`state` with that posterior."""
         return state.replace(posterior=coordinates)
 
     def improve(
         self, key: Key, data: Data, run: Run[StudentState], tol: Scalar, budget: Budget
     ) -> Run[StudentState]:
+        """With `cells`, the run continued without the flagged cells; otherwise `run`."""
         if not self.cells or data.n_columns < 2:
             return run
         return fit_cellwise(self, key, data, run, tol, budget)
 
     def selection_bonus(self, state: StudentState) -> Scalar:
+        """The number that the search adds to a state's bound for its count of clusters."""
         return penalty.selection_bonus(self, state)
 
     def max_selection_bonus(self, state: StudentState) -> float:
+        """An upper limit on `selection_bonus`."""
         return penalty.bonus_per_cluster(self, state) * self.n_components
 
     def move_budget(self) -> tuple[int, int]:
+        """The most moves to try, and the failures in a row that end them; 0 for random starts."""
         patience = len(moves.schedule(self)) if self.starts == "robust" else 0
         return (2 * patience + 2 * self.n_components if patience else 0), patience
 
     def move(self, key: Key, state: StudentState, data: Data, attempt: Array) -> StudentState:
+        """A start made from `state` by merging, deleting or splitting components."""
         return moves.propose(
             self.suited_to(state), key, state, attempt, labelled=data.labels is not None
         )

@@ -29,7 +29,13 @@ class Prior(Record):
         scale: S0 of the inverse Wishart: a number, (d,) diagonal or (d, d). Learned by default.
         dof: γ0 of the inverse Wishart. Default 4d + 2 if `scale` is learned, else d + 2; for a
             diagonal or spherical covariance, read d as 1.
-        tail: (log p0, q0, s0, r0) of the prior on the gamma's shape and rate.
+        tail: (log p0, q0, s0, r0) of the prior on the gamma's shape and rate. By default (-0.2, 1,
+            1, 1) for "joint" tails, and (-0.1, 0.2, 2, 0.01) for "independent" ones.
+
+    Examples:
+        >>> model = vbmix.StudentMixture(2, prior=vbmix.Prior(mean=[0, 0], concentration=5))
+        >>> print(model.prior.mean, model.prior.scale)
+        [0. 0.] None
     """
 
     concentration: Scalar | None = None

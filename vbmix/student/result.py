@@ -43,6 +43,12 @@ class StudentFit(Fit["StudentMixture", StudentState]):
     Arrays keep a place for all K components; one that emptied itself has weight 0. With several
     components to a class, `predict` and `predict_proba` speak of classes. `means` and `scales`
     cover the columns of numbers, and `level_probabilities` the categories.
+
+    Its fields are those of `Fit`, and its objective is the evidence lower bound.
+
+    Examples:
+        >>> print(fit.n_clusters, fit.scales.shape, np.round(fit.impute(x)[0, 1]))
+        2 (2, 2, 2) -3.0
     """
 
     @property
@@ -52,7 +58,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     @property
     def scales(self) -> Float[Array, "K d d"]:
-        """Scale matrices. A cluster's covariance is df / (df - 2) times its scale."""
+        """(K, d, d) scale matrices. A cluster's covariance is df / (df - 2) times its scale."""
         if not self.has_factors:
             return self._summary("scales")
         noise = Structure().from_diagonal(self.noise_variances)
@@ -65,21 +71,21 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     @property
     def loadings(self) -> Float[Array, "K d q"]:
-        """W in the units of x. The column of a factor that has switched off is near zero."""
+        """(K, d, q) W in the units of x. A factor that has switched off has a column near 0."""
         return self._of_factors("loadings")
 
     @property
     def noise_variances(self) -> Float[Array, "K d"]:
-        """The diagonal of Ψ, in the units of x."""
+        """(K, d) the diagonal of Ψ, the noise of a factor covariance, in the units of x."""
         return self._of_factors("noise_variances")
 
     @property
     def n_factors(self) -> Int[Array, " K"]:
-        """The number of factors whose loadings stand out from their uncertainty."""
+        """(K,) the number of factors whose loadings stand out from their uncertainty."""
         return self._of_factors("n_factors")
 
     def factor_scores(self, x: TableLike) -> Float[Array, "n K q"]:
-        """Each row's expected factors under each component, given its observed cells."""
+        """(n, K, q) each row's expected factors under each component, given its observed cells."""
         self._of_factors("n_factors")
         return self._per_row(_factor_scores, self.without_suspects(x))
 
@@ -90,7 +96,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     @property
     def df(self) -> Float[Array, " K"]:
-        """Degrees of freedom, 2 E α; infinite for Gaussian tails."""
+        """(K,) degrees of freedom, 2 E α; infinite for Gaussian tails."""
         return self._summary("df")
 
     @property
@@ -100,7 +106,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     @property
     def n_parameters(self) -> Array:
-        """Weights, means, scale matrices, learned df and tables of levels. A background adds 1."""
+        """The number of free weights, means, scales, df and level shares. A background adds 1."""
         model, d = self.model.suited_to(self.state), self.frame.spread.shape[-1]
         held, structure = self._summary("n_components"), model.structure
         matrix = min(d, 1) if structure.isotropic else d if structure.diagonal else d * (d + 1) // 2
@@ -113,6 +119,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     @property
     def levels(self) -> Levels:
+        """For each column its number of levels, 0 for numbers; empty with no categories."""
         return self.state.levels
 
     @property
@@ -125,7 +132,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     @property
     def effective_sample_size(self) -> Float[Array, " K"]:
-        """How many of the draws of the shape α count; 0 if α is not integrated."""
+        """(K,) how many of the draws of the shape α count; 0 if α is not integrated."""
         return self._summary("effective_sample_size")
 
     @property
@@ -139,7 +146,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return StudentEnsemble.of(self)
 
     def cells(self, x: TableLike) -> Cells:
-        """Each cell's flag, expected value and deviation, given the rest of its row."""
+        """Each cell's flag, expected value and deviation given the rest of its row, as (n, d)."""
         x = self._table(x)
         found = self._per_row(flag_cells, x, self._rate_of_suspects())
         xp = array_module(is_concrete(x))
@@ -150,14 +157,17 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         )
 
     def suspects(self, x: TableLike, rate: Scalar | None = None) -> Bool[Array, "n d"]:
-        """The flags of the numbers alone, were cells wrong at this `rate`."""
+        """(n, d) the flags of the numbers alone, were cells wrong at this `rate`.
+
+        None takes `cell_rate`, but at least 0.002.
+        """
         x = x if is_concrete(x) else jax.lax.stop_gradient(x)
         flag = self._per_row(flag_cells, x, self._rate_of_suspects() if rate is None else rate).flag
         xp = array_module(is_concrete(flag))
         return xp.asarray(flag) & (np.array(self.levels or [0]) == 0)[None]
 
     def without_suspects(self, x: TableLike) -> HostOrDevice:
-        """`x` as this fit reads it: with `cells`, its flagged numbers are blanked."""
+        """(n, d) `x` as this fit reads it: with `cells`, its flagged numbers are blanked."""
         x = self._table(x)
         if self.state.cell_rate is None:
             return x
@@ -165,20 +175,20 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return array_module(is_concrete((x, flag))).where(flag, np.nan, x)
 
     def predict_proba(self, x: TableLike) -> Float[Array, "n K"]:
-        """Probability of each cluster. They level out for a row in the background."""
+        """(n, K) probability of each cluster. They level out for a row in the background."""
         return super().predict_proba(self.without_suspects(x))
 
     def predict(self, x: TableLike) -> Int[Array, " n"]:
-        """Most probable cluster of each row."""
+        """(n,) most probable cluster of each row."""
         return super().predict(self.without_suspects(x))
 
     def impute(self, x: TableLike) -> Float[Array, "n d"]:
-        """`x` with each gap at its conditional mean or likeliest level, the rest as is."""
+        """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
         x = self._table(x)
         return self._fill(x, self._per_row("impute", self.without_suspects(x)))
 
     def impute_sd(self, x: TableLike) -> Float[Array, "n d"]:
-        """Standard deviation of each missing cell given its row; 0 where observed."""
+        """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
         x = self._table(x)
         sd = self._per_row(_cell_sd, self.without_suspects(x))
         return sd if self.state.cell_rate is None else jnp.where(jnp.isnan(x), sd, 0)
@@ -197,7 +207,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
     def impute_multiple(
         self, key: Key, x: TableLike, n_imputations: int = 20
     ) -> Float[Array, "n_imputations n d"]:
-        """Completed tables, for `vbmix.pool`.
+        """(n_imputations, n, d) completed tables, for `vbmix.pool`.
 
         Each draws the parameters from the posterior, and then the cells given them.
         """
@@ -211,16 +221,16 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return array_module(isinstance(tables[0], np.ndarray)).stack(tables)
 
     def outliers(self, x: TableLike, level: float = 0.01) -> Outliers:
-        """Each row's latent scale, tail probability, background probability and flag."""
+        """Each row's latent scale, tail probability, background probability and flag, as (n,)."""
         checks.check_probability("level", level)
         return score_rows(self.density.df, self.distances(x), level)
 
     def distances(self, x: TableLike) -> RowDistances:
-        """Each row's squared distance from each component on its observed cells, and its shares."""
+        """(n, K) squared distances from the components on each row's observed cells, and more."""
         return self._per_row(_describe_rows, x)[2]
 
     def describe(self, x: TableLike, level: float = 0.01) -> Description:
-        """`predict_proba`, `impute` and the flag of `outliers`, from one pass and one compile."""
+        """(n, K) `predict_proba`, (n, d) `impute` and (n,) flags of `outliers`, in one pass."""
         checks.check_probability("level", level)
         x = self._table(x)
         mixture = self.density
@@ -230,7 +240,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return Description(proba, self._fill(x, cells), score_rows(mixture.df, remote, level).flag)
 
     def shares(self, x: TableLike) -> np.ndarray:
-        """`predict_proba` on the host, by the program of `describe`, which spares a compile."""
+        """(n, K) `predict_proba` in NumPy, by the program of `describe`, to spare a compile."""
         return np.asarray(self._per_row(_describe_rows, self.without_suspects(x))[0])
 
     def partial_fit(
@@ -241,9 +251,9 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         labels: RowValues | None = None,
         forgetting: float = 0.6,
     ) -> "StudentFit":
-        """Take in new rows with one step of stochastic variational inference.
+        """A new fit, after one step of stochastic variational inference on (n, d) new rows.
 
-        The step is (new rows / all rows so far) ** `forgetting`: at 1 every batch counts equally,
+        The step is `(new rows / all rows so far) ** forgetting`: at 1 every batch counts equally,
         and lower values let later batches correct a poor first one. Batches of under 2,048 rows
         share the step of one that long. `objective` becomes this batch's estimate of the bound on
         all rows so far. A batch that fails changes nothing but the status.
@@ -280,6 +290,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     @property
     def density(self) -> Predictive:
+        """The fitted mixture of t densities in standard units, through which predictions go."""
         self._check_single()
         return _summarise(self.model, self.state)[0]
 

@@ -82,6 +82,7 @@ class Settings(Record):
 
     @property
     def structure(self) -> Structure:
+        """The matrix operations for this kind of `covariance`."""
         return STRUCTURES[self.covariance]
 
     @property
@@ -91,6 +92,7 @@ class Settings(Record):
 
     @property
     def n_classes(self) -> int:
+        """The number of classes: `n_components` over `components_per_class`."""
         return self.n_components // self.components_per_class
 
     def admits(self, labels: Array) -> Array:

@@ -31,7 +31,7 @@ _FARTHEST = {4: 50.0, 8: 1e4}
 
 
 class Cells(NamedTuple):
-    """Each field is (n, d).
+    """What `cells` returns. Each field is (n, d).
 
     Attributes:
         flag: whether the cell is likelier wrong than right, given the rest of its row.

@@ -12,7 +12,7 @@ from vbmix.student.predict.predictive import ConditionedRows
 
 
 class Outliers(NamedTuple):
-    """Each field is (n,).
+    """What `outliers` returns. Each field is (n,).
 
     Attributes:
         scale: the expected latent scale u, near 1 for a typical row and near 0 for a far one.
@@ -29,7 +29,16 @@ class Outliers(NamedTuple):
 
 
 class RowDistances(NamedTuple):
-    """How far out the rows lie. A block has its rows last, and a table has them first."""
+    """How far out the rows lie. A block has its rows last, and a table has them first.
+
+    Attributes:
+        shares: (n, K) the probability of each component, given that the row is in a cluster.
+        distance: (n, K) squared Mahalanobis distances on the observed numbers.
+        n_observed: (n,) how many numbers are observed.
+        background_share: (n,) the probability of the background.
+        informed: (n,) whether any cell is observed.
+        log_peak: (n, K) log of weight times the highest density of the observed numbers.
+    """
 
     shares: Array  # (n, K) of the components
     distance: Array  # (n, K)
@@ -40,6 +49,7 @@ class RowDistances(NamedTuple):
 
     @staticmethod
     def of(rows: ConditionedRows) -> "RowDistances":
+        """The distances of one block, with its rows last."""
         return RowDistances(
             rows.cluster_share,
             rows.given.distance,
