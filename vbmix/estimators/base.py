@@ -185,7 +185,7 @@ class DensityEstimator(DensityMixin, MixtureEstimator):
     def fit_predict(
         self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
     ) -> np.ndarray:
-        """Fit, then `predict` the same rows."""
+        """Fit, then return the (n,) most probable clusters of the same rows."""
         return self.fit(X, y, sample_weight).predict(X)
 
     @in_float64

@@ -19,23 +19,33 @@ from vbmix.jobs.request import Request
 class BinMarginalMixture(DensityEstimator):
     """A diagonal Gaussian mixture fitted to each column's histogram, for huge imbalanced tables.
 
-    Parameters
-    ----------
-    n_components : int, default=2
-    n_bins : int, default=100
-    refine : bool or "auto", default="auto"
-        Whether to finish with passes over the raw rows; "auto" does if the fit is ambiguous or
-        there are at most 100,000.
-    n_init, max_iter, tol : default=None
-        As for `vbmix.fit`.
-    random_state : int, RandomState or None, default=None
+    Args:
+        n_components: K.
+        n_bins: bins for each column, at least 4K - 1.
+        refine: whether to finish with passes over the raw rows; "auto" does if the fit is ambiguous
+            or there are at most 100,000.
+        n_init: the number of starts. None means 1.
+        max_iter: the most passes over the histograms. None means 1000.
+        tol: stop when such a pass changes the objective by less than this per row. None means 1e-8.
+        random_state: an integer, which gives the fit of `jax.random.key` with that seed; a
+            `RandomState`; or None for NumPy's global one.
 
-    Attributes
-    ----------
-    weights_, means_, covariances_ : arrays of shape (K,), (K, d) and (K, d)
-    criterion_ : float
-        The penalised objective for choosing K; higher is better.
-    objective_, converged_, n_iter_, fit_
+    Attributes:
+        weights_: (K,) the shares of the clusters.
+        means_: (K, d) their centres.
+        covariances_: (K, d) the diagonals of their covariances.
+        criterion_: the penalised objective for choosing K; higher is better.
+        fit_: the `vbmix.BinMarginalFit`.
+        objective_: the objective of `fit_`, a total over the rows.
+        converged_: whether it settled within `max_iter` passes.
+        n_iter_: the number of passes taken.
+        n_features_in_: the number of columns.
+        feature_names_in_: their names, if the table had any.
+
+    Examples:
+        >>> mixture = vbmix.estimators.BinMarginalMixture(2, refine=False, random_state=0)
+        >>> print(mixture.fit(x[100:]).weights_.round(1))  # clusters of 200 and 100 rows
+        [0.7 0.3]
     """
 
     n_components: int = 2

@@ -23,33 +23,48 @@ from vbmix.jobs.classify import ClassifierFit, classify, with_shares
 class MixtureClassifier(ClassifierMixin, TableEstimator):
     """Discriminant analysis that withstands outliers and missing cells, and uses unlabelled rows.
 
-    Parameters
-    ----------
-    components_per_class : int or "auto", default="auto"
-        "auto" stacks mixtures of one and of several components to a class, with weights that
-        are learned by cross-validation. A number fits one mixture. Components that a class does not
-        need empty themselves.
-    n_new_classes : int, default=0
-        Classes that unlabelled rows are free to form. They follow the largest numeric label, or
-        are called "new 1", "new 2", ... With any, "auto" means one mixture of one component each.
-    priors : array of shape (classes,) or dict, default=None
-        The shares of the classes among the rows to be predicted; by default, those in training.
-    class_weight : "balanced" or dict, default=None
-        Multiplies those shares. It leaves the densities alone, which `sample_weight` does not.
-    unlabeled : label or None, default=-1
-        The label that means unknown, as None and NaN always do. If -1 and one other number are the
-        only labels, they are taken as two classes, unless `n_new_classes` is set.
-    categorical, schema : default=None
-        As for `MixtureClusterer`.
-    covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
-        "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
-    n_init, max_iter, tol : default=None
-        As for `vbmix.fit`.
-    random_state : int, RandomState or None, default=None
+    Args:
+        components_per_class: "auto" stacks mixtures of one and of several components to a class,
+            with weights that are learned by cross-validation. A number fits one mixture. Components
+            that a class does not need empty themselves.
+        n_new_classes: classes that unlabelled rows are free to form. They follow the largest
+            numeric label, or are called "new 1", "new 2", ... With any, "auto" means one mixture of
+            one component each.
+        priors: (classes,) or a dict: the shares of the classes among the rows to be predicted. None
+            takes those in training.
+        class_weight: a dict of factors for those shares, or "balanced" for equal shares. It leaves
+            the densities alone, which `sample_weight` does not. None changes nothing.
+        unlabeled: the label that means unknown, as None and NaN always do. If -1 and one other
+            number are the only labels, they are taken as two classes, unless `n_new_classes` is
+            set.
+        categorical: names or positions of categories that are coded as numbers. Text, categorical
+            and boolean columns always are categories.
+        schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
+            columns. None infers it.
+        covariance_type: "full", "tied", "diag", "spherical" or "factor". "auto" is "factor" for
+            over 40 columns of numbers, and otherwise "full".
+        n_init: the starts of the base fit. None means 1 for a stack or a wide table, and else 10.
+        max_iter: its most passes. None means 1000.
+        tol: stop when a pass changes the bound by less than this per row. None means 1e-4 for a
+            stack and 1e-6 for one mixture, or more on a wide table.
+        random_state: an integer, which gives the fit of `jax.random.key` with that seed; a
+            `RandomState`; or None for NumPy's global one.
 
-    Attributes
-    ----------
-    classes_, schema_, converged_, n_iter_, fit_, result_
+    Attributes:
+        classes_: (classes,) the sorted labels, and then any new classes.
+        schema_: the `vbmix.Schema` that says how each column was taken.
+        result_: the `vbmix.ClassifierFit`, to save or to use under `jax.jit`.
+        fit_: the same.
+        objective_: the objective of `fit_`, a total over the rows.
+        converged_: whether it settled within `max_iter` passes.
+        n_iter_: the number of passes taken.
+        n_features_in_: the number of columns.
+        feature_names_in_: their names, if the table had any.
+
+    Examples:
+        >>> classifier = vbmix.estimators.MixtureClassifier(random_state=0).fit(x, y)
+        >>> print(classifier.classes_, classifier.score(x, y) > 0.99)
+        [0 1] True
     """
 
     components_per_class: int | str = "auto"

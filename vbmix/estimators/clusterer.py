@@ -20,38 +20,49 @@ from vbmix.jobs.profiles import profile
 class MixtureClusterer(ClusterMixin, TableEstimator):
     """Cluster rows that have numbers, categories, gaps and outliers.
 
-    Parameters
-    ----------
-    n_clusters : int or "auto", default="auto"
-        "auto" infers the number, up to about 50.
-    categorical : list of names or positions, default=None
-        Categories that are coded as numbers. Text, categorical and boolean columns always are.
-    schema : vbmix.Schema or dict, default=None
-        The whole description of the columns, or a kind or `vbmix.Column` for some of them.
-    covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
-        "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
-        It is that of the Student mixture that is fitted to the consensus.
-    n_init : int, default=None
-        The starts for each size and kind of member; 3 by default.
-    max_iter, tol : default=None
-        As for `vbmix.fit`, for the Student mixture. `tol` is 1e-4 by default.
-    random_state : int, RandomState or None, default=None
+    Many small mixtures, the members, vote on a partition, and a Student mixture is fitted to their
+    consensus. `covariance_type`, `max_iter` and `tol` apply to that last fit.
 
-    Attributes
-    ----------
-    labels_ : array of shape (n,)
-        The cluster of each row of the table that was fitted; the largest is 0.
-    profile_ : Profile
-        Each cluster's size and typical values, with the most telling column first. Print it.
-    separation_ : array of shape (n_clusters_,)
-        How far the density dips at each cluster's boundary, from 0 (not at all) to 1 (a gap).
-    agreement_ : dict from int to float
-        For each number of clusters that was tried, Cohen's κ between the consensus and the
-        members, on the cluster where it is lowest. See `vbmix.plots.agreement`.
-    plausible_counts_ : tuple of int
-        The numbers of clusters that the table leaves open. If 1 is among them, it may have none.
-    fit_, result_ : vbmix.ClusterFit
-    n_clusters_, schema_, converged_, n_iter_
+    Args:
+        n_clusters: the number of clusters; "auto" infers it, up to about 50.
+        categorical: names or positions of categories that are coded as numbers. Text, categorical
+            and boolean columns always are categories.
+        schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
+            columns. None infers it.
+        covariance_type: "full", "tied", "diag", "spherical" or "factor". "auto" is "factor" for
+            over 40 columns of numbers, and otherwise "full".
+        n_init: the starts for each size and kind of member. None means 3.
+        max_iter: the most passes. None means 1000.
+        tol: stop when a pass changes the bound by less than this per row. None means 1e-4, or more
+            on a wide table.
+        random_state: an integer, which gives the fit of `jax.random.key` with that seed; a
+            `RandomState`; or None for NumPy's global one.
+
+    Attributes:
+        labels_: (n,) the cluster of each row of the table that was fitted; the largest is 0.
+        n_clusters_: the number of clusters.
+        profile_: a `Profile` of each cluster's size and typical values, with the most telling
+            column first. Print it.
+        separation_: (clusters,) how far the density dips at each cluster's boundary, from 0 (not at
+            all) to 1 (a gap).
+        agreement_: a dict. For each number of clusters that was tried, Cohen's κ between the
+            consensus and the members, on the cluster where it is lowest. See
+            `vbmix.plots.agreement`.
+        plausible_counts_: the numbers of clusters that the table leaves open. If 1 is among them,
+            it may have none.
+        schema_: the `vbmix.Schema` that says how each column was taken.
+        result_: the `vbmix.ClusterFit`, to save or to use under `jax.jit`.
+        fit_: the same.
+        objective_: the objective of `fit_`, a total over the rows.
+        converged_: whether it settled within `max_iter` passes.
+        n_iter_: the number of passes taken.
+        n_features_in_: the number of columns.
+        feature_names_in_: their names, if the table had any.
+
+    Examples:
+        >>> clusterer = vbmix.estimators.MixtureClusterer(random_state=0).fit(x)
+        >>> print(clusterer.n_clusters_, np.bincount(clusterer.labels_).round(-1))
+        2 [200 200]
     """
 
     n_clusters: int | str = "auto"

@@ -25,27 +25,40 @@ from vbmix.student.result import StudentFit
 class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     """Rank and flag strange rows, scattered or in micro-clusters, and find wrong cells.
 
-    Parameters
-    ----------
-    n_components : int or "auto", default="auto"
-        Of the detailed fit; "auto" takes up to 10, from one start.
-    level : float, default=0.01
-        The share of ordinary rows that may be flagged for their tail probability.
-    categorical, schema : default=None
-        As for `MixtureClusterer`.
-    covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
-        "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
-    n_init, max_iter, tol : default=None
-        As for `vbmix.fit`.
-    random_state : int, RandomState or None, default=None
+    Args:
+        n_components: of the detailed fit; "auto" takes up to 10, from one start.
+        level: the share of ordinary rows that may be flagged for their tail probability.
+        categorical: names or positions of categories that are coded as numbers. Text, categorical
+            and boolean columns always are categories.
+        schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
+            columns. None infers it.
+        covariance_type: "full", "tied", "diag", "spherical" or "factor". "auto" is "factor" for
+            over 40 columns of numbers, and otherwise "full".
+        n_init: the starts of the detailed fit. None means 1 under "auto" or on a wide table, and
+            otherwise 10.
+        max_iter: its most passes. None means 1000.
+        tol: stop when a pass changes the bound by less than this per row. None means 1e-3, or more
+            on a wide table.
+        random_state: an integer, which gives the fit of `jax.random.key` with that seed; a
+            `RandomState`; or None for NumPy's global one.
 
-    Attributes
-    ----------
-    offset_ : float
-        log(level); `decision_function` is `score_samples` less this.
-    result_ : vbmix.DetectorFit
-        The whole detector, to save or to use under `jax.jit`. `fit_` is its detailed fit alone.
-    ranking_, schema_, converged_, n_iter_, fit_
+    Attributes:
+        offset_: log(level); `decision_function` is `score_samples` less this.
+        ranking_: the `members`, `references` and `seed` of `result_`.
+        schema_: the `vbmix.Schema` that says how each column was taken.
+        result_: the whole `vbmix.DetectorFit`, to save or to use under `jax.jit`.
+        fit_: its detailed fit alone, a `vbmix.StudentFit`.
+        objective_: the objective of `fit_`, a total over the rows.
+        converged_: whether it settled within `max_iter` passes.
+        n_iter_: the number of passes taken.
+        n_features_in_: the number of columns.
+        feature_names_in_: their names, if the table had any.
+
+    Examples:
+        >>> detector = vbmix.estimators.MixtureOutlierDetector(random_state=0).fit(x)
+        >>> x[1] = [30, -30]
+        >>> print(detector.predict(x)[:3])
+        [ 1 -1  1]
     """
 
     n_components: int | str = "auto"
@@ -94,7 +107,7 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
 
     @in_float64
     def outliers(self, X: TableLike) -> Outliers:
-        """Each row's latent scale, tail probability and background probability, and our flag."""
+        """(n,) latent scales, tail and background probabilities, and flags as in `predict`."""
         X = self._validate(X)
         flag = cast(Array, self._result().log_p_value(X) < self.offset_)
         return self.fit_.outliers(self._result()._table(X)[0], self.level)._replace(flag=flag)

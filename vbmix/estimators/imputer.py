@@ -32,36 +32,46 @@ Bound = Numbers | Sequence[float | None] | Mapping[str, float] | Mapping[int, fl
 class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
     """Fill missing cells with values that their columns can hold, from an ensemble of mixtures.
 
-    Parameters
-    ----------
-    n_components : int or "auto", default="auto"
-        Of each mixture. "auto" takes 6 to 24, more for a longer table.
-    fill : {"mean", "typical"}, default="mean"
-        The conditional mean, which has the least squared error; or the median, which has the least
-        absolute error and is whole in a column of whole numbers. Categories get their likeliest
-        level either way.
-    min_value, max_value : number, array of shape (d,), dict or None, default=None
-        Bounds on fills, intervals and draws, besides those in `schema_`. A dict's keys are names
-        or positions.
-    add_indicator : bool, default=False
-        Append a boolean column for each one that had gaps in `fit`, true where it is missing.
-    categorical, schema : default=None
-        As for `MixtureClusterer`.
-    covariance_type : {"auto", "full", "tied", "diag", "spherical", "factor"}, default="auto"
-        "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
-    n_init, max_iter, tol : default=None
-        As for `vbmix.fit`, for `fit_`.
-    random_state : int, RandomState or None, default=None
+    Args:
+        n_components: of each mixture. "auto" takes 6 to 24, more for a longer table; or with factor
+            covariances, 1 to 8.
+        fill: "mean", the conditional mean, which has the least squared error; or "typical", the
+            median, which has the least absolute error and is whole in a column of whole numbers.
+            Categories get their likeliest level either way.
+        min_value: a lower bound on fills, intervals and draws: a number, (d,), or a dict by name or
+            position. None leaves only the bounds in `schema_`.
+        max_value: an upper bound, in the same forms.
+        add_indicator: append a boolean column for each one that had gaps in `fit`, true where it is
+            missing.
+        categorical: names or positions of categories that are coded as numbers. Text, categorical
+            and boolean columns always are categories.
+        schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
+            columns. None infers it.
+        covariance_type: "full", "tied", "diag", "spherical" or "factor". "auto" is "factor" for
+            over 40 columns of numbers, and otherwise "full".
+        n_init: the starts of `fit_`. None means 1 under "auto" or on a wide table, and else 10.
+        max_iter: its most passes. None means 1000.
+        tol: stop when a pass changes its bound by less than this per row. None means 1e-3, or more
+            on a wide table.
+        random_state: an integer, which gives the fit of `jax.random.key` with that seed; a
+            `RandomState`; or None for NumPy's global one.
 
-    Attributes
-    ----------
-    result_ : vbmix.ImputerFit
-        The whole imputer, to save or to use under `jax.jit`.
-    indicator_features_ : array of int
-        The positions of the columns that had gaps.
-    fit_ : vbmix.StudentFit
-        One fit, which says what cells are no guide to the others.
-    n_components_, schema_, converged_, n_iter_
+    Attributes:
+        indicator_features_: the positions of the columns that had gaps.
+        n_components_: the number of components of `fit_` that are in use.
+        schema_: the `vbmix.Schema` that says how each column was taken.
+        result_: the whole `vbmix.ImputerFit`, to save or to use under `jax.jit`.
+        fit_: one `vbmix.StudentFit`, which says what cells are no guide to the others.
+        objective_: the objective of `fit_`, a total over the rows.
+        converged_: whether it settled within `max_iter` passes.
+        n_iter_: the number of passes taken.
+        n_features_in_: the number of columns.
+        feature_names_in_: their names, if the table had any.
+
+    Examples:
+        >>> filled = vbmix.estimators.MixtureImputer(random_state=0).fit_transform(x)
+        >>> print(np.isnan(filled).sum(), filled[0, 1].round())
+        0 -3.0
     """
 
     n_components: int | str = "auto"
@@ -112,7 +122,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
         return with_columns(result, flags, self.get_feature_names_out()[table.shape[1] :])
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
-        """The names of the input, and then those of any indicators."""
+        """(columns of the output,) the names of the input, and then those of any indicators."""
         names = super().get_feature_names_out(input_features)
         flagged = names[self._indicated()] if self.add_indicator else ()
         return np.array([*names, *(f"missingindicator_{name}" for name in flagged)], object)

@@ -18,23 +18,38 @@ if TYPE_CHECKING:
 class LaplaceMixture(DensityEstimator):
     """A mixture whose components are products of Laplace densities.
 
-    Parameters
-    ----------
-    n_components : int, default=1
-    method, min_scale, starts, batch_size, learning_rate, optimizer
-        As for `vbmix.LaplaceMixture`.
-    means_init : array of shape (K, d), default=None
-        Start there, with no search.
-    warm_start : bool, default=False
-        Start each `fit` from the one before.
-    n_init, max_iter, tol : default=None
-        As for `vbmix.fit`.
-    random_state : int, RandomState or None, default=None
+    Args:
+        n_components: K.
+        method: "em" is exact EM by weighted medians; "adam" follows minibatch gradients.
+        min_scale: the smallest scale, one number or (d,). None follows each column's rounding and
+            ties.
+        starts: "robust" uses trimmed k-means; "random" draws from a standard normal.
+        batch_size: rows in a minibatch, for "adam".
+        learning_rate: Adam's step, in standard units.
+        optimizer: an optax optimiser for `method="adam"`. None means Adam.
+        means_init: (K, d) centres to start from, with no search. None searches.
+        warm_start: start each `fit` from the one before.
+        n_init: the number of starts. None means 10.
+        max_iter: the most passes. None means 1000.
+        tol: stop when a pass changes the objective by less than this per row. None means 1e-6.
+        random_state: an integer, which gives the fit of `jax.random.key` with that seed; a
+            `RandomState`; or None for NumPy's global one.
 
-    Attributes
-    ----------
-    weights_, means_, scales_ : arrays of shape (K,), (K, d) and (K, d)
-    objective_, converged_, n_iter_, fit_
+    Attributes:
+        weights_: (K,) the shares of the clusters.
+        means_: (K, d) their medians.
+        scales_: (K, d) their mean absolute deviations.
+        fit_: the `vbmix.LaplaceFit`.
+        objective_: the objective of `fit_`, a total over the rows.
+        converged_: whether it settled within `max_iter` passes.
+        n_iter_: the number of passes taken.
+        n_features_in_: the number of columns.
+        feature_names_in_: their names, if the table had any.
+
+    Examples:
+        >>> mixture = vbmix.estimators.LaplaceMixture(2, n_init=1, random_state=0).fit(x)
+        >>> print(np.sort(mixture.means_[:, 0]).round())
+        [-3.  3.]
     """
 
     n_components: int = 1

@@ -26,34 +26,58 @@ from vbmix.student.result import StudentFit
 class StudentMixture(TableEstimator, DensityEstimator):
     """One density for a table with outliers and missing cells. Its clusters are its components.
 
-    Parameters
-    ----------
-    n_components : int or "auto", default="auto"
-        The number of clusters; "auto" infers it, up to 40.
-    categorical, schema : default=None
-        As for `MixtureClusterer`, but given neither, every column must hold numbers. Pass
-        `categorical=[]` to take in just the text, categorical and boolean columns.
-    covariance_type : {"full", "tied", "diag", "spherical", "factor"}, default="full"
-    n_factors, tails, df, shape_method, background, prior, prune, learn_prior, starts, cells
-        As for `vbmix.StudentMixture`.
-    means_init : array of shape (K, d), default=None
-        Start there, with no search.
-    warm_start : bool, default=False
-        Start each `fit` from the one before.
-    n_init, max_iter, tol : default=None
-        As for `vbmix.fit`; None takes the model's default (10, 1000 and 1e-6).
-    random_state : int, RandomState or None, default=None
+    In the fitted attributes the largest cluster is first, and d counts the columns of numbers.
+    When the number of clusters is inferred or pruned, empty ones are left out.
 
-    Attributes
-    ----------
-    weights_, means_, scales_, df_ : arrays of shape (K,), (K, d), (K, d, d) and (K,)
-        Largest cluster first. When the number is inferred or pruned, empty ones are left out.
-        Here d counts the columns of numbers.
-    loadings_, noise_variances_ : arrays of shape (K, d, q) and (K, d), under "factor"
-    level_probabilities_ : tuple of arrays of shape (K, levels), one for each category
-    covariances_ : array of shape (K, d, d)
-        df / (df - 2) times the scales; infinite where df is 2 or less.
-    n_clusters_, background_weight_, lower_bound_, converged_, n_iter_, fit_
+    Args:
+        n_components: K, the number of clusters; "auto" infers it, up to 40.
+        categorical: names or positions of categories that are coded as numbers. If this and
+            `schema` are None, every column must hold numbers. Pass `[]` to take in just the text,
+            categorical and boolean columns.
+        schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some columns.
+        covariance_type: "full", "tied", "diag", "spherical" or "factor".
+        n_factors: q, the most factors under "factor". None means 8.
+        tails: "joint", "independent", "point", "fixed" or "gaussian": see `vbmix.StudentMixture`.
+        df: the degrees of freedom for `tails="fixed"`; None for all other tails.
+        shape_method: "importance", "laplace" or "quadrature", to integrate the gamma's shape.
+        background: whether a flat component takes scattered outliers; "auto" lets the bound say.
+        prior: a `vbmix.Prior`. None follows the data.
+        prune: treat `n_components` as an upper limit.
+        learn_prior: learn the prior's scale and mean precision, which pools the covariances.
+        starts: "robust" or "random".
+        cells: flag the cells that do not fit the rest of their row, and treat them as missing.
+        means_init: (K, d) means to start from, with no search. None searches.
+        warm_start: start each `fit` from the one before.
+        n_init: the number of starts. None means 10.
+        max_iter: the most passes. None means 1000.
+        tol: stop when a pass changes the bound by less than this per row. None means 1e-6.
+        random_state: an integer, which gives the fit of `jax.random.key` with that seed; a
+            `RandomState`; or None for NumPy's global one.
+
+    Attributes:
+        weights_: (K,) the shares of the clusters.
+        means_: (K, d) their centres.
+        scales_: (K, d, d) their scale matrices.
+        df_: (K,) their degrees of freedom.
+        covariances_: (K, d, d) df / (df - 2) times the scales; infinite where df is 2 or less.
+        loadings_: (K, d, q) under "factor" only.
+        noise_variances_: (K, d) under "factor" only.
+        level_probabilities_: for each category, (K, levels) the probability of each level.
+        n_clusters_: the number of components that did not empty themselves.
+        background_weight_: the share of rows that belong to no cluster.
+        lower_bound_: the evidence lower bound, which is `objective_`.
+        schema_: the `vbmix.Schema` that says how each column was taken.
+        fit_: the `vbmix.StudentFit`.
+        objective_: the objective of `fit_`, a total over the rows.
+        converged_: whether it settled within `max_iter` passes.
+        n_iter_: the number of passes taken.
+        n_features_in_: the number of columns.
+        feature_names_in_: their names, if the table had any.
+
+    Examples:
+        >>> mixture = vbmix.estimators.StudentMixture(2, random_state=0).fit(x)
+        >>> print(mixture.weights_.round(1), np.sort(mixture.means_[:, 0]).round())
+        [0.5 0.5] [-3.  3.]
     """
 
     n_components: int | str = "auto"
@@ -85,7 +109,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
 
     @in_float64
     def outliers(self, X: TableLike, level: float = 0.01) -> Outliers:
-        """Each row's latent scale, tail probability, background probability and flag."""
+        """Each row's latent scale, tail probability, background probability and flag, as (n,)."""
         X = self._validate(X)
         return self.fit_.outliers(X, level)
 
@@ -98,11 +122,12 @@ class StudentMixture(TableEstimator, DensityEstimator):
     @cached_property
     @in_float64
     def scales_(self) -> np.ndarray:
-        """(K, d, d), formed only on request, since d may be thousands."""
+        """(K, d, d) scale matrices, formed only on request, since d may be thousands."""
         return np.array(self.fit_.scales)[: len(self.weights_)]
 
     @cached_property
     def covariances_(self) -> np.ndarray:
+        """(K, d, d) df / (df - 2) times the scales; infinite where df is 2 or less."""
         finite = (self.df_ > 2)[:, None, None]
         inflation = 1 - 2 / np.where(finite, self.df_[:, None, None], np.inf)
         return np.where(finite, self.scales_ / inflation, np.inf)

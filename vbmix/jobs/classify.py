@@ -45,14 +45,21 @@ class BaseLearner(Record):
 
 
 class ClassifierFit(StudentFit):
-    """What the classify job returns: a base fit, which imputes and flags outliers, and more.
+    """What `fit_classifier` returns: a base fit, which imputes and flags outliers, and more.
 
     Attributes:
         class_shares: (classes,) the prior probabilities of the classes.
         members: further mixtures that are stacked with this one.
         stacking_weights: (1 + members,) the power of each one's likelihood, the base fit's first.
-        offsets: (classes,) added to the log probabilities, to calibrate them.
-        class_values: (classes,) the whole numbers that `fit_classifier` was given as labels.
+            None if there is no stack.
+        offsets: (classes,) added to the log probabilities, to calibrate them; or None.
+        class_values: (classes,) the whole numbers that `fit_classifier` was given as labels. None
+            for text.
+
+    Examples:
+        >>> classifier = vbmix.fit_classifier(key, x, np.where(y, "high", "low"))
+        >>> print(classifier.classes, classifier.predict(x)[0])
+        ('high', 'low') 1
     """
 
     class_shares: HostOrDevice = UNSET
@@ -104,7 +111,7 @@ class ClassifierFit(StudentFit):
         return jax.device_put(places if values is None else xp.asarray(values)[places])
 
     def describe(self, x: TableLike, level: float = 0.01) -> Description:
-        """The stacked probabilities, with the base fit's imputations and flags."""
+        """(n, classes) stacked probabilities, with the base fit's imputations and flags."""
         x = self._table(x)
         return super().describe(x, level)._replace(proba=self.predict_proba(x))
 

@@ -62,12 +62,21 @@ def fit_clusters(
     Args:
         key: a key from `jax.random.key`.
         x: (n, d) an array or a frame. NaN and None are missing.
-        n_clusters: inferred if None.
-        weights: (n,) a row of weight 2 counts as two rows.
+        n_clusters: the number of clusters. None infers it.
+        weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
         categorical: names or positions of categories that are numbers; in an array, codes from 0.
             Text, categorical and boolean columns always are categories.
-        schema: a whole `Schema`, or a kind or `Column` for some of the columns.
-        covariance: "auto" is "factor" for over 40 columns of numbers, and otherwise "full".
+        schema: a whole `Schema`, or a kind or `Column` for some of the columns. None infers it.
+        covariance: as for `StudentMixture`. "auto" is "factor" for over 40 columns of numbers, and
+            otherwise "full".
+
+    Returns:
+        The clusters, largest first.
+
+    Examples:
+        >>> clusters = vbmix.fit_clusters(key, x)
+        >>> print(clusters.n_clusters, np.sort(clusters.means[:2, 0]).round())
+        2 [-3.  3.]
     """
     if n_clusters is not None:
         checks.check_count("n_clusters", n_clusters)
@@ -85,7 +94,26 @@ def fit_imputer(
     schema: Schema | Overrides | None = None,
     covariance: str = "auto",
 ) -> ImputerFit:
-    """Learn to fill gaps, as `MixtureImputer` does. Arguments are as for `fit_clusters`."""
+    """Learn to fill gaps, as `MixtureImputer` does.
+
+    Args:
+        key: a key from `jax.random.key`.
+        x: (n, d) an array or a frame. NaN and None are missing.
+        weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        categorical: names or positions of categories that are numbers; in an array, codes from 0.
+            Text, categorical and boolean columns always are categories.
+        schema: a whole `Schema`, or a kind or `Column` for some of the columns. None infers it.
+        covariance: as for `StudentMixture`. "auto" is "factor" for over 40 columns of numbers, and
+            otherwise "full".
+
+    Returns:
+        An imputer for this table or for new rows.
+
+    Examples:
+        >>> filled = vbmix.fit_imputer(key, x).impute(x)
+        >>> print(x[0, 1], filled[0, 1].round())
+        nan -3.0
+    """
     request = _request(key, x, weights, categorical, schema, covariance)
     result = impute(request)
     return result.replace(base_fit=_finished(result.base_fit, request))
@@ -104,7 +132,25 @@ def fit_detector(
 ) -> DetectorFit:
     """Learn what an ordinary row is, as `MixtureOutlierDetector` does.
 
-    Rows are flagged under a p-value of `level`. Other arguments are as for `fit_clusters`.
+    Args:
+        key: a key from `jax.random.key`.
+        x: (n, d) an array or a frame. NaN and None are missing.
+        level: rows are flagged under this p-value.
+        weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        categorical: names or positions of categories that are numbers; in an array, codes from 0.
+            Text, categorical and boolean columns always are categories.
+        schema: a whole `Schema`, or a kind or `Column` for some of the columns. None infers it.
+        covariance: as for `StudentMixture`. "auto" is "factor" for over 40 columns of numbers, and
+            otherwise "full".
+
+    Returns:
+        A detector for this table or for new rows.
+
+    Examples:
+        >>> detector = vbmix.fit_detector(key, x)
+        >>> x[1] = [30, -30]
+        >>> print(detector.p_value(x).argmin())
+        1
     """
     checks.check_probability("level", level)
     request = _request(key, x, weights, categorical, schema, covariance)
@@ -123,10 +169,26 @@ def fit_classifier(
     schema: Schema | Overrides | None = None,
     covariance: str = "auto",
 ) -> ClassifierFit:
-    """Learn (n,) `labels`, as `MixtureClassifier` does. Other arguments are as for `fit_clusters`.
+    """Learn classes from labelled and unlabelled rows, as `MixtureClassifier` does.
 
-    Labels are whole numbers or text, with -1, None or NaN where unknown. `predict` returns such
-    numbers, or for text a place in the result's `classes`.
+    Args:
+        key: a key from `jax.random.key`.
+        x: (n, d) an array or a frame. NaN and None are missing.
+        labels: (n,) whole numbers or text, with -1, None or NaN where unknown.
+        weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        categorical: names or positions of categories that are numbers; in an array, codes from 0.
+            Text, categorical and boolean columns always are categories.
+        schema: a whole `Schema`, or a kind or `Column` for some of the columns. None infers it.
+        covariance: as for `StudentMixture`. "auto" is "factor" for over 40 columns of numbers, and
+            otherwise "full".
+
+    Returns:
+        A classifier, whose `predict` returns such numbers, or for text a place in its `classes`.
+
+    Examples:
+        >>> classifier = vbmix.fit_classifier(key, x, y)
+        >>> print(np.mean(classifier.predict(x) == y) > 0.99)
+        True
     """
     request = _request(key, x, weights, categorical, schema, covariance)
     classes, places = _classes(labels, request.n_rows)

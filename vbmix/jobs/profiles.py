@@ -18,7 +18,14 @@ _LONGEST_LEVEL, _MOST_SHOWN = 18, 40
 
 
 class Typical(NamedTuple):
-    """One cluster in one column. `value` is None if the cluster has no cell there."""
+    """One cluster in one column.
+
+    Attributes:
+        value: the median, or the commonest level; None if the cluster has no cell there.
+        quartiles: the lower and upper quartile; None for a category.
+        percentile: of the median in the whole column, from 0 to 100; None for a category.
+        levels: the shares of the three commonest levels; None for a number.
+    """
 
     value: float | str | None  # the median, or the commonest level
     quartiles: tuple[float, float] | None = None
@@ -32,7 +39,13 @@ class Typical(NamedTuple):
 
 
 class ColumnProfile(NamedTuple):
-    """`tells` is the share of the clusters' entropy that this column alone removes, from 0 to 1."""
+    """What one column says about the clusters.
+
+    Attributes:
+        column: its name, or its position if it has none.
+        tells: the share of the clusters' entropy that this column alone removes, from 0 to 1.
+        typical: a `Typical` for each cluster.
+    """
 
     column: str | int
     tells: float
@@ -46,6 +59,7 @@ class Profile:
     Attributes:
         clusters: the numbers or names of the clusters that have rows.
         sizes: their weights of rows.
+        columns: a `ColumnProfile` for each column that is not set aside.
     """
 
     clusters: tuple[int | str, ...]
@@ -53,7 +67,7 @@ class Profile:
     columns: tuple[ColumnProfile, ...]
 
     def records(self) -> list[dict[str, object]]:
-        """One for each column and cluster, for `pandas.DataFrame` or a CSV."""
+        """A dict for each column and cluster, for `pandas.DataFrame` or a CSV."""
         return [
             {
                 "column": column,

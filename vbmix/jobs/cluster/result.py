@@ -43,14 +43,21 @@ class Grouping(Record):
 
 
 class ClusterFit(StudentFit):
-    """What the cluster job returns. Labels, probabilities and parameters speak of clusters.
+    """What `fit_clusters` returns. Labels, probabilities and parameters speak of clusters.
 
     A cluster's mean and scale pool those of its components, and its df is that of the largest.
     They summarise it: the density is that of `components`, and so are `n_factors` and the scores.
 
     Attributes:
+        grouping: for each number of clusters, which components form each. `groups`, `separation`,
+            `agreement` and `plausible_counts` read it.
         places: how many clusters the arrays have room for; by default one for each component.
             The first `n_clusters` have weight.
+
+    Examples:
+        >>> clusters = vbmix.fit_clusters(key, x)
+        >>> print(2 in clusters.plausible_counts, clusters.separation > 0.7)
+        True [ True  True]
     """
 
     grouping: Grouping = UNSET
@@ -97,10 +104,11 @@ class ClusterFit(StudentFit):
         return {} if evidence is None else dict(enumerate(np.asarray(evidence)[0].tolist(), 2))
 
     def labels(self, x: TableLike) -> np.ndarray:
-        """`predict` on the host, by the program of `describe`, which spares a compile."""
+        """(n,) `predict` in NumPy, by the program of `describe`, which spares a compile."""
         return self.shares(x).argmax(axis=1)
 
     def shares(self, x: TableLike) -> np.ndarray:
+        """(n, K) `predict_proba` in NumPy, by the program of `describe`, to spare a compile."""
         # One program then serves every number of clusters.
         shares = StudentFit.shares(self.replace(places=None), x)
         return np.pad(shares, [(0, 0), (0, self.places or 0)])[:, : self.places]
@@ -151,7 +159,7 @@ class ClusterFit(StudentFit):
     def partial_fit(  # type: ignore[override]
         self, x: TableLike, *, labels: RowValues | None = None, **options: Any
     ) -> StudentFit:
-        """Take in new rows. `labels` are clusters, and the grouping stays as it was measured."""
+        """A new fit that has taken in new rows. (n,) `labels` are clusters; the grouping stays."""
         if labels is not None:
             proba = ClusterFit.of(self).predict_proba(x)
             labels = jnp.asarray(checks.as_labels(labels, len(proba)))
@@ -165,6 +173,7 @@ class ClusterFit(StudentFit):
 
     @property
     def density(self) -> Predictive:
+        """The density of `components` in standard units, with the cluster of each."""
         mixture = super().density
         return mixture.replace(groups=self.groups, n_classes=self.places or mixture.n_classes)
 

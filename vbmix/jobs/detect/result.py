@@ -44,6 +44,12 @@ class DetectorFit(Record):
             half their cells blanked. The second is slow to make, and may wait until gaps need it.
         seed: of the draws from `base_fit` that stand for such rows.
         level: the p-value under which a row is an outlier.
+
+    Examples:
+        >>> detector = vbmix.fit_detector(key, x)
+        >>> x[1] = [30, -30]
+        >>> print(detector.outliers(x).flag[:3])
+        [False  True False]
     """
 
     base_fit: StudentFit
@@ -60,7 +66,7 @@ class DetectorFit(Record):
 
     @in_float64_if_eager
     def log_p_value(self, x: TableLike) -> HostOrDevice:
-        """(n,) its logarithm, which keeps the furthest rows in order.
+        """(n,) the logarithm of `p_value`, which keeps the furthest rows in order.
 
         A row that the detailed fit flags keeps that verdict. Others take the ranking's, doubled,
         since it is a second chance to be flagged.
@@ -88,7 +94,7 @@ class DetectorFit(Record):
 
     @in_float64_if_eager
     def outliers(self, x: TableLike) -> Outliers:
-        """Those of `base_fit`, but flagged where the p-value is under `level`."""
+        """The (n,) scores of `base_fit.outliers`, flagged where the p-value is under `level`."""
         log_p = self.log_p_value(x)
         flag = log_p < array_module(is_concrete((log_p, self.level))).log(self.level)
         return self.base_fit.outliers(self._table(x)[0], self.level)._replace(
@@ -97,13 +103,13 @@ class DetectorFit(Record):
 
     @in_float64_if_eager
     def cells(self, x: TableLike) -> Cells:
-        """Each cell's flag, expected value and deviation. A level that is new is flagged."""
+        """Each cell's flag, expected value and deviation, as (n, d). A new level is flagged."""
         x, unseen = self._table(x)
         found, xp = self.base_fit.cells(x), array_module(isinstance(x, np.ndarray))
         return found._replace(flag=xp.asarray(found.flag) | unseen)
 
     def with_gap_reference(self) -> "DetectorFit":
-        """With both rows of `references`, as tracing needs."""
+        """This detector with both rows of `references`, as tracing needs."""
         if self.references is None or len(self.references) == 2:
             return self
         with jax.enable_x64(True):

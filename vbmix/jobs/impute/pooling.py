@@ -9,7 +9,16 @@ from vbmix.core.types import Numbers
 
 
 class Pooled(NamedTuple):
-    """Each field has the shape of one estimate."""
+    """What `pool` returns. Each field has the shape of one estimate.
+
+    Attributes:
+        estimate: the mean of the estimates.
+        standard_error: from the variances within and between the tables.
+        df: the degrees of freedom of its t distribution.
+        lower: the lower end of the confidence interval.
+        upper: its upper end.
+        missing_information: the share of the variance that is due to the missing cells.
+    """
 
     estimate: np.ndarray
     standard_error: np.ndarray
@@ -30,6 +39,14 @@ def pool(
         level: the coverage of the interval.
         df: degrees of freedom of the analysis on a complete table. If finite, the correction of
             Barnard and Rubin, "Small-sample degrees of freedom with multiple imputation", applies.
+
+    Returns:
+        The estimate, standard error and interval by Rubin's rules.
+
+    Examples:
+        >>> pooled = vbmix.pool([1.0, 2.0, 3.0], [1.0, 1.0, 1.0])
+        >>> print(pooled.estimate, round(pooled.standard_error**2, 2))  # 1 + (1 + 1 / 3) · 1
+        2.0 2.33
     """
     estimates, variances = np.asarray(estimates, float), np.asarray(variances, float)
     if estimates.shape != variances.shape or estimates.ndim == 0 or len(estimates) < 2:

@@ -37,6 +37,11 @@ class ImputerFit(Record):
         ensembles: whose members' shares say how much each counts.
         schema: whose bounds and kinds the results keep to.
         relations: between the numbers, which the results keep to as well.
+
+    Examples:
+        >>> sd = vbmix.fit_imputer(key, x).impute_sd(x)
+        >>> print(sd[0].round())  # the first cell is observed, and the second missing
+        [0. 1.]
     """
 
     base_fit: StudentFit
@@ -47,7 +52,10 @@ class ImputerFit(Record):
 
     @in_float64_if_eager
     def impute(self, x: TableLike, typical: bool | np.ndarray = False) -> HostOrDevice:
-        """`x` with means and likeliest levels in its gaps; medians in the `typical` columns."""
+        """(n, d) `x` with means and likeliest levels in its gaps.
+
+        `typical`, one boolean or (d,), says which columns get medians in place of means.
+        """
         x, typical = self._table(x), np.broadcast_to(typical, len(self.schema))
         medians = split(typical, self.schema.levels)[0]
 
@@ -62,7 +70,7 @@ class ImputerFit(Record):
 
     @in_float64_if_eager
     def impute_sd(self, x: TableLike) -> HostOrDevice:
-        """The standard deviation of each missing number; 0 where observed, NaN for a category."""
+        """(n, d) standard deviation of each missing number; 0 if observed, NaN for a category."""
         x = self._table(x)
         xp = array_module(isinstance(x, np.ndarray))
         bounds = xp.asarray([column.bounds for column in self.schema if column.is_numeric])
@@ -76,7 +84,7 @@ class ImputerFit(Record):
     def impute_interval(
         self, x: TableLike, level: float = 0.95
     ) -> tuple[HostOrDevice, HostOrDevice]:
-        """Lower and upper ends of a central interval; both equal an observed cell."""
+        """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x = self._table(x)
         xp, (numbers, codes) = array_module(isinstance(x, np.ndarray)), split(x, self.schema.levels)

@@ -14,9 +14,14 @@ HIDDEN_SHARE = 0.1
 
 
 class ColumnCheck(NamedTuple):
-    """`error` and `baseline` are mean absolute errors, or for a category the shares that are wrong.
+    """How well the hidden cells of one column were filled.
 
-    The baseline fills with the column's median or commonest level.
+    Attributes:
+        column: its name, or its position if it has none.
+        is_category: whether it is a category.
+        hidden: the number of cells that were hidden.
+        error: the mean absolute error of their fills, or for a category the share that is wrong.
+        baseline: the same for filling with the column's median or commonest level.
     """
 
     column: str | int
@@ -27,7 +32,7 @@ class ColumnCheck(NamedTuple):
 
 
 class FillCheck(list[ColumnCheck]):
-    """One entry for each column with at least two observed cells. It prints as a table."""
+    """A `ColumnCheck` for each column with at least two observed cells. It prints as a table."""
 
     def __repr__(self) -> str:
         rows = [("column", "hidden", "error", "baseline", "saved"), *map(_as_text, self)]
