@@ -40,7 +40,17 @@ _MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError,
 
 
 def save(path: str | os.PathLike[str], fit: Record) -> None:
-    """Write a fit, a job's result, an ensemble or counts to exactly `path`, whole or not at all."""
+    """Write a fit, a job's result, an ensemble or counts to exactly `path`, whole or not at all.
+
+    Args:
+        path: the file, which is an .npz archive whatever its suffix. One that exists is replaced.
+        fit: what to write. For an estimator, give its `result_`, or its `fit_` if it has none.
+
+    Examples:
+        >>> vbmix.save("fit.npz", fit)
+        >>> print(np.array_equal(vbmix.load("fit.npz").trace, fit.trace, equal_nan=True))
+        True
+    """
     content = to_bytes(fit)
     with atomic_write(path) as file:
         file.write(content)
@@ -77,6 +87,14 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     The result is of whichever class was saved. Only the arrays that the header names are read,
     once their sizes and shapes have been checked.
+
+    Args:
+        path: a file that `save` wrote.
+
+    Examples:
+        >>> vbmix.save("fit.npz", fit)
+        >>> type(vbmix.load("fit.npz")).__name__
+        'StudentFit'
     """
     with open(path, "rb") as file:
         if file.read(2) != b"PK":

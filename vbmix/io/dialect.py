@@ -18,6 +18,12 @@ class Dialect:
         skip_footer: the number of rows below the table, blank ones aside; 0 keeps every row.
         comment: what a line to be skipped starts with, or "none".
         missing: codes for a missing cell, such as "-999", beside the usual marks.
+
+    Examples:
+        >>> np.savetxt("rows.csv", [[1.5, -999], [2.5, 4.5]], "%g", ",", header="a,b", comments="")
+        >>> dialect = vbmix.io.Dialect(missing=["-999"])
+        >>> vbmix.io.read_table("rows.csv", dialect=dialect).values.tolist()
+        [[1.5, nan], [2.5, 4.5]]
     """
 
     encoding: str | None = None

@@ -35,6 +35,12 @@ class Table:
         notes: what was guessed or passed over while reading.
         schema: the description of `columns`.
         candidates: the columns set aside that could be categories.
+
+    Examples:
+        >>> np.savetxt("rows.csv", x, delimiter=",", header="a,b", comments="")
+        >>> table = vbmix.io.read_table("rows.csv", ignore=["b"])
+        >>> table.columns, list(table.set_aside), table.frame.shape
+        (('a',), ['b'], (400, 2))
     """
 
     frame: pl.DataFrame
@@ -64,9 +70,18 @@ def read_table(
         ignore: columns that are not measurements, whatever they hold.
         categories: names of columns to take in as categories; "all" for every column of text
             whose levels rows share; or a fit's schema, to code `columns` as that fit does.
-        dialect: settings for a file that is ambiguous.
+        dialect: settings for a file that is ambiguous. None detects them all.
         max_columns: without `columns`, refuse a file with more columns of numbers than this,
-            before its rows are read.
+            before its rows are read. None sets no limit.
+
+    Returns:
+        The file's cells, and its measurements as (n, d) `values`.
+
+    Examples:
+        >>> np.savetxt("rows.csv", x, delimiter=",", header="a,b", comments="")
+        >>> table = vbmix.io.read_table("rows.csv")
+        >>> print(table.columns, table.values.shape, np.isnan(table.values).sum())
+        ('a', 'b') (400, 2) 20
     """
     limit = None if columns else max_columns
     with open_source(Path(path)) as source, noting() as notes:
@@ -90,10 +105,15 @@ def read_table(
 
 
 class FileChunks:
-    """The measurements of a file, which can be iterated over any number of times.
+    """The measurements of a file, which yield (rows, d) chunks any number of times.
+
+    The columns are judged from the first batch of rows.
 
     Attributes:
-        columns, set_aside, candidates, notes: as for `Table`, judged from the first batch of rows.
+        columns: the names of the measurements, categories included.
+        set_aside: the other columns, each with the reason.
+        candidates: the columns set aside that could be categories.
+        notes: what was guessed or passed over while reading.
         n_rows: the number of rows.
     """
 
@@ -160,7 +180,23 @@ def file_chunks(
 ) -> FileChunks:
     """Open a CSV, Parquet or .npy file for `vbmix.fit_stream` or `vbmix.BinCounts`.
 
-    The arguments are those of `read_table`. CSV and Parquet take 8 bytes a cell of temporary disk.
+    CSV and Parquet take 8 bytes a cell of temporary disk.
+
+    Args:
+        path: the file, which may be compressed.
+        columns: the measurements, in this order. None chooses them as `read_table` does.
+        ignore: columns that are not measurements, whatever they hold.
+        categories: as for `read_table`.
+        dialect: settings for a file that is ambiguous. None detects them all.
+        max_columns: without `columns`, the most columns of numbers to accept. None sets no limit.
+
+    Returns:
+        An iterable of (rows, d) arrays that can be read any number of times.
+
+    Examples:
+        >>> np.savetxt("rows.csv", x, delimiter=",", header="a,b", comments="")
+        >>> sum(len(chunk) for chunk in vbmix.io.file_chunks("rows.csv"))
+        400
     """
     return FileChunks(Path(path), columns, ignore, dialect or Dialect(), categories, max_columns)
 

@@ -21,6 +21,12 @@ def binned_marginal(
         counts: counts of the same columns; they need not be the ones that were fitted.
         column: a column's number or name.
         ax: where to draw; by default a new figure.
+
+    Examples:
+        >>> counts = vbmix.BinCounts.from_rows(x[100:])
+        >>> binned = vbmix.fit(vbmix.BinMarginalMixture(2), key, counts)
+        >>> len(vbmix.plots.binned_marginal(binned, counts).lines)  # two clusters and their sum
+        3
     """
     column = _column_number(fit, counts, column)
     cuts, observed = counts.cuts[column], counts.counts[column]

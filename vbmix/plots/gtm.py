@@ -41,7 +41,12 @@ def gtm_map(
         feature: a column's name or number. The map's value of it is shaded behind the rows, or
             drawn through them for a curve. Without `labels`, rows show their own value.
         method: "mean" or "mode", as in `fit.project`.
-        ax: where to draw.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> ax = vbmix.plots.gtm_map(vbmix.fit(vbmix.GTM((10,)), key, x), x, labels=y)
+        >>> [len(dots.get_offsets()) for dots in ax.collections]
+        [200, 200]
     """
     _check_fit(fit)
     latent = np.asarray(fit.project(x, method))
@@ -80,7 +85,17 @@ def gtm_map(
 
 
 def gtm_magnification(fit: GTMFit, *, ax: Axes | None = None) -> Axes:
-    """Draw how much the map is stretched. Ridges of high magnification separate clusters."""
+    """Draw how much the map is stretched. Ridges of high magnification separate clusters.
+
+    Args:
+        fit: a fitted `GTM`.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> ax = vbmix.plots.gtm_magnification(vbmix.fit(vbmix.GTM((10,)), key, x))
+        >>> ax.get_ylabel(), len(ax.lines[0].get_xdata())
+        ('magnification factor', 10)
+    """
     _check_fit(fit)
     ax = axes_or_new(ax)
     _draw_field(ax, fit, np.asarray(fit.magnification), "magnification factor", "Greys")

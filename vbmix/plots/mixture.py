@@ -113,6 +113,12 @@ def clusters(
         columns: one or two, by name or number. By default the two that separate the clusters best,
             or Fisher's discriminants if no two show them. Of a wide table, only the 40 columns in
             which the clusters differ most are looked at.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> ax = vbmix.plots.clusters(fit, x)
+        >>> ax.get_xlabel(), len(ax.patches)  # an ellipse for each component
+        ('column 0', 2)
     """
     if not hasattr(fit, "means") or hasattr(fit, "nodes"):
         raise TypeError("fit must be the fit of a mixture. For a GTM, use gtm_map.")

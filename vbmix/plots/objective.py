@@ -11,7 +11,17 @@ from vbmix.plots.canvas import axes_or_new
 
 
 def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The objective after each pass. A batch of fits gets one line each."""
+    """Draw the objective after each pass. A batch of fits gets one line each.
+
+    Args:
+        fit: a fit of any model, or a batch of fits.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> line = vbmix.plots.trace(fit).lines[0]
+        >>> print(np.isclose(line.get_ydata()[-1], fit.objective))
+        True
+    """
     ax = axes_or_new(ax)
     traces = np.atleast_2d(fit.trace)[:, : int(np.max(fit.n_iter))]
     ax.plot(np.arange(1, traces.shape[1] + 1), traces.T, marker=".")
@@ -21,7 +31,17 @@ def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
-    """The score of each fit from `vbmix.sweep_components`, with the best and failures marked."""
+    """Draw the score of each fit of a sweep, with the best and the failures marked.
+
+    Args:
+        result: what `vbmix.sweep_components` returned.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> sweep = vbmix.sweep_components(vbmix.StudentMixture(1), key, x, [1, 2], n_init=1)
+        >>> print(vbmix.plots.sweep(sweep).lines[1].get_xdata())  # the best is starred
+        [2]
+    """
     ax = axes_or_new(ax)
     counts, scores = np.array(sorted((row.n_components, row.score) for row in result.rows)).T
     failed = np.isnan(scores)
@@ -38,10 +58,17 @@ def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
 
 
 def agreement(fit: ClusterFit, *, ax: Axes | None = None) -> Axes:
-    """The members' agreement and the separation for each number of clusters that was tried.
+    """Draw the members' agreement and the separation for each number of clusters tried.
 
     Args:
-        fit: a clusterer's `fit_`. Its own number is marked, and the other plausible ones.
+        fit: what `vbmix.fit_clusters` returned, or a clusterer's `fit_`. Its own number is marked,
+            and the other plausible ones.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> ax = vbmix.plots.agreement(vbmix.fit_clusters(key, x))
+        >>> print(ax.lines[2].get_label(), ax.lines[2].get_xdata()[0])
+        reported 2
     """
     if not isinstance(fit, ClusterFit) or fit.grouping.evidence is None:
         raise TypeError("Give the fit_ of a MixtureClusterer that vbmix 0.3 or later has fitted.")

@@ -23,7 +23,13 @@ def profiles(fit: Fit | Profile, x: TableLike | None = None, *, ax: Axes | None 
     A median is coloured by where it lies in its column, and a commonest level is grey by its share.
 
     Args:
-        fit: a clusterer's `profile_`; or a fit, with the (n, d) rows `x` to describe.
+        fit: a clusterer's `profile_`; or a fit, together with `x`.
+        x: (n, d) the rows to describe; None if `fit` is a profile.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> vbmix.plots.profiles(fit, x).images[0].get_array().shape  # columns by clusters
+        (2, 2)
     """
     found = fit if isinstance(fit, Profile) else _of_fit(fit, x)
     ax, columns = axes_or_new(ax), found.columns[:_MOST_COLUMNS]
@@ -66,6 +72,13 @@ def levels(fit: StudentFit, *, ax: Axes | None = None) -> Axes:
 
     Args:
         fit: the fit of a Student mixture to a table with categories.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> schema = vbmix.Schema.from_levels([2])
+        >>> coded = vbmix.fit(vbmix.StudentMixture(2), key, y[:, None], schema=schema, n_init=1)
+        >>> [label.get_text() for label in vbmix.plots.levels(coded).get_yticklabels()]
+        ['column 0: 1']
     """
     if not fit.levels:
         raise ValueError("This fit has no categories. To draw its numbers, use clusters.")

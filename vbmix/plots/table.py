@@ -28,6 +28,11 @@ def cells(fit: StudentFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
     Args:
         fit: the fit of a Student mixture.
         x: (n, d) rows.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> [label.get_text() for label in vbmix.plots.cells(fit, x).get_yticklabels()]
+        ['column 0 (0, 0)', 'column 1 (0, 20)']
     """
     if not hasattr(fit, "cells"):
         raise TypeError("fit must be the fit of a Student mixture.")

@@ -18,10 +18,28 @@ BARKER_CODES = MappingProxyType(
         13: ("1111100110101",),
     }
 )
+"""The Barker codes of each length, as strings of bits. The mapping is read-only.
+
+Examples:
+    >>> vbmix.radar.BARKER_CODES[4]
+    ('1110', '1101')
+"""
 
 
 def barker_phases(length: int = 13, variant: int = 0) -> np.ndarray:
-    """`BARKER_CODES[length][variant]`, with phase 0 for a 1 and π for a 0."""
+    """A Barker code of `BARKER_CODES`, with phase 0 for a 1 and π for a 0.
+
+    Args:
+        length: the number of chips: 2, 3, 4, 5, 7, 11 or 13.
+        variant: which code of that length, from 0. Lengths 2 and 4 have two.
+
+    Returns:
+        (length,) phases in radians, one for each chip.
+
+    Examples:
+        >>> print(vbmix.radar.barker_phases(5) / np.pi)
+        [0. 0. 0. 1. 0.]
+    """
     checks.check_choice("The length of a Barker code", length, BARKER_CODES)
     codes = BARKER_CODES[length]
     checks.check_choice(f"variant, at length {length},", variant, range(len(codes)))
@@ -29,19 +47,52 @@ def barker_phases(length: int = 13, variant: int = 0) -> np.ndarray:
 
 
 def frank_phases(length: int = 64) -> np.ndarray:
-    """The Frank code: L tones of L chips each, where `length` is L²."""
+    """The Frank code: L tones of L chips each, where `length` is L².
+
+    Args:
+        length: the number of chips, a perfect square.
+
+    Returns:
+        (length,) phases in radians, one for each chip.
+
+    Examples:
+        >>> print(vbmix.radar.frank_phases(4) / np.pi)
+        [0. 0. 0. 1.]
+    """
     side, group, chip = _square("Frank", length)
     return 2 * np.pi / side * chip * group
 
 
 def p1_phases(length: int = 64) -> np.ndarray:
-    """The P1 code: L tones centred on zero frequency, where `length` is L²."""
+    """The P1 code: L tones centred on zero frequency, where `length` is L².
+
+    Args:
+        length: the number of chips, a perfect square.
+
+    Returns:
+        (length,) phases in radians, one for each chip.
+
+    Examples:
+        >>> print(vbmix.radar.p1_phases(4)[1:] / np.pi)
+        [-0.5  1.   1.5]
+    """
     side, group, chip = _square("P1", length)
     return -np.pi / side * (side - 1 - 2 * group) * (group * side + chip)
 
 
 def p2_phases(length: int = 64) -> np.ndarray:
-    """The P2 code, a palindrome; `length` is the square of an even number."""
+    """The P2 code, a palindrome.
+
+    Args:
+        length: the number of chips, the square of an even number.
+
+    Returns:
+        (length,) phases in radians, one for each chip.
+
+    Examples:
+        >>> print(vbmix.radar.p2_phases(4) / np.pi)
+        [ 0.25 -0.25 -0.25  0.25]
+    """
     side, group, chip = _square("P2", length)
     if side % 2:
         raise ValueError(
@@ -52,18 +103,54 @@ def p2_phases(length: int = 64) -> np.ndarray:
 
 
 def p3_phases(length: int = 64) -> np.ndarray:
-    """The P3 code: a sampled chirp that starts at zero frequency."""
+    """The P3 code: a sampled chirp that starts at zero frequency.
+
+    Args:
+        length: the number of chips.
+
+    Returns:
+        (length,) phases in radians, one for each chip.
+
+    Examples:
+        >>> print(vbmix.radar.p3_phases(4) / np.pi)
+        [0.   0.25 1.   2.25]
+    """
     checks.check_count("length", length)
     return np.pi / length * np.arange(length) ** 2
 
 
 def p4_phases(length: int = 64) -> np.ndarray:
-    """The P4 code: a sampled chirp centred on zero frequency."""
+    """The P4 code: a sampled chirp centred on zero frequency.
+
+    Args:
+        length: the number of chips.
+
+    Returns:
+        (length,) phases in radians, one for each chip.
+
+    Examples:
+        >>> print(vbmix.radar.p4_phases(4) / np.pi)
+        [ 0.   -0.75 -1.   -0.75]
+    """
     return p3_phases(length) - np.pi * np.arange(length)
 
 
 def zadoff_phases(length: int = 64, root: int = 7, shift: int = 32) -> np.ndarray:
-    """The Zadoff code. `root` (r) is coprime to `length`; `shift` (q) is from 0 to `length`."""
+    """The Zadoff code, whose periodic autocorrelation is zero off its peak.
+
+    Args:
+        length: M, the number of chips.
+        root: r, coprime to `length`.
+        shift: q, from 0 to `length`.
+
+    Returns:
+        (length,) phases in radians, one for each chip.
+
+    Examples:
+        >>> spectrum = np.fft.fft(np.exp(1j * vbmix.radar.zadoff_phases(64)))
+        >>> print(np.allclose(np.abs(spectrum), 8))
+        True
+    """
     checks.check_count("length", length)
     checks.check_count("root", root)
     checks.check_count("shift", shift, minimum=0)

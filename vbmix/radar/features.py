@@ -22,8 +22,16 @@ class SpectrogramPCA(Record):
         components: (n_components, frames, frequencies) orthonormal, the largest variance first.
         explained_variance_ratio: (n_components,) the share of all variance along each.
         scale: the one number that divides all features, so that their mean variance is 1.
-        window, hop: the settings of `spectrogram`.
-        n_samples, iq: the length of the pulses it takes, and whether they are complex.
+        window: samples in a frame of the spectrogram.
+        hop: samples from one frame to the next.
+        n_samples: the length of the pulses that it takes.
+        iq: whether they are complex.
+
+    Examples:
+        >>> pulses, _ = vbmix.radar.simulate(key, n_per_class=2, snr_db=0)
+        >>> features = np.asarray(vbmix.radar.fit_features(pulses, 3).transform(pulses))
+        >>> print(features.shape, f"{features.var(axis=0).mean():.2f}")
+        (20, 3) 1.00
     """
 
     mean: Array
@@ -73,8 +81,16 @@ def fit_features(
     Args:
         pulses: (pulses, samples), real or complex, aligned in time.
         n_components: features for each pulse.
-        window: as in `spectrogram`.
-        hop: as in `spectrogram`.
+        window: samples in a frame of the spectrogram.
+        hop: samples from one frame to the next. None means a quarter of the window.
+
+    Returns:
+        The map from pulses to features, whose `transform` takes new pulses.
+
+    Examples:
+        >>> pulses, _ = vbmix.radar.simulate(key, n_per_class=2, snr_db=0)
+        >>> vbmix.radar.fit_features(pulses, 3).components.shape
+        (3, 16, 513)
     """
     pulses = as_pulses(pulses)
     n_pulses, n_samples = pulses.shape

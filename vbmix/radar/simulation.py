@@ -20,6 +20,19 @@ def add_noise(key: Key, pulses: Pulses, snr_db: float | Array) -> Array:
 
     The ratio is set for each pulse. A real one is measured by its variance, as in the paper.
     An I/Q one is measured by its mean power, and gets circular noise.
+
+    Args:
+        key: a key from `jax.random.key`.
+        pulses: (pulses, samples) or (samples,), real or complex.
+        snr_db: the signal-to-noise ratio, in decibels.
+
+    Returns:
+        The noisy pulses, in the same shape.
+
+    Examples:
+        >>> pulse = vbmix.radar.lfm()
+        >>> print(f"{np.var(vbmix.radar.add_noise(key, pulse, snr_db=10) - pulse):.1f}")
+        0.1
     """
     _check_number("snr_db", snr_db)
     return _add_noise(key, as_finite(as_pulses(pulses, single=True)), snr_db)
@@ -50,8 +63,13 @@ def simulate(
         random_phase: give each pulse a carrier phase of its own.
 
     Returns:
-        (classes * n_per_class, samples) pulses in single precision, class after class, and the
-        position of each one's waveform in `waveforms`.
+        `(classes * n_per_class, samples)` pulses in single precision, class after class, and the
+            position of each one's waveform in `waveforms`.
+
+    Examples:
+        >>> pulses, labels = vbmix.radar.simulate(key, n_per_class=2, snr_db=0)
+        >>> print(pulses.shape, labels[:5])
+        (20, 5000) [0 0 1 1 2]
     """
     checks.check_count("n_per_class", n_per_class)
     checks.check_positive("sample_rate", sample_rate)

@@ -23,7 +23,12 @@ def spectrogram(pulses: Pulses, *, window: int = WINDOW, hop: int | None = None)
 
     Returns:
         (pulses, frames, frequencies), or (frames, frequencies) for one pulse. Frequencies ascend:
-        they are `rfftfreq(window)` for real pulses and `fftshift(fftfreq(window))` for I/Q.
+            they are `rfftfreq(window)` for real pulses and `fftshift(fftfreq(window))` for I/Q.
+
+    Examples:
+        >>> pulses, _ = vbmix.radar.simulate(key, n_per_class=2, snr_db=0)
+        >>> vbmix.radar.spectrogram(pulses).shape
+        (20, 16, 513)
     """
     pulses = as_finite(as_pulses(pulses, single=True))
     return magnitudes(pulses, window, resolve_hop(pulses.shape[-1], window, hop))

@@ -18,7 +18,21 @@ BANDWIDTH, DURATION, SAMPLE_RATE = 250e6, 5e-6, 1e9
 def lfm(
     *, bandwidth: float = BANDWIDTH, duration: float = DURATION, sample_rate: float = SAMPLE_RATE
 ) -> np.ndarray:
-    """(samples,) a linear sweep from -bandwidth / 2 to bandwidth / 2."""
+    """(samples,) a linear sweep from -bandwidth / 2 to bandwidth / 2.
+
+    Args:
+        bandwidth: in hertz, at most `sample_rate`.
+        duration: of the pulse, in seconds.
+        sample_rate: in hertz. There are `duration * sample_rate` samples, rounded.
+
+    Returns:
+        A complex envelope of modulus 1.
+
+    Examples:
+        >>> hertz = np.diff(np.unwrap(np.angle(vbmix.radar.lfm()))) * 1e9 / (2 * np.pi)
+        >>> print(np.round(hertz[[0, -1]] / 1e6))
+        [-125.  125.]
+    """
     _check_bandwidth(bandwidth, sample_rate)
     time = _centred_time(duration, sample_rate)
     return np.exp(1j * np.pi * bandwidth / duration * time**2)
@@ -27,7 +41,22 @@ def lfm(
 def qfm(
     *, bandwidth: float = BANDWIDTH, duration: float = DURATION, sample_rate: float = SAMPLE_RATE
 ) -> np.ndarray:
-    """(samples,) a quadratic sweep from -bandwidth / 4 to 3 bandwidth / 4."""
+    """(samples,) a quadratic sweep from -bandwidth / 4 to 3 bandwidth / 4.
+
+    Args:
+        bandwidth: in hertz, at most `sample_rate`.
+        duration: of the pulse, in seconds.
+        sample_rate: in hertz. There are `duration * sample_rate` samples, rounded.
+
+    Returns:
+        A complex envelope of modulus 1.
+
+    Examples:
+        >>> envelope = vbmix.radar.qfm(bandwidth=100e6)
+        >>> hertz = np.diff(np.unwrap(np.angle(envelope))) * 1e9 / (2 * np.pi)
+        >>> print(np.round(hertz[[0, -1]] / 1e6))
+        [-25.  75.]
+    """
     linear = lfm(bandwidth=bandwidth, duration=duration, sample_rate=sample_rate)
     time = _centred_time(duration, sample_rate)
     return linear * np.exp(1j * np.pi * 2 * bandwidth / (3 * duration**2) * time**3)
@@ -44,6 +73,20 @@ def costas(
 
     The tones are bandwidth / M apart and centred on zero. `bandwidth=M**2 / duration` gives the
     textbook spacing of one cycle a chip, which has no grating lobes.
+
+    Args:
+        hops: (M,) the tone of each chip.
+        bandwidth: in hertz, at most `sample_rate`.
+        duration: of the pulse, in seconds.
+        sample_rate: in hertz. There are `duration * sample_rate` samples, rounded.
+
+    Returns:
+        A complex envelope of modulus 1.
+
+    Examples:
+        >>> envelope = vbmix.radar.costas((1, 3, 2), bandwidth=300e6)
+        >>> print(round(np.angle(envelope[1] / envelope[0]) * 1e3 / (2 * np.pi)))  # in MHz
+        -100
     """
     _check_bandwidth(bandwidth, sample_rate)
     order = _as_costas(hops)
@@ -56,7 +99,20 @@ def costas(
 def phase_coded(
     phases: Numbers, *, duration: float = DURATION, sample_rate: float = SAMPLE_RATE
 ) -> np.ndarray:
-    """(samples,) chips of equal length that hold the given phases, in radians."""
+    """(samples,) chips of equal length that hold the given phases, in radians.
+
+    Args:
+        phases: (chips,) such as those of `barker_phases`.
+        duration: of the pulse, in seconds.
+        sample_rate: in hertz. There are `duration * sample_rate` samples, rounded.
+
+    Returns:
+        A complex envelope of modulus 1.
+
+    Examples:
+        >>> print(vbmix.radar.phase_coded([0, np.pi], duration=4e-9).real)
+        [ 1.  1. -1. -1.]
+    """
     phases = np.asarray(phases)
     if phases.ndim != 1 or not phases.size or phases.dtype.kind not in "fiu":
         raise ValueError(
@@ -71,7 +127,20 @@ def phase_coded(
 def standard_waveforms(
     *, bandwidth: float = BANDWIDTH, duration: float = DURATION, sample_rate: float = SAMPLE_RATE
 ) -> dict[str, np.ndarray]:
-    """The paper's ten envelopes by name, in the order of its confusion matrix."""
+    """The paper's ten envelopes by name, in the order of its confusion matrix.
+
+    Args:
+        bandwidth: of LFM, QFM and Costas, in hertz; at most `sample_rate`.
+        duration: of the pulse, in seconds.
+        sample_rate: in hertz. There are `duration * sample_rate` samples, rounded.
+
+    Returns:
+        A (samples,) complex envelope for each name.
+
+    Examples:
+        >>> print(*vbmix.radar.standard_waveforms())
+        LFM QFM Costas Barker Frank P1 P2 Zadoff P3 P4
+    """
     timing = {"duration": duration, "sample_rate": sample_rate}
     phase_codes = {
         "Barker": codes.barker_phases(),
