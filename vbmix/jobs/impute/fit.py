@@ -28,7 +28,8 @@ from vbmix.student.result import StudentFit
 
 # Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
 _POOLING = (1, 4)
-_PASSES = 18
+_PASSES, _FACTOR_PASSES = 12, 18
+_LEAST_COMPONENTS, _MOST_COMPONENTS = 6, 24
 _FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
 _MOST_FULL_COLUMNS, _FULL_COMPONENTS = 130, 3
 _HELD_OUT, _LEAST_WEIGHT = 0.05, 0.05
@@ -47,16 +48,19 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     request = sample if pilot is request else request
     numbers = split(sample.x, schema.levels)[0]
     skew_bounds = SkewBounds.of(numbers, sample.row_weights)
-    size = n_components or 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
+    size = n_components or int(
+        np.clip(2 * round(np.sqrt(n_rows) / 3), _LEAST_COMPONENTS, _MOST_COMPONENTS)
+    )
     if request.has_factors:
         several = n_rows // _ROWS_FOR_FACTORS * (2 * n_rows >= request.n_numbers)
         size = n_components or int(np.clip(several, 1, 8))
 
-    with optimised_for(request, size):
-        model, data = (
-            _model(request, size, n_factors=_FACTORS if size > 1 else _MANY_FACTORS),
-            request.prepared(),
-        )
+    # With categories the ensembles see other columns, and cannot share the base fit's programs.
+    # It only finds suspects, so it is then small, and is worth little optimising.
+    apart = bool(schema.levels) and n_components is None and not request.has_factors
+    with optimised_for(request, 1 if apart else size):
+        n_factors, data = _FACTORS if size > 1 else _MANY_FACTORS, request.prepared()
+        model = _model(request, _LEAST_COMPONENTS if apart else size, n_factors=n_factors)
         if n_components is None and request.n_init == 1:
             plain = fit_detailed(request, data, MemberStart(model, 0))
         else:
@@ -65,6 +69,7 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         if not is_usable(base_fit):
             return ImputerFit(base_fit, skew_bounds, (), schema)
         cleaned, filled = _cleaned(base_fit, skew_bounds, sample)
+    with optimised_for(request, size):
         if request.has_factors:
             return ImputerFit(base_fit, skew_bounds, _stacked(cleaned, schema, size, data), schema)
         ensembles = _fit_ensembles(cleaned, schema, size, data)
@@ -123,7 +128,8 @@ def _fit_ensembles(
             # Odd starts have no background, in which the rows of a long tail would teach nothing.
             numbered = enumerate(models, start=len(ensembles) * len(models))
             starts = [MemberStart(model, 2 * number + 1) for number, model in numbered]
-            ensemble = stack(fit_members(sample, data, starts, _PASSES)).average()
+            passes = _FACTOR_PASSES if sample.has_factors else _PASSES
+            ensemble = stack(fit_members(sample, data, starts, passes)).average()
             calibrated = CalibratedEnsemble(transform, dummies, ensemble, encoding=encoding)
             ensembles.append(calibrated.calibrated(numbers, seen, weights, rng))
     return tuple(ensembles)
@@ -153,22 +159,11 @@ def _cleaned(
 ) -> tuple[Request, np.ndarray]:
     """Without suspect cells and wild rows, unless that empties a column; and the numbers filled.
 
-    A row in a long tail is an outlier to the base fit too, but is within its columns' reach, and
-    ordinary as normal scores.
+    A row in a long tail is an outlier to the base fit too, but is within its columns' reach.
     """
-    x, weights = without_flagged(base_fit, skew_bounds, sample.x), sample.row_weights
-    x, levels = np.asarray(x), base_fit.levels
-    (wild, filled), beyond = (
-        _review(base_fit, x),
-        skew_bounds.beyond(split(x, levels)[0]).any(axis=1),
-    )
-    if (wild & ~beyond).any():
-        ranked = NormalScores.of(split(sample.x, levels)[0], weights, bounded=False).table(
-            x, levels
-        )
-        start = MemberStart(base_fit.model.replace(cells=False), 0)
-        second = fit_detailed(sample, sample.replace(source=ranked).prepared(), start)
-        wild &= (beyond | _review(second, ranked)[0]) if is_usable(second) else True
+    x, weights = np.asarray(without_flagged(base_fit, skew_bounds, sample.x)), sample.row_weights
+    outlying, filled = _review(base_fit, x)
+    wild = outlying & skew_bounds.beyond(split(x, base_fit.levels)[0]).any(axis=1)
     emptied = np.isnan(x[~wild & (weights > 0)]).all(axis=0) & ~unused(sample.schema, x.shape[1])
     return sample if emptied.any() else sample.replace(source=x, weights=weights * ~wild), filled
 
