@@ -48,30 +48,27 @@ def test_the_estimator_and_a_saved_copy_give_the_same_answers(job, results, tmp_
 
 @pytest.mark.parametrize("job", JOBS)
 def test_it_traces_in_32_bits_with_the_gradient_of_finite_differences(job, results):
-    result, method, rows = (
-        results[job],
-        JOBS[job][2],
-        X[:64] + 0.0123 * np.eye(4)[0],
-    )  # off the knots
-    blend, step = np.random.default_rng(1).normal(size=(2, *rows.shape))
-    step *= [1, 0, 0, 0]
+    result, method = results[job], JOBS[job][2]
+    rows, step = X[:64] + 0.0123 * np.eye(4)[0], np.eye(4)[:1]  # off the knots
+    blend = np.random.default_rng(1).normal(size=(1, 4))
+
+    def by_row(found):
+        return found if found.ndim == 1 else (found * blend[:, : found.shape[1]]).sum(axis=1)
 
     def answer(result, rows):
         found = getattr(result, method)(rows)
-        return (
-            found * (blend[:, 0] if found.ndim == 1 else blend[:, : found.shape[1]])
-        ).sum(), found
+        return by_row(found).sum(), found
 
     with jax.enable_x64(False):
         traced = jax.jit(jax.vmap(jax.grad(answer, 1, has_aux=True), (None, 0)))
         slope, found = (np.asarray(part)[0] for part in traced(result, rows[None]))
     np.testing.assert_allclose(found, answer(result, rows)[1], rtol=1e-3, atol=2e-3)
-    size = 0.02 if job == "detector" else 1e-6  # its p-values are shares of some draws
-    above, below = (answer(result, rows + sign * size * step)[0] for sign in (1, -1))
+    # The detector's p-values are shares of some draws, so its differences are rough.
+    size, tolerance = (0.05, 0.5) if job == "detector" else (1e-6, 0.05)
+    above, below = (by_row(answer(result, rows + sign * size * step)[1]) for sign in (1, -1))
+    expected = np.asarray(above - below) / 2 / size
     assert np.isfinite(slope).all() and not slope[np.isnan(rows)].any()
-    assert np.sum(slope * step) == pytest.approx(
-        float(above - below) / 2 / size, rel=0.15, abs=1e-3
-    )
+    assert np.linalg.norm(slope[:, 0] - expected) < tolerance * np.linalg.norm(expected) + 1e-4
 
 
 def test_spreads_intervals_and_draws_trace_too(results):

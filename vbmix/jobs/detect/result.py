@@ -168,8 +168,9 @@ def reference_scores(
     padded = np.resize(draws, (-(-wanted // step) * step, draws.shape[1]))
     own = _least(members, x, max(_CHUNK_CELLS // x.shape[1], 1))
     ranks = (np.arange(wanted) + 0.5) / wanted
-    order = np.argsort(own)[weights[np.argsort(own)] > 0]
-    of_rows = np.interp(ranks, np.cumsum(weights[order]) / weights.sum(), own[order], left=-np.inf)
+    values, place = np.unique(own[weights > 0], return_inverse=True)  # so copies act as weights
+    shares = np.bincount(place, weights[weights > 0]).cumsum() / weights.sum()
+    of_rows = np.interp(ranks, shares, values, left=-np.inf)
     return np.maximum(np.sort(_least(members, padded, step)[:wanted]), of_rows)
 
 
