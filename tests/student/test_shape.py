@@ -13,7 +13,7 @@ COUNTS = np.array([0, 1, 10, 300, 1e4, 1e7])
 ALPHA = 2.5  # the statistics are those of rows with u ~ Gamma(2.5, 2.5)
 SUMS = ScaleStatistics(COUNTS, COUNTS, COUNTS * (digamma(ALPHA) - np.log(ALPHA)))
 
-# Relative error of E α for each of COUNTS. docs/student.md states these.
+# Relative error of E α for each of COUNTS. docs/algorithm.md quotes these.
 TOLERANCES = {
     "quadrature": [1e-7] * 6,
     "importance": [2e-3, 1e-3, 1e-6, 1e-7, 1e-7, 1e-7],

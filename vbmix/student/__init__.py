@@ -1,1 +1,1 @@
-"""The variational Student-t mixture with missing values. docs/student.md has the mathematics."""
+"""The variational Student-t mixture with missing values. docs/algorithm.md has the mathematics."""
