@@ -28,7 +28,7 @@ from vbmix.student.result import StudentFit
 
 # Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
 _POOLING = (1, 4)
-_PASSES, _FACTOR_PASSES = 12, 18
+_PASSES = 18
 _LEAST_COMPONENTS, _MOST_COMPONENTS = 6, 24
 _FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
 _MOST_FULL_COLUMNS, _FULL_COMPONENTS = 130, 3
@@ -128,8 +128,7 @@ def _fit_ensembles(
             # Odd starts have no background, in which the rows of a long tail would teach nothing.
             numbered = enumerate(models, start=len(ensembles) * len(models))
             starts = [MemberStart(model, 2 * number + 1) for number, model in numbered]
-            passes = _FACTOR_PASSES if sample.has_factors else _PASSES
-            ensemble = stack(fit_members(sample, data, starts, passes)).average()
+            ensemble = stack(fit_members(sample, data, starts, _PASSES)).average()
             calibrated = CalibratedEnsemble(transform, dummies, ensemble, encoding=encoding)
             ensembles.append(calibrated.calibrated(numbers, seen, weights, rng))
     return tuple(ensembles)
@@ -159,11 +158,18 @@ def _cleaned(
 ) -> tuple[Request, np.ndarray]:
     """Without suspect cells and wild rows, unless that empties a column; and the numbers filled.
 
-    A row in a long tail is an outlier to the base fit too, but is within its columns' reach.
+    A row in a long tail is an outlier to the base fit too, but is within its columns' reach, and
+    ordinary as normal scores.
     """
-    x, weights = np.asarray(without_flagged(base_fit, skew_bounds, sample.x)), sample.row_weights
-    outlying, filled = _review(base_fit, x)
-    wild = outlying & skew_bounds.beyond(split(x, base_fit.levels)[0]).any(axis=1)
+    x, weights = without_flagged(base_fit, skew_bounds, sample.x), sample.row_weights
+    x, levels = np.asarray(x), base_fit.levels
+    wild, filled = _review(base_fit, x)
+    beyond = skew_bounds.beyond(split(x, levels)[0]).any(axis=1)
+    if (wild & ~beyond).any():
+        scores = NormalScores.of(split(sample.x, levels)[0], weights, bounded=False)
+        ranked, start = scores.table(x, levels), MemberStart(base_fit.model.replace(cells=False), 0)
+        second = fit_detailed(sample, sample.replace(source=ranked).prepared(), start)
+        wild &= (beyond | _review(second, ranked)[0]) if is_usable(second) else True
     emptied = np.isnan(x[~wild & (weights > 0)]).all(axis=0) & ~unused(sample.schema, x.shape[1])
     return sample if emptied.any() else sample.replace(source=x, weights=weights * ~wild), filled
 
