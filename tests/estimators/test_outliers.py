@@ -111,6 +111,15 @@ def test_a_shift_that_no_column_reveals_is_found():
     assert np.abs(x[:30, 2]).max() < 2 and flag[:30, 2].mean() > 0.9 and flag.sum() < 40
 
 
+def test_slight_wrong_cells_get_no_components_to_shelter_them():
+    rng = np.random.default_rng(2)
+    x = np.sqrt(0.95) * NORMAL[:, :1] + np.sqrt(0.05) * rng.normal(size=(400, 4))
+    wrong = rng.random(x.shape) < 0.05
+    x += 2 * wrong * rng.choice([-1, 1], x.shape)
+    flag = MixtureOutlierDetector(random_state=0).fit(x).cells(x).flag
+    assert flag[wrong].mean() > 0.9 and flag[~wrong].mean() < 0.01
+
+
 @pytest.mark.parametrize("shift", [[9, 9, -9, 9], [12, 0, 0, 0]], ids=["far", "in one column"])
 def test_a_cluster_of_three_per_cent_survives_wrong_cells(shift):
     x, labels, _ = wrong_cells()

@@ -15,10 +15,11 @@ from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.detect.result import DetectorFit, reference_scores
 from vbmix.jobs.ensembles import MemberStart, fit_detailed, fit_members, optimised_for
 from vbmix.jobs.request import Request, is_usable
+from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
 
 _TOL, _START_ROWS = 1e-3, 1024
-_MOST_DETAIL = 10
+_SOME_DETAIL, _MOST_DETAIL = 3, 10
 _COUNTS = (1, 2, 2, 4, 4, 8, 8)
 _PASSES = 4
 _ROWS_FOR_A_COMPONENT, _ROWS_FOR_FACTORS = 10, 100
@@ -35,10 +36,11 @@ def detect(request: Request, n_components: int | None = None, level: float = 0.0
     model = request.model(room if request.has_factors else _MOST_DETAIL, prune=True)
     with optimised_for(request, 2):
         if n_components is None and request.n_init == 1:
-            plain = fit_detailed(request, request.prepared(), MemberStart(model, 0, np.int32(room)))
+            detailed = _best_of_sizes(request, model, room)
         else:
             plain = request.fit(request.model(n_components) if n_components else model)
-        detailed = refit_cellwise(request, plain).largest_first()
+            detailed = refit_cellwise(request, plain)
+        detailed = detailed.largest_first()
         if not is_usable(detailed):
             return DetectorFit(detailed, level=level)
 
@@ -55,6 +57,24 @@ def detect(request: Request, n_components: int | None = None, level: float = 0.0
     seed = int(request.generator().integers(2**31))
     references = reference_scores(detailed, members, seed, sample.x, sample.row_weights)
     return DetectorFit(detailed, members, references[None], seed, level)
+
+
+def _best_of_sizes(request: Request, model: StudentMixture, room: int) -> StudentFit:
+    """The highest bound from three numbers of components, which share one program.
+
+    Spare components shelter wrong cells. So if those are many, smaller fits get a second chance.
+    """
+    data = request.prepared()
+    sizes = [room] if request.has_factors else sorted({1, min(_SOME_DETAIL, room), room})
+    fits = [fit_detailed(request, data, MemberStart(model, 0, np.int32(size))) for size in sizes]
+    place = max(range(len(fits)), key=lambda own: _bound(fits[own]))
+    best = refit_cellwise(request, fits[place])
+    smaller = fits[:place] if best.model.cells else []
+    return max([best, *(refit_cellwise(request, fit) for fit in smaller)], key=_bound)
+
+
+def _bound(fit: StudentFit) -> float:
+    return float(fit.objective) if is_usable(fit) else -np.inf
 
 
 def _room(request: Request, n_rows: float) -> int:
