@@ -114,9 +114,21 @@ def stored(version):
     return pickle.loads(gzip.decompress(path.read_bytes()))
 
 
+@pytest.mark.xdist_group("released")
+@pytest.mark.parametrize("table", ["mixed", "wide"])
+def test_saved_imputers_and_detectors_answer_as_their_estimators_did(table):
+    x, folder = write_estimators.tables()[0][table][:12], FIXTURES.with_name("version_4")
+    imputer, detector = (f"{name}-{table}" for name in write_estimators.JOBS[2:])
+    scores = vbmix.load(folder / f"{detector}.npz").log_p_value(x)
+    np.testing.assert_allclose(scores, stored(4)[detector][1]["score_samples"], 1e-6, 1e-9)
+    filled = vbmix.load(folder / f"{imputer}.npz").impute(x)[:, 1:4]
+    expected = [row[1:4] for row in stored(4)[imputer][1]["transform"]]
+    np.testing.assert_allclose(filled, expected, 1e-6)
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.xdist_group("released")
-@pytest.mark.parametrize(("version", "name"), [(v, n) for v in (1, 2, 3) for n in stored(v)])
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in (1, 2, 3, 4) for n in stored(v)])
 def test_every_estimator_answers_as_it_did(version, name, tmp_path):
     pickled, answers, file, log_prob = stored(version)[name]
     x = write_estimators.tables()[0][name.partition("-")[2]]
@@ -151,7 +163,7 @@ DELETED = {
 }
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_class_and_public_attribute_is_still_found(version):
     names = json.loads((FIXTURES.with_name(f"version_{version}") / "names.json").read_text())
     for name in set(names["classes"]) - DELETED:

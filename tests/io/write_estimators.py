@@ -38,7 +38,10 @@ def tables():
     mixed = pd.concat([text[["p"]], numbers, text[["q"]]], axis=1)
     mixed.loc[::12, "a"] += 25  # wrong cells
     found = {"numbers": numbers, "mixed": mixed, "categories": text, "column": numbers[["a"]]}
-    return {name: x.mask(rng.random(x.shape) < 0.08) for name, x in found.items()}, y.astype(int)
+    found = {name: x.mask(rng.random(x.shape) < 0.08) for name, x in found.items()}
+    wide = rng.normal(size=(150, 2)) @ rng.normal(size=(2, 44)) + rng.normal(size=(150, 44))
+    found["wide"] = pd.DataFrame(wide + 3 * y[:, None]).add_prefix("w").mask(wide > 4)
+    return found, y.astype(int)
 
 
 def answers(estimator, x, wanted=None):
@@ -60,6 +63,8 @@ def fitted(version):
         kind = getattr(estimators, name)
         mixed = "categorical" in inspect.signature(kind).parameters
         for table in frames if mixed else ("numbers", "column"):
+            if table == "wide" and (version < 4 or name not in JOBS):
+                continue
             settings = {"GTM": {"grid": (4, 4)}, "BinMarginalMixture": {"n_bins": 20}}.get(name, {})
             if name in ("StudentMixture", "LaplaceMixture"):
                 settings = {"n_components": 2, **({"categorical": []} if mixed else {})}
@@ -95,6 +100,8 @@ def main(version):
         with tempfile.TemporaryDirectory() as scratch, jax.enable_x64(True):
             vbmix.save(Path(scratch, "fit"), estimator.fit_)
             file = Path(scratch, "fit").read_bytes()
+            if version >= 4 and name in JOBS[2:] and table in ("mixed", "wide"):
+                vbmix.save(folder / f"{name}-{table}.npz", estimator.result_)
             log_prob = np.asarray(estimator.fit_.log_prob(x[:12])).tolist()
         stored[f"{name}-{table}"] = (pickle.dumps(estimator), answers(estimator, x), file, log_prob)
     (folder / "every_estimator.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored), mtime=0))
