@@ -135,7 +135,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
 
     @in_float64
     def impute_interval(self, X: TableLike, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper (n, d) ends of a central interval for each cell."""
+        """Lower and upper (n, d) ends of a central interval for each cell; categories are codes."""
         X = self._validate(X)
         lower, upper = self._imputations().impute_interval(X, level)
         return np.array(lower), np.array(upper)
