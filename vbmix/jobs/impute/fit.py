@@ -29,7 +29,6 @@ from vbmix.student.result import StudentFit
 # Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
 _POOLING = (1, 4)
 _PASSES = 18
-_LEAST_COMPONENTS, _MOST_COMPONENTS = 6, 24
 _FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
 _MOST_FULL_COLUMNS, _FULL_COMPONENTS = 130, 3
 _HELD_OUT, _LEAST_WEIGHT = 0.05, 0.05
@@ -48,19 +47,16 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     request = sample if pilot is request else request
     numbers = split(sample.x, schema.levels)[0]
     skew_bounds = SkewBounds.of(numbers, sample.row_weights)
-    size = n_components or int(
-        np.clip(2 * round(np.sqrt(n_rows) / 3), _LEAST_COMPONENTS, _MOST_COMPONENTS)
-    )
+    size = n_components or 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
     if request.has_factors:
         several = n_rows // _ROWS_FOR_FACTORS * (2 * n_rows >= request.n_numbers)
         size = n_components or int(np.clip(several, 1, 8))
 
-    # With categories the ensembles see other columns, and cannot share the base fit's programs.
-    # It only finds suspects, so it is then small, and is worth little optimising.
-    apart = bool(schema.levels) and n_components is None and not request.has_factors
-    with optimised_for(request, 1 if apart else size):
-        n_factors, data = _FACTORS if size > 1 else _MANY_FACTORS, request.prepared()
-        model = _model(request, _LEAST_COMPONENTS if apart else size, n_factors=n_factors)
+    with optimised_for(request, size):
+        model, data = (
+            _model(request, size, n_factors=_FACTORS if size > 1 else _MANY_FACTORS),
+            request.prepared(),
+        )
         if n_components is None and request.n_init == 1:
             plain = fit_detailed(request, data, MemberStart(model, 0))
         else:
@@ -69,7 +65,6 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         if not is_usable(base_fit):
             return ImputerFit(base_fit, skew_bounds, (), schema)
         cleaned, filled = _cleaned(base_fit, skew_bounds, sample)
-    with optimised_for(request, size):
         if request.has_factors:
             return ImputerFit(base_fit, skew_bounds, _stacked(cleaned, schema, size, data), schema)
         ensembles = _fit_ensembles(cleaned, schema, size, data)
@@ -163,11 +158,15 @@ def _cleaned(
     """
     x, weights = without_flagged(base_fit, skew_bounds, sample.x), sample.row_weights
     x, levels = np.asarray(x), base_fit.levels
-    wild, filled = _review(base_fit, x)
-    beyond = skew_bounds.beyond(split(x, levels)[0]).any(axis=1)
+    (wild, filled), beyond = (
+        _review(base_fit, x),
+        skew_bounds.beyond(split(x, levels)[0]).any(axis=1),
+    )
     if (wild & ~beyond).any():
-        scores = NormalScores.of(split(sample.x, levels)[0], weights, bounded=False)
-        ranked, start = scores.table(x, levels), MemberStart(base_fit.model.replace(cells=False), 0)
+        ranked = NormalScores.of(split(sample.x, levels)[0], weights, bounded=False).table(
+            x, levels
+        )
+        start = MemberStart(base_fit.model.replace(cells=False), 0)
         second = fit_detailed(sample, sample.replace(source=ranked).prepared(), start)
         wild &= (beyond | _review(second, ranked)[0]) if is_usable(second) else True
     emptied = np.isnan(x[~wild & (weights > 0)]).all(axis=0) & ~unused(sample.schema, x.shape[1])
