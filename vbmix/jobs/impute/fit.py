@@ -30,7 +30,7 @@ from vbmix.student.result import StudentFit
 _POOLING = (1, 4)
 _PASSES = 18
 _FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
-_MOST_FULL_COLUMNS, _FULL_COMPONENTS = 130, 3
+_MOST_FULL_COLUMNS = 130
 _HELD_OUT, _LEAST_WEIGHT = 0.05, 0.05
 _BASE_TOL = 1e-3
 _OUTLIER_LEVEL = 1e-3
@@ -47,7 +47,7 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     request = sample if pilot is request else request
     numbers = split(sample.x, schema.levels)[0]
     skew_bounds = SkewBounds.of(numbers, sample.row_weights)
-    size = n_components or 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
+    size = n_components or _size(n_rows)
     if request.has_factors:
         several = n_rows // _ROWS_FOR_FACTORS * (2 * n_rows >= request.n_numbers)
         size = n_components or int(np.clip(several, 1, 8))
@@ -70,6 +70,11 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         ensembles = _fit_ensembles(cleaned, schema, size, data)
     relations = find_relations(numbers, filled)
     return ImputerFit(base_fit, skew_bounds, ensembles, schema, relations=relations)
+
+
+def _size(n_rows: float) -> int:
+    """The number of components with full covariances."""
+    return 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
 
 
 def _stacked(
@@ -136,7 +141,7 @@ def _members(request: Request, size: int) -> list[list[StudentMixture]]:
     members = [[_model(request, 1, n_factors=_MANY_FACTORS)]]
     members += [[_model(request, size)] * 2] * (size > 1)
     if request.n_numbers <= min(_MOST_FULL_COLUMNS, request.total_weight / 2):
-        members.append([_model(request.replace(covariance="full"), _FULL_COMPONENTS)])
+        members += _members(request.replace(covariance="full"), _size(request.total_weight))
     return members
 
 
