@@ -28,7 +28,7 @@ print(f"ARI: {scores.mean():.2f} on average, {scores[best]:.2f} at the highest b
 
 figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
 optima, counts = np.unique([np.round(fits.objective), scores.round(2)], axis=1, return_counts=True)
-ax.scatter(*optima, s=20 * counts)
+ax.scatter(optima[0], optima[1], s=20 * counts)
 for optimum, count in zip(optima.T, counts, strict=True):
     ax.annotate(f"{count} of 64", optimum, (0, 14), textcoords="offset points", ha="center")
 ax.margins(0.15)

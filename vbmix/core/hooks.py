@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core.data.layout import Data
-from vbmix.core.pytree import Record
+from vbmix.core.pytree import Record, not_constant
 from vbmix.core.result import FitT
 from vbmix.core.run import Budget, Run
 from vbmix.core.runtime.jit import quick_jit
@@ -85,5 +85,5 @@ class Hooks(Record, Generic[StateT, DataT, FitT]):
 @partial(quick_jit, work="brief")
 def _numbered_start(model: Any, key: Key, sample: object, number: np.int32 | Array) -> Any:
     # If the table is a constant of an enclosing jit, XLA would sort it while compiling, slowly.
-    sample = jax.lax.optimization_barrier(sample)
+    sample = not_constant(sample)
     return model.start(jax.random.fold_in(key, number), sample, number)

@@ -147,3 +147,13 @@ def add(first: T, second: T) -> T:
 def zeros_like(shapes: T) -> T:
     """Zeros for a pytree of arrays, or of the shapes that `jax.eval_shape` returns."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+@jax.custom_jvp
+def not_constant(tree: T) -> T:
+    """If a table is a constant of an enclosing jit, XLA would sort it while compiling, slowly."""
+    return jax.lax.optimization_barrier(tree)
+
+
+# JAX 0.12 fails to transpose a barrier on the tangents, which need none.
+not_constant.defjvp(lambda inputs, changes: (not_constant(*inputs), *changes))

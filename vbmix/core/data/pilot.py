@@ -7,12 +7,12 @@ seldom observed, the rare values of a nearly constant column, and the rare level
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbmix.core.columns.codes import Levels
+from vbmix.core.pytree import not_constant
 from vbmix.core.types import HostOrDevice
 
 PILOT_ROWS = 8192
@@ -148,7 +148,7 @@ def rows_at(chunks: Iterable[np.ndarray], positions: np.ndarray) -> np.ndarray:
 
 def traced_extra(x: Array, weights: Array, labels: Array | None, even: np.ndarray) -> Array:
     """Further positions, or -1, of a fixed number: traced strata and classes cannot be listed."""
-    x, weights = jax.lax.optimization_barrier((x, weights))  # or XLA sorts constants, slowly
+    x, weights = not_constant((x, weights))
     seen = ~jnp.isnan(x) & (weights > 0)[:, None]
     differs = seen & (x != jnp.nanmedian(jnp.where(seen[even], x[even], jnp.nan), axis=0)[None])
     wanted = seen & (seen[even].sum(axis=0) < _ENOUGH_OBSERVED)[None]

@@ -20,6 +20,7 @@ from vbmix.core.numerics.kmeans import (
     weighted_mean,
     whiten,
 )
+from vbmix.core.pytree import not_constant
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import Flag, HostOrDevice, Key
 from vbmix.core.warm_start import nearest_means
@@ -57,8 +58,7 @@ def summarise_for_starts(model: Settings, data: Data) -> StartSummary:
 
 @partial(quick_jit, static_argnums=(1, 2, 3), work="brief")
 def _summarise(data: Data, learns_scale: bool, has_background: bool, rank: int) -> StartSummary:
-    # If the table is a constant of an enclosing jit, XLA would sort it while compiling, slowly.
-    data = jax.lax.optimization_barrier(data)
+    data = not_constant(data)
     block, frame = data.as_one_block(), robust_frame(data.unblanked().as_one_block())
     (values, missing), weights = frame.standardise(block), block.weights
     if has_background:
@@ -98,7 +98,7 @@ def _numbered(
     number: Array,
     count: Array | None = None,
 ) -> StudentState:
-    data = jax.lax.optimization_barrier(data)  # as in `summarise_for_starts`
+    data = not_constant(data)
     return first_state(model, jax.random.fold_in(key, number), data, summary, number, count)
 
 
