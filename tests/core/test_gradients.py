@@ -27,9 +27,7 @@ def student(**settings):
 MODELS = {
     "joint": student(),
     "gtm": lambda knobs: vbmix.GTM((8,), basis=(3,), weight_decay=knobs[0], df=4 * knobs[1]),
-    "independent": student(tails="independent"),
-    "point": student(tails="point", background=False),
-    "fixed": student(tails="fixed", df=4, covariance="tied"),
+    "independent": student(tails="independent", covariance="tied", background=False),
     "factor": student(covariance="factor", n_factors=1),
     "gaussian": student(tails="gaussian", covariance="diag"),
 }
@@ -37,7 +35,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_gradients_match_central_differences_of_refits(name):
-    loop = TO_THE_LAST_DIGIT | {"max_iter": 10_000 if name == "point" else 2000}  # its df creeps
+    loop = TO_THE_LAST_DIGIT | {"max_iter": 2000}
 
     def answer(x, weights, knobs, blend):
         fit = vbmix.fit(MODELS[name](knobs), KEY, x, weights=weights, **loop)

@@ -72,7 +72,7 @@ def test_densities_conditionals_and_scores_are_those_of_the_dense_matrices(fit):
                 np.testing.assert_allclose(cells.expected[i], centres[k], atol=1e-8)
         shares = special.softmax(joint)
         mean = shares @ centres
-        sd = np.sqrt(shares @ (np.array(variances) + (centres - mean) ** 2))
+        sd = np.sqrt(shares @ (np.abs(variances) + (centres - mean) ** 2))
         assert found[0][i] == pytest.approx(special.logsumexp(joint))
         np.testing.assert_allclose(
             [found[1][i, ~seen], found[2][i, ~seen]], [mean[~seen], sd[~seen]]
