@@ -13,7 +13,7 @@ RNG = np.random.default_rng(0)
 X = blank(RNG.standard_t(5, size=(60, 2)) + np.repeat([-2, 2], 30)[:, None], 0.1)
 INPUTS = (X, RNG.uniform(0.5, 1.5, 60), np.ones(2))
 PROBE = np.array([[0.5, np.nan], [-2.0, -1.0]])
-TO_THE_LAST_DIGIT = {"n_init": 1, "tol": 0, "accelerate": False}
+TO_THE_LAST_DIGIT = {"n_init": 1, "tol": 0, "accelerate": False, "max_iter": 2000}
 
 
 def student(**settings):
@@ -35,10 +35,8 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_gradients_match_central_differences_of_refits(name):
-    loop = TO_THE_LAST_DIGIT | {"max_iter": 2000}
-
     def answer(x, weights, knobs, blend):
-        fit = vbmix.fit(MODELS[name](knobs), KEY, x, weights=weights, **loop)
+        fit = vbmix.fit(MODELS[name](knobs), KEY, x, weights=weights, **TO_THE_LAST_DIGIT)
         return blend @ jnp.stack([fit.objective, jnp.sum(fit.means**2), fit.impute(PROBE)[0, 1]])
 
     both = jax.jit(jax.vmap(jax.value_and_grad(answer, (0, 1, 2)), (None, None, None, 0)))

@@ -57,7 +57,7 @@ def test_student_noise_imputes_through_outliers_and_gaussian_noise_does_not():
         for noise, found in errors.items():
             filled = np.asarray(vbmix.fit(GTM((12, 12), noise=noise), KEY, x).impute(x))
             found.append(np.sqrt(np.mean((filled - truth)[scored] ** 2)))
-    assert np.mean(errors["student"]) <= min(0.14, np.mean(errors["gaussian"]) / 2)
+    assert np.mean(errors["student"]) <= min(0.13, np.mean(errors["gaussian"]) / 2)
 
 
 def test_a_curve_recovers_its_order_its_noise_and_its_df():
