@@ -23,7 +23,11 @@ from .core.result import Ensemble as Ensemble
 from .core.result import Fit as Fit
 from .core.run import Status as Status
 from .core.runtime.compile_cache import keep_programs as keep_programs
+from .core.runtime.jit import compiler_options as compiler_options
 from .core.runtime.progress import show_progress as show_progress
+from .core.sweeps.align import align as align
+from .core.sweeps.cross import cross_fit as cross_fit
+from .core.sweeps.many import fit_many as fit_many
 from .gtm.model import GTM as GTM
 from .gtm.result import GTMFit as GTMFit
 from .io.archive import load as load

@@ -1,4 +1,4 @@
-"""The one place that knows the paths and names of vbmix 0.1 and 0.2.
+"""The one place that knows the paths and names of earlier releases.
 
 A pickle names modules, classes and fields, and a saved file names classes and fields. To move or
 rename any of them, add it to a table here. Nothing is imported until an old name is asked for.
@@ -12,7 +12,9 @@ from importlib.machinery import ModuleSpec
 from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., object])
 
 # Where the contents of each former module are now.
 MOVED_MODULES = {
@@ -204,6 +206,19 @@ def serve_former_modules() -> None:
     sys.meta_path.append(_FormerModules())  # type: ignore[arg-type]
 
 
+def former_keywords(**renamed: str) -> Callable[[F], F]:
+    """Let a function take some of its arguments by their former names too."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def call(*values: object, **named: object) -> object:
+            return function(*values, **{renamed.get(name, name): v for name, v in named.items()})
+
+        return cast(F, call)
+
+    return decorate
+
+
 def current_fields(kind: type, fields: Mapping[str, Any]) -> dict[str, Any]:
     """The stored fields of an instance of `kind`, under their present names."""
     if isinstance(lens := fields.get("lens"), Lens):
@@ -215,7 +230,7 @@ def current_fields(kind: type, fields: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(maps := fields.get("rulers"), tuple):  # they were kept one by one
         fields = {
             **fields,
-            "rulers": import_module("vbmix.core.result").stack(maps) if maps else None,
+            "rulers": import_module("vbmix.core.pytree").stack(maps) if maps else None,
         }
     renamed = _renamed_attributes(kind)
     former = {renamed[name]: value for name, value in fields.items() if name in renamed}
@@ -236,18 +251,8 @@ def keep_former_attributes(kind: Any) -> None:
         kind.__init__ = functools.wraps(init)(
             lambda self, *values, **named: init(self, *values, **current_fields(kind, named))
         )
-    if kind.__name__ == "Hooks":
-        kind.as_of_version = staticmethod(as_of_version)
 
 
 def _renamed_attributes(kind: type) -> dict[str, str]:
     tables = (RENAMED_ATTRIBUTES.get(base.__name__, {}) for base in kind.__mro__)
     return {former: current for table in tables for former, current in table.items()}
-
-
-def as_of_version(state: Any, version: int) -> Any:
-    """`state` with the fields and static settings under which a checkpoint was made."""
-    if not hasattr(state, "wide_background"):
-        return state
-    column_gaps = state.column_gaps if version >= 3 else None
-    return state.replace(wide_background=version >= 2, column_gaps=column_gaps)

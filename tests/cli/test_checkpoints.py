@@ -1,4 +1,4 @@
-"""Checkpoints that `vbmix fit --stream` of 0.2 wrote, after three passes. Never edit them."""
+"""What `vbmix fit --stream` of 0.2 and 0.3 had written after three passes. Never edit them."""
 
 import json
 import shutil
@@ -75,3 +75,14 @@ def test_a_jobs_checkpoint_outlives_its_search_but_not_its_flags(run, tmp_path, 
     for flag in (("-k", 3), ("--seed", 1), ("--covariance", "diag")):
         others = [*arguments[:2], *flag, *arguments[2 if flag[0] != "-k" else 4 :]]
         assert "belongs to another" in run(*others, code=2).err
+
+
+@pytest.mark.parametrize("name", ["numbers", "categories"])
+def test_a_checkpoint_of_format_4_resumes_to_its_result(name, run, tmp_path, monkeypatch):
+    folder = FIXTURES.with_name("version_4")
+    shutil.copy(folder / f"{name}.checkpoint", tmp_path / "progress")
+    printed = run(*command(name, tmp_path, monkeypatch))
+    assert "Pass 4:" in printed.err and "Pass 3:" not in printed.err
+    found, expected = json.loads(printed.out), json.loads((folder / "checkpoints.json").read_text())
+    assert found["cluster_sizes"] == expected[name]["cluster_sizes"]
+    assert found["objective"] == pytest.approx(expected[name]["objective"], rel=1e-9)

@@ -26,7 +26,8 @@ def test_a_fit_that_starts_from_itself_stays_there(model, fit, x):
 
 
 def assert_as_cold(warm, cold):
-    assert warm.converged and float(warm.objective) == pytest.approx(float(cold.objective), abs=0.2)
+    assert warm.converged
+    assert float(warm.objective) == pytest.approx(float(cold.objective), abs=0.05)
     np.testing.assert_allclose(warm.frame.spread, cold.frame.spread)
 
 

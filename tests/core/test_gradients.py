@@ -27,7 +27,9 @@ def student(**settings):
 MODELS = {
     "joint": student(),
     "gtm": lambda knobs: vbmix.GTM((8,), basis=(3,), weight_decay=knobs[0], df=4 * knobs[1]),
-    "independent": student(tails="independent", covariance="tied", background=False),
+    "independent": student(tails="independent"),
+    "point": student(tails="point", background=False),
+    "fixed": student(tails="fixed", df=4, covariance="tied"),
     "factor": student(covariance="factor", n_factors=1),
     "gaussian": student(tails="gaussian", covariance="diag"),
 }
@@ -35,8 +37,10 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_gradients_match_central_differences_of_refits(name):
+    loop = TO_THE_LAST_DIGIT | {"max_iter": 10_000 if name == "point" else 2000}  # its df creeps
+
     def answer(x, weights, knobs, blend):
-        fit = vbmix.fit(MODELS[name](knobs), KEY, x, weights=weights, **TO_THE_LAST_DIGIT)
+        fit = vbmix.fit(MODELS[name](knobs), KEY, x, weights=weights, **loop)
         return blend @ jnp.stack([fit.objective, jnp.sum(fit.means**2), fit.impute(PROBE)[0, 1]])
 
     both = jax.jit(jax.vmap(jax.value_and_grad(answer, (0, 1, 2)), (None, None, None, 0)))

@@ -1,6 +1,6 @@
 """On a generated awkward table, each job gives a finite answer, unless a column is empty.
 
-The tables have one shape, so that they share programs. For a long and more varied run:
+The tables have one shape, so that they share programs. For a long run, of this many to a job:
 VBMIX_JOB_CASES=2500 pytest tests/estimators/test_awkward.py
 """
 
@@ -32,9 +32,7 @@ COLUMNS = {
     "last digits": lambda rng, n: 1 + 1e-15 * rng.integers(0, 4, n),
 }
 SHARES = [[0.4, 0.3, 0.3], [0.98, 0.01, 0.01]]
-IS_LONG_RUN = "VBMIX_JOB_CASES" in os.environ
-# The default search, and each further layout of gaps and categories, costs several compiles.
-STARTS = st.sampled_from([1] * 7 + [None] * IS_LONG_RUN)
+STARTS = st.sampled_from([1] * 7 + [None])  # the default search takes ten times as long
 
 
 @st.composite
@@ -47,14 +45,12 @@ def tables(draw):
         columns[name] = cells * draw(st.sampled_from([1, 1, 1, -1, 1e-100, 1e100]))
     if draw(st.integers(0, 5)) == 5:
         columns["c"] = columns["a"]
-    if IS_LONG_RUN and draw(st.booleans()):
+    if draw(st.booleans()):
         columns["kind"] = rng.choice(["x", "y", "z"], n, p=draw(st.sampled_from(SHARES)))
     table = pd.DataFrame(columns)
     if draw(st.integers(0, 5)) == 5:
         table = table.iloc[np.arange(n) % draw(st.integers(1, 4))].reset_index(drop=True)
-    return table.mask(
-        rng.random(table.shape) < draw(st.sampled_from([0.1, 0.3, 0.7] + [0] * IS_LONG_RUN))
-    )
+    return table.mask(rng.random(table.shape) < draw(st.sampled_from([0.1, 0, 0.3, 0.7])))
 
 
 def cluster(table, **options):
@@ -85,7 +81,7 @@ def detect(table, **options):
 
 @pytest.mark.parametrize("job", [cluster, classify, impute, detect])
 @settings(
-    max_examples=int(os.environ.get("VBMIX_JOB_CASES", 12)),
+    max_examples=int(os.environ.get("VBMIX_JOB_CASES", 25)),
     phases=[Phase.generate],  # shrinking would take hundreds of fits
     suppress_health_check=list(HealthCheck),
 )

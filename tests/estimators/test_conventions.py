@@ -1,4 +1,4 @@
-"""scikit-learn's own checks, at small settings that compile quickly."""
+"""scikit-learn's own checks, at small settings that compile quickly and at the defaults."""
 
 import jax
 import pytest
@@ -17,6 +17,12 @@ ESTIMATORS = [
     estimators.GTM((4, 4)),
     estimators.BinMarginalMixture(2),
 ]
+NO_QUOTA = "It wants a row of clean normal blobs flagged, and none is as rare as level=0.01."
+EXEMPT = {
+    "MixtureOutlierDetector": dict.fromkeys(
+        ["check_outliers_fit_predict", "check_outliers_train"], NO_QUOTA
+    )
+}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -24,4 +30,16 @@ ESTIMATORS = [
 @parametrize_with_checks(ESTIMATORS)
 def test_scikit_learn_checks(estimator, check):
     with jax.enable_x64(False):  # the estimators must not rely on the caller's mode
+        check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*noise has shrunk:RuntimeWarning")
+@parametrize_with_checks(
+    [type(estimator)() for estimator in ESTIMATORS],
+    expected_failed_checks=lambda estimator: EXEMPT.get(type(estimator).__name__, {}),
+    xfail_strict=True,
+)
+def test_the_checks_at_the_defaults(estimator, check):
+    with jax.enable_x64(False):
         check(estimator)

@@ -50,9 +50,9 @@ def test_cross_validation_compiles_once(caplog):
 
 
 def test_a_grid_search_over_a_pipeline():
-    pipeline = make_pipeline(MixtureImputer(2, random_state=0), LogisticRegression())
+    pipeline = make_pipeline(MixtureImputer(random_state=0), LogisticRegression())
     search = GridSearchCV(
-        pipeline, {"mixtureimputer__fill": ["mean", "typical"]}, cv=2, error_score="raise"
+        pipeline, {"mixtureimputer__n_components": ["auto", 2]}, error_score="raise"
     )
     assert search.fit(X, LABELS).best_score_ > 0.99
 

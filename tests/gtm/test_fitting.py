@@ -52,7 +52,7 @@ def test_em_ends_where_the_objective_is_flat(flexible_fit, x):
 
 def test_student_noise_imputes_through_outliers_and_gaussian_noise_does_not():
     errors = {"student": [], "gaussian": []}
-    for seed in range(4):
+    for seed in range(20):
         x, truth, scored = spoiled_manifold(seed, 600, outliers=0.1, missing=0.2)
         for noise, found in errors.items():
             filled = np.asarray(vbmix.fit(GTM((12, 12), noise=noise), KEY, x).impute(x))

@@ -133,12 +133,13 @@ def test_every_estimator_answers_as_it_did(version, name, tmp_path):
     pickled, answers, file, log_prob = stored(version)[name]
     x = write_estimators.tables()[0][name.partition("-")[2]]
     estimator = pickle.loads(pickle.dumps(pickle.loads(pickled)))
-    if (version, name) != (3, "MixtureImputer-mixed"):  # each further question costs a compile
-        answers = {method: answer for method, answer in answers.items() if "impute_" not in method}
+    if version < 3:  # 0.2 corrected the draws of the parameters
+        answers = {name: answer for name, answer in answers.items() if name != "impute_multiple"}
     found = write_estimators.answers(estimator, x, answers)
     for method, answer in answers.items():
         now, then = (np.array(table, object).ravel() for table in (found[method], answer))
-        if method == "impute_multiple":  # the random numbers are new, so only observed cells repeat
+        if method == "impute_multiple" and version == 3 and "Imputer" in name:
+            # 0.3 changed an imputer's random numbers, so only its observed cells repeat.
             observed = np.tile(x[:12].notna().to_numpy().ravel(), 2)
             assert not pd.isna(now).any()
             now, then = now[observed], then[observed]

@@ -47,6 +47,9 @@ class BinMarginalState(Density):
     def components(self) -> tuple[Array, Array]:
         return jnp.exp(self.log_weight), self.mean
 
+    def dispersions(self) -> Array:
+        return self.sd**2
+
     def log_joint(self, values: Values, missing: Missing) -> PerComponent:
         return self.log_weight[:, None] + self.cells(values, missing)[1].sum(axis=1)
 

@@ -31,6 +31,12 @@ class Mixture(NamedTuple):
         """Give each component the sum of (K, d) `values` over its group."""
         return jnp.sum(jnp.where(self.group[:, None] == self.group[None], values[None], 0), axis=1)
 
+    def reordered(self, order: Array) -> "Mixture":
+        """With component `order[k]` in place k."""
+        log_weight, mean, sd, group = (field[order] for field in self)
+        group = jnp.argmax(group[:, None] == group[None], axis=1).astype(group.dtype)
+        return Mixture(log_weight, mean, sd, group)
+
     @property
     def leads(self) -> Array:
         """(K, d) true for one member of each group."""

@@ -27,7 +27,7 @@ from vbmix.core.data.frame import Frame
 from vbmix.core.data.layout import Data
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import is_concrete, select, static
-from vbmix.core.runtime.jit import quick_jit
+from vbmix.core.runtime.jit import full_precision, quick_jit
 from vbmix.core.types import FitInput, Key, RowValues
 
 
@@ -95,11 +95,13 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
         if is_concrete(data.counts):
             _check_occupancy(np.asarray(data.counts), self.n_components, data.columns)
 
+    @full_precision
     def start(self, key: Key, data: Histogram, number: Array) -> BinMarginalState:
         """The scan start if `number` is 0, and otherwise a random one."""
         mixture = scan_start(self.n_components, data.counts, key, number)
         return BinMarginalState(data.frame, *_in_order(mixture, jnp.arange(self.n_components)))
 
+    @full_precision
     def advance(self, state: BinMarginalState, data: Histogram) -> tuple[BinMarginalState, Info]:
         """One step of EM: the next state, and the objective of the state passed in."""
         if state.mean.shape[1] != len(data.counts):
@@ -156,11 +158,7 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
 
 def _in_order(mixture: em.Mixture, ranks: Array) -> em.Mixture:
     """With the components placed so that their weights have these ranks, 0 for the largest."""
-    log_weight, mean, sd, group = (
-        field[jnp.argsort(-mixture.log_weight)[ranks]] for field in mixture
-    )
-    group = jnp.argmax(group[:, None] == group[None], axis=1).astype(group.dtype)
-    return em.Mixture(log_weight, mean, sd, group)
+    return mixture.reordered(jnp.argsort(-mixture.log_weight)[ranks])
 
 
 @partial(quick_jit, work="hot")

@@ -116,6 +116,11 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
     def _parameters(self) -> dict[str, Array]:
         return _summarise(self.state)
 
+    def _reordered(self, order: Array) -> "BinMarginalFit":
+        return self.replace(
+            state=BinMarginalState(self.frame, *self.state.mixture.reordered(order))
+        )
+
     def _reader(self, source: RowSource, weights: RowValues | None, chunk_rows: int) -> Reader:
         if not is_eager(self):
             raise ValueError("Chunks are read on the host; call this outside jax.jit and jax.vmap.")

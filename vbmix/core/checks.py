@@ -26,6 +26,21 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
 
 
+def as_n_active(count: object, n_components: int) -> Array | None:
+    """One whole number from 1 to K, in one dtype so that all share a program; or None."""
+    if count is None:
+        return None
+    count = np.asarray(count) if is_concrete(count) else jax.numpy.asarray(count)
+    is_whole = not count.shape and count.dtype.kind in "iu"
+    if not is_whole or (is_concrete(count) and not 1 <= count <= n_components):
+        advice = " To try several, use vbmix.fit_many or jax.vmap." * bool(count.shape)
+        raise ValueError(
+            f"n_active must be one integer from 1 to n_components ({n_components}), not {count}."
+            + advice
+        )
+    return cast(Array, count.astype(np.int32))
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Require one of a few named options."""
     if not isinstance(value, str | int | None | np.bool_) or value not in choices:
@@ -133,7 +148,7 @@ def as_table(x: TableLike, n_columns: int | None = None, *, first_row: int = 0) 
     `first_row` is added to the row numbers in messages, for a chunk of a longer table.
     """
     names = column_names(x)
-    check_container(x)
+    check_container(x, n_columns)
     if isinstance(x, np.ma.MaskedArray):
         x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
     if hasattr(x, "toarray"):
@@ -160,7 +175,7 @@ def as_table(x: TableLike, n_columns: int | None = None, *, first_row: int = 0) 
 def check_shape(shape: tuple[int, ...], n_columns: int | None = None) -> None:
     """Require the shape of a table that is not empty, and has `n_columns` if that is given."""
     if len(shape) != 2:
-        advice = " For a single column pass x.reshape(-1, 1)." if len(shape) == 1 else ""
+        advice = _reshaping_advice(shape, n_columns, "x.reshape(1, -1)", "x.reshape(-1, 1)")
         raise ValueError(f"x must have shape (rows, columns), not {shape}.{advice}")
     if 0 in shape:
         raise ValueError(f"x is empty: its shape is {shape}.")
@@ -168,15 +183,24 @@ def check_shape(shape: tuple[int, ...], n_columns: int | None = None) -> None:
         raise ValueError(f"x has {shape[1]} columns (shape {shape}), but {n_columns} are expected.")
 
 
-def check_container(x: Any) -> None:
+def _reshaping_advice(shape: tuple[int, ...], n_columns: int | None, row: str, column: str) -> str:
+    if len(shape) != 1:
+        return ""
+    if n_columns in (None, 1):
+        return f" For a single column pass {column}."
+    return f" For a single row of {n_columns} cells pass {row}."
+
+
+def check_container(x: Any, n_columns: int | None = None) -> None:
     """Refuse by name what NumPy would fail on, or misread: a missing date becomes -9.2e18."""
     x = nw.to_native(x, pass_through=True)
     if libraries.is_polars_lazyframe(x):
         raise ValueError("x is a LazyFrame, which holds no cells yet. Pass x.collect().")
     if libraries.is_pandas_like_series(x) or libraries.is_polars_series(x):
+        row = "x.to_frame().T" if libraries.is_pandas_like_series(x) else "x.to_numpy()[None]"
         raise ValueError(
-            f"x is a Series, but must have shape (rows, columns), not {x.shape}. "
-            "For a single column pass x.to_frame()."
+            f"x is a Series, but must have shape (rows, columns), not {x.shape}."
+            + _reshaping_advice(x.shape, n_columns, row, "x.to_frame()")
         )
     if isinstance(x, np.ndarray) and x.dtype.kind in "mM":
         raise dates_error("0", str(x.dtype))

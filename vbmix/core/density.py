@@ -2,24 +2,27 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from vbmix.core.columns.codes import Levels, join, split
 from vbmix.core.data.blocks import map_blocks, restore_order
 from vbmix.core.data.frame import Frame
-from vbmix.core.data.layout import Block, Data
+from vbmix.core.data.layout import Block, Data, lay_out
 from vbmix.core.numerics.special import normalise
-from vbmix.core.pytree import Record
+from vbmix.core.pytree import Record, is_concrete, unwritten
 from vbmix.core.runtime.jit import quick_jit
-from vbmix.core.types import Key, Missing, PerComponent, PerRow, Values
+from vbmix.core.types import HostOrDevice, Key, Missing, PerComponent, PerRow, Values
 
 T = TypeVar("T")
 Widths = tuple[int, ...]
+
+NO_GRADIENT_OF_DRAWS = "Random draws have no gradient, since their choices of component jump."
 
 
 class Density(Record):
@@ -42,19 +45,45 @@ class Density(Record):
 
     def components(self) -> tuple[Float[Array, " K"], Float[Array, "K d"]]:
         """The (K,) weights and the (K, d) means."""
-        raise NotImplementedError
+        raise unwritten(self, "components")
 
     def log_joint(self, values: Values, missing: Missing) -> PerComponent:
         """(K, rows) the log of each component's weight times its density of the observed cells."""
-        raise NotImplementedError
+        raise unwritten(self, "log_joint", "Use the fit's predict_proba and log_prob, or write it.")
 
     def tail_probability(self, values: Values, missing: Missing) -> PerComponent:
         """(K, rows) the share of each component's rows that lie further out, on the same cells."""
-        raise NotImplementedError
+        raise unwritten(self, "tail_probability", "Use the fit's describe, or write it.")
 
     def draw(self, key: Key, n: int) -> tuple[Float[Array, "n d"], Int[Array, " n"]]:
         """(n, d) new rows, and (n,) their clusters."""
-        raise NotImplementedError
+        raise unwritten(self, "draw")
+
+    @property
+    def n_parameters(self) -> Array | int:
+        """The number of free parameters, for AIC and BIC. By default, every entry but one weight.
+
+        State it if that is not so. The default refuses a field that is evidently shared, symmetric
+        or triangular; under `jit` it is then NaN.
+        """
+        fields = jax.tree.leaves_with_path(self.replace(frame=None))
+        count = sum(np.size(field) for _, field in fields) - 1
+        patterned = [_has_a_pattern(field) for _, field in fields]
+        weights = self.components()[0] if type(self).components is not Density.components else None
+        allowed = 0 if weights is None else _has_a_pattern(weights)  # equal clusters are no pattern
+        if not is_concrete(patterned):
+            return jnp.where(sum(own.astype(int) for own in patterned) > allowed, jnp.nan, count)
+        if np.sum(patterned) > allowed:
+            names = (jax.tree_util.keystr(fields[i][0])[1:] for i in np.flatnonzero(patterned))
+            raise TypeError(
+                f"Not every entry of {', '.join(names)} is a free parameter, so AIC and BIC cannot "
+                f"count them. Give {type(self).__name__} a property n_parameters."
+            )
+        return count
+
+    def dispersions(self) -> Array:
+        """(K, d) variances or (K, d, d) scale matrices, which help `vbmix.align`; or all ones."""
+        return jnp.ones_like(self.components()[1])
 
     @property
     def fixed_widths(self) -> Widths | None:
@@ -90,6 +119,38 @@ class Density(Record):
         return jnp.sum(self.proba(block, widths) * further, axis=0) < level
 
 
+def _has_a_pattern(field: HostOrDevice) -> HostOrDevice:
+    """Whether it is constant along an axis, or holds symmetric or triangular matrices."""
+    field, found = (np if is_concrete(field) else jnp).asarray(field), np.False_
+    for axis in np.flatnonzero(np.array(field.shape) > 1):
+        found |= (field.min(axis=axis) == field.max(axis=axis)).all()
+    if field.ndim > 1 and field.shape[-1] == field.shape[-2] > 1:
+        rows, columns = np.triu_indices(field.shape[-1], 1)
+        above, below = field[..., rows, columns], field[..., columns, rows]
+        found |= (abs(above - below) <= 1e-6 * abs(above)).all() & (field.ndim > 2)
+        found |= ~above.any() | ~below.any()
+    return found
+
+
+def per_row(
+    method: Callable[..., object],
+    density: Density,
+    x: HostOrDevice,
+    origin: np.ndarray,
+    levels: Levels = (),
+    arguments: tuple[object, ...] = (),
+    key: Key | None = None,
+) -> Any:
+    """Run `method(density, block, widths, *arguments[, block's key])` over the rows of `x`."""
+    widths = density.fixed_widths
+    data = lay_out(x, np.ones(len(x)), None, origin, levels=levels, widths=widths, passes=1)
+    # Slicing on the host spares a compile for each new number of rows.
+    return jax.tree.map(
+        lambda a: jax.device_put(np.asarray(a)[: len(x)]) if is_concrete(a) else a[: len(x)],
+        map_rows(method, density, data, arguments, key),
+    )
+
+
 @partial(quick_jit, static_argnums=0)
 def map_rows(
     method: Callable[..., T],
@@ -100,11 +161,11 @@ def map_rows(
 ) -> T:
     """`method(density, block, widths, *arguments[, key])` for each block, in the rows' order."""
 
-    def per_row(block: Block, number: Array) -> T:
+    def of_block(block: Block, number: Array) -> T:
         keys = () if key is None else (jax.random.fold_in(key, number),)
         return method(density, block, data.widths, *arguments, *keys)
 
-    return restore_order(map_blocks(per_row, data), data)
+    return restore_order(map_blocks(of_block, data), data)
 
 
 @partial(quick_jit, static_argnums=2)

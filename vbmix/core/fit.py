@@ -1,7 +1,7 @@
 """`vbmix.fit`: from a model, a key and a table to a fit."""
 
 from collections.abc import Sized
-from typing import TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,22 @@ from vbmix.core import checks
 from vbmix.core.columns.schema import Schema
 from vbmix.core.data.layout import Data, prepare
 from vbmix.core.implicit import optimise_with_gradient
-from vbmix.core.model import Model
+from vbmix.core.model import Model, ModelOf
 from vbmix.core.pytree import is_concrete
 from vbmix.core.result import FitT
 from vbmix.core.run import Acceleration, Budget, Run
 from vbmix.core.search import optimise
-from vbmix.core.types import DataT, FitInput, Key, RowValues, StateT, StatisticsT, TableLike
+from vbmix.core.types import (
+    DataT,
+    FitInput,
+    Key,
+    Prepared,
+    RowValues,
+    Scalar,
+    StateT,
+    StatisticsT,
+    TableLike,
+)
 from vbmix.core.warm_start import Start, check_columns, given_state
 
 Tolerance = TypeVar("Tolerance", bound=float | Array)
@@ -36,6 +46,7 @@ def fit(
     tol: float | Array | None = None,
     accelerate: Acceleration = True,
     start: Start | None = None,
+    n_active: int | Array | None = None,
 ) -> FitT:
     """Fit `model` to a table. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -59,6 +70,8 @@ def fit(
             "anderson" extrapolates from more passes, which pays at a very small `tol`.
         start: where to begin, in place of the search: a fit or a state of this model; or, for a
             Student or Laplace mixture, (K, d) means or (n,) components, -1 where unknown.
+        n_active: for a Student or Laplace mixture, use only this many of the components. The
+            objective is that of a model of this size. It may be traced, so K can be vmapped.
 
     Returns:
         The model's kind of `Fit`. Check its `status`: a failure while running does not raise.
@@ -68,22 +81,91 @@ def fit(
         >>> print(fit.converged, np.sort(fit.means[:, 0]).round())
         True [-3.  3.]
     """
-    budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
-    data = prepare_for(model, x, weights, labels, schema)
-    model.check(data)
-    columns = data.columns
-    check_columns(start, columns)
-    if isinstance(data, Data):
-        schema = data.schema or schema
-        data = cast(DataT, data.unnamed())
-    if np.ndim(given := cast(np.ndarray, start)) == 1 and hasattr(x, "__len__"):
-        checks.as_labels(given, len(cast(Sized, x)))
-    first = None if start is None else given_state(model, key, data, start)
+    settings = schema, n_init, max_iter, tol, accelerate, start, n_active
+    problem = Problem.of(model, key, x, weights, labels, *settings)
+    return problem.concluded(solve(*problem.arguments))
+
+
+def solve(
+    model: ModelOf[StateT],
+    key: Key,
+    data: Prepared,
+    first: StateT | None,
+    tol: Scalar,
+    budget: Budget,
+) -> Run[StateT]:
+    """All the work of a fit: the search or the state `first`, the loop, and what the model adds."""
     solver = optimise if is_concrete((model, data, first)) else optimise_with_gradient
-    run = model.improve(key, data, solver(model, key, data, first, tol, budget), tol, budget)
-    if getattr(data, "mesh", None) is not None and is_concrete(run):
-        run = jax.device_get(run)  # so that each process can predict for its own rows
-    return model.conclude(as_fit(model, run, columns, schema), data)
+    return model.improve(key, data, solver(model, key, data, first, tol, budget), tol, budget)
+
+
+class Problem(NamedTuple, Generic[FitT]):
+    """The checked arguments of `solve`, and the names that its program need not know."""
+
+    model: Model[Any, Any, Any, FitT]
+    key: Key
+    data: Prepared
+    first: object
+    tol: Scalar
+    budget: Budget
+    columns: tuple[str, ...] | None
+    schema: Schema | None
+
+    @staticmethod
+    def of(
+        model: Model[StateT, DataT, StatisticsT, FitT],
+        key: Key,
+        x: FitInput,
+        weights: RowValues | None = None,
+        labels: RowValues | None = None,
+        schema: Schema | None = None,
+        n_init: int | None = None,
+        max_iter: int | None = None,
+        tol: float | Array | None = None,
+        accelerate: Acceleration = True,
+        start: Start | None = None,
+        n_active: int | Array | None = None,
+    ) -> "Problem[FitT]":
+        """From the arguments of `fit`."""
+        budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
+        if n_active is not None:
+            if not hasattr(model, "n_active"):
+                raise TypeError(
+                    f"A {type(model).__name__} takes no n_active. Fit a model of each size, as "
+                    "vbmix.sweep_components does."
+                )
+            model = model.replace(n_active=n_active)
+        data = prepare_for(model, x, weights, labels, schema)
+        model.check(data)
+        columns = data.columns
+        check_columns(start, columns)
+        if isinstance(data, Data):
+            schema = data.schema or schema
+            data = cast(DataT, _valid_for(model, data.unnamed()))
+        if np.ndim(given := cast(np.ndarray, start)) == 1 and hasattr(x, "__len__"):
+            checks.as_labels(given, len(cast(Sized, x)))
+        first = None if start is None else given_state(model, key, data, start)
+        return Problem(model, key, data, first, tol, budget, columns, schema)
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        return self[:6]
+
+    def concluded(self, run: Run) -> FitT:
+        """The fit that `run` stands for."""
+        if getattr(self.data, "mesh", None) is not None and is_concrete(run):
+            run = jax.device_get(run)  # so that each process can predict for its own rows
+        return self.model.conclude(as_fit(self.model, run, self.columns, self.schema), self.data)
+
+
+def _valid_for(model: Any, data: Data) -> Data:
+    """A traced `n_active` cannot raise if it is out of range, so it makes the data invalid."""
+    if is_concrete(count := getattr(model, "n_active", None)):
+        return data
+    valid = data.valid & (count >= 1) & (count <= model.n_components)
+    if data.labels is not None:
+        valid &= (data.labels.max() + 1) * getattr(model, "components_per_class", 1) <= count
+    return data.replace(valid=valid)
 
 
 def prepare_for(

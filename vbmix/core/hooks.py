@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from vbmix.core.data.layout import Data
-from vbmix.core.pytree import Record, not_constant
+from vbmix.core.pytree import Record, not_constant, unwritten
 from vbmix.core.result import FitT
 from vbmix.core.run import Budget, Run
 from vbmix.core.runtime.jit import quick_jit
-from vbmix.core.types import DataT, Key, Scalar, StateT
+from vbmix.core.types import DataT, Flag, Key, Scalar, StateT
 
 
 class Hooks(Record, Generic[StateT, DataT, FitT]):
@@ -27,7 +27,7 @@ class Hooks(Record, Generic[StateT, DataT, FitT]):
 
     def at_coordinates(self, state: StateT, coordinates: Any) -> StateT:
         """`state` with that part replaced."""
-        raise NotImplementedError
+        raise unwritten(self, "at_coordinates")
 
     def check_differentiable(self) -> None:
         """Raise unless a fit ends at a smooth fixed point of `advance`, in its `coordinates`."""
@@ -41,7 +41,7 @@ class Hooks(Record, Generic[StateT, DataT, FitT]):
 
     def start_from(self, key: Key, data: Data, labels: Array, means: Array) -> StateT:
         """A start at (K, d) `means` in standard units. `labels` gives them the rows of `data`."""
-        raise NotImplementedError
+        raise unwritten(self, "start_from")
 
     def restart(self, key: Key, data: DataT, state: StateT) -> StateT:
         """A state of this model for `data`, with only the parameters of another fit's `state`."""
@@ -57,7 +57,7 @@ class Hooks(Record, Generic[StateT, DataT, FitT]):
         """What the search adds to a state's objective. Its leaves may be NumPy's or traced."""
         return 0
 
-    def max_selection_bonus(self, state: StateT) -> float:
+    def max_selection_bonus(self, state: StateT) -> Scalar:
         """A bound on that for any state of this shape."""
         return 0
 
@@ -67,7 +67,17 @@ class Hooks(Record, Generic[StateT, DataT, FitT]):
 
     def move(self, key: Key, state: StateT, data: DataT, attempt: Array) -> StateT:
         """A start made by changing the best state so far, on which `attempt` moves have failed."""
-        raise NotImplementedError
+        raise unwritten(self, "move")
+
+    def repair(self, state: StateT, data: DataT) -> tuple[StateT, Flag]:
+        """A trial's state without what passes cannot undo, and whether it differs."""
+        return state, np.False_
+
+    # Checkpoints.
+
+    def as_of_version(self, state: StateT, version: int) -> StateT:
+        """`state` with the fields and static settings that a checkpoint of this format had."""
+        return state
 
     # After convergence.
 

@@ -19,6 +19,7 @@ from jax.scipy.linalg import solve_triangular
 from vbmix.core.loop import from_point
 from vbmix.core.model import ModelOf, first_start
 from vbmix.core.run import Budget, Run, Status
+from vbmix.core.runtime.jit import full_precision
 from vbmix.core.search import optimise
 from vbmix.core.types import HostOrDevice, Key, Prepared, StateT
 
@@ -26,6 +27,7 @@ _Inputs = tuple[ModelOf[StateT], Prepared, StateT | None]
 
 optimise_with_gradient = jax.custom_jvp(optimise, nondiff_argnums=(5,))
 _BASIS, _RESTARTS = 100, 10
+_LAST_PASSES, _SETTLED = 3, 3e-5  # and the gain over them, per row, under which a fit is at rest
 
 
 @optimise_with_gradient.defjvp
@@ -40,6 +42,7 @@ def _run_and_change(
 
 
 @jax.jit
+@full_precision
 def _change(
     run: Run[StateT], key: Key, inputs: _Inputs[StateT], changes: _Inputs[StateT]
 ) -> tuple[StateT, Array]:
@@ -66,8 +69,18 @@ def _change(
     jacobian: Callable[[Array], Array] = jax.linearize(next_point, point)[1]
     moved = lax.custom_linear_solve(lambda shift: shift - jacobian(shift), push, gmres, gmres)
     state = jax.tree.map(_sum, held, jax.jvp(to_state, (point,), (moved,))[1])
-    failed = jnp.where(run.status <= Status.MAX_ITER.value, 1, jnp.nan).astype(point.dtype)
-    return jax.tree.map(partial(_scaled, failed), (state, objective))
+    factor = jnp.where(_is_at_rest(run, data), 1, jnp.nan).astype(point.dtype)
+    return jax.tree.map(partial(_scaled, factor), (state, objective))
+
+
+def _is_at_rest(run: Run[StateT], data: Prepared) -> Array:
+    """Whether it is at a fixed point. One that ran out of passes may be, if `tol` was tiny."""
+    gain = run.objective - run.trace[jnp.maximum(run.n_iter - 1 - _LAST_PASSES, 0)]
+    noise = 16 * jnp.finfo(gain.dtype).eps * abs(run.objective)
+    settled = (run.n_iter > _LAST_PASSES) & (abs(gain) < _SETTLED * data.total_weight + noise)
+    return (run.status == Status.CONVERGED.value) | (
+        (run.status == Status.MAX_ITER.value) & settled
+    )
 
 
 def _plain_pass(model: ModelOf[StateT], state: StateT, data: Prepared) -> tuple[Array, Array]:

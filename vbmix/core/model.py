@@ -10,6 +10,7 @@ from vbmix.core import checks
 from vbmix.core.columns.codes import Levels
 from vbmix.core.data.layout import Data, prepare
 from vbmix.core.hooks import Hooks
+from vbmix.core.pytree import unwritten
 from vbmix.core.result import Fit, FitT
 from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import DataT, FitInput, Key, RowValues, StateT, StatisticsT, TableLike
@@ -60,7 +61,7 @@ class Model(Hooks[StateT, DataT, FitT], Generic[StateT, DataT, StatisticsT, FitT
 
     def start(self, key: Key, data: DataT, number: Array) -> StateT:
         """The `number`-th of several starts. For a long table, `data` is its pilot."""
-        raise NotImplementedError
+        raise unwritten(self, "start")
 
     def statistics(self, state: StateT, data: DataT) -> StatisticsT:
         """The E-step: a pytree that adds up over rows."""
@@ -68,7 +69,7 @@ class Model(Hooks[StateT, DataT, FitT], Generic[StateT, DataT, StatisticsT, FitT
 
     def update(self, state: StateT, statistics: StatisticsT) -> tuple[StateT, Info]:
         """The M-step: the next state, and the objective of the state passed in."""
-        raise NotImplementedError
+        raise unwritten(self, "update", "Use step, which makes a whole pass.")
 
     def advance(self, state: StateT, data: DataT) -> tuple[StateT, Info]:
         """One iteration, as the loop traces it."""

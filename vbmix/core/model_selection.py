@@ -11,6 +11,7 @@ from vbmix.core.fit import fit, prepare_for
 from vbmix.core.model import Model
 from vbmix.core.result import FitT
 from vbmix.core.run import Status
+from vbmix.core.runtime.jit import is_eager
 from vbmix.core.types import DataT, FitInput, Key, RowValues, StateT, StatisticsT
 
 
@@ -79,7 +80,7 @@ def sweep_components(
 ) -> Sweep[FitT]:
     """Fit `model` with each number of components. One that fails is reported and ranked last.
 
-    Each number compiles its own program.
+    Each number compiles its own program. `fit_many` with `n_active` needs only one.
 
     Args:
         model: a model with `n_components`, whose own value is not used.
@@ -99,6 +100,11 @@ def sweep_components(
         >>> print(sweep.best.n_clusters)
         2
     """
+    if not is_eager((model, key, x, weights, labels, options)):
+        raise TypeError(
+            "sweep_components ranks its fits on the host, so it cannot be traced. "
+            "Instead, sweep K with jax.vmap(lambda k: vbmix.fit(model, key, x, n_active=k))(sizes)."
+        )
     counts = sorted(set(n_components))
     if not counts or not hasattr(model, "n_components"):
         raise ValueError("A sweep needs a model with n_components, and at least one number to try.")

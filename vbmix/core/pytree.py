@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Hashable, Iterable
 from types import ModuleType
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, NoReturn, Self, TypeVar, dataclass_transform
 
 import chex
 import jax
@@ -16,7 +16,7 @@ from vbmix.core.types import Flag
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 4  # of saved files and checkpoints; docs/file-format.md says when to raise it
+FORMAT_VERSION = 5  # of saved files and checkpoints; docs/file-format.md says when to raise it
 
 # The default of a field that is always filled in, but comes after fields that have defaults.
 UNSET: Any = None
@@ -111,6 +111,12 @@ class Record:
         return dataclasses.replace(self, **changes)  # type: ignore
 
 
+def unwritten(record: Record, method: str, advice: str = "") -> NotImplementedError:
+    """The error for a method of a protocol that a family has left out."""
+    advice = advice or "docs/extending.md says how to write it."
+    return NotImplementedError(f"{type(record).__name__} has no method `{method}`. {advice}")
+
+
 def is_concrete(tree: object) -> bool:
     """Whether every leaf has a value that can be inspected now."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -144,6 +150,11 @@ def add(first: T, second: T) -> T:
     return jax.tree.map(jnp.add, first, second)
 
 
+def stack(trees: list[T]) -> T:
+    """Concrete pytrees of one structure as one, with a leading axis as `jax.vmap` would give."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
 def zeros_like(shapes: T) -> T:
     """Zeros for a pytree of arrays, or of the shapes that `jax.eval_shape` returns."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -157,3 +168,16 @@ def not_constant(tree: T) -> T:
 
 # JAX 0.12 fails to transpose a barrier on the tangents, which need none.
 not_constant.defjvp(lambda inputs, changes: (not_constant(*inputs), *changes))
+
+
+def without_gradient(tree: T, reason: str) -> T:
+    """`tree`. Differentiating through it raises a TypeError that gives the `reason`."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise TypeError(
+            f"{reason} To hold the result fixed, use jax.lax.stop_gradient on the inputs."
+        )
+
+    same = jax.custom_jvp(lambda leaf: leaf)
+    same.defjvp(refuse)
+    return jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else same(leaf), tree)

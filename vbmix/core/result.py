@@ -1,10 +1,12 @@
 """What `vbmix.fit` returns, and a batch of such fits used as one density."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import narwhals.stable.v2 as nw
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -15,11 +17,22 @@ from vbmix.core.columns.column import warn_unseen
 from vbmix.core.columns.dataframes import is_raw
 from vbmix.core.columns.schema import Schema, invalid_codes
 from vbmix.core.data.frame import Frame
-from vbmix.core.data.layout import lay_out, working_dtype
-from vbmix.core.density import Density, draw_rows, map_rows, to_original
-from vbmix.core.pytree import Record, added, array_module, is_concrete, static
+from vbmix.core.data.layout import origin_for, prepare, working_dtype
+from vbmix.core.density import NO_GRADIENT_OF_DRAWS, Density, draw_rows, per_row, to_original
+from vbmix.core.pytree import (
+    Record,
+    added,
+    array_module,
+    is_concrete,
+    stack,
+    static,
+    without_gradient,
+)
 from vbmix.core.run import Status
+from vbmix.core.runtime.jit import full_precision, is_eager, quick_jit
 from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
+from vbmix.core.uncertainty.jackknife import Parameters, estimates_and_errors
+from vbmix.core.uncertainty.summary import Summary, intervals, summary_rows
 
 T = TypeVar("T")
 FitT = TypeVar("FitT", bound="Fit[Any, Any]")
@@ -51,7 +64,9 @@ class Description(NamedTuple):
 class Fit(Record, Generic[ModelT, FittedT]):
     """A fitted model. It is a pytree: under `vmap` every field gains a leading axis.
 
-    A family whose state is not its own `Density` subclasses this and overrides `density`.
+    Such a batch has a length, and `fits[i]` is one of its fits. A family whose state is not its own
+    `Density` subclasses this and overrides `density`.
+
     Attributes:
         model: the model that was fitted.
         state: its parameters, as `model.step` takes them.
@@ -108,6 +123,26 @@ class Fit(Record, Generic[ModelT, FittedT]):
         """(K, d) the centres of the clusters."""
         return self._summary("means")
 
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("This is one fit. A batch comes from vbmix.fit_many or jax.vmap.")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        return True  # whatever its length
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: int | slice | HostOrDevice | tuple[object, ...]) -> Self:
+        """Some fits of a batch, chosen as NumPy would choose among their statuses."""
+        if is_concrete(index):  # which raises past the end, as JAX would not
+            shape = len(self), *np.shape(self.status)[1:]
+            index = np.unravel_index(np.arange(np.prod(shape)).reshape(shape)[index], shape)
+        # On the host, so as not to compile a program for each leaf.
+        xp = array_module(is_concrete((self, index)))
+        return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], self)
+
     def best(self) -> Self:
         """The search's own choice among a batch from `jax.vmap`. A failed fit never wins."""
 
@@ -154,19 +189,67 @@ class Fit(Record, Generic[ModelT, FittedT]):
 
     def sample(self, key: Key, n: int) -> Float[Array, "n d"]:
         """(n, d) new rows drawn from the fitted density."""
-        checks.check_count("n", n)
-        return draw_rows(self.density, key, n)[0]
+        return self.sample_with_labels(key, n)[0]
 
     def sample_with_labels(self, key: Key, n: int) -> tuple[Array, Array]:
         """The (n, d) rows of `sample`, and (n,) the cluster that drew each."""
         checks.check_count("n", n)
-        return draw_rows(self.density, key, n)
+        return draw_rows(without_gradient(self.density, NO_GRADIENT_OF_DRAWS), key, n)
+
+    def standard_errors(
+        self, x: TableLike, *, weights: RowValues | None = None, labels: RowValues | None = None
+    ) -> Parameters:
+        """The standard errors of `weights`, `means`, `scales` and `df`, shaped as they are.
+
+        They come from the infinitesimal jackknife, and describe how the estimates vary between
+        samples. An emptied component's are NaN. A fit that has not converged raises a ValueError;
+        in a batch or under `jit` its errors are NaN. One that has no gradient raises a TypeError.
+
+        Args:
+            x: the rows that were fitted. For a batch, those of all or of each.
+            weights: their weights, which count rows.
+            labels: their labels.
+        """
+        return estimates_and_errors(self, x, weights, labels)[1]
+
+    def confidence_intervals(
+        self,
+        x: TableLike,
+        level: float = 0.95,
+        *,
+        weights: RowValues | None = None,
+        labels: RowValues | None = None,
+    ) -> tuple[Parameters, Parameters]:
+        """The lower and the upper ends of intervals from `standard_errors`, shaped as those are."""
+        checks.check_probability("level", level)
+        return intervals(*estimates_and_errors(self, x, weights, labels), level)
+
+    def summary(
+        self,
+        x: TableLike,
+        level: float = 0.95,
+        *,
+        weights: RowValues | None = None,
+        labels: RowValues | None = None,
+    ) -> Summary:
+        """The estimates with their errors and intervals, by component and column name."""
+        checks.check_probability("level", level)
+        self._check_single()
+        if not is_eager((self, x, level, weights, labels)):
+            raise TypeError("A summary is made on the host. Under jit, use confidence_intervals.")
+        found = estimates_and_errors(self, x, weights, labels)
+        names = self.columns or checks.column_names(x)
+        rows = summary_rows((*found, *intervals(*found, level)), self.levels, names, self.schema)
+        library = nw.from_native(x).implementation.value if checks.is_frame(x) else "polars"
+        return Summary(tuple(rows), level, library)
 
     @property
     def n_parameters(self) -> Array | int:
         """The number of free parameters, leaving out components that emptied themselves."""
-        leaves = jax.tree.leaves(self.density.replace(frame=None))
-        return sum(map(np.size, leaves)) // np.size(self.status) - 1  # the weights sum to 1
+        if not np.ndim(self.status):
+            return self.density.n_parameters
+        counts = jax.vmap(lambda fit: fit.n_parameters)(self)
+        return counts if not is_concrete(counts) or np.ptp(counts) else int(counts.ravel()[0])
 
     def aic(self, x: TableLike, weights: RowValues | None = None) -> Array:
         """Akaike's criterion on these rows: -2 log likelihood + 2 parameters. Lower is better."""
@@ -209,7 +292,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
     def _check_single(self) -> None:
         if np.ndim(self.status):
             raise ValueError(
-                "This is a batch of fits. Use best(), average(), or jax.vmap over them."
+                "This is a batch of fits. Use fits[i], best(), average(), or jax.vmap over them."
             )
 
     def _parameters(self) -> dict[str, Array]:
@@ -219,17 +302,36 @@ class Fit(Record, Generic[ModelT, FittedT]):
 
     def _summary(self, name: str) -> Array:
         """One of `_parameters`, for a fit or a batch."""
-        if np.ndim(self.status):
-            return jax.vmap(lambda fit: fit._summary(name))(self)
-        return self._parameters()[name]
+        return (_parameters_of_batch(self) if np.ndim(self.status) else self._parameters())[name]
+
+    def _estimates(self) -> Parameters:
+        """The parameters that have standard errors."""
+        own = self._parameters()
+        return Parameters(own["weights"], own["means"], df=own.get("df"))
+
+    def _classes_of_components(self) -> np.ndarray:
+        """(K,) numbers that are equal for components that may trade places."""
+        if not hasattr(self.model, "n_components"):
+            raise TypeError(
+                f"A {type(self.model).__name__} has no components that can trade places."
+            )
+        return np.zeros(self.model.n_components, int)
+
+    def _reordered(self, order: Array) -> Self:
+        """With component `order[k]` in place k. Their axes are those that grow with K."""
+        larger = self.model.replace(n_components=len(order) + 1)  # type: ignore[attr-defined]
+        rows = jax.ShapeDtypeStruct((64, *self.frame.spread.shape), self.frame.spread.dtype)
+        like = jax.eval_shape(lambda x: larger.init(jax.random.key(0), prepare(x)), rows)
+
+        def reorder(leaf: Array, other: jax.ShapeDtypeStruct) -> Array:
+            for axis in np.flatnonzero(np.subtract(other.shape, leaf.shape)):
+                leaf = jnp.take(leaf, order, axis)
+            return leaf
+
+        return self.replace(state=jax.tree.map(reorder, self.state, like))
 
     def _origin_for(self, x: HostOrDevice) -> np.ndarray:
-        """What to subtract from `x` on the host: the fit's origin, if a cast would lose digits."""
-        origin = self.frame.origin
-        dtype = working_dtype(origin.dtype)
-        if is_concrete(origin) and not np.can_cast(x.dtype, dtype):
-            return np.asarray(origin, dtype)
-        return np.zeros(len(origin), dtype)
+        return origin_for(self.frame.origin, x)
 
     def _per_row(
         self,
@@ -239,28 +341,10 @@ class Fit(Record, Generic[ModelT, FittedT]):
         key: Key | None = None,
         density: Density | None = None,
     ) -> Any:
-        """Run `method(density, block, widths, *arguments[, block's key])` over the rows of `x`.
-
-        `method` is a module-level function or the name of a method of the density.
-        """
-        x = self._table(x)
-        density, origin = self.density if density is None else density, self._origin_for(x)
-        data = lay_out(
-            x,
-            np.ones(len(x)),
-            None,
-            origin,
-            levels=self.levels,
-            widths=density.fixed_widths,
-            passes=1,
-        )
+        """`per_row` on a table that is checked first. `method` may name one of the density's."""
+        x, density = self._table(x), self.density if density is None else density
         method = getattr(type(density), method) if isinstance(method, str) else method
-        outputs = map_rows(method, density, data, arguments, key)
-        # Slicing on the host spares a compile for each new number of rows.
-        return jax.tree.map(
-            lambda a: jax.device_put(np.asarray(a)[: len(x)]) if is_concrete(a) else a[: len(x)],
-            outputs,
-        )
+        return per_row(method, density, x, self._origin_for(x), self.levels, arguments, key)
 
     def _fill(self, x: TableLike, standardised: Array) -> Array:
         """Put (..., n, d) values in standard units, and codes, into the gaps of `x`."""
@@ -277,8 +361,13 @@ class Fit(Record, Generic[ModelT, FittedT]):
         return jax.device_put(filled) if working_dtype(dtype) == dtype else cast(Array, filled)
 
 
-def _total(per_row: Array, weights: RowValues | None) -> Array:
-    return per_row.sum() if weights is None else per_row @ checks.as_weights(weights, len(per_row))
+@partial(quick_jit, work="rowless")
+def _parameters_of_batch(fits: Fit) -> dict[str, Array]:
+    return jax.vmap(_parameters_of_batch)(fits) if np.ndim(fits.status) else fits._parameters()
+
+
+def _total(values: Array, weights: RowValues | None) -> Array:
+    return (values if weights is None else values * checks.as_weights(weights, len(values))).sum()
 
 
 class Ensemble(Record, Generic[FitT]):
@@ -362,6 +451,7 @@ class Ensemble(Record, Generic[FitT]):
             return jax.lax.map(use, self.fits)
         return stack([use(member) for member in self])
 
+    @full_precision
     def _mean(self, each: HostOrDevice) -> Array:
         xp = array_module(is_concrete((each, self.shares)))
         return xp.tensordot(xp.asarray(self.shares).astype(each.dtype), each, 1)
@@ -369,8 +459,3 @@ class Ensemble(Record, Generic[FitT]):
     def _into_gaps(self, x: HostOrDevice, fills: HostOrDevice) -> Array:
         xp = array_module(is_concrete((x, fills)))
         return xp.where(xp.isnan(x), fills, x)
-
-
-def stack(trees: list[T]) -> T:
-    """Concrete pytrees of one structure as one, with a leading axis as `jax.vmap` would give."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -51,8 +51,8 @@ _MESSAGES = {
         "improper prior, and use float64."
     ),
     Status.INVALID_DATA: (
-        "The data hold an infinite cell, a column with nothing observed, or invalid weights or "
-        "labels. Call vbmix.fit outside jit and vmap to have the cause named."
+        "The data hold an infinite cell, a column with nothing observed, or invalid weights, "
+        "labels or n_active. Call vbmix.fit outside jit and vmap to have the cause named."
     ),
     Status.RUNNING: "The fit has not finished.",
 }

@@ -1,6 +1,7 @@
 """The search for a good optimum: short runs from several starts and moves, the best continued.
 
-A short run is dropped as soon as it is too slow to overtake the best so far.
+A short run is dropped as soon as it is too slow to overtake the best so far. One that could win is
+repaired by its model, if need be, and run on before it is judged.
 
 Called eagerly, the rounds are driven from Python, so that the start, the move and the loop compile
 as three small programs that other settings reuse. Under `jit` or `vmap` they form one loop.
@@ -20,12 +21,13 @@ from vbmix.core.model import ModelOf, first_start, pilot_of
 from vbmix.core.pytree import array_module, is_concrete, select, zeros_like
 from vbmix.core.run import Budget, Run, Status
 from vbmix.core.runtime import progress
-from vbmix.core.runtime.jit import is_eager, quick_jit
+from vbmix.core.runtime.jit import full_precision, is_eager, quick_jit
 from vbmix.core.types import Flag, HostOrDevice, Key, Prepared, Scalar, StateT
 
 _PILOT_TOL, _TRIAL_TOL = 1e-5, 1e-4
 # Per row. Demanding a real gain keeps rounding from choosing between two copies of one optimum.
 _MIN_GAIN = 5e-4
+_REPAIRS = 2  # of one run
 
 
 def optimise(
@@ -58,7 +60,7 @@ def multistart(
         return _traced_multistart(model, key, data, tol, budget)
     (n_moves, patience), start = model.move_budget(), model.starter(key, data)
     trial = (data, max(tol, _TRIAL_TOL), budget, model.trial_iter)
-    best = iterate(model, start(np.int32(0)), *trial)
+    best = _iterate_and_repair(model, start(np.int32(0)), *trial)
     total_weight, failures = np.asarray(data.total_weight), 0
     bar = _score_to_beat(model, jax.device_get(best), total_weight)
     for number in np.arange(1, budget.n_init + n_moves, dtype=np.int32):
@@ -71,17 +73,52 @@ def multistart(
         else:
             break
         goal = bar - model.max_selection_bonus(state)
-        run = iterate(model, state, *trial, goal)
+        run = _iterate_and_repair(model, state, *trial, goal)
         # A run that is short of its goal needs no further look.
         wins = np.asarray(run.objective) > goal and _exceeds(model, jax.device_get(run), bar)
         if wins:
             best, bar = run, _score_to_beat(model, jax.device_get(run), total_weight)
         failures = 0 if wins or number < budget.n_init else failures + 1
     # The pass that evaluates the winner again takes the place of its last one.
-    return iterate(model, best.state, data, tol, budget, after=(best.trace, int(best.n_iter) - 1))
+    after = best.trace, int(best.n_iter) - 1
+    return _iterate_and_repair(model, best.state, data, tol, budget, budget.max_iter, after=after)
+
+
+def _iterate_and_repair(
+    model: ModelOf[StateT],
+    state: StateT,
+    data: Prepared,
+    tol: Scalar,
+    budget: Budget,
+    limit: Scalar,
+    goal: Scalar = -np.inf,
+    after: tuple[HostOrDevice, Scalar] | None = None,
+) -> Run[StateT]:
+    """`iterate`, begun again from a repaired state if the run reaches its goal but needs one."""
+    if is_eager((model, state, data, tol)):
+        run = iterate(model, state, data, tol, budget, limit, goal, after)
+        for _ in range(_REPAIRS):
+            state, changed = model.repair(run.state, data)
+            if not (np.asarray(run.objective) > goal and changed):
+                break
+            run = iterate(model, state, data, tol, budget, limit, goal)
+        return run
+
+    def attempt(carry: tuple[Array, Flag, StateT, Run[StateT]]) -> tuple[Array, Flag, StateT, Run]:
+        count, _, state, last = carry
+        after = last.trace, jnp.where(count, 0, last.n_iter)
+        run = iterate(model, state, data, tol, budget, limit, goal, after)
+        state, changed = model.repair(run.state, data)
+        return count + 1, changed & (run.objective > goal) & (count < _REPAIRS), state, run
+
+    assert after is not None
+    (trace, n_iter), zero = map(jnp.asarray, after), jnp.zeros((), jnp.int32)
+    first = zero, jnp.asarray(True), state, Run(state, trace[0], trace, n_iter, zero)
+    return lax.while_loop(lambda carry: carry[1], attempt, first)[3]
 
 
 @partial(jax.jit, static_argnames="budget")
+@full_precision
 def _traced_multistart(
     model: ModelOf[StateT], key: Key, data: Prepared, tol: Scalar, budget: Budget
 ) -> Run[StateT]:
@@ -96,7 +133,7 @@ def _traced_multistart(
         starting, last = number < budget.n_init, number == final
         bar = _score_to_beat(model, best, data.total_weight)
         goal = bar - model.max_selection_bonus(best.state)
-        run = iterate(
+        run = _iterate_and_repair(
             model,
             lax.switch(jnp.where(starting, 0, jnp.where(last, 1, 2)), proposals),
             data,

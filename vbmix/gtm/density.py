@@ -59,6 +59,9 @@ class GTMDensity(Density):
     df: Array | None  # (1, 1) or (K, 1); None for Gaussian noise
     log_normaliser: Array  # (1 or K, d + 1) for each number of observed cells, 1 / K included
 
+    def components(self) -> tuple[Array, Array]:
+        return jnp.full_like(self.centres[:, 0], 1 / len(self.centres)), self.centres
+
     def evaluate(self, block: Block, widths: Widths) -> NodePosterior:
         """Compare each row with each node, by matrix products: no array is K × d × rows."""
         values, missing = self.frame.standardise(block)

@@ -16,6 +16,7 @@ from vbmix.core import checks
 from vbmix.core.data.layout import Data
 from vbmix.core.model import Info, Model
 from vbmix.core.pytree import is_concrete, static
+from vbmix.core.runtime.jit import full_precision
 from vbmix.core.types import Key
 from vbmix.gtm.em import e_step, m_step
 from vbmix.gtm.lattice import Lattice, make_lattice
@@ -99,6 +100,7 @@ class GTM(Model[GTMState, Data, Statistics, GTMFit]):
     def check_differentiable(self) -> None:
         """Do nothing, since every GTM has a gradient."""
 
+    @full_precision
     def start(self, key: Key, data: Data, number: Array) -> GTMState:
         """A flat map along the principal axes; turned at random if `number` is not 0."""
         return first_state(self, key, data, number)
@@ -121,11 +123,13 @@ class GTM(Model[GTMState, Data, Statistics, GTMFit]):
         parameters = jax.tree.map(lambda field: field.astype(data.dtype), moved)
         return fresh.replace(parameters=parameters.bounded(fresh.min_variance))
 
+    @full_precision
     def statistics(self, state: GTMState, data: Data) -> Statistics:
         """The E-step: sufficient statistics, which add up over rows."""
         state.frame.assert_columns(data.n_columns)
         return e_step(self, state, data)
 
+    @full_precision
     def update(self, state: GTMState, statistics: Statistics) -> tuple[GTMState, Info]:
         """The M-step: the next state, and the objective of the state passed in."""
         chex.assert_shape(statistics.moment, (math.prod(self.grid), len(state.frame.spread)))

@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 from scipy.special import log_softmax
 
+from vbmix._compat import former_keywords
 from vbmix.core.columns.codes import split
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
 from vbmix.core.result import Description
 from vbmix.core.runtime import progress
+from vbmix.core.runtime.jit import full_precision
 from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.ensembles import MemberStart, component_counts, fit_members, optimised_for
@@ -69,6 +71,7 @@ class ClassifierFit(StudentFit):
     class_values: HostOrDevice | None = added(4)
 
     @staticmethod
+    @former_keywords(lead="base_fit")
     def of(base_fit: StudentFit) -> "ClassifierFit":
         """`base_fit` alone, predicting as it does."""
         return ClassifierFit(**vars(base_fit), class_shares=_fitted_shares(base_fit))
@@ -79,6 +82,7 @@ class ClassifierFit(StudentFit):
         own = ("class_shares", "members", "stacking_weights", "offsets", "class_values")
         return StudentFit(**{name: v for name, v in vars(self).items() if name not in own})
 
+    @full_precision
     def predict_proba(self, x: TableLike) -> Array:
         """(n, classes) probability of each class."""
         x = self._table(x)

@@ -35,6 +35,9 @@ class LaplaceDensity(Density):
     def components(self) -> tuple[Array, Array]:
         return jnp.exp(self.parameters.log_weights), self.parameters.locations
 
+    def dispersions(self) -> Array:
+        return 2 * jnp.exp(2 * self.parameters.log_scales)
+
     def log_joint(self, values: Values, missing: Missing) -> PerComponent:
         return log_joint(self.parameters, values, missing)
 

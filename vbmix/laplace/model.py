@@ -13,12 +13,13 @@ from vbmix.core.data.frame import Frame, finest_scale, robust_frame
 from vbmix.core.data.layout import Block, Data
 from vbmix.core.model import Info, Model
 from vbmix.core.numerics.kmeans import trimmed_kmeans
-from vbmix.core.pytree import is_concrete, static
+from vbmix.core.pytree import added, is_concrete, static
+from vbmix.core.runtime.jit import full_precision
 from vbmix.core.types import FitInput, Key, Numbers, RowValues
 from vbmix.laplace.descent import epoch, first_descent
 from vbmix.laplace.em import em_step, sort_columns
 from vbmix.laplace.result import LaplaceFit
-from vbmix.laplace.state import LaplaceParameters, LaplaceState
+from vbmix.laplace.state import UNUSED, LaplaceParameters, LaplaceState
 
 if TYPE_CHECKING:
     import optax
@@ -36,6 +37,7 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         batch_size: rows in a minibatch, for "adam".
         learning_rate: Adam's step, in standard units.
         optimizer: an optax optimiser to use in place of Adam; `learning_rate` is then unused.
+        n_active: how many of the components are in use, as `vbmix.fit` sets it; None for all.
 
     Examples:
         >>> laplace = vbmix.fit(vbmix.LaplaceMixture(2), key, x, n_init=1)
@@ -51,6 +53,7 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
     batch_size: int = static(default=64)
     learning_rate: float | Array = 0.02
     optimizer: "optax.GradientTransformation | None" = static(default=None)
+    n_active: int | Array | None = added(5)
 
     fit_type: ClassVar = LaplaceFit
     default_n_init: ClassVar[int] = 10
@@ -58,6 +61,7 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
     def __post_init__(self) -> None:
         checks.check_count("n_components", self.n_components)
         checks.check_count("batch_size", self.batch_size)
+        object.__setattr__(self, "n_active", checks.as_n_active(self.n_active, self.n_components))
         checks.check_choice("method", self.method, ("em", "adam"))
         checks.check_choice("starts", self.starts, ("robust", "random"))
         checks.check_positive("learning_rate", self.learning_rate)
@@ -101,6 +105,7 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
                 f"not shape {shape}."
             )
 
+    @full_precision
     def start(self, key: Key, data: Data, number: Array) -> LaplaceState:
         """A state from trimmed k-means or from random draws, as `starts` says."""
         block = data.as_one_block()
@@ -110,10 +115,10 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         else:
             min_scale = jnp.asarray(self.min_scale, data.dtype) / frame.spread
         if self.starts == "robust":
-            parameters = robust_start(key, frame, block, self.n_components)
+            parameters = robust_start(key, frame, block, self.n_components, self.n_active)
         else:
             parameters = random_start(key, frame, self.n_components)
-        state = LaplaceState(frame, min_scale, parameters.floored(min_scale), None)
+        state = self._limited(LaplaceState(frame, min_scale, parameters.floored(min_scale), None))
         if self.method == "em":
             return state
         descent = first_descent(self, jax.random.fold_in(key, 1), state.parameters)
@@ -124,7 +129,7 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         state = self.start(key, data, jnp.zeros((), jnp.int32))
         pooled = jnp.broadcast_to(state.parameters.log_scales.mean(axis=0)[None], means.shape)
         logits = jnp.zeros_like(state.parameters.logits)
-        return state.replace(parameters=LaplaceParameters(logits, means, pooled))
+        return self._limited(state.replace(parameters=LaplaceParameters(logits, means, pooled)))
 
     def restart(self, key: Key, data: Data, state: LaplaceState) -> LaplaceState:
         """A state for `data` with the parameters of another fit's `state`."""
@@ -133,17 +138,19 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
             (part[None] for part in state.frame.map_to(fresh.frame)),
             state.parameters,
         )
+        logits = jnp.where(old.logits > UNUSED, old.logits, old.logits.max() - 3)
         moved = LaplaceParameters(
-            old.logits, shift + ratio * old.locations, old.log_scales + jnp.log(ratio)
+            logits, shift + ratio * old.locations, old.log_scales + jnp.log(ratio)
         )
         parameters = jax.tree.map(lambda field: field.astype(data.dtype), moved)
-        return fresh.replace(parameters=parameters.floored(fresh.min_scale))
+        return self._limited(fresh.replace(parameters=parameters.floored(fresh.min_scale)))
 
+    @full_precision
     def advance(self, state: LaplaceState, data: Data) -> tuple[LaplaceState, Info]:
         """A step of EM or an epoch: the next state, and the objective of the state passed in."""
         state.frame.assert_columns(data.n_columns)
         state, objective = em_step(state, data) if self.method == "em" else epoch(self, state, data)
-        return state, Info(objective)
+        return self._limited(state), Info(objective)
 
     def coordinates(self, state: LaplaceState) -> LaplaceParameters | None:
         """The parameters for acceleration to extrapolate; None under "adam"."""
@@ -155,8 +162,18 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
         # An extrapolation below the floor could score higher than any EM step can keep up.
         return state.replace(parameters=coordinates.floored(state.min_scale))
 
+    def _limited(self, state: LaplaceState) -> LaplaceState:
+        """`state` with no weight on any but its `n_active` largest components."""
+        if self.n_active is None:
+            return state
+        usable = jnp.argsort(jnp.argsort(-state.parameters.logits)) < self.n_active
+        logits = jnp.where(usable, state.parameters.logits, UNUSED)
+        return state.replace(parameters=state.parameters.replace(logits=logits))
 
-def robust_start(key: Array, frame: Frame, block: Block, n_components: int) -> LaplaceParameters:
+
+def robust_start(
+    key: Array, frame: Frame, block: Block, n_components: int, n_active: int | Array | None = None
+) -> LaplaceParameters:
     """The clusters of a trimmed k-means, with one scale for each column."""
     values, missing = frame.standardise(block)
     # Wild cells are trimmed anyway, but their squares must not overflow first.
@@ -165,6 +182,8 @@ def robust_start(key: Array, frame: Frame, block: Block, n_components: int) -> L
     # Gaps sit at the median, where they could pass for a cluster; rows with many count for less.
     trust = block.weights * observed.mean(axis=0) ** 4
     allowed = jnp.ones((n_components, len(trust)), bool)
+    if n_active is not None:
+        allowed &= np.arange(n_components, dtype=np.int32)[:, None] < n_active
     membership, centres = trimmed_kmeans(key, values, trust, allowed)
 
     held = membership * block.weights[None]

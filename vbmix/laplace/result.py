@@ -3,6 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -36,6 +37,19 @@ class LaplaceFit(Fit["LaplaceMixture", LaplaceState]):
     def density(self) -> LaplaceDensity:
         """The fitted density in standard units, through which predictions go."""
         return LaplaceDensity(self.state.frame, self.state.parameters)
+
+    @property
+    def n_parameters(self) -> Array | int:
+        """The number of free weights, locations and scales, of the components that are in use."""
+        size = self.model.n_components if self.model.n_active is None else self.model.n_active
+        return size * (1 + 2 * self.frame.spread.shape[-1]) - 1
+
+    def _reordered(self, order: Array) -> "LaplaceFit":
+        def reorder(leaf: Array) -> Array:  # an optimiser's memory is shaped as the parameters
+            return leaf[order] if leaf.shape[:1] == order.shape else leaf
+
+        parameters, descent = jax.tree.map(reorder, (self.state.parameters, self.state.descent))
+        return self.replace(state=self.state.replace(parameters=parameters, descent=descent))
 
     def _parameters(self) -> dict[str, Array]:
         return _summarise(self.density)

@@ -7,6 +7,8 @@ from jax import Array
 from vbmix.core.data.frame import Frame
 from vbmix.core.pytree import Record
 
+UNUSED = -(2.0**100)  # the logit of a component past `n_active`; SQUAREM needs it finite
+
 
 class LaplaceParameters(Record):
     """The unconstrained form of the shares π, locations μ and scales b."""

@@ -1,8 +1,7 @@
 """A fitted Student mixture: its parameters in the units of x, and everything it can predict."""
 
 import functools
-import itertools
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +10,23 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from vbmix.core import checks
-from vbmix.core.columns.codes import Levels, sizes
+from vbmix.core.columns.codes import Levels, by_category, sizes
 from vbmix.core.data.layout import lay_out_for_fitting
-from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.density import NO_GRADIENT_OF_DRAWS
+from vbmix.core.pytree import array_module, is_concrete, without_gradient
 from vbmix.core.result import Description, Fit
-from vbmix.core.runtime.jit import quick_jit
+from vbmix.core.runtime.jit import full_precision, quick_jit
 from vbmix.core.types import HostOrDevice, Key, RowValues, Scalar, TableLike
+from vbmix.core.uncertainty.jackknife import Parameters
 from vbmix.student.cellwise.flags import USUAL_RATE, Cells, flag_cells
 from vbmix.student.covariance import Structure
 from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.predict import imputation
 from vbmix.student.predict.outliers import Outliers, RowDistances, score_rows
 from vbmix.student.predict.parameter_draws import draw_parameters
+from vbmix.student.predict.posterior_draws import PosteriorDraws, sample_posterior
 from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks, predictive
+from vbmix.student.shape import equivalent_draws
 from vbmix.student.state import StudentState
 from vbmix.student.svi import stochastic_step
 from vbmix.student.tails import TAILS
@@ -61,8 +64,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         """(K, d, d) scale matrices. A cluster's covariance is df / (df - 2) times its scale."""
         if not self.has_factors:
             return self._summary("scales")
-        noise = Structure().from_diagonal(self.noise_variances)
-        return self.loadings @ self.loadings.mT + noise
+        return _low_rank_scales(self.loadings, self.noise_variances)
 
     @property
     def has_factors(self) -> bool:
@@ -127,13 +129,16 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         """For each category, (K, levels) the probability of each level in each cluster."""
         if not self.levels:
             return ()
-        joined, edges = self._summary("level_probabilities"), np.cumsum([0, *sizes(self.levels)])
-        return tuple(joined[..., start:stop] for start, stop in itertools.pairwise(edges))
+        return by_category(self._summary("level_probabilities"), self.levels)
 
     @property
     def effective_sample_size(self) -> Float[Array, " K"]:
-        """(K,) how many of the draws of the shape α count; 0 if α is not integrated."""
-        return self._summary("effective_sample_size")
+        """(K,) how many independent draws from q(α) would give E α as exactly as this fit's did.
+
+        The Monte Carlo error of `df` is its posterior sd over the root of this. It is 0 where
+        nothing is drawn: for any `shape_method` but "importance", and if α is not integrated.
+        """
+        return _effective_draws(self.model, self.state)
 
     @property
     def cell_rate(self) -> Array:
@@ -212,13 +217,25 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         Each draws the parameters from the posterior, and then the cells given them.
         """
         checks.check_count("n_imputations", n_imputations)
-        x, tables = self._table(x), []
-        clean = self.without_suspects(x)
+        x, state = without_gradient((self._table(x), self.state), NO_GRADIENT_OF_DRAWS)
+        clean, tables = self.without_suspects(x), []
         for keys in jax.random.split(key, (n_imputations, 2)):
-            mixture = draw_parameters(self.density, self.state, keys[0])
+            mixture = draw_parameters(self.density, state, keys[0])
             cells = self._per_row(_draw_cells, clean, key=keys[1], density=mixture)
             tables.append(self._fill(x, cells))
         return array_module(isinstance(tables[0], np.ndarray)).stack(tables)
+
+    def sample_posterior(self, key: Key, n: int) -> PosteriorDraws:
+        """`n` draws of the parameters from the variational posterior q.
+
+        q is too narrow, since it takes each row's cluster, latent scale and missing cells as known.
+        For intervals that hold, use `standard_errors`.
+        """
+        checks.check_count("n", n)
+        self._check_single()
+        return sample_posterior(
+            *without_gradient((self.model, self.state), NO_GRADIENT_OF_DRAWS), key, n
+        )
 
     def outliers(self, x: TableLike, level: float = 0.01) -> Outliers:
         """Each row's latent scale, tail probability, background probability and flag, as (n,)."""
@@ -270,23 +287,22 @@ class StudentFit(Fit["StudentMixture", StudentState]):
     def largest_first(self) -> "StudentFit":
         """This fit with its components in order of falling weight. Not for a fit to labels."""
         xp = array_module(is_concrete(self))
-        order = xp.argsort(-xp.asarray(self.weights), stable=True)
+        return self._reordered(xp.argsort(-xp.asarray(self.weights), stable=True))
 
-        def reorder(field: Array) -> Array:
-            return xp.asarray(field)[xp.append(order, len(order))[: len(field)]]
+    def to_numpyro(self, background: bool = True) -> "Distribution":
+        """The fitted density as a numpyro distribution. A row with gaps gets its marginal density.
 
-        posterior, active = jax.tree.map(reorder, (self.state.posterior, self.state.active))
-        return self.replace(state=self.state.replace(posterior=posterior, active=active))
-
-    def to_numpyro(self) -> "Distribution":
-        """The fitted density of complete rows as a numpyro distribution."""
+        A background has very heavy tails, and so some of its draws are huge. With `background`
+        false the distribution is that of the clusters alone.
+        """
         from vbmix.student.predict.to_numpyro import to_distribution  # numpyro is slow to import
 
         if self.levels:
             raise ValueError("to_numpyro takes a fit to numbers alone; this one has categories.")
         share = self.background_weight
         with_background = bool(share > 0) if is_concrete(share) else bool(self.model.background)
-        return to_distribution(self.density, self.model.tails == "gaussian", with_background)
+        gaussian = self.model.tails == "gaussian"
+        return to_distribution(self.density, gaussian, background and with_background)
 
     @property
     def density(self) -> Predictive:
@@ -302,6 +318,42 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     def _parameters(self) -> dict[str, Array]:
         return _summarise(self.model, self.state)[1]
+
+    def _estimates(self) -> Parameters:
+        own = self._parameters()
+        if self.has_factors:
+            own = own | {"scales": _low_rank_scales(own["loadings"], own["noise_variances"])}
+        tables = by_category(own["level_probabilities"], self.levels) if self.levels else ()
+        return Parameters(*(own[name] for name in Parameters._fields[:-1]), tables)  # type: ignore
+
+    def _classes_of_components(self) -> np.ndarray:
+        places, each = np.arange(self.model.n_components), self.model.components_per_class
+        return places // each if each > 1 or self.classes else 0 * places
+
+    def _reordered(self, order: Array) -> Self:
+        xp = array_module(is_concrete((self, order)))
+
+        def reorder(field: Array) -> Array:  # the background stays last
+            return xp.asarray(field)[xp.append(order, len(order))[: len(field)]]
+
+        posterior, active = jax.tree.map(reorder, (self.state.posterior, self.state.active))
+        return self.replace(state=self.state.replace(posterior=posterior, active=active))
+
+
+@full_precision
+def _low_rank_scales(loadings: Array, noise_variances: Array) -> Array:
+    return loadings @ loadings.mT + Structure().from_diagonal(noise_variances)
+
+
+@functools.partial(quick_jit, work="rowless")
+def _effective_draws(model: "StudentMixture", state: StudentState) -> Array:
+    if state.active.ndim > 1:
+        return jax.vmap(_effective_draws)(model, state)
+    model, tail = model.suited_to(state), state.posterior.tail
+    if model.shape_method != "importance" or state.prior.tail.nodes is None:
+        return jnp.zeros_like(state.posterior.log_dof)
+    tail, prior = without_gradient((tail, state.prior.tail), "A sample size has no gradient.")
+    return equivalent_draws(TAILS[model.tails].shape_density(tail, prior), prior.nodes)
 
 
 _cell_sd = on_blocks(imputation.cell_sd)
@@ -338,7 +390,6 @@ def _summarise(model: "StudentMixture", state: StudentState) -> tuple[Predictive
         "means": state.frame.to_original(mixture.mean),
         "df": jnp.full_like(mixture.df, jnp.inf) if model.tails == "gaussian" else mixture.df,
         **dict.fromkeys(("n_clusters", "n_components"), jnp.sum(mixture.weights > 0)),
-        "effective_sample_size": tail.effective_draws,
     }
     if mixture.loadings is None or (own := state.posterior.factors) is None:
         root = spread * model.structure.dense(mixture.factor)

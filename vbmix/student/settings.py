@@ -43,10 +43,12 @@ class Settings(Record):
     components_per_class: int = static(default=1)
     cells: bool = added(2, default=False, static=True)
     n_factors: int | None = added(4, static=True)
+    n_active: int | Array | None = added(5)
 
     def __post_init__(self) -> None:
         checks.check_count("n_components", self.n_components)
         checks.check_count("components_per_class", self.components_per_class)
+        object.__setattr__(self, "n_active", checks.as_n_active(self.n_active, self.n_components))
         for name, choices in {
             "tails": TAILS,
             "shape_method": SHAPE_METHODS,
@@ -94,6 +96,17 @@ class Settings(Record):
     def n_classes(self) -> int:
         """The number of classes: `n_components` over `components_per_class`."""
         return self.n_components // self.components_per_class
+
+    @property
+    def n_usable(self) -> int | Array:
+        """The most components that may take rows."""
+        return self.n_components if self.n_active is None else self.n_active
+
+    def spare(self, active: Array) -> Array:
+        """(K,) the components that are not `active`, but that `n_active` leaves room for."""
+        if self.n_active is None:
+            return ~active
+        return ~active & (jnp.cumsum(~active) <= self.n_active - active.sum())
 
     def admits(self, labels: Array) -> Array:
         """(K, rows) whether a component may take a row with this label."""

@@ -25,6 +25,7 @@ SHAPE_METHODS = ("importance", "laplace", "quadrature")
 
 _N_DRAWS = 128
 _N_GRID = 512
+_N_CANDIDATES = 4096  # among which `draw_shapes` chooses
 _GAMMA_PROPOSAL_SHAPE = 1.0
 _NEWTON_STEPS = 6
 
@@ -101,7 +102,9 @@ class Nodes(Record):
     log_weights: Array
 
 
-def integration_nodes(method: str, key: Key | None, dtype: np.dtype) -> Nodes:
+def integration_nodes(
+    method: str, key: Key | None, dtype: np.dtype, count: int = _N_DRAWS
+) -> Nodes:
     """Draw the nodes once for a fit. Reusing them keeps the bound smooth, so it can converge."""
     from numpyro import distributions  # a second of import that prediction does not need
 
@@ -116,8 +119,8 @@ def integration_nodes(method: str, key: Key | None, dtype: np.dtype) -> Nodes:
         # One randomly shifted lattice: unbiased, and far more even than independent draws.
         shift = jax.random.uniform(key, (), np.float32, 1e-3, 1 - 1e-3).astype(dtype)
         proposal = distributions.Logistic(jnp.zeros((), dtype), jnp.asarray(1.5, dtype))
-        offsets = proposal.icdf((jnp.arange(_N_DRAWS, dtype=dtype) + shift) / _N_DRAWS)
-        return Nodes(offsets, -proposal.log_prob(offsets) - float(np.log(_N_DRAWS)))
+        offsets = proposal.icdf((jnp.arange(count, dtype=dtype) + shift) / count)
+        return Nodes(offsets, -proposal.log_prob(offsets) - float(np.log(count)))
 
     # A power of a gamma variable, so that one set of quantiles serves every posterior.
     shape, power = jnp.asarray(_GAMMA_PROPOSAL_SHAPE, dtype), 2.5
@@ -182,6 +185,41 @@ def shape_moments(density: ShapeDensity, nodes: Nodes, method: str) -> ShapeMome
         entropy=jnp.log(masses.sum(axis=0) * sd) - log_ratio + mean_log,
         effective_draws=1 / concentration,
     )
+
+
+def draw_shapes(density: ShapeDensity, key: Key, n: int) -> Array:
+    """(n, K) draws of α: a new, finer lattice of proposals, resampled by its importance weights."""
+    keys, dtype = jax.random.split(key), density.slope.dtype
+    nodes = integration_nodes("importance", keys[0], dtype, _N_CANDIDATES)
+    mode, offset, weights = _weighted_nodes(density, nodes)
+
+    def resample(key: Key, own: Array, chances: Array) -> Array:
+        return jax.random.choice(key, own, (n,), p=chances)
+
+    drawn = jax.vmap(resample, (0, 1, 1), 1)(jax.random.split(keys[1], len(mode)), offset, weights)
+    return jnp.exp(mode[None] + drawn)
+
+
+def equivalent_draws(density: ShapeDensity, nodes: Nodes) -> Array:
+    """(K,) the variance of α over the squared error of its mean by `nodes`, judged by quadrature.
+
+    Kish's formula would describe only the proposal, which fits every posterior equally well.
+    """
+    dtype = density.slope.dtype
+    _, offset, weights = _weighted_nodes(density, integration_nodes("quadrature", None, dtype))
+    mean = jnp.sum(weights * jnp.expm1(offset), axis=0, keepdims=True)
+    variance = jnp.sum(weights * (jnp.expm1(offset) - mean) ** 2, axis=0)
+    _, offset, weights = _weighted_nodes(density, nodes)
+    error = jnp.sum(weights * (jnp.expm1(offset) - mean), axis=0)
+    return variance / (error**2 + jnp.finfo(dtype).eps ** 2)
+
+
+def _weighted_nodes(density: ShapeDensity, nodes: Nodes) -> tuple[Array, Array, Array]:
+    """The (K,) mode of log α, and the nodes' (J, K) offsets from it and normalised weights."""
+    mode, sd = density.peak()
+    offset = jnp.clip(nodes.offsets[:, None] * sd[None], -50, 20)
+    log_masses = density.log_ratio(mode, offset)[0] + nodes.log_weights[:, None]
+    return mode, offset, jax.nn.softmax(log_masses, axis=0)
 
 
 def _tierney_kadane_mean(density: ShapeDensity, mode: Array, sd: Array) -> Array:

@@ -5,6 +5,7 @@ Each keeps its posterior as a (K, width) array of unconstrained numbers, which S
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,10 +13,12 @@ from jax import Array, lax
 from vbmix._compat import former_names
 from vbmix.core.numerics.special import gamma_kl, log_minus_digamma, stirling_remainder
 from vbmix.core.pytree import Record, array_module
+from vbmix.core.types import Key
 from vbmix.student.shape import (
     Nodes,
     ShapeDensity,
     ShapeMoments,
+    draw_shapes,
     expected_log_density,
     log_normaliser,
     shape_moments,
@@ -74,6 +77,15 @@ class FixedTails:
     def update(self, prior: TailPrior, old: TailMoments, sums: ScaleStatistics) -> Array:
         return self.start(prior, sums.size)
 
+    def shape_density(self, posterior: Array, prior: TailPrior) -> ShapeDensity:
+        """q(α), if `has_free_rate`."""
+        raise NotImplementedError
+
+    def draw(self, posterior: Array, prior: TailPrior, key: Key, n: int) -> tuple[Array, Array]:
+        """(n, K) α and β from q."""
+        alpha = jnp.broadcast_to(self.moments(posterior, prior, "").alpha, (n, len(posterior)))
+        return alpha, alpha
+
     def log_scale_sum(
         self, posterior: Array, prior: TailPrior, count: Array, scale: Array
     ) -> Array:
@@ -131,9 +143,8 @@ class JointTails(FixedTails):
 
     def moments(self, posterior: Array, prior: TailPrior, method: str) -> TailMoments:
         assert prior.nodes is not None
-        s, log_rate, slope = jnp.exp(posterior[:, 0]), posterior[:, 1], jnp.sinh(posterior[:, 2])
-        excess = jnp.broadcast_to(prior.r - prior.s, s.shape)
-        shape = shape_moments(ShapeDensity(slope, excess, s + excess, s), prior.nodes, method)
+        s, log_rate = jnp.exp(posterior[:, 0]), posterior[:, 1]
+        shape = shape_moments(self.shape_density(posterior, prior), prior.nodes, method)
         alpha = shape.mean
         beta = (alpha + 1 / s) * jnp.exp(-log_rate)
         # E KL(q(β | α) ‖ p(β | α)); its E ε(s0 α) cancels the one in the prior of α.
@@ -160,6 +171,16 @@ class JointTails(FixedTails):
         log_rate = jnp.log((prior.q + sums.scale) / s)
         slope = s * log_rate - (prior.log_p + sums.log_scale)
         return jnp.stack([jnp.log(s), log_rate, jnp.arcsinh(slope)], axis=1)
+
+    def shape_density(self, posterior: Array, prior: TailPrior) -> ShapeDensity:
+        s, excess = jnp.exp(posterior[:, 0]), jnp.broadcast_to(prior.r - prior.s, len(posterior))
+        return ShapeDensity(jnp.sinh(posterior[:, 2]), excess, s + excess, s)
+
+    def draw(self, posterior: Array, prior: TailPrior, key: Key, n: int) -> tuple[Array, Array]:
+        keys, s = jax.random.split(key), jnp.exp(posterior[None, :, 0])
+        alpha = draw_shapes(self.shape_density(posterior, prior), keys[0], n)
+        gamma = jax.random.gamma(keys[1], s * alpha + 1, dtype=s.dtype)
+        return alpha, gamma / s * jnp.exp(-posterior[None, :, 1])
 
     def log_scale_sum(
         self, posterior: Array, prior: TailPrior, count: Array, scale: Array
@@ -198,8 +219,8 @@ class IndependentTails(FixedTails):
 
     def moments(self, posterior: Array, prior: TailPrior, method: str) -> TailMoments:
         assert prior.nodes is not None
-        r, s, beta = jnp.exp(posterior[:, 0]), jnp.exp(posterior[:, 2]), jnp.exp(-posterior[:, 3])
-        shape = shape_moments(ShapeDensity(-r * posterior[:, 1], r, r, None), prior.nodes, method)
+        s, beta = jnp.exp(posterior[:, 2]), jnp.exp(-posterior[:, 3])
+        shape = shape_moments(self.shape_density(posterior, prior), prior.nodes, method)
         prior_term = expected_log_density(self._prior_density(prior), shape)
         shape_kl = prior.log_normaliser - shape.entropy - prior_term
         return TailMoments(
@@ -215,6 +236,16 @@ class IndependentTails(FixedTails):
         log_rate = jnp.log((prior.q + sums.scale) / s)
         log_p = prior.log_p + sums.log_scale - sums.size * (log_rate + log_minus_digamma(s))
         return jnp.stack([jnp.log(r), log_p / r, jnp.log(s), log_rate], axis=1)
+
+    def shape_density(self, posterior: Array, prior: TailPrior) -> ShapeDensity:
+        r = jnp.exp(posterior[:, 0])
+        return ShapeDensity(-r * posterior[:, 1], r, r, None)
+
+    def draw(self, posterior: Array, prior: TailPrior, key: Key, n: int) -> tuple[Array, Array]:
+        keys, s = jax.random.split(key), jnp.exp(posterior[None, :, 2])
+        alpha = draw_shapes(self.shape_density(posterior, prior), keys[0], n)
+        gamma = jax.random.gamma(keys[1], s, alpha.shape, s.dtype)
+        return alpha, gamma / s * jnp.exp(-posterior[None, :, 3])
 
     def log_scale_sum(
         self, posterior: Array, prior: TailPrior, count: Array, scale: Array

@@ -13,7 +13,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -188,7 +187,8 @@ def responsibilities(
     if labels is not None:
         log_clusters = jnp.where(model.admits(labels), log_clusters, -jnp.inf)
         # The background draws its labels uniformly.
-        log_background -= (labels >= 0) * np.log(model.n_classes, dtype=weights.dtype)
+        n_classes = -(-model.n_usable // model.components_per_class)
+        log_background -= (labels >= 0) * jnp.log(jnp.asarray(n_classes, weights.dtype))
 
     r, background_r, log_total = normalise_with_extra(log_clusters, log_background)
     r *= weights[None]
@@ -342,7 +342,8 @@ def _dirichlet(model: Settings, state: StudentState) -> tuple[Array, Array]:
     """E log a and the KL. Pruning takes an inactive component out of the model; otherwise it stays,
     empty, so that losing a cluster earns the bound nothing here."""
     prior = state.prior.concentration
-    counted = state.active.at[:-1].set(state.active[:-1] | (not model.prune)).astype(prior.dtype)
+    counted = state.active[:-1] | (model.spare(state.active[:-1]) & (not model.prune))
+    counted = state.active.at[:-1].set(counted).astype(prior.dtype)
     concentration = jnp.exp(state.posterior.log_concentration)
     total, prior_total = counted @ concentration, counted @ prior
     # A Dirichlet is independent gammas divided by their sum, so its KL is theirs less the sum's.

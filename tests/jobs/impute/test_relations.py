@@ -58,7 +58,7 @@ def test_fills_and_draws_keep_to_it(name):
 
 
 @pytest.mark.parametrize("n_sites", [30, 100])
-def test_a_number_is_filled_about_as_well_as_by_its_sites_mean(n_sites):
+def test_a_number_is_filled_as_well_as_by_its_sites_mean(n_sites):
     site = np.arange(400) % n_sites
     whole = np.column_stack([3 * RNG.normal(size=n_sites)[site] + A, B, OTHER, site])
     x = np.column_stack([blank(whole[:, :3], 0.2), site])
@@ -70,4 +70,4 @@ def test_a_number_is_filled_about_as_well_as_by_its_sites_mean(n_sites):
     ours, theirs = (
         np.std((own - whole[:, 0])[gaps]) for own in (imputer.impute(x)[:, 0], means[site])
     )
-    assert ours < 1.1 * theirs
+    assert ours < 1.05 * theirs

@@ -4,6 +4,8 @@
 table without categories. The levels of all the categories lie end to end along one axis.
 """
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -73,3 +75,9 @@ def likeliest(
     slots = np.minimum(np.arange(counts.max())[None], counts[:, None] - 1)
     places = (np.cumsum(counts) - counts)[:, None] + slots
     return jnp.argmax(scores[places], axis=1).astype(scores.dtype)
+
+
+def by_category(per_level: Array, levels: Levels) -> tuple[Array, ...]:
+    """(..., all levels) as one (..., levels) array for each category."""
+    edges = np.cumsum([0, *sizes(levels)])
+    return tuple(per_level[..., start:stop] for start, stop in itertools.pairwise(edges))

@@ -202,6 +202,7 @@ def _pilot(
     size: int,
 ) -> Data:
     chosen: HostOrDevice
+    n_rows = len(x)
     if isinstance(x, np.ndarray) and isinstance(weights, np.ndarray) and is_concrete(labels):
         chosen, x, weights = draw_pilot(partial(list, [x]), size, weights, labels, levels)
     else:
@@ -218,7 +219,10 @@ def _pilot(
         if labels is None
         else array_module(isinstance(chosen, np.ndarray)).asarray(labels)[chosen]
     )
-    return lay_out_for_fitting(x, weights, labels, origin, levels=levels)
+    pilot = lay_out_for_fitting(x, weights, labels, origin, levels=levels)
+    xp = array_module(is_concrete((chosen, pilot.rows)))
+    positions = xp.append(chosen, n_rows).astype(np.int32)  # in the table, not in the sample
+    return pilot.replace(rows=positions[xp.minimum(pilot.rows, len(chosen))])
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -235,6 +239,14 @@ def choose_origin(x: HostOrDevice, dtype: np.dtype, levels: Levels = ()) -> np.n
     return np.array(
         [np.median(c[:: len(c) // PILOT_ROWS + 1]) if len(c) else 0 for c in observed], dtype
     )
+
+
+def origin_for(origin: Array, x: HostOrDevice) -> np.ndarray:
+    """What to subtract from new rows on the host: a fit's origin, if a cast would lose digits."""
+    dtype = working_dtype(origin.dtype)
+    if is_concrete(origin) and not np.can_cast(x.dtype, dtype):
+        return np.asarray(origin, dtype)
+    return np.zeros(len(origin), dtype)
 
 
 def to_device(data: Data) -> Data:

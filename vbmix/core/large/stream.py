@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from vbmix._compat import as_of_version
 from vbmix.core.columns.schema import Schema
 from vbmix.core.data.layout import Data
 from vbmix.core.data.pilot import PILOT_ROWS, needs_pilot
@@ -185,7 +184,7 @@ def _began_at(model: Model, first: Any, start: Start) -> bool:
 def _like(model: Model, key: Key, pilot: Data, start: Start | None, version: int) -> Any:
     """The structure that the first state had in a checkpoint of this format."""
     if start is None:
-        return as_of_version(jax.eval_shape(first_start, model, key, pilot), version)
+        return model.as_of_version(jax.eval_shape(first_start, model, key, pilot), version)
     like = jax.eval_shape(lambda: given_state(model, key, pilot, start))
     if version < 4 and isinstance(start, Fit) and hasattr(like, "prior"):  # 0.2 kept all the rest
         return start.state.replace(prior=like.prior, cell_rate=None)

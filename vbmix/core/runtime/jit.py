@@ -25,6 +25,8 @@ _ALWAYS = (
 )
 # The older code generator takes half as long but vectorises less, which suits small arrays.
 _WHEN_SMALL = (("xla_cpu_use_fusion_emitters", False),)
+# This library's threads cost a loop over small arrays a quarter of its time.
+_WHEN_SMALL_AND_HOT = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 # LLVM's level 0 compiles in a tenth of the default's time and runs four times slower. Level 1 takes
 # a third of the time, and runs nearly as fast.
 _AT_LEVEL = {
@@ -77,6 +79,20 @@ def is_eager(arguments: object) -> bool:
     return is_concrete(arguments) and is_concrete(jax.device_put(0))
 
 
+def full_precision(function: F) -> F:
+    """The matrix products of `function` keep all their bits.
+
+    By default a recent GPU keeps 10 bits of float32 operands, with which a fit does not converge.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: object, **keywords: object) -> object:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return cast(F, call)
+
+
 def in_float64_if_eager(method: F) -> F:
     """Called eagerly, `method` computes in 64 bits and returns NumPy, whatever JAX's mode."""
 
@@ -84,7 +100,8 @@ def in_float64_if_eager(method: F) -> F:
     def call(*arguments: object, **keywords: object) -> object:
         if not is_eager((arguments, keywords)):
             # NumPy's float64 fields would not follow JAX's mode through a gradient.
-            return method(jax.tree.map(jax.numpy.asarray, arguments[0]), *arguments[1:], **keywords)
+            result = jax.tree.map(jax.numpy.asarray, arguments[0])
+            return full_precision(method)(result, *arguments[1:], **keywords)
         with jax.enable_x64(True), compile_cache.keep_programs():
             return to_numpy(method(*arguments, **keywords))
 
@@ -98,9 +115,10 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
     depend on sizes and never on timings, since they can change the last digits of a result.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
+    precise = full_precision(function)
 
     def jit(**options: Any) -> Any:
-        _OURS.append(jax.jit(function, static_argnums=static, **options))
+        _OURS.append(jax.jit(precise, static_argnums=static, **options))
         return _OURS[-1]
 
     nested, tuned = jit(), functools.cache(lambda known: jit(compiler_options=dict(known)))
@@ -134,13 +152,34 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
     return cast(F, call)
 
 
+def compiler_options(n_cells: int = 0) -> dict[str, str | int]:
+    """The options with which vbmix compiles a fit, for a `jax.jit` of your own.
+
+    Args:
+        n_cells: the size of one table. Under about 8,000 cells compiling is most of the wait, and
+            the options favour that. By default the table is taken to be so small.
+
+    Returns:
+        Those that this version of XLA knows, for `compiler_options=`; none unless on a CPU.
+
+    Examples:
+        >>> options = vbmix.compiler_options(x.size)
+        >>> total = jax.jit(lambda x: fit.log_prob(x).sum(), compiler_options=options)
+        >>> print(np.isclose(total(x), fit.log_prob(x).sum()))
+        True
+    """
+    wanted = _options("hot", n_cells) if jax.default_backend() == "cpu" else ()
+    return {name: value for name, value in wanted if _is_known(name, value)}
+
+
 def _options(work: Work, largest: int) -> tuple[tuple[str, str | int], ...]:
     lowest, low, small = (largest <= size for size in _SIZES[work])
     level = 0 if lowest else 1 if low else _DEFAULT_LEVEL
+    always = _ALWAYS + _WHEN_SMALL_AND_HOT * (small and work == "hot")
     if largest <= _LARGE and _MOST_LEVEL.get() < _DEFAULT_LEVEL:
         level, small = min(level, _MOST_LEVEL.get()), True
     level = 0 if jax.config.values["jax_disable_most_optimizations"] else level
-    return _ALWAYS + _WHEN_SMALL * small + _AT_LEVEL.get(level, ())
+    return always + _WHEN_SMALL * small + _AT_LEVEL.get(level, ())
 
 
 def _make_room() -> None:

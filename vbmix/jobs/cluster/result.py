@@ -1,6 +1,6 @@
 """What the cluster job returns: a fit whose clusters are groups of its components."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jax import Array
 
 from vbmix.core import checks
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, static
-from vbmix.core.runtime.jit import few_passes
-from vbmix.core.types import HostOrDevice, RowValues, TableLike
+from vbmix.core.runtime.jit import few_passes, full_precision
+from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
 from vbmix.jobs.separation import in_standard_units
 from vbmix.student.predict.predictive import NORMAL_DF, Predictive
 from vbmix.student.result import StudentFit
@@ -177,10 +177,24 @@ class ClusterFit(StudentFit):
         mixture = super().density
         return mixture.replace(groups=self.groups, n_classes=self.places or mixture.n_classes)
 
+    @property
+    def effective_sample_size(self) -> Array:
+        """That of each cluster's largest component."""
+        own = super().effective_sample_size
+        return jnp.take_along_axis(own, self._summary("largest"), axis=-1)
+
+    def sample_posterior(self, key: Key, n: int) -> NoReturn:
+        """Raise, since q describes the `components`, and not the clusters that they form."""
+        raise TypeError("A cluster may join several components. Draw from fit.components.")
+
+    def _classes_of_components(self) -> NoReturn:
+        raise TypeError("A cluster may join several components. Align fit.components.")
+
     @few_passes()
     def _per_row(self, *arguments: Any, **options: Any) -> Any:
         return super()._per_row(*arguments, **options)
 
+    @full_precision
     def _parameters(self) -> dict[str, Array]:
         own = super()._parameters()
         xp = array_module(is_concrete((own, self.grouping)))
@@ -197,7 +211,8 @@ class ClusterFit(StudentFit):
             "weights": weights,
             "means": means,
             "n_clusters": xp.sum(weights > 0),
-            **{name: own[name][largest] for name in ("df", "effective_sample_size")},
+            "df": own["df"][largest],
+            "largest": largest,
         }
         if self.has_factors:  # those of all its components, and their offsets, side by side
             loadings = xp.broadcast_to(own["loadings"][None], (len(shares), *own["loadings"].shape))

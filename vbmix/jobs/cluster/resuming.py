@@ -7,7 +7,6 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from vbmix._compat import as_of_version
 from vbmix.core.columns.codes import owners, ranks, split
 from vbmix.core.fit import as_fit
 from vbmix.core.large.checkpoint import Checkpoint, JobCheckpoint, OtherFitError
@@ -80,7 +79,7 @@ def _stored(saved: Checkpoint, pilot: Request, path: Path) -> tuple[StudentFit, 
     )
     like = jax.eval_shape(labelled_state, model, pilot.key, data.unnamed())
     try:
-        first, (point, *run) = saved.first_state(as_of_version(like, saved.version))
+        first, (point, *run) = saved.first_state(model.as_of_version(like, saved.version))
         model = model.replace(n_components=len(first.posterior.mean))
         like = jax.eval_shape(labelled_state, model, pilot.key, data.unnamed())
     except (ValueError, TypeError):

@@ -116,7 +116,10 @@ class DetectorFit(Record):
             blanked = _half_blanked(
                 self.base_fit, self.members, self.seed, self.references.shape[1]
             )
-        both = np.vstack([self.references, np.maximum(blanked, self.references[0])])
+        blanked = np.maximum(blanked, whole := np.asarray(self.references[0]))
+        if np.allclose(_along_chords(whole), whole):  # which those of 0.2 and 0.3 are not
+            blanked = _along_chords(blanked)
+        both = np.vstack([whole, blanked])
         return self.replace(references=both, seed=0)  # so that detectors share their programs
 
     def __repr__(self) -> str:
@@ -171,7 +174,7 @@ def reference_scores(
     values, place = np.unique(own[weights > 0], return_inverse=True)  # so copies act as weights
     shares = np.bincount(place, weights[weights > 0]).cumsum() / weights.sum()
     of_rows = np.interp(ranks, shares, values, left=-np.inf)
-    return np.maximum(np.sort(_least(members, padded, step)[:wanted]), of_rows)
+    return _along_chords(np.maximum(np.sort(_least(members, padded, step)[:wanted]), of_rows))
 
 
 @functools.lru_cache(maxsize=4)
@@ -218,14 +221,21 @@ def _constant(x: HostOrDevice) -> HostOrDevice:
     return x if is_concrete(x) else jax.lax.stop_gradient(x)
 
 
+def _along_chords(reference: np.ndarray) -> np.ndarray:
+    """Sorted scores, moved onto a few chords: the slope between two neighbours is only noise.
+
+    Scores that repeat are an atom of the distribution, and stay.
+    """
+    ranks, tied = np.arange(1, len(reference) + 1), np.diff(reference) == 0
+    ends = np.isin(ranks, np.geomspace(_EDGE, len(reference), _CHORDS).round()) | (ranks < _EDGE)
+    ends |= np.append(tied, False) | np.append(False, tied)
+    return np.interp(np.log(ranks), np.log(ranks[ends]), reference[ends])
+
+
 def _log_share_below(values: HostOrDevice, reference: HostOrDevice) -> HostOrDevice:
     """log P(reference <= value). Past the last few draws it goes on falling, ever more slowly."""
     xp = array_module(is_concrete((values, reference)))
     knots = reference[_EDGE - 1 :]
     shares = xp.searchsorted(reference, knots, side="right") / len(reference)
     inside = xp.interp(values, knots, xp.log(shares))
-    if xp is not np:  # the slope between two neighbouring draws is noise, so take a longer chord
-        few = np.unique(np.geomspace(_EDGE, len(reference), _CHORDS).astype(int)) - _EDGE
-        smooth = xp.interp(values, knots[few], xp.log(shares)[few])
-        inside = smooth + jax.lax.stop_gradient(inside - smooth)
     return inside - xp.log1p(xp.maximum(knots[0] - values, 0))

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
-from vbmix.core.result import stack
+from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, stack
 from vbmix.core.runtime.jit import is_eager, quick_jit
 from vbmix.core.types import HostOrDevice, Key
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding

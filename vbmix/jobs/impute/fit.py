@@ -10,7 +10,8 @@ from jax import Array
 from vbmix.core.columns.codes import join, split
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.data.layout import Data
-from vbmix.core.result import Fit, stack
+from vbmix.core.pytree import stack
+from vbmix.core.result import Fit
 from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.ensembles import MemberStart, fit_detailed, fit_members, optimised_for
 from vbmix.jobs.impute.calibration import CalibratedEnsemble, in_chunks

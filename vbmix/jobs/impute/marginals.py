@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.jobs.quantile_map import QuantileMap
-from vbmix.student.predict.imputation import t_cdf
+from vbmix.student.predict.imputation import bisect, t_cdf
 
 _NODES = np.linspace(-3, 3, 21)
 _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -76,26 +75,16 @@ class PredictiveMarginal(NamedTuple):
         """By bisection, on a scale that reaches far into the tails."""
         xp, mean, unit = self._xp, self.mean(), self.sd(-np.inf, np.inf)
 
-        def halve(step: int | jax.Array, position: HostOrDevice) -> HostOrDevice:
-            value = mean + unit * xp.sinh(position)
+        def excess(value: HostOrDevice) -> HostOrDevice:
             below = [
                 t_cdf((own.score_for_cdf(value)[t.rows] - t.centres) / t.scales, t.df)
                 for t, own in self.parts
             ]
-            stride = xp.asarray(4 * 0.5**step, position.dtype)
-            return position + xp.where(self._average(below) < probability, stride, -stride)
+            return self._average(below) - probability
 
-        position = xp.zeros_like(mean)
-        if xp is np:
-            for step in range(_BISECTION_STEPS):
-                position = halve(step, position)
-        else:
-            position = jax.lax.stop_gradient(
-                jax.lax.fori_loop(0, _BISECTION_STEPS, halve, position)
-            )
         # Bisection only nears a value at which the distribution jumps, so land on it.
-        found, known = mean + unit * xp.sinh(position), self.parts[0][1].values
-        tolerance = unit * xp.cosh(position) * 2.0 ** (5 - _BISECTION_STEPS)
+        found, known = bisect(excess, mean, unit, 4, _BISECTION_STEPS), self.parts[0][1].values
+        tolerance = xp.hypot(unit, found - mean) * 2.0 ** (5 - _BISECTION_STEPS)
         nearest = known[xp.searchsorted(known[:-1], found - tolerance)]
         return xp.where(xp.abs(nearest - found) <= tolerance, nearest, found)
 

@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from vbmix.core import checks
 from vbmix.core.columns.codes import join, sizes, split
 from vbmix.core.columns.schema import Schema
-from vbmix.core.pytree import Record, added, array_module, is_concrete, static
+from vbmix.core.density import NO_GRADIENT_OF_DRAWS
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static, without_gradient
 from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
 from vbmix.core.types import HostOrDevice, Key, TableLike
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
@@ -106,7 +107,8 @@ class ImputerFit(Record):
     def impute_multiple(self, key: Key, x: TableLike, n_imputations: int = 20) -> HostOrDevice:
         """(n_imputations, n, d) completed tables. Ensembles and their members take turns."""
         checks.check_count("n_imputations", n_imputations)
-        x, count = self._table(x), len(self.ensembles)
+        self, x = without_gradient((self, self._table(x)), NO_GRADIENT_OF_DRAWS)
+        count = len(self.ensembles)
         clean = without_flagged(self.base_fit, self.skew_bounds, x)
         xp = array_module(is_eager((self, key, x)))
 

@@ -4,6 +4,7 @@ Within a cluster it is a t. The background is taken as a normal about the column
 the spread of its box, since its own tails are too heavy to have a mean.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
@@ -15,7 +16,7 @@ from scipy.special import ndtr
 
 from vbmix.core.columns.codes import membership
 from vbmix.core.numerics.special import log_gamma_ratio
-from vbmix.core.pytree import is_concrete
+from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import ArrayT, Key, Scalar
 from vbmix.student import background, categorical
 from vbmix.student.predict.outliers import RowDistances
@@ -46,14 +47,40 @@ class CellMarginals(NamedTuple):
         """(d, rows) by bisection, on a scale that reaches far into the tails."""
         mean, unit = self.mean, jnp.sum(self.shares * self.scales, axis=0)
 
-        def halve(step: Array, position: Array) -> Array:
-            standard = ((mean + unit * jnp.sinh(position))[None] - self.centres) / self.scales
-            below = jnp.sum(self.shares * t_cdf(standard, self.df), axis=0)
-            stride = 16 * jnp.exp2(-step.astype(position.dtype))
-            return position + jnp.where(below < probability, stride, -stride)
+        def excess(value: Array) -> Array:
+            below = t_cdf((value[None] - self.centres) / self.scales, self.df)
+            return jnp.sum(self.shares * below, axis=0) - probability
 
-        position = lax.fori_loop(0, _BISECTION_STEPS, halve, jnp.zeros_like(mean))
-        return mean + unit * jnp.sinh(position)
+        return bisect(excess, mean, unit, 16, _BISECTION_STEPS)
+
+
+def bisect(
+    excess: Callable[[ArrayT], ArrayT], centre: ArrayT, unit: ArrayT, stride: float, n_steps: int
+) -> ArrayT:
+    """Where a rising function is zero, as `centre + unit * sinh(position)`.
+
+    The steps have no derivative, so that of the root comes from the equation that it solves.
+    """
+    xp = array_module(isinstance(centre, np.ndarray))
+
+    def halve(step: int | Array, position: ArrayT) -> ArrayT:
+        length = xp.asarray(stride * 0.5**step, position.dtype)
+        return position + xp.where(excess(centre + unit * xp.sinh(position)) < 0, length, -length)
+
+    if xp is np:
+        position = np.zeros_like(centre)
+        for step in range(n_steps):
+            position = halve(step, position)
+        return centre + unit * np.sinh(position)
+
+    def solve(_: object, guess: Array) -> Array:
+        return centre + unit * jnp.sinh(lax.fori_loop(0, n_steps, halve, jnp.zeros_like(guess)))
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        density = linear(jnp.ones_like(change))
+        return change * jnp.where(density > 0, 1 / density, 0)
+
+    return lax.custom_root(excess, centre, solve, divide)
 
 
 def cluster_marginals(mixture: Predictive, rows: ConditionedRows) -> CellMarginals:
@@ -141,9 +168,11 @@ def t_cdf(t: ArrayT, df: Scalar) -> ArrayT:
     """
     xp, normal_cdf = (np, ndtr) if is_concrete((t, df)) else (jnp, jax.scipy.special.ndtr)
     df = xp.clip(df, 0.75, 1e8)
-    y, b = (df - 0.5) * xp.log1p(xp.minimum(xp.abs(t), 1e12) ** 2 / df), 48 * (df - 0.5) ** 2
+    size = xp.clip(xp.abs(t), 1e-8, 1e12)  # the root of y has no derivative at 0
+    y, b = xp.minimum((df - 0.5) * xp.log1p(size**2 / df), 1e4), 48 * (df - 0.5) ** 2
     correction = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b) + y + 3
-    return cast(ArrayT, normal_cdf(xp.sign(t) * (correction / b + 1) * xp.sqrt(y)))
+    sign = xp.where(xp.abs(t) < size, t / size, xp.sign(t))
+    return cast(ArrayT, normal_cdf(sign * (correction / b + 1) * xp.sqrt(y)))
 
 
 def draw_cells(

@@ -70,6 +70,13 @@ class Predictive(Density):
     def fixed_widths(self) -> Widths | None:
         return (0,) if self.structure.diagonal else None
 
+    def components(self) -> tuple[Array, Array]:
+        return self.weights, self.mean
+
+    def dispersions(self) -> Array:
+        own = self.structure.square(self.factor)
+        return own if self.loadings is None else own + jnp.sum(self.loadings**2, axis=2)
+
     def proba(self, block: Block, widths: Widths) -> Array:
         return self.evaluate(self.class_shares, block, widths)
 

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,6 +10,10 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from vbmix.core.data.frame import Frame
+from vbmix.core.data.layout import origin_for
+from vbmix.core.density import per_row
+from vbmix.core.pytree import is_concrete
+from vbmix.core.runtime.jit import full_precision
 from vbmix.core.types import HostOrDevice, Key
 from vbmix.student import background
 from vbmix.student.predict.predictive import Predictive
@@ -29,7 +34,7 @@ class Background(distributions.Distribution):
     def mean(self) -> Array:
         raise NotImplementedError(
             "The background's tails are too heavy for this fit to have a mean or a variance. The "
-            "clusters' mean is fit.weights @ fit.means; or fit with background=False."
+            "clusters alone, from to_numpyro(background=False), have them."
         )
 
     variance = mean
@@ -38,6 +43,7 @@ class Background(distributions.Distribution):
         draws = background.draw(self.frame, key, int(np.prod(sample_shape)), self.wide)
         return self.frame.to_original(draws).reshape(sample_shape + self.event_shape)
 
+    @full_precision
     def log_prob(self, value: HostOrDevice, intermediates: object = None) -> Array:
         frame, rows = self.frame, jnp.reshape(value, (-1, *self.event_shape)).T
         values = (rows - frame.origin[:, None] - frame.centre[:, None]) / frame.spread[:, None]
@@ -47,6 +53,35 @@ class Background(distributions.Distribution):
         return log_density.reshape(jnp.shape(value)[:-1])
 
 
+class _WithGaps(distributions.Distribution):
+    """Scores a row with gaps by the fit's own kernel, since numpyro's components cannot."""
+
+    pytree_data_fields: ClassVar = ("density",)
+    density: Predictive
+
+    def log_prob(self, value: HostOrDevice, intermediates: object = None) -> Array:
+        if is_concrete(value) and not np.isnan(value).any():
+            return super().log_prob(value, intermediates)
+        rows, gaps = jnp.reshape(value, (-1, *self.event_shape)), jnp.isnan(value).any(axis=-1)
+        whole = super().log_prob(jnp.nan_to_num(value), intermediates)
+
+        def with_marginals() -> Array:
+            origin = origin_for(self.density.frame.origin, rows)
+            marginal = per_row(Predictive.log_prob, self.density, rows, origin)
+            return jnp.where(gaps, marginal.reshape(gaps.shape), whole).astype(whole.dtype)
+
+        return jax.lax.cond(gaps.any(), with_marginals, lambda: whole)
+
+
+class Clusters(_WithGaps, distributions.MixtureSameFamily):
+    """The clusters alone."""
+
+
+class ClustersAndBackground(_WithGaps, distributions.MixtureGeneral):
+    """The clusters, and then the background."""
+
+
+@full_precision
 def to_distribution(
     mixture: Predictive, gaussian: bool, with_background: bool
 ) -> distributions.Distribution:
@@ -66,7 +101,9 @@ def to_distribution(
 
     if not with_background:
         mixing = distributions.Categorical(mixture.weights)
-        return distributions.MixtureSameFamily(mixing, clusters(slice(None)))
+        alone = Clusters(mixing, clusters(slice(None)))
+        alone.density = mixture.replace(background_weight=0 * mixture.background_weight)
+        return alone
     in_background = mixture.background_weight
     mixing = distributions.Categorical(
         jnp.append(mixture.weights * (1 - in_background), in_background)
@@ -75,4 +112,6 @@ def to_distribution(
         *map(clusters, range(len(means))),
         Background(mixture.frame, mixture.wide_background),
     ]
-    return distributions.MixtureGeneral(mixing, components, support=constraints.real_vector)
+    whole = ClustersAndBackground(mixing, components, support=constraints.real_vector)
+    whole.density = mixture
+    return whole

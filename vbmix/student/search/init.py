@@ -118,14 +118,12 @@ def first_state(
     prior = resolve_prior(model, frame, summary.variance_floor, data.levels, key)
     values = frame.standardise(block)[0]
 
-    active: HostOrDevice = jnp.ones(model.n_components, bool)
-    if count is not None:
-        active = np.arange(model.n_components) < count
-    elif model.prune and block.labels is None:
+    if count is None and model.prune and block.labels is None:
         share = jnp.asarray(_SHARE_OF_LIMIT)[number % len(_SHARE_OF_LIMIT)]
-        active = np.arange(model.n_components) < jnp.ceil(share * model.n_components - 1e-3).astype(
-            int
-        )
+        count = jnp.ceil(share * model.n_usable - 1e-3).astype(np.int32)
+    active = jnp.arange(model.n_components, dtype=np.int32) < (
+        model.n_usable if count is None else count
+    )
     with_background: Flag = bool(model.background)
     if model.background == "auto":
         with_background = (number % 2 == 0) | jnp.any(frame.code != 0)
@@ -221,9 +219,10 @@ def state_from_fit(model: Settings, key: Key, data: Data, old: StudentState) -> 
     nearest = jax.nn.one_hot(
         nearest_means(frame, block, posterior.mean), len(mean), dtype=data.dtype
     )
-    return _as_state(
-        model, data, block, frame, prior, posterior, nearest.T, old.active.at[-1].set(on)
-    )
+    active = old.active[:-1]
+    if model.n_active is not None:  # its largest components stay
+        active &= jnp.argsort(jnp.argsort(-counts[:-1])) < model.n_active
+    return _as_state(model, data, block, frame, prior, posterior, nearest.T, jnp.append(active, on))
 
 
 def _as_state(
@@ -359,7 +358,8 @@ def _random_posterior(
         means = jax.random.multivariate_normal(
             key, centre, covariance, (n_components,), values.dtype, method="svd"
         )
-    count = jnp.full(n_components, weights.sum() / n_components)
+    usable = jnp.arange(n_components, dtype=np.int32) < model.n_usable
+    count = jnp.where(usable, weights.sum() / usable.sum(dtype=weights.dtype), 1e-9)
     return Posterior(
         log_concentration=jnp.log(prior.concentration + jnp.append(count, 0.01 * weights.sum())),
         mean=means,

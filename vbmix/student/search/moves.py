@@ -43,14 +43,14 @@ def propose(
 
     state = state.replace(active=state.active.at[:-1].set(state.occupied[:-1]))
     # An emptied slot can take a split as it is, with no need to free another.
-    spare = (split >= 0) & ~state.active[:-1].all() & (not model.prune)
+    spare = (split >= 0) & model.spare(state.active[:-1]).any() & (not model.prune)
     state, merged = _merge(structure, state, related, jnp.where(spare, -1, merge))
     state = _delete(state, related, jnp.where(spare, -1, delete))
-    state = _split(structure, key, state, related, merged, jnp.where(spare, attempt, split))
+    state = _split(model, key, state, related, merged, jnp.where(spare, attempt, split))
     flips = (flip > 0) & jnp.all(state.frame.code == 0)
     # A deleted component may have held outliers. A background that is not needed empties itself.
     flips |= (delete >= 0) & (split < 0) & ~state.active[-1] & (model.background == "auto")
-    return select(flips, _flip_background(state), state)
+    return select(flips, flip_background(state), state)
 
 
 def refilled(model: Settings, key: Array, state: StudentState) -> StudentState:
@@ -58,7 +58,7 @@ def refilled(model: Settings, key: Array, state: StudentState) -> StudentState:
     related, first = np.ones((model.n_components,) * 2, bool), jnp.int32(0)
 
     def split(_: Array, state: StudentState) -> StudentState:
-        return _split(model.structure, key, state, related, first - 1, first)
+        return _split(model, key, state, related, first - 1, first)
 
     state = state.replace(active=state.active.at[:-1].set(state.occupied[:-1]))
     return jax.lax.fori_loop(1, model.n_components, split, state)
@@ -115,7 +115,7 @@ def _delete(state: StudentState, related: np.ndarray, rank: Array) -> StudentSta
 
 
 def _split(
-    structure: Structure,
+    model: Settings,
     key: Array,
     state: StudentState,
     related: np.ndarray,
@@ -126,12 +126,12 @@ def _split(
 
     The tables of its categories are tilted apart at random, and the short run finds the division.
     """
-    posterior, active = state.posterior, state.active[:-1]
+    structure, posterior, active = model.structure, state.posterior, state.active[:-1]
     stretch, long_axes = _long_axes(structure, key, state)
     if posterior.log_levels is not None:
         stretch += categorical.entropy(posterior.log_levels, state.levels)
 
-    free = related & ~active[None]
+    free = related & model.spare(active)[None]
     eligible = active & free.any(axis=1) & (np.arange(len(active)) != merged)
     rank = jnp.where(rank < 0, rank, rank % jnp.maximum(eligible.sum(dtype=rank.dtype), 1))
     parent, possible = _ranked(jnp.where(eligible, state.counts[:-1] * stretch, -jnp.inf), rank)
@@ -202,7 +202,7 @@ def _reshaped(
     )
 
 
-def _flip_background(state: StudentState) -> StudentState:
+def flip_background(state: StudentState) -> StudentState:
     held = jnp.log(state.prior.concentration[-1] + 0.02 * state.counts.sum())
     concentration = state.posterior.log_concentration.at[-1].set(held)
     return state.replace(

@@ -49,18 +49,27 @@ def _dimension(model: Settings, state: StudentState) -> int:
 
 @partial(quick_jit, work="rowless")
 def spurious_rows(model: Settings, state: StudentState) -> Array:
-    """The rows in components of a row or two, or of a few that are spread all around the table."""
-    posterior, counts, total = state.posterior, state.counts[:-1], state.counts.sum()
+    """The rows in the components that are `spurious`."""
+    return jnp.sum(state.counts[:-1], where=spurious(model, state))
+
+
+def typical_variance(model: Settings, state: StudentState) -> Array:
+    """(K, d) each component's diagonal, divided by the geometric mean of its latent scale."""
+    posterior, counts = state.posterior, state.counts[:-1]
     scale = jnp.exp(posterior.log_mean_precision)
     log_scale = TAILS[model.tails].log_scale_sum(posterior.tail, state.prior.tail, counts, scale)
-    # A typical row's variance is the matrix divided by the geometric mean of the latent scale.
     variance = model.structure.diagonal_of(model.structure.square(posterior.factor))
     variance += posterior.common_variance()
-    variance *= jnp.exp(-log_scale / jnp.maximum(counts, 0.5))[:, None]
+    return variance * jnp.exp(-log_scale / jnp.maximum(counts, 0.5))[:, None]
 
+
+def spurious(model: Settings, state: StudentState) -> Array:
+    """(K,) the components of a row or two, or of a few that are spread all around the table."""
+    posterior, counts, total = state.posterior, state.counts[:-1], state.counts.sum()
+    variance = typical_variance(model, state)
     wide = jnp.log(variance).mean(axis=1) > 2 * jnp.log(_WIDE)
     around = jnp.mean(posterior.mean**2 / variance, axis=1) < _REACH**2
     around |= counts < 2 * _dimension(model, state) + 3  # too few rows to show that it has a place
     few = counts < jnp.clip(_FEW_ROWS, _FEW_SHARE * total, _MOST_SHARE * total)
     lone = counts < jnp.minimum(_LEAST_ROWS, _FEW_SHARE * total)
-    return jnp.sum(counts, where=((wide & around & few) | lone) & (counts > 0.5))
+    return ((wide & around & few) | lone) & (counts > 0.5)

@@ -1,0 +1,1 @@
+"""Whether what a fit says of its own uncertainty holds."""

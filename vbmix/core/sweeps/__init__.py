@@ -1,0 +1,1 @@
+"""Many fits of one model: over keys, tables, weights, sizes and folds."""
