@@ -36,6 +36,10 @@ def seed_sweep(scores, best, **_):
     assert scores[best] > 0.9 > 0.8 > scores.mean()
 
 
+def simulation_study(chosen, coverage, **_):
+    assert chosen == 3 and all(0.9 < share < 0.99 for share in coverage.values())
+
+
 def jax_pipeline(power, area, **_):
     assert float(power) == pytest.approx(stats.boxcox(area[:, 0])[1], abs=0.1)
 

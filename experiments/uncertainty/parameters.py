@@ -11,7 +11,7 @@ import vbmix
 from experiments.common import datasets, harness
 from experiments.common.harness import Row
 from vbmix.core.pytree import stack
-from vbmix.core.uncertainty.jackknife import Parameters
+from vbmix.core.uncertainty.jackknife import Parameters, Uncertainty
 from vbmix.core.uncertainty.summary import intervals
 
 NAMES = ("means", "weights", "scales", "df")
@@ -21,7 +21,12 @@ _DRAWS = 2000
 def true_mixture(weights: list[float], apart: float, df: float) -> Parameters:
     """Three clusters in three columns, each of its own shape, at the corners of a triangle."""
     shapes = np.eye(3) + 0.2 * np.random.default_rng(0).normal(size=(3, 3, 3))
-    parts: Any = np.array(weights), apart / np.sqrt(2) * np.eye(3), shapes @ shapes.mT, np.full(3, df)
+    parts: Any = (
+        np.array(weights),
+        apart / np.sqrt(2) * np.eye(3),
+        shapes @ shapes.mT,
+        np.full(3, df),
+    )
     return Parameters(*parts)
 
 
@@ -39,19 +44,25 @@ def estimates_of(fit: Any) -> Parameters:
 
 def of_q(fit: vbmix.StudentFit, key: jax.Array) -> tuple[Parameters, Parameters]:
     draws = estimates_of(fit.sample_posterior(key, _DRAWS))
-    lower, upper = (jax.tree.map(lambda a, p=p: np.quantile(a, p, 0), draws) for p in (0.025, 0.975))
+    lower, upper = (
+        jax.tree.map(lambda a, p=p: np.quantile(a, p, 0), draws) for p in (0.025, 0.975)
+    )
     return lower, upper
 
 
 def of_bootstrap(
     fit: vbmix.StudentFit, x: np.ndarray, seed: int, count: int
 ) -> tuple[Parameters, Parameters]:
-    """Refits from the fit itself. Their sd makes intervals as the jackknife's does, with a t."""
-    counts = np.random.default_rng([seed, 4]).multinomial(len(x), np.full(len(x), 1 / len(x)), count)
+    """Refits from the fit itself. Their sd takes the jackknife's place, widened as they are few."""
+    counts = np.random.default_rng([seed, 4]).multinomial(
+        len(x), np.full(len(x), 1 / len(x)), count
+    )
     refits = vbmix.fit_many(fit.model, jax.random.key(seed), x, weights=counts, start=fit.state)
     widening = stats.t.ppf(0.975, count - 1) / stats.norm.ppf(0.975)
-    spread = jax.tree.map(lambda a: widening * a.std(0, ddof=1), estimates_of(vbmix.align(refits, fit)))
-    return intervals(estimates_of(fit), spread, 0.95)
+    spread = jax.tree.map(
+        lambda a: widening * a.std(0, ddof=1), estimates_of(vbmix.align(refits, fit))
+    )
+    return intervals(Uncertainty(estimates_of(fit), spread, spread, len(x) * fit.weights), 0.95)
 
 
 def covered(ends: tuple[Parameters, Parameters], truth: Parameters, name: str) -> float:
@@ -75,7 +86,9 @@ def coverage(config: dict[str, Any]) -> list[Row]:
             "q": stack([of_q(fits[i], keys[i]) for i in kept]),
         }
         if count := config["resamples"]:
-            methods["bootstrap"] = stack([of_bootstrap(fits[i], tables[i], seeds[i], count) for i in kept])
+            methods["bootstrap"] = stack(
+                [of_bootstrap(fits[i], tables[i], seeds[i], count) for i in kept]
+            )
         for method, ends in methods.items():
             shares = {name: covered(ends, truth, name) for name in NAMES}
             rows.append({"overlap": overlap, "tables": len(kept), "method": method, **shares})

@@ -5,6 +5,7 @@ import pytest
 from sklearn.mixture import GaussianMixture
 
 import vbmix
+from tests.contract.conftest import manual
 from tests.tables import KEY, MIXED_LEVELS, mixed_codes, two_blobs
 from vbmix import estimators
 
@@ -27,7 +28,9 @@ def test_a_fit_that_starts_from_itself_stays_there(model, fit, x):
 
 def assert_as_cold(warm, cold):
     assert warm.converged
-    assert float(warm.objective) == pytest.approx(float(cold.objective), abs=0.05)
+    # A curve can fold into two blobs in many ways, whose objectives differ by tenths.
+    tolerance = 0.2 if isinstance(warm, vbmix.GTMFit) else 0.05
+    assert float(warm.objective) == pytest.approx(float(cold.objective), abs=tolerance)
     np.testing.assert_allclose(warm.frame.spread, cold.frame.spread)
 
 
@@ -153,3 +156,19 @@ def test_a_density_estimator_gives_long_integers_back_exactly():
     ids = 1_700_000_000_000_000_001 + 3 * np.arange(400)
     frame = pd.DataFrame({"a": X[:, 0], "b": ids})
     assert estimators.LaplaceMixture(2).fit(frame).impute(frame)[:, 1].tolist() == ids.tolist()
+
+
+@pytest.mark.xdist_group("manual")
+@pytest.mark.parametrize("axis", [0, 1], ids=["tied", "spherical"])
+def test_a_variant_that_shares_parameters_must_state_their_number(axis):
+    fit = vbmix.fit(manual.GaussianMixture(2), KEY, X)
+    shared = fit.state.replace(sds=np.broadcast_to(fit.state.sds.mean(axis, keepdims=True), (2, 2)))
+    with pytest.raises(TypeError, match=r"entry of sds.*n_parameters"):
+        fit.replace(state=shared).bic(X)
+    assert np.isnan(jax.jit(lambda own: own.n_parameters)(fit.replace(state=shared)))
+
+    class Stated(manual.Gaussians):
+        n_parameters = 7
+
+    stated = fit.replace(state=Stated(**vars(shared)))
+    assert float(stated.aic(X)) == pytest.approx(14 - 2 * float(stated.log_prob(X).sum()))

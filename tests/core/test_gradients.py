@@ -56,6 +56,19 @@ def test_gradients_match_central_differences_of_refits(name):
         np.testing.assert_allclose(np.tensordot(slope, step, step.ndim), expected, rtol=2e-3)
 
 
+def test_forward_mode_matches_too_and_a_fit_that_stopped_early_has_no_gradient():
+    direction = np.random.default_rng(1).normal(size=X.shape)
+
+    def means(x):
+        return vbmix.fit(vbmix.StudentMixture(2), KEY, x, **TO_THE_LAST_DIGIT).means
+
+    both = jax.jit(lambda step: jax.jvp(means, (X + step * direction,), (direction,)))
+    np.testing.assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rtol=2e-3)
+    model = vbmix.StudentMixture(1, tails="gaussian", covariance="diag", background=False)
+    early = jax.grad(lambda x: vbmix.fit(model, KEY, x, n_init=1, max_iter=2).objective)
+    assert np.isnan(jax.jit(early)(X)[~np.isnan(X)]).all()
+
+
 @pytest.mark.parametrize(
     "model",
     [vbmix.LaplaceMixture(2), vbmix.StudentMixture(2, cells=True)],

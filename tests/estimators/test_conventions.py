@@ -2,12 +2,12 @@
 
 import jax
 import pytest
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from vbmix import estimators
 
 QUICK = {"n_init": 1, "covariance_type": "diag"}
-ESTIMATORS = [
+QUICK = [
     estimators.StudentMixture(2, **QUICK),
     estimators.MixtureClusterer(2, **QUICK),
     estimators.MixtureImputer(2, **QUICK),
@@ -17,29 +17,29 @@ ESTIMATORS = [
     estimators.GTM((4, 4)),
     estimators.BinMarginalMixture(2),
 ]
-NO_QUOTA = "It wants a row of clean normal blobs flagged, and none is as rare as level=0.01."
-EXEMPT = {
-    "MixtureOutlierDetector": dict.fromkeys(
-        ["check_outliers_fit_predict", "check_outliers_train"], NO_QUOTA
-    )
-}
+DEFAULTS = [type(estimator)() for estimator in QUICK]
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.filterwarnings("ignore:.*noise has shrunk:RuntimeWarning")  # a GTM on 20 rows
-@parametrize_with_checks(ESTIMATORS)
-def test_scikit_learn_checks(estimator, check):
-    with jax.enable_x64(False):  # the estimators must not rely on the caller's mode
-        check(estimator)
+def of_each(instances):
+    """An estimator's checks share programs, so they go to one worker."""
+    return [
+        pytest.param(
+            *pair,
+            id=f"{pair[0]}-{check_name(pair[1])}",
+            marks=pytest.mark.xdist_group(type(own).__name__),
+        )
+        for own in instances
+        for pair in estimator_checks_generator(own)
+    ]
+
+
+def check_name(check):
+    return "-".join([check.func.__name__, *check.keywords])
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:.*noise has shrunk:RuntimeWarning")
-@parametrize_with_checks(
-    [type(estimator)() for estimator in ESTIMATORS],
-    expected_failed_checks=lambda estimator: EXEMPT.get(type(estimator).__name__, {}),
-    xfail_strict=True,
-)
-def test_the_checks_at_the_defaults(estimator, check):
-    with jax.enable_x64(False):
+@pytest.mark.parametrize(("estimator", "check"), of_each(QUICK + DEFAULTS))
+def test_scikit_learn_checks(estimator, check):
+    with jax.enable_x64(False):  # the estimators must not rely on the caller's mode
         check(estimator)

@@ -7,7 +7,7 @@ import pytest
 
 import vbmix
 from tests.tables import KEY, MIXED_LEVELS, agreement, mixed_codes, mixed_frame, two_blobs
-from vbmix.core.result import stack
+from vbmix.core.pytree import stack
 from vbmix.estimators import (
     LaplaceMixture,
     MixtureClassifier,

@@ -17,7 +17,7 @@ import pytest
 from sklearn.base import clone
 
 import vbmix
-from tests.io import write_estimators
+from tests.io import write_estimators, write_fits, write_signatures
 from tests.tables import KEY
 from vbmix.core.density import Density
 
@@ -108,10 +108,13 @@ def test_version_4_files_predict_as_they_did():
     assert list(fit.agreement.values()) == list(answers["agreement"].values())
 
 
+def unpickled(path):
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
 @cache
 def stored(version):
-    path = FIXTURES.with_name(f"version_{version}") / "every_estimator.pickle.gz"
-    return pickle.loads(gzip.decompress(path.read_bytes()))
+    return unpickled(FIXTURES.with_name(f"version_{version}") / "every_estimator.pickle.gz")
 
 
 @pytest.mark.xdist_group("released")
@@ -155,6 +158,36 @@ def test_every_estimator_answers_as_it_did(version, name, tmp_path):
         np.testing.assert_allclose(loaded.predict_proba(x[:12]), answers["predict_proba"], 1e-6)
 
 
+FITS = unpickled(FIXTURES.with_name("version_4") / "fits.pickle.gz")
+
+
+@pytest.mark.xdist_group("released")
+@pytest.mark.parametrize("name", FITS)
+def test_files_that_no_estimator_writes_answer_as_they_did(name, tmp_path):
+    file, expected = FITS[name]
+    (tmp_path / "file").write_bytes(file)
+    found = write_fits.answers(vbmix.load(tmp_path / "file"))
+    for method, answer in expected.items():
+        np.testing.assert_allclose(found[method], answer, rtol=1e-9, err_msg=method)
+
+
+# Each has a test of its own below, since no signature shows it.
+FORMER_KEYWORDS = {"lead": "base_fit", "votes=": "stacking_weights="}
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_every_call_that_worked_is_still_accepted(version):
+    stored = json.loads((FIXTURES.with_name(f"version_{version}") / "signatures.json").read_text())
+    for name, signature in stored.items():
+        then = [FORMER_KEYWORDS.get(own, own) for own in signature.split()]
+        now = write_signatures.parameters(pkgutil.resolve_name(name))
+        positional = [own.strip("=") for own in then if own[0] != "*"]
+        assert [own.strip("=") for own in now[: len(positional)]] == positional, name
+        assert {own.strip("*=") for own in then} <= {own.strip("*=") for own in now}, name
+        required = ({own.strip("*") for own in side if "=" not in own} for side in (now, then))
+        assert set.issubset(*required), name
+
+
 # Working parts of the file reader, of a base class and of the cluster job, which nothing stored.
 DELETED = {
     "vbmix.io.features.Columns",
@@ -192,6 +225,8 @@ def test_former_attributes_can_be_read_replaced_and_overridden():
     fit = pickle.loads(stored(3)["MixtureClassifier-numbers"][0]).fit_
     assert fit.votes is fit.stacking_weights and fit.lead.state is fit.state
     assert fit.replace(votes=2).stacking_weights == 2
+    assert vbmix.ClassifierFit.of(lead=fit.lead).state is fit.state
+    assert vbmix.ClassifierFit(**vars(fit.lead), votes=3).stacking_weights == 3
 
     class Generous(vbmix.StudentMixture):
         def credit(self, state):

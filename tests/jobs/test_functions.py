@@ -63,8 +63,7 @@ def test_it_traces_in_32_bits_with_the_gradient_of_finite_differences(job, resul
         traced = jax.jit(jax.vmap(jax.grad(answer, 1, has_aux=True), (None, 0)))
         slope, found = (np.asarray(part)[0] for part in traced(result, rows[None]))
     np.testing.assert_allclose(found, answer(result, rows)[1], rtol=1e-3, atol=2e-3)
-    # The detector's p-values are shares of some draws, so its differences are rough.
-    size, tolerance = (0.05, 0.5) if job == "detector" else (1e-6, 0.05)
+    size, tolerance = 1e-6, 0.05
     above, below = (by_row(answer(result, rows + sign * size * step)[1]) for sign in (1, -1))
     expected = np.asarray(above - below) / 2 / size
     assert np.isfinite(slope).all() and not slope[np.isnan(rows)].any()

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import vbmix
 from tests.tables import KEY, two_blobs
-from vbmix.core.result import stack
+from vbmix.core.pytree import stack
 
 pytestmark = pytest.mark.xdist_group("command line")
 

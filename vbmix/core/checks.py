@@ -41,6 +41,12 @@ def as_n_active(count: object, n_components: int) -> Array | None:
     return cast(Array, count.astype(np.int32))
 
 
+def check_on_host(name: str, inputs: object, advice: str) -> None:
+    """Refuse to trace what is worked out in NumPy or Python."""
+    if not is_concrete((inputs, jax.device_put(0))):
+        raise TypeError(f"{name} runs on the host, and so not under jit, vmap or grad. {advice}")
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Require one of a few named options."""
     if not isinstance(value, str | int | None | np.bool_) or value not in choices:

@@ -6,12 +6,12 @@ from typing import Any, Generic, NamedTuple, cast
 
 import numpy as np
 
+from vbmix.core import checks
 from vbmix.core.columns.schema import Schema
 from vbmix.core.fit import fit, prepare_for
 from vbmix.core.model import Model
 from vbmix.core.result import FitT
 from vbmix.core.run import Status
-from vbmix.core.runtime.jit import is_eager
 from vbmix.core.types import DataT, FitInput, Key, RowValues, StateT, StatisticsT
 
 
@@ -100,11 +100,8 @@ def sweep_components(
         >>> print(sweep.best.n_clusters)
         2
     """
-    if not is_eager((model, key, x, weights, labels, options)):
-        raise TypeError(
-            "sweep_components ranks its fits on the host, so it cannot be traced. "
-            "Instead, sweep K with jax.vmap(lambda k: vbmix.fit(model, key, x, n_active=k))(sizes)."
-        )
+    advice = "There, use jax.vmap(lambda k: vbmix.fit(model, key, x, n_active=k))(sizes)."
+    checks.check_on_host("sweep_components", (model, key, x, weights, labels, options), advice)
     counts = sorted(set(n_components))
     if not counts or not hasattr(model, "n_components"):
         raise ValueError("A sweep needs a model with n_components, and at least one number to try.")

@@ -139,6 +139,11 @@ def to_numpy(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
+def to_jax(tree: T) -> T:
+    """The concrete leaves on the default device. `jax.device_put` mixes up several traced ones."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_concrete(leaf) else leaf, tree)
+
+
 def select(condition: Flag, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     chex.assert_trees_all_equal_structs(if_true, if_false)

@@ -29,9 +29,9 @@ from vbmix.core.pytree import (
     without_gradient,
 )
 from vbmix.core.run import Status
-from vbmix.core.runtime.jit import full_precision, is_eager, quick_jit
+from vbmix.core.runtime.jit import full_precision, quick_jit
 from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
-from vbmix.core.uncertainty.jackknife import Parameters, estimates_and_errors
+from vbmix.core.uncertainty.jackknife import Parameters, jackknife
 from vbmix.core.uncertainty.summary import Summary, intervals, summary_rows
 
 T = TypeVar("T")
@@ -210,7 +210,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
             weights: their weights, which count rows.
             labels: their labels.
         """
-        return estimates_and_errors(self, x, weights, labels)[1]
+        return jackknife(self, x, weights, labels).errors
 
     def confidence_intervals(
         self,
@@ -220,9 +220,13 @@ class Fit(Record, Generic[ModelT, FittedT]):
         weights: RowValues | None = None,
         labels: RowValues | None = None,
     ) -> tuple[Parameters, Parameters]:
-        """The lower and the upper ends of intervals from `standard_errors`, shaped as those are."""
+        """The lower and the upper ends of intervals, each shaped as the `standard_errors`.
+
+        They are a little wider than those errors alone would make them: they allow for the pull of
+        the prior on df and on the scales, and take a t quantile for a cluster of few rows.
+        """
         checks.check_probability("level", level)
-        return intervals(*estimates_and_errors(self, x, weights, labels), level)
+        return intervals(jackknife(self, x, weights, labels), level)
 
     def summary(
         self,
@@ -235,11 +239,11 @@ class Fit(Record, Generic[ModelT, FittedT]):
         """The estimates with their errors and intervals, by component and column name."""
         checks.check_probability("level", level)
         self._check_single()
-        if not is_eager((self, x, level, weights, labels)):
-            raise TypeError("A summary is made on the host. Under jit, use confidence_intervals.")
-        found = estimates_and_errors(self, x, weights, labels)
+        checks.check_on_host("summary", (self, x, weights, labels), "Use confidence_intervals.")
+        found = jackknife(self, x, weights, labels)
+        parts = found.estimates, found.errors, *intervals(found, level)
         names = self.columns or checks.column_names(x)
-        rows = summary_rows((*found, *intervals(*found, level)), self.levels, names, self.schema)
+        rows = summary_rows(parts, self.levels, names, self.schema)
         library = nw.from_native(x).implementation.value if checks.is_frame(x) else "polars"
         return Summary(tuple(rows), level, library)
 
@@ -308,6 +312,10 @@ class Fit(Record, Generic[ModelT, FittedT]):
         """The parameters that have standard errors."""
         own = self._parameters()
         return Parameters(own["weights"], own["means"], df=own.get("df"))
+
+    def _prior_shifts(self) -> object:
+        """A batch of changes to the coordinates, by which the prior itself is in doubt; or None."""
+        return None
 
     def _classes_of_components(self) -> np.ndarray:
         """(K,) numbers that are equal for components that may trade places."""

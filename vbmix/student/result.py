@@ -26,8 +26,9 @@ from vbmix.student.predict.outliers import Outliers, RowDistances, score_rows
 from vbmix.student.predict.parameter_draws import draw_parameters
 from vbmix.student.predict.posterior_draws import PosteriorDraws, sample_posterior
 from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks, predictive
+from vbmix.student.predict.prior_shifts import prior_shifts
 from vbmix.student.shape import equivalent_draws
-from vbmix.student.state import StudentState
+from vbmix.student.state import Posterior, StudentState
 from vbmix.student.svi import stochastic_step
 from vbmix.student.tails import TAILS
 
@@ -258,6 +259,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     def shares(self, x: TableLike) -> np.ndarray:
         """(n, K) `predict_proba` in NumPy, by the program of `describe`, to spare a compile."""
+        checks.check_on_host("shares", (self, x), "Use predict_proba.")
         return np.asarray(self._per_row(_describe_rows, self.without_suspects(x))[0])
 
     def partial_fit(
@@ -325,6 +327,9 @@ class StudentFit(Fit["StudentMixture", StudentState]):
             own = own | {"scales": _low_rank_scales(own["loadings"], own["noise_variances"])}
         tables = by_category(own["level_probabilities"], self.levels) if self.levels else ()
         return Parameters(*(own[name] for name in Parameters._fields[:-1]), tables)  # type: ignore
+
+    def _prior_shifts(self) -> Posterior:
+        return prior_shifts(self.model.suited_to(self.state), self.state)
 
     def _classes_of_components(self) -> np.ndarray:
         places, each = np.arange(self.model.n_components), self.model.components_per_class

@@ -81,6 +81,14 @@ class FixedTails:
         """q(α), if `has_free_rate`."""
         raise NotImplementedError
 
+    def tilted(self, posterior: Array, tilt: Array) -> Array:
+        """How `posterior` changes if the prior is multiplied by exp(tilt α), for a small tilt."""
+        raise NotImplementedError
+
+    def prior_density(self, prior: TailPrior) -> ShapeDensity:
+        """p(α)."""
+        raise NotImplementedError
+
     def draw(self, posterior: Array, prior: TailPrior, key: Key, n: int) -> tuple[Array, Array]:
         """(n, K) α and β from q."""
         alpha = jnp.broadcast_to(self.moments(posterior, prior, "").alpha, (n, len(posterior)))
@@ -134,7 +142,7 @@ class JointTails(FixedTails):
     has_free_rate = True
 
     def prior_log_normaliser(self, prior: TailPrior) -> Array:
-        return log_normaliser(self._prior_density(prior))[0]
+        return log_normaliser(self.prior_density(prior))[0]
 
     def start(self, prior: TailPrior, count: Array) -> Array:
         s = prior.s + count
@@ -156,7 +164,7 @@ class JointTails(FixedTails):
             - shape.joint_remainder
             + (0.5 * jnp.log(s / prior.s) - log_ratio - 1)
         )
-        prior_term = expected_log_density(self._prior_density(prior), shape) + shape.mean_log / 2
+        prior_term = expected_log_density(self.prior_density(prior), shape) + shape.mean_log / 2
         jensen = shape.convexity + shape.joint_digamma - alpha * jnp.log1p(1 / (s * alpha))
         return TailMoments(
             alpha=alpha,
@@ -176,6 +184,9 @@ class JointTails(FixedTails):
         s, excess = jnp.exp(posterior[:, 0]), jnp.broadcast_to(prior.r - prior.s, len(posterior))
         return ShapeDensity(jnp.sinh(posterior[:, 2]), excess, s + excess, s)
 
+    def tilted(self, posterior: Array, tilt: Array) -> Array:
+        return jnp.zeros_like(posterior).at[:, 2].set(-tilt / jnp.cosh(posterior[:, 2]))
+
     def draw(self, posterior: Array, prior: TailPrior, key: Key, n: int) -> tuple[Array, Array]:
         keys, s = jax.random.split(key), jnp.exp(posterior[None, :, 0])
         alpha = draw_shapes(self.shape_density(posterior, prior), keys[0], n)
@@ -193,7 +204,7 @@ class JointTails(FixedTails):
     ) -> tuple[Array, Array, Array]:
         return prior.q * old.beta, prior.s * old.alpha + 1, jnp.zeros_like(old.alpha)
 
-    def _prior_density(self, prior: TailPrior) -> ShapeDensity:
+    def prior_density(self, prior: TailPrior) -> ShapeDensity:
         xp = array_module(isinstance(prior.q, np.generic))
         slope = prior.s * xp.log(prior.q / prior.s) - prior.log_p
         return ShapeDensity(slope[None], (prior.r - prior.s)[None], prior.r[None], prior.s[None])
@@ -209,7 +220,7 @@ class IndependentTails(FixedTails):
     has_free_rate = True
 
     def prior_log_normaliser(self, prior: TailPrior) -> Array:
-        return log_normaliser(self._prior_density(prior))[0]
+        return log_normaliser(self.prior_density(prior))[0]
 
     def start(self, prior: TailPrior, count: Array) -> Array:
         r = prior.r + count + 1
@@ -221,7 +232,7 @@ class IndependentTails(FixedTails):
         assert prior.nodes is not None
         s, beta = jnp.exp(posterior[:, 2]), jnp.exp(-posterior[:, 3])
         shape = shape_moments(self.shape_density(posterior, prior), prior.nodes, method)
-        prior_term = expected_log_density(self._prior_density(prior), shape)
+        prior_term = expected_log_density(self.prior_density(prior), shape)
         shape_kl = prior.log_normaliser - shape.entropy - prior_term
         return TailMoments(
             alpha=shape.mean,
@@ -240,6 +251,9 @@ class IndependentTails(FixedTails):
     def shape_density(self, posterior: Array, prior: TailPrior) -> ShapeDensity:
         r = jnp.exp(posterior[:, 0])
         return ShapeDensity(-r * posterior[:, 1], r, r, None)
+
+    def tilted(self, posterior: Array, tilt: Array) -> Array:
+        return jnp.zeros_like(posterior).at[:, 1].set(tilt * jnp.exp(-posterior[:, 0]))
 
     def draw(self, posterior: Array, prior: TailPrior, key: Key, n: int) -> tuple[Array, Array]:
         keys, s = jax.random.split(key), jnp.exp(posterior[None, :, 2])
@@ -263,7 +277,7 @@ class IndependentTails(FixedTails):
         zero = jnp.zeros_like(old.alpha)
         return prior.q * old.beta, prior.s + zero, zero
 
-    def _prior_density(self, prior: TailPrior) -> ShapeDensity:
+    def prior_density(self, prior: TailPrior) -> ShapeDensity:
         return ShapeDensity(-prior.log_p[None], prior.r[None], prior.r[None], None)
 
 

@@ -82,3 +82,16 @@ def test_a_stream_that_began_from_a_state_of_an_earlier_format_resumes(path):
     state = vbmix.fit_stream(**given).state.replace(column_gaps=None)
     first, again = (vbmix.fit_stream(**given | {"start": state}, checkpoint=path) for _ in range(2))
     assert jax.tree.structure(first) == jax.tree.structure(again)
+
+
+def test_a_subclass_says_what_its_state_was_in_an_earlier_format(path):
+    asked = []
+
+    class StudentMixture(vbmix.StudentMixture):
+        def as_of_version(self, state, version):
+            asked.append(version)
+            return super().as_of_version(state, version)
+
+    path.write_bytes(STORED[4, "scattered"][0])
+    given = arguments("scattered") | {"model": StudentMixture(2)}
+    assert vbmix.fit_stream(**given, max_iter=3, checkpoint=path).n_iter == 3 and asked == [4]

@@ -152,3 +152,22 @@ def test_the_t_distribution_function(df, tolerance):
     np.testing.assert_allclose(
         t_cdf(t, np.full(101, df, float)), stats.t(df).cdf(t), atol=tolerance
     )
+
+
+@pytest.mark.parametrize("name", ["fit", "with_background"])
+def test_the_export_gives_a_row_with_gaps_its_marginal_and_can_drop_the_background(name, request):
+    result = request.getfixturevalue(name)
+    rows = np.asarray(result.means)[0] + np.array([[[0.5, np.nan, 1, np.nan]], [[0, 1, 2, 3]]])
+    parts = zip(
+        *map(np.asarray, (result.weights, result.means, result.scales, result.df)), strict=True
+    )
+    marginal = sum(
+        w * stats.multivariate_t(m[::2], s[::2, ::2], df).pdf(rows[0, 0, ::2])
+        for w, m, s, df in parts
+    )
+    with jax.numpy_rank_promotion("allow"):
+        alone = result.to_numpyro(background=False)
+        assert alone.log_prob(rows[0, 0]) == pytest.approx(np.log(marginal))
+        np.testing.assert_allclose(alone.mean, result.weights @ result.means)
+        found = result.to_numpyro().log_prob(rows)
+    np.testing.assert_allclose(found, np.asarray(result.log_prob(rows[:, 0]))[:, None])

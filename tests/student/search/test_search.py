@@ -9,7 +9,7 @@ from tests.tables import KEY, agreement, blank, t_table, two_blobs
 from vbmix import StudentMixture
 from vbmix.core import loop, search
 from vbmix.core.loop import iterate
-from vbmix.core.result import stack
+from vbmix.core.pytree import stack
 from vbmix.core.run import Budget
 from vbmix.student.search import moves
 

@@ -21,7 +21,7 @@ from vbmix.core.data.planning import (
     bucket,
     plan_widths,
 )
-from vbmix.core.pytree import Record, added, array_module, is_concrete, static
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static, to_jax
 from vbmix.core.runtime.jit import refuse_if_forked
 from vbmix.core.types import HostOrDevice, RowValues, TableLike
 
@@ -253,7 +253,7 @@ def to_device(data: Data) -> Data:
     """Move host arrays to the default device once, so that each pass does not."""
     refuse_if_forked()
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda a: jax.device_put(a) if is_concrete(a) else a, data)
+        return to_jax(data)
 
 
 def lay_out_for_fitting(

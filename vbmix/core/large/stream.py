@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from vbmix.core.checks import check_on_host
 from vbmix.core.columns.schema import Schema
 from vbmix.core.data.layout import Data
 from vbmix.core.data.pilot import PILOT_ROWS, needs_pilot
@@ -78,6 +79,7 @@ def fit_stream(
         >>> print(np.isclose(streamed.objective, fit.objective))
         True
     """
+    check_on_host("fit_stream", (model, key, weights), "Use vbmix.fit.")
     budget, tol = resolve_settings(model, key, n_init, max_iter, tol, accelerate)
     if type(model).statistics is Model.statistics:
         raise TypeError(f"{type(model).__name__} cannot be fitted from a stream of rows.")

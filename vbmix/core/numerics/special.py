@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array, lax
-from jax.scipy.special import betainc
 from jaxtyping import Float
 
 from vbmix.core.types import PerComponent, PerRow
@@ -141,6 +141,26 @@ def normalise_with_extra(
     weights, extra_weight = jnp.exp(log_weights - peak[None]), jnp.exp(extra - peak)
     total = weights.sum(axis=0) + extra_weight
     return weights * (1 / total)[None], extra_weight / total, peak + log(total)
+
+
+@jax.custom_jvp
+def betainc(a: Array, b: Array, x: Array) -> Array:
+    """The regularised incomplete beta function, with a derivative in `a` too. `b` is a count."""
+    return jax.scipy.special.betainc(a, b, x)
+
+
+def _change_with_a(change: Array, value: Array, a: Array, b: Array, x: Array) -> Array:
+    """JAX has none. The logarithm is nearly linear in a, so its central difference is close."""
+    step, tiny = 10 * float(jnp.finfo(a.dtype).eps) ** (1 / 3) * a, jnp.finfo(a.dtype).tiny
+    above, below = (jnp.log(betainc(a + sign * step, b, x) + tiny) for sign in (1, -1))
+    return change * (value * (above - below) / (2 * step))
+
+
+def _change_with_x(change: Array, _: Array, a: Array, b: Array, x: Array) -> Array:
+    return jax.jvp(partial(jax.scipy.special.betainc, a, b), (x,), (change,))[1]
+
+
+betainc.defjvps(_change_with_a, None, _change_with_x)
 
 
 def t_tail_probability(distance: Array, n_cells: Array, df: Array) -> Array:

@@ -13,7 +13,7 @@ from vbmix.core.data.batches import fitted_closely
 from vbmix.core.data.layout import Data, prepare
 from vbmix.core.fit import Problem, check_key
 from vbmix.core.model import Model
-from vbmix.core.pytree import Record, array_module, is_concrete, stack
+from vbmix.core.pytree import Record, array_module, is_concrete, stack, to_jax
 from vbmix.core.result import FitT
 from vbmix.core.run import Status
 from vbmix.core.runtime.compile_cache import keep_programs
@@ -122,7 +122,7 @@ def cross_fit(
         fits, log_prob = jax.lax.map(traced, jnp.arange(n_folds, dtype=np.int32))
     usable = fits.status[fold] <= Status.MAX_ITER.value
     log_prob = xp.where(usable, log_prob[fold, xp.arange(len(fold))], np.nan)
-    return jax.device_put(CrossFit(fits, fold, log_prob))
+    return to_jax(CrossFit(fits, fold, log_prob))
 
 
 def _check_folds(fold: np.ndarray, n_folds: int, seen: HostOrDevice, data: Data) -> None:

@@ -7,7 +7,7 @@ Bayes". Neither the search nor the loop is compiled again.
 """
 
 from functools import partial
-from typing import Any, NamedTuple, Protocol, Self, cast
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from vbmix.core.data.batches import (
     warn_of_members,
 )
 from vbmix.core.data.layout import Data, lay_out_for_fitting
-from vbmix.core.pytree import stack, without_gradient
+from vbmix.core.pytree import add, stack, without_gradient
 from vbmix.core.run import Status
 from vbmix.core.runtime.compile_cache import keep_programs
 from vbmix.core.runtime.jit import is_eager, quick_jit
@@ -54,6 +54,15 @@ class Parameters(NamedTuple):
     level_probabilities: tuple[Array, ...] = ()
 
 
+class Uncertainty(NamedTuple):
+    """Where the prior pulls an estimate, it varies little between samples but is not sure."""
+
+    estimates: Parameters
+    errors: Parameters  # between samples
+    with_prior: Parameters  # and between draws of the prior's centre
+    rows: Array  # (K,) that each component holds
+
+
 class Fitted(Protocol):
     """What the jackknife needs of a `Fit`."""
 
@@ -69,14 +78,15 @@ class Fitted(Protocol):
     def levels(self) -> Levels: ...
     def replace(self, **changes: object) -> Self: ...
     def _estimates(self) -> Parameters: ...
+    def _prior_shifts(self) -> object: ...
     def _table(self, x: TableLike) -> HostOrDevice: ...
     def _origin_for(self, x: HostOrDevice) -> np.ndarray: ...
     def __getitem__(self, index: int) -> Self: ...
 
 
-def estimates_and_errors(
+def jackknife(
     fit: Fitted, x: TableLike, weights: RowValues | None, labels: RowValues | None
-) -> tuple[Parameters, Parameters]:
+) -> Uncertainty:
     """Of one fit or of a batch. One fit on the host raises where any other gets errors of NaN."""
     try:
         fit.model.check_differentiable()
@@ -89,7 +99,7 @@ def estimates_and_errors(
         return _of_one(fit, x, weights, labels)
     own, shared = split_arguments(len(fit.status), x=x, weights=weights, labels=labels)
     if np.ndim(fit.status) > 1 or not is_eager((fit, own, shared)):
-        return vmap_over(partial(estimates_and_errors, **shared), fit, own)
+        return vmap_over(partial(jackknife, **shared), fit, own)
     causes = {i: Status(s).message for i, s in enumerate(np.asarray(fit.status).tolist()) if s}
     if len(causes) == len(fit.status):
         raise ValueError(f"No fit of the batch has converged. {causes[0]}")
@@ -105,7 +115,7 @@ def estimates_and_errors(
 
 def _of_one(
     fit: Fitted, x: TableLike, weights: RowValues | None, labels: RowValues | None
-) -> tuple[Parameters, Parameters]:
+) -> Uncertainty:
     if isinstance(x, Data):
         data = fit.model.prepare(x, weights, labels).unnamed().replace(pilot=None)
     else:
@@ -123,22 +133,22 @@ def _of_one(
         )
     bare = fit.replace(columns=None, classes=None, schema=None)  # names would compile anew
     if not is_eager((fit, data)):
-        return _jackknife(*without_gradient((bare, data), "Standard errors have no gradient."))[:2]
+        return _linearised(*without_gradient((bare, data), "Standard errors have no gradient."))[0]
     if (status := Status(int(fit.status))) != Status.CONVERGED:
         raise ValueError(f"Only a fit that has converged has standard errors. {status.message}")
     with keep_programs():
-        estimates, errors, is_own_table = _jackknife(bare, data)
+        found, is_own_table = _linearised(bare, data)
     if not is_own_table:
         raise ValueError(
             "Standard errors need the x, weights and labels that vbmix.fit was given, but these "
             "do not give the fit's objective."
         )
-    return estimates, errors
+    return found
 
 
 @partial(quick_jit, work="short")
-def _jackknife(fit: Fitted, data: Data) -> tuple[Parameters, Parameters, Array]:
-    """The estimates, their errors, and whether `data` is what was fitted."""
+def _linearised(fit: Fitted, data: Data) -> tuple[Uncertainty, Array]:
+    """The answer, and whether `data` is what was fitted."""
     model = fit.model
     point, unflatten = ravel_pytree(model.coordinates(fit.state))
 
@@ -155,22 +165,32 @@ def _jackknife(fit: Fitted, data: Data) -> tuple[Parameters, Parameters, Array]:
     by_row = jnp.where(weights > 0, by_row.reshape(len(point), -1).T, 0)
     by_row = jnp.sqrt(weights) * (by_row - weights.T @ by_row / data.total_weight)
     # The triangle has the same sums of squares as all the rows, and is often far shorter.
-    moves = jnp.linalg.solve(identity - jacobian, jnp.linalg.qr(by_row, mode="r").T).T
-
+    pushes = jnp.linalg.qr(by_row, mode="r")
+    n_of_rows = len(pushes)
+    if (shifts := fit._prior_shifts()) is not None:
+        pushes = jnp.vstack([pushes, jax.vmap(lambda own: ravel_pytree(own)[0])(shifts)])
+    moves = jnp.linalg.solve(identity - jacobian, pushes.T).T
     estimates, change = jax.linearize(lambda p: fit.replace(state=state_at(p))._estimates(), point)
 
-    def add_square(total: Parameters, move: Array) -> tuple[Parameters, None]:
-        return jax.tree.map(lambda own, part: own + part**2, total, change(move)), None
+    def add_square(number: Array, totals: Parameters) -> Parameters:
+        counts = jnp.stack([number < n_of_rows, True])  # without the prior's moves, and with them
+        squares = jax.tree.map(lambda own: jnp.tensordot(counts, own**2, 0), change(moves[number]))
+        return add(totals, squares)
 
-    variances = lax.scan(add_square, jax.tree.map(jnp.zeros_like, estimates), moves)[0]
+    zeros = jax.tree.map(lambda own: jnp.zeros((2, *own.shape), own.dtype), estimates)
+    variances = lax.fori_loop(0, len(moves), add_square, zeros)
     slack = max(float(jnp.finfo(point.dtype).eps) ** 0.6, 1e-8)
     is_own_table = abs(objective - fit.objective) < slack * (abs(objective) + data.total_weight)
     usable = is_own_table & (fit.status == Status.CONVERGED.value)
 
-    def error(variance: Array) -> Array:
+    def error(place: int, both: Array) -> Array:
         """An emptied component has no estimates to speak of."""
+        variance = both[place]
         present = estimates.weights > 0 if variance.ndim else jnp.asarray(True)
         present = present.reshape(present.shape + (1,) * (variance.ndim - present.ndim))
         return jnp.where(usable & present, jnp.sqrt(variance), jnp.nan)
 
-    return estimates, cast(Parameters, jax.tree.map(error, variances)), is_own_table
+    errors, with_prior = (jax.tree.map(partial(error, place), variances) for place in (0, 1))
+    return Uncertainty(
+        estimates, errors, with_prior, estimates.weights * data.total_weight
+    ), is_own_table

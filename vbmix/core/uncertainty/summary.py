@@ -12,41 +12,50 @@ import scipy.special
 
 from vbmix.core.columns.codes import Levels
 from vbmix.core.columns.schema import Schema
-from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.pytree import array_module, is_concrete, to_jax
 from vbmix.core.types import HostOrDevice, Scalar
-from vbmix.core.uncertainty.jackknife import Parameters
+from vbmix.core.uncertainty.jackknife import Parameters, Uncertainty
 
 _MOST_PRINTED = 6  # columns whose scale matrices are printed whole
 
 
-def intervals(
-    estimates: Parameters, errors: Parameters, level: Scalar
-) -> tuple[Parameters, Parameters]:
+def intervals(found: Uncertainty, level: Scalar) -> tuple[Parameters, Parameters]:
     """Wald intervals: on the logits of shares, and the logarithms of df and of diagonal scales."""
-    xp = array_module(on_host := is_concrete((estimates, errors, level)))
-    special = scipy.special if on_host else jax.scipy.special
-    estimates, errors = jax.tree.map(xp.asarray, (estimates, errors))
+    xp = array_module(on_host := is_concrete((found, level)))
+    special, found = (
+        scipy.special if on_host else jax.scipy.special,
+        jax.tree.map(xp.asarray, found),
+    )
+    z = special.ndtri((1 + level) / 2).astype(found.rows.dtype)
+    # Student's quantile by Cornish and Fisher's series, and Bessel's correction.
+    df = xp.maximum(found.rows - 1, 2)
+    t = z + (z**3 + z) / (4 * df) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * df**2)
+    t *= xp.sqrt(1 + 1 / df)
 
-    def end(z: HostOrDevice) -> Parameters:
-        def plain(value: HostOrDevice, error: HostOrDevice) -> HostOrDevice:
-            return value + z * error
+    def margin(error: HostOrDevice) -> HostOrDevice:
+        further = error.ndim - t.ndim  # axes; the background has none for its component
+        return error * (z if further < 0 else t.reshape(t.shape + (1,) * further))
 
-        def positive(value: HostOrDevice, error: HostOrDevice) -> HostOrDevice:
-            return value * xp.exp(z * error / xp.where(value > 0, value, np.inf))
+    def positive(value: HostOrDevice, shift: HostOrDevice) -> HostOrDevice:
+        return value * xp.exp(shift / xp.where(value > 0, value, np.inf))
 
-        def share(value: HostOrDevice, error: HostOrDevice) -> HostOrDevice:
-            slope = xp.where((value > 0) & (value < 1), value * (1 - value), np.inf)
-            return special.expit(special.logit(value) + z * error / slope)
+    def share(value: HostOrDevice, shift: HostOrDevice) -> HostOrDevice:
+        slope = xp.where((value > 0) & (value < 1), value * (1 - value), np.inf)
+        return special.expit(special.logit(value) + shift / slope)
 
-        def matrix(value: HostOrDevice, error: HostOrDevice) -> HostOrDevice:
-            diagonal = xp.broadcast_to(np.eye(value.shape[-1], dtype=bool), value.shape)
-            return xp.where(diagonal, positive(value * diagonal, error), plain(value, error))
+    def matrix(value: HostOrDevice, shift: HostOrDevice) -> HostOrDevice:
+        diagonal = xp.broadcast_to(np.eye(value.shape[-1], dtype=bool), value.shape)
+        return xp.where(diagonal, positive(value * diagonal, shift), value + shift)
 
-        forms = share, plain, matrix, positive, share, share
-        return Parameters(*map(jax.tree.map, forms, estimates, errors))
-
-    z = special.ndtri((1 + level) / 2).astype(estimates.means.dtype)
-    return jax.device_put((end(-z), end(z)))
+    forms, up = (
+        (share, xp.add, matrix, positive, share, share),
+        jax.tree.map(margin, found.with_prior),
+    )
+    lower, upper = (
+        Parameters(*map(jax.tree.map, forms, found.estimates, shifts))
+        for shifts in (jax.tree.map(xp.negative, up), up)
+    )
+    return to_jax((lower, upper))
 
 
 class SummaryRow(NamedTuple):

@@ -2,13 +2,12 @@
 
 from typing import Any, NoReturn
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbmix.core import checks
-from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, static
+from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, static, to_jax
 from vbmix.core.runtime.jit import few_passes, full_precision
 from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
 from vbmix.jobs.separation import in_standard_units
@@ -84,6 +83,7 @@ class ClusterFit(StudentFit):
     @property
     def separation(self) -> np.ndarray:
         """(n_clusters,) how far the density dips at each one's boundary: 0 none, 1 a gap."""
+        checks.check_on_host("separation", self, "Read it outside.")
         self._check_single()
         return np.array(self.grouping.depths)[int(self.grouping.count) - 1, : int(self.n_clusters)]
 
@@ -105,6 +105,7 @@ class ClusterFit(StudentFit):
 
     def labels(self, x: TableLike) -> np.ndarray:
         """(n,) `predict` in NumPy, by the program of `describe`, which spares a compile."""
+        checks.check_on_host("labels", (self, x), "Use predict.")
         return self.shares(x).argmax(axis=1)
 
     def shares(self, x: TableLike) -> np.ndarray:
@@ -118,6 +119,7 @@ class ClusterFit(StudentFit):
 
         Unlike `log_prob`, it falls when two clusters are joined and when one is cut in two.
         """
+        checks.check_on_host("classification_log_prob", (self, x), "Use log_prob.")
         whole = self.replace(places=None)
         own, tables = in_standard_units(whole), whole.level_probabilities
         means = np.asarray(own.means)
@@ -226,4 +228,4 @@ class ClusterFit(StudentFit):
             pooled["scales"] = xp.tensordot(shares, own["scales"], 1) + between
         if self.levels:
             pooled["level_probabilities"] = shares @ own["level_probabilities"]
-        return jax.device_put(own | pooled)
+        return to_jax(own | pooled)

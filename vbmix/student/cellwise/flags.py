@@ -7,7 +7,7 @@ The idea is from Raymaekers and Rousseeuw, "The cellwise minimum covariance dete
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +102,7 @@ def _flag_numbers(
     reach = _FARTHEST[true_values.dtype.itemsize]
     values = jnp.clip(true_values, -reach, reach)
     flat = background.cell_log_density(mixture.frame, values)
-    best, root = _remove_worst(mixture, block, widths, values, flat + jnp.log(rate / (1 - rate)))
+    best, root = _best_removal(widths, mixture, block, values, flat + jnp.log(rate / (1 - rate)))
     score = best.score + prior
     winner = jnp.argmax(score, axis=0)
 
@@ -127,8 +127,24 @@ def _flag_numbers(
     ), score
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _best_removal(widths: Widths, *inputs: Any) -> tuple[_Removal, Array]:
+    return _remove_worst(widths, False, *inputs)
+
+
+@_best_removal.defjvp
+def _removal_and_change(widths: Widths, inputs: tuple, changes: tuple) -> tuple[Any, Any]:
+    """A loop of a traced length would have no reverse-mode gradient."""
+    return jax.jvp(partial(_remove_worst, widths, True), inputs, changes)
+
+
 def _remove_worst(
-    mixture: Predictive, block: Block, widths: Widths, values: Array, penalty: Array
+    widths: Widths,
+    every_turn: bool,
+    mixture: Predictive,
+    block: Block,
+    values: Array,
+    penalty: Array,
 ) -> tuple[_Removal, Array]:
     """Sweep out the gaps, then cell after cell by greatest gain; keep the best point on the way.
 
@@ -194,7 +210,9 @@ def _remove_worst(
             def less(past: Array, row: Array) -> Array:
                 return row - jnp.sum(taken * earlier[past], axis=1, keepdims=True) * earlier[past]
 
-            row = lax.fori_loop(0, turn, less, times_precision(taken)) - taken
+            row = (
+                lax.fori_loop(0, room if every_turn else turn, less, times_precision(taken)) - taken
+            )
             earlier = earlier.at[turn].set(row * lax.rsqrt(pivot)[:, None])
         now = scored(
             _Removal(
@@ -217,9 +235,9 @@ def _remove_worst(
         _Removal(gone, pull, diagonal + jnp.zeros_like(pull), distance, log_det, zero, zero)
     )
     room = max(limit, 1) if structure.diagonal else max(min(n_columns, widths[-1] + limit), 1)
-    turns = (
-        limit if structure.diagonal else jnp.minimum(batch_max(block.most_missing) + limit, room)
-    )
+    turns: int | Array = limit if structure.diagonal else room
+    if not (structure.diagonal or every_turn):
+        turns = jnp.minimum(batch_max(block.most_missing) + limit, room)
     earlier = jnp.zeros((room, *pull.shape), dtype)
 
     def follow(path: Array, best: _Removal) -> _Removal:

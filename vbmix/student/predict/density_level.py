@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special as host_special
 
 from vbmix.core.columns.codes import membership, owners, ranks, split
+from vbmix.core.numerics.special import betainc
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.student.result import StudentFit
@@ -84,7 +85,9 @@ def _log_beta_tail(a: HostOrDevice, b: HostOrDevice, log_z: HostOrDevice) -> Hos
     special, tiny = host_special if on_host else jax.scipy.special, _tiny(log_z.dtype)
     # The slope is infinite at both ends.
     is_inner = (xp.exp(log_z) < 1) & (log_z > np.log(tiny))
-    exact = special.betainc(a, b, xp.exp(xp.where(is_inner, log_z, -1)))
+    exact = (host_special.betainc if on_host else betainc)(
+        a, b, xp.exp(xp.where(is_inner, log_z, -1))
+    )
     is_exact = is_inner & (exact > tiny)
     leading = a * log_z + (b - 1) * xp.log(xp.maximum(-xp.expm1(log_z), 1e-12))
     leading -= xp.log(a) + special.betaln(*xp.broadcast_arrays(a, b))

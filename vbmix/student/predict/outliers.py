@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from vbmix.core.numerics.special import t_tail_on_host, t_tail_probability
-from vbmix.core.pytree import array_module, is_concrete
+from vbmix.core.pytree import array_module, is_concrete, to_jax
 from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.student.predict.predictive import ConditionedRows
 
@@ -76,4 +76,4 @@ def score_rows(df: Array, rows: RowDistances, level: Scalar) -> Outliers:
     scale = xp.sum(rows.shares * (df + cells) / (df + rows.distance), axis=1)
     tail = xp.where(seen, xp.sum(rows.shares * further, axis=1), 1)
     flag = rows.informed & ((tail < xp.asarray(level)) | (rows.background_share > 0.5))
-    return jax.device_put(Outliers(xp.where(seen, scale, 1), tail, rows.background_share, flag))
+    return to_jax(Outliers(xp.where(seen, scale, 1), tail, rows.background_share, flag))
