@@ -56,6 +56,7 @@ nav:
       - outliers.md
   - Models:
       - student.md
+      - uncertainty.md
       - wide.md
       - laplace.md
       - gtm.md

@@ -12,16 +12,8 @@ x, species = load_iris(return_X_y=True)
 x[np.random.default_rng(0).random(x.shape) < 0.1] = np.nan
 model = vbmix.StudentMixture(3, background=False, starts="random")
 
-
-@jax.jit
-@jax.vmap
-def sweep(key: jax.Array) -> tuple[vbmix.StudentFit, jax.Array]:
-    fit = vbmix.fit(model, key, x, n_init=1)
-    return fit, fit.predict(x)
-
-
-fits, labels = sweep(jax.random.split(jax.random.key(0), 64))
-scores = np.array([adjusted_rand_score(species, own) for own in np.asarray(labels)])
+fits = vbmix.fit_many(model, jax.random.split(jax.random.key(0), 64), x, n_init=1)
+scores = np.array([adjusted_rand_score(species, np.asarray(fit.predict(x))) for fit in fits])
 best = np.argmax(fits.objective)
 print(f"Converged: {np.sum(fits.converged)} of 64")
 print(f"ARI: {scores.mean():.2f} on average, {scores[best]:.2f} at the highest bound")

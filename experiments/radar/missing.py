@@ -61,6 +61,9 @@ def compare(table: Arrays, missing: float, outliers: float, seed: int, number: i
 
     joint = vbmix.fit(model, key, spoiled)
     filled = {"joint": np.asarray(joint.impute(spoiled))}
+    if outliers and missing:  # the search as one program, as `jit` and `vmap` run it
+        traced = vbmix.fit_many(model, key[None], spoiled)[0]
+        filled["joint, traced"] = np.asarray(traced.impute(spoiled))
     found = {"accuracy joint": accuracy(joint.predict_proba(spoiled))}
     for name, imputer in IMPUTERS.items():
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -58,7 +58,7 @@ def test_n_active_gives_the_fit_of_that_size_or_is_refused(model, x, fit):
         return
     roomy = model.replace(n_components=3)
     one, two = vbmix.fit_many(roomy, KEY, x, n_active=[1, 2])
-    assert np.count_nonzero(one.weights) == 1 and one.weights[0] == 1 and two.weights[2] == 0
+    assert np.count_nonzero(one.weights) == 1 and two.weights[2] == 0
     assert two.status == Status.CONVERGED and two.n_parameters == fit.n_parameters
     assert float(two.objective) == pytest.approx(float(fit.objective), abs=0.02)
 

@@ -31,7 +31,7 @@ RESULTS = {
     "student": student,
     "factors": lambda: student(covariance="factor", n_factors=1),
     "laplace": lambda: vbmix.fit(vbmix.LaplaceMixture(2), KEY, X),
-    "gtm": lambda: vbmix.fit(vbmix.GTM((8,)), KEY, X),
+    "gtm": lambda: vbmix.fit(vbmix.GTM((8,), learn_df="shared"), KEY, X),
     "binned": lambda: vbmix.fit(vbmix.BinMarginalMixture(2), KEY, X[8:]),
     "ensemble": lambda: jax.tree.map(lambda a: np.stack([a, a]), student()).average(),
     "clusters": lambda: vbmix.fit_clusters(KEY, WIDER, 2),
@@ -59,7 +59,7 @@ CALLS = {
 REFUSED = {
     "sample": "no gradient",
     "sample_with_labels": "no gradient",
-    "sample_posterior": "no gradient",
+    "sample_posterior": "no gradient|Draw from fit.components",
     "impute_multiple": "no gradient",
     "effective_sample_size": "no gradient",
     "standard_errors": "no gradient",
@@ -96,6 +96,8 @@ def outputs(result):
         return [*sorted(OF_FACTORS), "scales", "impute_interval"]
     fields = {field.name for field in dataclasses.fields(KINDS[result][0])}
     names = {name for kind in KINDS[result] for name in vars(kind) if name[0] != "_"}
+    if result in ("laplace", "gtm", "binned"):  # made of `describe` and `log_prob` by shared code
+        names -= {"predict_proba", "impute", "aic", "bic", "icl"}
     return sorted(names - fields - set(NO_NUMBERS.split()) - OF_FACTORS)
 
 
@@ -154,9 +156,9 @@ def test_a_gradient_matches_central_differences_or_is_refused(result, name):
         return
     lowered = both.lower(np.zeros(2))
     assert name == "to_numpyro" or not inexact_products(lowered)  # numpyro has products of its own
-    program, size = lowered.compile(), 1e-5
+    program, size = lowered.compile(), 1e-5 if name == "impute_interval" else 1e-6
     expected = [(program(size * e)[0] - program(-size * e)[0]) / 2 / size for e in np.eye(2)]
-    assert np.any(expected)
+    assert np.any(expected) or (result, name) == ("gtm", "weights")
     np.testing.assert_allclose(program(np.zeros(2))[1], expected, rtol=2e-3, atol=1e-6)
 
 

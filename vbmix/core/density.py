@@ -1,5 +1,6 @@
 """What a family provides so that its fits can predict, and the programs that run it on a table."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -30,6 +31,7 @@ class Density(Record):
 
     A mixture whose columns are independent within a component writes the first four methods. Any
     other density overrides those after them, which see a `Block` and the `widths` of its `Data`.
+    One whose fields are not all free parameters states their number as `n_parameters`.
 
     Attributes:
         frame: the standard units.
@@ -58,28 +60,6 @@ class Density(Record):
     def draw(self, key: Key, n: int) -> tuple[Float[Array, "n d"], Int[Array, " n"]]:
         """(n, d) new rows, and (n,) their clusters."""
         raise unwritten(self, "draw")
-
-    @property
-    def n_parameters(self) -> Array | int:
-        """The number of free parameters, for AIC and BIC. By default, every entry but one weight.
-
-        State it if that is not so. The default refuses a field that is evidently shared, symmetric
-        or triangular; under `jit` it is then NaN.
-        """
-        fields = jax.tree.leaves_with_path(self.replace(frame=None))
-        count = sum(np.size(field) for _, field in fields) - 1
-        patterned = [_has_a_pattern(field) for _, field in fields]
-        weights = self.components()[0] if type(self).components is not Density.components else None
-        allowed = 0 if weights is None else _has_a_pattern(weights)  # equal clusters are no pattern
-        if not is_concrete(patterned):
-            return jnp.where(sum(own.astype(int) for own in patterned) > allowed, jnp.nan, count)
-        if np.sum(patterned) > allowed:
-            names = (jax.tree_util.keystr(fields[i][0])[1:] for i in np.flatnonzero(patterned))
-            raise TypeError(
-                f"Not every entry of {', '.join(names)} is a free parameter, so AIC and BIC cannot "
-                f"count them. Give {type(self).__name__} a property n_parameters."
-            )
-        return count
 
     def dispersions(self) -> Array:
         """(K, d) variances or (K, d, d) scale matrices, which help `vbmix.align`; or all ones."""
@@ -117,6 +97,27 @@ class Density(Record):
         """(rows,) whether fewer than `level` of its cluster's rows lie further out than a row."""
         further = self.tail_probability(*self.frame.standardise(block))
         return jnp.sum(self.proba(block, widths) * further, axis=0) < level
+
+
+def count_entries(density: Density) -> Array | int:
+    """The free parameters of a density that does not state them: every entry but one weight.
+
+    It refuses a field that is evidently shared, symmetric or triangular; under `jit` it is then NaN.
+    """
+    fields = jax.tree.leaves_with_path(density.replace(frame=None))
+    count = sum(np.size(field) for _, field in fields) - 1
+    patterned, allowed = [_has_a_pattern(field) for _, field in fields], np.False_
+    with contextlib.suppress(NotImplementedError, TypeError):  # a density of 0.2 has no components
+        allowed = _has_a_pattern(density.components()[0])  # clusters may be of equal size
+    if not is_concrete((patterned, allowed)):
+        return jnp.where(sum(own.astype(int) for own in patterned) > allowed, jnp.nan, count)
+    if np.sum(patterned) > allowed:
+        names = (jax.tree_util.keystr(fields[i][0])[1:] for i in np.flatnonzero(patterned))
+        raise TypeError(
+            f"Not every entry of {', '.join(names)} is a free parameter, so AIC and BIC cannot "
+            f"count them. Give {type(density).__name__} an attribute n_parameters."
+        )
+    return count
 
 
 def _has_a_pattern(field: HostOrDevice) -> HostOrDevice:

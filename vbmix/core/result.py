@@ -18,7 +18,14 @@ from vbmix.core.columns.dataframes import is_raw
 from vbmix.core.columns.schema import Schema, invalid_codes
 from vbmix.core.data.frame import Frame
 from vbmix.core.data.layout import origin_for, prepare, working_dtype
-from vbmix.core.density import NO_GRADIENT_OF_DRAWS, Density, draw_rows, per_row, to_original
+from vbmix.core.density import (
+    NO_GRADIENT_OF_DRAWS,
+    Density,
+    count_entries,
+    draw_rows,
+    per_row,
+    to_original,
+)
 from vbmix.core.pytree import (
     Record,
     added,
@@ -251,7 +258,8 @@ class Fit(Record, Generic[ModelT, FittedT]):
     def n_parameters(self) -> Array | int:
         """The number of free parameters, leaving out components that emptied themselves."""
         if not np.ndim(self.status):
-            return self.density.n_parameters
+            stated = getattr(self.density, "n_parameters", None)
+            return count_entries(self.density) if stated is None else stated
         counts = jax.vmap(lambda fit: fit.n_parameters)(self)
         return counts if not is_concrete(counts) or np.ptp(counts) else int(counts.ravel()[0])
 

@@ -144,7 +144,7 @@ def _likelihoods(fit: StudentFit, x: TableLike) -> tuple[HostOrDevice, HostOrDev
 
 
 def _fitted_shares(fit: StudentFit) -> HostOrDevice:
-    weights = np.asarray(fit.weights) if is_concrete(fit) else fit.weights
+    weights = np.asarray(own) if is_concrete(own := fit.weights) else own
     return weights.reshape(fit.model.n_classes, -1).sum(axis=1)
 
 

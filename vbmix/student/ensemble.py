@@ -53,7 +53,8 @@ class StudentEnsemble(Ensemble["StudentFit"]):
         means = means - means[:1]
         variance = sd**2 + (means - self._mean(means)[None]) ** 2
         # A stand-in has no share, and 0 times an infinite variance must not be NaN.
-        return self._mean(jnp.where(self.shares[:, None, None] > 0, variance, 0)) ** 0.5
+        variance = self._mean(jnp.where(self.shares[:, None, None] > 0, variance, 0))
+        return jnp.where(variance == 0, 0, jnp.where(variance == 0, 1, variance) ** 0.5)
 
     def impute_interval(self, x: TableLike, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""

@@ -1,5 +1,7 @@
 """`fit_many`, and the fits of a batch."""
 
+import os
+
 import jax
 import numpy as np
 import pandas as pd
@@ -48,12 +50,14 @@ def test_it_is_the_vmapped_fit_and_traces_as_that(fits):
 
 
 def test_one_kept_program_serves_any_number_of_fits(tmp_path, caplog):
+    model = vbmix.StudentMixture(1, tails="gaussian", covariance="diag", background=False)
+    new = {"n_init": 1, "max_iter": 10 + os.getpid() % 5000}  # one from JAX's cache cannot be kept
     with vbmix.keep_programs(tmp_path):
-        first = vbmix.fit_many(MODEL, KEYS, X, n_init=1)
+        first = vbmix.fit_many(model, KEYS, X, **new)
         assert len(list(tmp_path.iterdir())) == 1
         compile_cache.LOADED.clear()
         with jax.log_compiles():
-            again = vbmix.fit_many(MODEL, KEYS[:3], np.stack([X, X + 1, X]), n_init=1)
+            again = vbmix.fit_many(model, KEYS[:3], np.stack([X, X + 1, X]), **new)
     assert len(list(tmp_path.iterdir())) == 1 and "solve" not in caplog.text
     assert again.objective[2] == first.objective[2]
 

@@ -83,7 +83,7 @@ def test_n_active_has_the_bound_of_a_model_of_that_size(settings, labels):
     small = vbmix.fit(StudentMixture(3, **settings), KEY, X, **given)
     roomy = vbmix.fit(StudentMixture(8, **settings), KEY, X, n_active=3, **given)
     assert float(roomy.objective) == pytest.approx(float(small.objective), abs=1e-3)
-    assert not np.any(roomy.weights[3:]) and roomy.bic(X) == pytest.approx(small.bic(X), abs=0.05)
+    assert not np.any(roomy.weights[3:]) and abs(roomy.bic(X) - small.bic(X)) < 0.05
 
 
 def test_no_move_or_start_goes_past_n_active_and_a_saved_fit_keeps_it(fit, tmp_path):

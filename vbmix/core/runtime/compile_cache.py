@@ -42,8 +42,8 @@ _DIGEST_BYTES = 32
 def keep_programs(where: bool | str | os.PathLike[str] | None = True) -> Iterator[None]:
     """Within this block, keep compiled programs for later processes, or with False do not.
 
-    The jobs, the estimators and the command line keep them unless an enclosing block says
-    otherwise.
+    `fit_many`, `cross_fit`, standard errors, the jobs, the estimators and the command line keep
+    them unless an enclosing block says otherwise.
 
     Args:
         where: a folder; False or None for none; or True for the choice of an enclosing block, else

@@ -90,8 +90,12 @@ def _in_turn(model: Model, keys: Key, own: dict[str, Any], shared: dict[str, Any
     n_rows = max(map(len, own["x"])) if "x" in own else None
 
     def problems() -> Iterator[Problem]:
+        problem = None
         for number in range(len(keys)):
             progress.say(f"Fit {number + 1} of {len(keys)}")
+            if problem and not own and problem.first is None:  # only the key differs
+                yield problem._replace(key=keys[number])
+                continue
             given = shared | of_member(own, number)
             try:
                 problem = Problem.of(model, keys[number], **given)

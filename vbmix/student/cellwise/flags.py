@@ -20,6 +20,7 @@ from vbmix.core.data.frame import Frame
 from vbmix.core.data.layout import Block
 from vbmix.core.density import Widths
 from vbmix.core.numerics.special import LOG_2PI, log, log1p, log_gamma_ratio
+from vbmix.core.runtime.jit import full_precision
 from vbmix.student import background, categorical
 from vbmix.student.kernels import low_rank
 from vbmix.student.predict.predictive import Predictive, log_weight
@@ -138,6 +139,7 @@ def _removal_and_change(widths: Widths, inputs: tuple, changes: tuple) -> tuple[
     return jax.jvp(partial(_remove_worst, widths, True), inputs, changes)
 
 
+@full_precision
 def _remove_worst(
     widths: Widths,
     every_turn: bool,
