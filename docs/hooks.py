@@ -24,7 +24,7 @@ _RESULTS = (
     "student.predict.outliers.Outliers",
     "core.uncertainty.jackknife.Parameters",
     "jobs.impute.pooling.Pooled",
-    "student.predict.posterior_draws.PosteriorDraws",
+    "student.uncertainty.posterior_draws.PosteriorDraws",
     "jobs.profiles.Profile",
     "student.predict.outliers.RowDistances",
     "core.uncertainty.summary.Summary",

@@ -19,7 +19,6 @@ from .core.model import Info as Info
 from .core.model import Model as Model
 from .core.model_selection import Sweep as Sweep
 from .core.model_selection import sweep_components as sweep_components
-from .core.result import Ensemble as Ensemble
 from .core.result import Fit as Fit
 from .core.run import Status as Status
 from .core.runtime.compile_cache import keep_programs as keep_programs
@@ -27,6 +26,7 @@ from .core.runtime.jit import compiler_options as compiler_options
 from .core.runtime.progress import show_progress as show_progress
 from .core.sweeps.align import align as align
 from .core.sweeps.cross import cross_fit as cross_fit
+from .core.sweeps.ensemble import Ensemble as Ensemble
 from .core.sweeps.many import fit_many as fit_many
 from .gtm.model import GTM as GTM
 from .gtm.result import GTMFit as GTMFit

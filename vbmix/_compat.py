@@ -28,7 +28,7 @@ MOVED_MODULES = {
     "core.compiling": "core.runtime.jit",
     "core.crosstabs": "jobs.crosstabs",
     "core.data": "core.data.layout",
-    "core.ensemble": "core.result",
+    "core.ensemble": "core.sweeps.ensemble core.pytree",
     "core.fitting": "core.fit",
     "core.frame": "core.data.frame",
     "core.indicators": "jobs.impute.categories",

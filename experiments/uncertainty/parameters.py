@@ -39,7 +39,8 @@ def simulate(truth: Any, seed: int, n_rows: int, missing: float) -> np.ndarray:
 
 
 def estimates_of(fit: Any) -> Parameters:
-    return Parameters(*(np.asarray(getattr(fit, name)) for name in Parameters._fields[:4]))
+    parts: Any = [np.asarray(getattr(fit, name)) for name in Parameters._fields[:4]]
+    return Parameters(*parts)
 
 
 def of_q(fit: vbmix.StudentFit, key: jax.Array) -> tuple[Parameters, Parameters]:

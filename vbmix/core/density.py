@@ -102,11 +102,12 @@ class Density(Record):
 def count_entries(density: Density) -> Array | int:
     """The free parameters of a density that does not state them: every entry but one weight.
 
-    It refuses a field that is evidently shared, symmetric or triangular; under `jit` it is then NaN.
+    A field that is evidently shared, symmetric or triangular is refused, or under `jit` gives NaN.
     """
     fields = jax.tree.leaves_with_path(density.replace(frame=None))
     count = sum(np.size(field) for _, field in fields) - 1
-    patterned, allowed = [_has_a_pattern(field) for _, field in fields], np.False_
+    patterned = [_has_a_pattern(field) for _, field in fields]
+    allowed: HostOrDevice = np.array(False)
     with contextlib.suppress(NotImplementedError, TypeError):  # a density of 0.2 has no components
         allowed = _has_a_pattern(density.components()[0])  # clusters may be of equal size
     if not is_concrete((patterned, allowed)):
@@ -122,14 +123,14 @@ def count_entries(density: Density) -> Array | int:
 
 def _has_a_pattern(field: HostOrDevice) -> HostOrDevice:
     """Whether it is constant along an axis, or holds symmetric or triangular matrices."""
-    field, found = (np if is_concrete(field) else jnp).asarray(field), np.False_
+    field, found = (np if is_concrete(field) else jnp).asarray(field), np.array(False)
     for axis in np.flatnonzero(np.array(field.shape) > 1):
-        found |= (field.min(axis=axis) == field.max(axis=axis)).all()
+        found = found | (field.min(axis=axis) == field.max(axis=axis)).all()
     if field.ndim > 1 and field.shape[-1] == field.shape[-2] > 1:
         rows, columns = np.triu_indices(field.shape[-1], 1)
         above, below = field[..., rows, columns], field[..., columns, rows]
-        found |= (abs(above - below) <= 1e-6 * abs(above)).all() & (field.ndim > 2)
-        found |= ~above.any() | ~below.any()
+        found = found | (abs(above - below) <= 1e-6 * abs(above)).all() & (field.ndim > 2)
+        found = found | ~above.any() | ~below.any()
     return found
 
 

@@ -160,7 +160,8 @@ class Problem(NamedTuple, Generic[FitT]):
 
 def _valid_for(model: Any, data: Data) -> Data:
     """A traced `n_active` cannot raise if it is out of range, so it makes the data invalid."""
-    if is_concrete(count := getattr(model, "n_active", None)):
+    count: Any = getattr(model, "n_active", None)
+    if is_concrete(count):
         return data
     valid = data.valid & (count >= 1) & (count <= model.n_components)
     if data.labels is not None:

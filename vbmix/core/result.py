@@ -1,4 +1,4 @@
-"""What `vbmix.fit` returns, and a batch of such fits used as one density."""
+"""What `vbmix.fit` returns: one fit, or a batch of them."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -26,22 +26,14 @@ from vbmix.core.density import (
     per_row,
     to_original,
 )
-from vbmix.core.pytree import (
-    Record,
-    added,
-    array_module,
-    is_concrete,
-    stack,
-    static,
-    without_gradient,
-)
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static, without_gradient
 from vbmix.core.run import Status
-from vbmix.core.runtime.jit import full_precision, quick_jit
+from vbmix.core.runtime.jit import quick_jit
+from vbmix.core.sweeps.ensemble import Ensemble
 from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
 from vbmix.core.uncertainty.jackknife import Parameters, jackknife
 from vbmix.core.uncertainty.summary import Summary, intervals, summary_rows
 
-T = TypeVar("T")
 FitT = TypeVar("FitT", bound="Fit[Any, Any]")
 ModelT = TypeVar("ModelT", covariant=True)
 FittedT = TypeVar("FittedT", bound="Standardised", covariant=True)
@@ -141,7 +133,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
     def __iter__(self) -> Iterator[Self]:
         return map(self.__getitem__, range(len(self)))
 
-    def __getitem__(self, index: int | slice | HostOrDevice | tuple[object, ...]) -> Self:
+    def __getitem__(self, index: Any) -> Self:
         """Some fits of a batch, chosen as NumPy would choose among their statuses."""
         if is_concrete(index):  # which raises past the end, as JAX would not
             shape = len(self), *np.shape(self.status)[1:]
@@ -251,7 +243,9 @@ class Fit(Record, Generic[ModelT, FittedT]):
         parts = found.estimates, found.errors, *intervals(found, level)
         names = self.columns or checks.column_names(x)
         rows = summary_rows(parts, self.levels, names, self.schema)
-        library = nw.from_native(x).implementation.value if checks.is_frame(x) else "polars"
+        library = (
+            nw.from_native(cast(Any, x)).implementation.value if checks.is_frame(x) else "polars"
+        )
         return Summary(tuple(rows), level, library)
 
     @property
@@ -340,7 +334,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
         like = jax.eval_shape(lambda x: larger.init(jax.random.key(0), prepare(x)), rows)
 
         def reorder(leaf: Array, other: jax.ShapeDtypeStruct) -> Array:
-            for axis in np.flatnonzero(np.subtract(other.shape, leaf.shape)):
+            for axis in np.flatnonzero(np.subtract(other.shape, leaf.shape)).tolist():
                 leaf = jnp.take(leaf, order, axis)
             return leaf
 
@@ -384,94 +378,3 @@ def _parameters_of_batch(fits: Fit) -> dict[str, Array]:
 
 def _total(values: Array, weights: RowValues | None) -> Array:
     return (values if weights is None else values * checks.as_weights(weights, len(values))).sum()
-
-
-class Ensemble(Record, Generic[FitT]):
-    """What `fits.average()` returns: the mean of the members' densities. It is a pytree.
-
-    A gap's distribution is the mean of the members' distributions for it. Weighing each by how
-    likely it finds the rest of the row would hand most rows to the one that overfits them most.
-
-    Attributes:
-        fits: the members, along one leading axis. A usable one stands in for each that failed.
-        shares: (members,) equal, but 0 for those stand-ins.
-
-    Examples:
-        >>> ensemble = jax.tree.map(lambda a: np.stack([a, a]), fit).average()  # as from `vmap`
-        >>> print(ensemble.shares, np.allclose(ensemble.log_prob(x), fit.log_prob(x), atol=1e-4))
-        [0.5 0.5] True
-    """
-
-    fits: FitT
-    shares: Array
-
-    @classmethod
-    def of(cls, fits: FitT) -> Self:
-        """The ensemble of one fit, or of a batch of any shape."""
-        xp = array_module(is_concrete(fits))
-        depth, usable = np.ndim(fits.status), xp.ravel(fits.status <= Status.MAX_ITER.value)
-        if xp is np and not usable.any():
-            raise ValueError("Every fit in the batch failed, so there is nothing to average.")
-        places = xp.where(usable, xp.arange(len(usable)), xp.argmax(usable))
-
-        def flattened(leaf: HostOrDevice) -> HostOrDevice:
-            leaf = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-            leaf = leaf.reshape(len(usable), *leaf.shape[depth:])
-            return (leaf if xp is np else jnp.asarray(leaf))[places]
-
-        shares = usable.astype(fits.objective.dtype)
-        return cls(jax.tree.map(flattened, fits), shares / shares.sum())
-
-    def __len__(self) -> int:
-        return self.shares.shape[-1]
-
-    def __iter__(self) -> Iterator[FitT]:
-        return map(self.member, range(len(self)))
-
-    def member(self, number: int | Array) -> FitT:
-        """One of the fits, counted from 0."""
-        if np.ndim(self.shares) != 1:
-            raise ValueError("This is a batch of ensembles. Use jax.vmap over them.")
-        traced = not is_concrete(number)
-        return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if traced else leaf)[number], self.fits)
-
-    def log_prob(self, x: TableLike) -> Float[Array, " n"]:
-        """(n,) normalised log density of each row's observed cells."""
-        x = self._table(x)
-        each = self._each(lambda fit: fit.log_prob(x), x)
-        return jax.nn.logsumexp(each, axis=0, b=self.shares[:, None])
-
-    def impute(self, x: TableLike) -> Float[Array, "n d"]:
-        """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
-        x = self._table(x)
-        return self._into_gaps(x, self._mean(self._each(lambda fit: fit.impute(x), x)))
-
-    def sample(self, key: Key, n: int) -> Float[Array, "n d"]:
-        """(n, d) new rows, each from a member drawn at random."""
-        checks.check_count("n", n)
-        choosing, drawing = jax.random.split(key)
-        chosen = jax.random.choice(choosing, len(self), (n,), p=jnp.asarray(self.shares))
-        return jnp.asarray(self._each(lambda fit: fit.sample(drawing, n), key))[
-            chosen, np.arange(n)
-        ]
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({len(self)} of {type(self.fits).__name__})"
-
-    def _table(self, x: TableLike) -> HostOrDevice:
-        return self.member(0)._table(x)
-
-    def _each(self, use: Callable[[FitT], T], inputs: object) -> T:
-        """`use` of every member, stacked. Eagerly they share the programs of a single fit."""
-        if not is_concrete((self, inputs, jax.device_put(0))):
-            return jax.lax.map(use, self.fits)
-        return stack([use(member) for member in self])
-
-    @full_precision
-    def _mean(self, each: HostOrDevice) -> Array:
-        xp = array_module(is_concrete((each, self.shares)))
-        return xp.tensordot(xp.asarray(self.shares).astype(each.dtype), each, 1)
-
-    def _into_gaps(self, x: HostOrDevice, fills: HostOrDevice) -> Array:
-        xp = array_module(is_concrete((x, fills)))
-        return xp.where(xp.isnan(x), fills, x)

@@ -8,7 +8,7 @@ as three small programs that other settings reuse. Under `jit` or `vmap` they fo
 """
 
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def _iterate_and_repair(
 
     assert after is not None
     (trace, n_iter), zero = map(jnp.asarray, after), jnp.zeros((), jnp.int32)
-    first = zero, jnp.asarray(True), state, Run(state, trace[0], trace, n_iter, zero)
+    first: Any = zero, jnp.asarray(True), state, Run(state, trace[0], trace, n_iter, zero)
     return lax.while_loop(lambda carry: carry[1], attempt, first)[3]
 
 

@@ -13,7 +13,7 @@ from vbmix.core.columns.codes import join, likeliest, split
 from vbmix.core.data.layout import Block
 from vbmix.core.density import Widths
 from vbmix.core.pytree import array_module, is_concrete
-from vbmix.core.result import Ensemble
+from vbmix.core.sweeps.ensemble import Ensemble
 from vbmix.core.types import Key, TableLike
 from vbmix.student.predict.imputation import CellMarginals, marginals
 from vbmix.student.predict.predictive import Predictive, on_blocks

@@ -24,13 +24,13 @@ from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.predict import imputation
 from vbmix.student.predict.outliers import Outliers, RowDistances, score_rows
 from vbmix.student.predict.parameter_draws import draw_parameters
-from vbmix.student.predict.posterior_draws import PosteriorDraws, sample_posterior
 from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks, predictive
-from vbmix.student.predict.prior_shifts import prior_shifts
 from vbmix.student.shape import equivalent_draws
 from vbmix.student.state import Posterior, StudentState
 from vbmix.student.svi import stochastic_step
 from vbmix.student.tails import TAILS
+from vbmix.student.uncertainty.posterior_draws import PosteriorDraws, sample_posterior
+from vbmix.student.uncertainty.prior_shifts import prior_shifts
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -358,6 +358,7 @@ def _effective_draws(model: "StudentMixture", state: StudentState) -> Array:
     if model.shape_method != "importance" or state.prior.tail.nodes is None:
         return jnp.zeros_like(state.posterior.log_dof)
     tail, prior = without_gradient((tail, state.prior.tail), "A sample size has no gradient.")
+    assert prior.nodes is not None
     return equivalent_draws(TAILS[model.tails].shape_density(tail, prior), prior.nodes)
 
 

@@ -1,6 +1,6 @@
 """`vbmix.cross_fit`: each row's density under a fit that never saw it."""
 
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import jax
 import jax.numpy as jnp
@@ -122,7 +122,7 @@ def cross_fit(
         fits, log_prob = jax.lax.map(traced, jnp.arange(n_folds, dtype=np.int32))
     usable = fits.status[fold] <= Status.MAX_ITER.value
     log_prob = xp.where(usable, log_prob[fold, xp.arange(len(fold))], np.nan)
-    return to_jax(CrossFit(fits, fold, log_prob))
+    return to_jax(CrossFit(fits, cast(Array, fold), log_prob))
 
 
 def _check_folds(fold: np.ndarray, n_folds: int, seen: HostOrDevice, data: Data) -> None:

@@ -143,17 +143,19 @@ def summary_rows(
     names = names or list(map(str, range(len(levels))))
     numbers = [name for name, count in zip(names, levels, strict=True) if not count]
     for k in np.flatnonzero(found.weights[:, 0] > 0).tolist():
-        own = [("weight", None, None, found.weights[k])]
+        own: list[Any] = [("weight", None, None, found.weights[k])]
         own += [("mean", name, None, found.means[k, j]) for j, name in enumerate(numbers)]
         if found.scales is not None:
             pairs = itertools.combinations_with_replacement(range(len(numbers)), 2)
             own += [("scale", numbers[i], numbers[j], found.scales[k, i, j]) for i, j in pairs]
         if found.df is not None:
             own.append(("df", None, None, found.df[k]))
-        for place, table in zip(np.flatnonzero(levels), found.level_probabilities, strict=True):
+        for place, table in zip(
+            np.flatnonzero(levels).tolist(), found.level_probabilities, strict=True
+        ):
             labels = list(schema)[place].levels if schema else range(levels[place])
-            pairs = zip(labels, table[k], strict=False)  # a column that is set aside has no levels
-            own += [("probability", names[place], str(label), row) for label, row in pairs]
+            named = zip(labels, table[k], strict=False)  # a column that is set aside has no levels
+            own += [("probability", names[place], str(label), row) for label, row in named]
         for *what, row in own:
             if row[1] != 0 or what[0] == "mean":
                 yield SummaryRow(k, *what, *row.tolist())

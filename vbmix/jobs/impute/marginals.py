@@ -88,7 +88,7 @@ class PredictiveMarginal(NamedTuple):
         nearest = known[xp.searchsorted(known[:-1], found - tolerance)]
         return xp.where(xp.abs(nearest - found) <= tolerance, nearest, found)
 
-    def _average(self, per_component: list[HostOrDevice]) -> HostOrDevice:
+    def _average(self, per_component: Sequence[HostOrDevice]) -> HostOrDevice:
         xp, components = self._xp, [components for components, _ in self.parts]
         rows, weights = (xp.concatenate([own[field] for own in components]) for field in (0, 1))
         length = {"minlength" if xp is np else "length": self.n}

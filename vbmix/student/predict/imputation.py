@@ -5,7 +5,7 @@ the spread of its box, since its own tails are too heavy to have a mean.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from scipy.special import ndtr
 from vbmix.core.columns.codes import membership
 from vbmix.core.numerics.special import log_gamma_ratio
 from vbmix.core.pytree import array_module, is_concrete
-from vbmix.core.types import ArrayT, Key, Scalar
+from vbmix.core.types import ArrayT, HostOrDevice, Key, Scalar
 from vbmix.student import background, categorical
 from vbmix.student.predict.outliers import RowDistances
 from vbmix.student.predict.predictive import (
@@ -55,7 +55,7 @@ class CellMarginals(NamedTuple):
 
 
 def bisect(
-    excess: Callable[[ArrayT], ArrayT], centre: ArrayT, unit: ArrayT, stride: float, n_steps: int
+    excess: Callable[[Any], HostOrDevice], centre: ArrayT, unit: ArrayT, stride: float, n_steps: int
 ) -> ArrayT:
     """Where a rising function is zero, as `centre + unit * sinh(position)`.
 
@@ -63,17 +63,17 @@ def bisect(
     """
     xp = array_module(isinstance(centre, np.ndarray))
 
-    def halve(step: int | Array, position: ArrayT) -> ArrayT:
+    def halve(step: int | Array, position: HostOrDevice) -> HostOrDevice:
         length = xp.asarray(stride * 0.5**step, position.dtype)
         return position + xp.where(excess(centre + unit * xp.sinh(position)) < 0, length, -length)
 
     if xp is np:
-        position = np.zeros_like(centre)
+        position: Any = np.zeros_like(centre)
         for step in range(n_steps):
             position = halve(step, position)
         return centre + unit * np.sinh(position)
 
-    def solve(_: object, guess: Array) -> Array:
+    def solve(_: object, guess: Array) -> HostOrDevice:
         return centre + unit * jnp.sinh(lax.fori_loop(0, n_steps, halve, jnp.zeros_like(guess)))
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:

@@ -1,0 +1,1 @@
+"""What q and the prior say of how sure a Student fit is."""
