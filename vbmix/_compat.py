@@ -41,6 +41,7 @@ MOVED_MODULES = {
     "core.programs": "core.runtime.compile_cache",
     "core.progress": "core.runtime.progress",
     "core.raw": "core.columns.dataframes",
+    "core.result": "core.pytree",
     "core.resuming": "core.warm_start",
     "core.rulers": "jobs.quantile_map",
     "core.schema": "core.columns.column core.columns.schema",

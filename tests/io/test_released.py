@@ -212,6 +212,7 @@ def test_former_paths_work_as_a_programs_first_import():
     script = """
 from vbmix.student.filler import Filler
 from vbmix.core.data import Block, prepare
+from vbmix.core.result import Ensemble, stack
 from vbmix.core.types import Source, Table
 from vbmix.io.penguins import penguins_path
 import vbmix.core.fitting

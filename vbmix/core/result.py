@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from vbmix._compat import former_names
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, join, split
 from vbmix.core.columns.column import warn_unseen
@@ -378,3 +379,6 @@ def _parameters_of_batch(fits: Fit) -> dict[str, Array]:
 
 def _total(values: Array, weights: RowValues | None) -> Array:
     return (values if weights is None else values * checks.as_weights(weights, len(values))).sum()
+
+
+__getattr__ = former_names(__name__)
