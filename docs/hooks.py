@@ -27,7 +27,7 @@ _RESULTS = (
     "student.uncertainty.posterior_draws.PosteriorDraws",
     "jobs.profiles.Profile",
     "student.predict.outliers.RowDistances",
-    "core.uncertainty.summary.Summary",
+    "core.uncertainty.summary.ParameterSummary",
     "core.uncertainty.summary.SummaryRow",
     "core.model_selection.SweepRow",
     "jobs.profiles.Typical",

@@ -51,13 +51,14 @@ def test_align_puts_components_in_order_and_changes_nothing_else(model, x, fit):
         jax.tree.map(np.testing.assert_array_equal, aligned, fit)
 
 
-def test_n_active_gives_the_fit_of_that_size_or_is_refused(model, x, fit):
+def test_n_active_gives_the_fit_of_that_size_or_is_refused(model, x):
     if not isinstance(model, vbmix.StudentMixture | vbmix.LaplaceMixture):
         with pytest.raises(TypeError, match="takes no n_active"):
             vbmix.fit(model, KEY, x, n_active=1)
         return
-    roomy = model.replace(n_components=3)
-    one, two = vbmix.fit_many(roomy, KEY, x, n_active=[1, 2])
+    # From one start, since a search may or may not keep a background that is empty.
+    fit, roomy = vbmix.fit(model, KEY, x, n_init=1), model.replace(n_components=3)
+    one, two = vbmix.fit_many(roomy, KEY, x, n_active=[1, 2], n_init=1)
     assert np.count_nonzero(one.weights) == 1 and two.weights[2] == 0
     assert two.status == Status.CONVERGED and two.n_parameters == fit.n_parameters
     assert float(two.objective) == pytest.approx(float(fit.objective), abs=0.02)

@@ -33,7 +33,7 @@ from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.sweeps.ensemble import Ensemble
 from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
 from vbmix.core.uncertainty.jackknife import Parameters, jackknife
-from vbmix.core.uncertainty.summary import Summary, intervals, summary_rows
+from vbmix.core.uncertainty.summary import ParameterSummary, intervals, summary_rows
 
 FitT = TypeVar("FitT", bound="Fit[Any, Any]")
 ModelT = TypeVar("ModelT", covariant=True)
@@ -235,7 +235,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
         *,
         weights: RowValues | None = None,
         labels: RowValues | None = None,
-    ) -> Summary:
+    ) -> ParameterSummary:
         """The estimates with their errors and intervals, by component and column name."""
         checks.check_probability("level", level)
         self._check_single()
@@ -247,7 +247,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
         library = (
             nw.from_native(cast(Any, x)).implementation.value if checks.is_frame(x) else "polars"
         )
-        return Summary(tuple(rows), level, library)
+        return ParameterSummary(tuple(rows), level, library)
 
     @property
     def n_parameters(self) -> Array | int:

@@ -115,14 +115,14 @@ def quick_jit(function: F, static_argnums: int | tuple[int, ...] = (), work: Wor
     depend on sizes and never on timings, since they can change the last digits of a result.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-    precise = full_precision(function)
 
     def jit(**options: Any) -> Any:
-        _OURS.append(jax.jit(precise, static_argnums=static, **options))
+        _OURS.append(jax.jit(function, static_argnums=static, **options))
         return _OURS[-1]
 
     nested, tuned = jit(), functools.cache(lambda known: jit(compiler_options=dict(known)))
 
+    @full_precision  # outside `jit`, which would otherwise compile for each caller's precision
     @functools.wraps(function)
     def call(*arguments: object) -> object:
         if not is_eager(arguments):

@@ -59,7 +59,7 @@ def intervals(found: Uncertainty, level: Scalar) -> tuple[Parameters, Parameters
 
 
 class SummaryRow(NamedTuple):
-    """One parameter of a `Summary`.
+    """One parameter of a `ParameterSummary`.
 
     Attributes:
         component: its number, or -1 for the background.
@@ -83,7 +83,7 @@ class SummaryRow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Summary:
+class ParameterSummary:
     """What `fit.summary` returns. It prints as a table.
 
     Attributes:
