@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import matplotlib
+import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
@@ -27,3 +28,20 @@ settings.load_profile("seeded")
 _CACHE = os.environ.setdefault("VBMIX_CACHE_DIR", str(Path(tempfile.gettempdir()) / "vbmix-tests"))
 jax.config.update("jax_compilation_cache_dir", _CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+# Every layer once, and each family under the contracts: about five minutes on two cores.
+_QUICK = """
+contract/test_hard_inputs contract/test_starts core/columns core/data/test_layout core/numerics
+core/test_loop core/sweeps/test_many student/test_updates student/kernels student/predict/test_pre
+binned/test_em gtm/test_density laplace/test_density radar/test_codes io/columns io/formats
+io/structure io/test_tables jobs/test_sampling jobs/test_quantile_map jobs/impute/test_new_rows
+jobs/impute/test_pooling estimators/test_imputer estimators/test_outliers cli/test_commands
+test_layout
+"""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(tuple(_QUICK.split())):
+            item.add_marker("quick")

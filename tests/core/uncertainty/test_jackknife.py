@@ -99,6 +99,10 @@ def test_errors_follow_the_units_and_an_emptied_component_has_none(fit):
     scaled = vbmix.fit(fit.model, KEY, x := X * [1e-6, 1] + [0, 1e6])
     expected = np.asarray(fit.standard_errors(X).means) * [1e-6, 1]
     np.testing.assert_allclose(scaled.standard_errors(x).means, expected, rtol=1e-4)
+    huge = vbmix.fit(fit.model, KEY, x := 1e100 * X)  # the squares of its scales overflow
+    np.testing.assert_allclose(
+        huge.standard_errors(x).scales / 1e200, fit.standard_errors(X).scales, 1e-4
+    )
     one = fit.state.replace(active=np.array([True, False, False]))
     one = vbmix.fit(fit.model, KEY, X, start=one)
     errors = np.asarray(one.standard_errors(X).means)

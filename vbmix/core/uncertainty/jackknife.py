@@ -25,7 +25,7 @@ from vbmix.core.data.batches import (
     warn_of_members,
 )
 from vbmix.core.data.layout import Data, lay_out_for_fitting
-from vbmix.core.pytree import add, stack, without_gradient
+from vbmix.core.pytree import stack, without_gradient
 from vbmix.core.run import Status
 from vbmix.core.runtime.compile_cache import keep_programs
 from vbmix.core.runtime.jit import is_eager, quick_jit
@@ -172,25 +172,26 @@ def _linearised(fit: Fitted, data: Data) -> tuple[Uncertainty, Array]:
     moves = jnp.linalg.solve(identity - jacobian, pushes.T).T
     estimates, change = jax.linearize(lambda p: fit.replace(state=state_at(p))._estimates(), point)
 
-    def add_square(number: Array, totals: Parameters) -> Parameters:
+    def add_in_quadrature(number: Array, roots: Parameters) -> Parameters:
+        """The square of a scale's error, in the units of x, could overflow."""
         counts = jnp.stack([number < n_of_rows, True])  # without the prior's moves, and with them
-        squares = jax.tree.map(lambda own: jnp.tensordot(counts, own**2, 0), change(moves[number]))
-        return add(totals, squares)
+        terms = jax.tree.map(lambda own: jnp.tensordot(counts, own, 0), change(moves[number]))
+        return jax.tree.map(jnp.hypot, roots, terms)
 
     zeros = jax.tree.map(lambda own: jnp.zeros((2, *own.shape), own.dtype), estimates)
-    variances = lax.fori_loop(0, len(moves), add_square, zeros)
+    roots = lax.fori_loop(0, len(moves), add_in_quadrature, zeros)
     slack = max(float(jnp.finfo(point.dtype).eps) ** 0.6, 1e-8)
     is_own_table = abs(objective - fit.objective) < slack * (abs(objective) + data.total_weight)
     usable = is_own_table & (fit.status == Status.CONVERGED.value)
 
     def error(place: int, both: Array) -> Array:
         """An emptied component has no estimates to speak of."""
-        variance = both[place]
-        present = estimates.weights > 0 if variance.ndim else jnp.asarray(True)
-        present = present.reshape(present.shape + (1,) * (variance.ndim - present.ndim))
-        return jnp.where(usable & present, jnp.sqrt(variance), jnp.nan)
+        root = both[place]
+        present = estimates.weights > 0 if root.ndim else jnp.asarray(True)
+        present = present.reshape(present.shape + (1,) * (root.ndim - present.ndim))
+        return jnp.where(usable & present, root, jnp.nan)
 
-    errors, with_prior = (jax.tree.map(partial(error, place), variances) for place in (0, 1))
+    errors, with_prior = (jax.tree.map(partial(error, place), roots) for place in (0, 1))
     return Uncertainty(
         estimates, errors, with_prior, estimates.weights * data.total_weight
     ), is_own_table
