@@ -21,5 +21,5 @@ for row, column in np.argwhere(cells.flag).tolist():
     print(f"Row {row + 1}, {table.columns[column]}: {value}, expected {expected:.1f}")
 
 figure, ax = plt.subplots(figsize=(7, 5.5), layout="constrained")
-vbmix.plots.cells(detector.base_fit, table, ax=ax)
+vbmix.plots.cells(detector, table, ax=ax)
 figure.savefig("wrong_cells.png")

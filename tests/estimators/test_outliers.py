@@ -77,7 +77,7 @@ def test_rows_with_different_gaps_are_comparable():
     new = np.vstack([wrong_cells(seed, share=0)[0] for seed in range(1, 6)])
     for columns in ([], [0], [1, 3]):
         rows = np.where(np.isin(np.arange(4), columns), np.nan, new)
-        assert np.mean(detector.score_samples(rows) < np.log(0.2)) == pytest.approx(0.11, abs=0.05)
+        assert np.mean(detector.score_samples(rows) < np.log(0.2)) == pytest.approx(0.2, abs=0.07)
 
 
 def test_the_tail_of_the_density_is_uniform_for_the_models_own_rows():

@@ -19,6 +19,7 @@ from vbmix.core.result import Description, Fit
 from vbmix.io.archive import to_bytes
 from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
 from vbmix.io.tables import Table, read_table
+from vbmix.jobs.cells import CellModel
 from vbmix.jobs.cluster.result import ClusterFit
 from vbmix.jobs.crosstabs import adjusted_rand_index, crosstab
 from vbmix.jobs.detect.fit import detect
@@ -44,10 +45,17 @@ def run_fit(
 
 
 def review(
-    table: Table, fit: Fit, described: Description, *, profiled: bool = False
+    table: Table,
+    fit: Fit,
+    described: Description,
+    *,
+    profiled: bool = False,
+    cell_model: CellModel | None = None,
 ) -> tuple[Summary, dict[str, bytes]]:
     """The summary, the file of suspect cells, and if `profiled` those of the profile."""
-    count, worst = suspects.find(fit, [table.values])
+    count, worst = suspects.find(
+        fit, [table.values], cells=cell_model.cells if cell_model else None
+    )
     parts = [(table.values, described)]
     summary, profile = report.summarise(fit, table.set_aside, parts, count, worst)
     files = outputs.profile_files(profile) if profiled and profile else {}
@@ -121,7 +129,7 @@ def run_predict(
     table = load_for_model(file, reading, fit)
     if isinstance(result, ImputerFit):
         files = {"imputed.csv": outputs.imputed_csv(table, fit, _fills(result, table.values))}
-        return outputs.deliver(files, partial(_review_fills, table, fit, None), out, json)
+        return outputs.deliver(files, partial(_review_fills, table, result, None), out, json)
     if isinstance(result, DetectorFit):
         files, summary = _ranked(table, result)
         return outputs.deliver(files, lambda: (summary, {}), out, json)
@@ -153,7 +161,7 @@ def run_impute(
         x = expected = table.values
         replaced = np.zeros(x.shape, bool)
         if repair and isinstance(result, ImputerFit):
-            replaced, expected, _ = map(np.asarray, result.base_fit.cells(x))
+            replaced, expected, _ = map(np.asarray, (result.cell_model or result.base_fit).cells(x))
             x = np.where(replaced, np.nan, x)
             say(f"Replaced {replaced.sum()} suspect cells.")
         as_csv: Callable[[np.ndarray], bytes] = partial(
@@ -167,15 +175,19 @@ def run_impute(
 
     if out and isinstance(result, ImputerFit):
         files[IMPUTER_FILE] = to_bytes(result.replace(base_fit=fit.replace(columns=table.columns)))
-    outputs.deliver(files, partial(_review_fills, table, fit, scores), out, json)
+    outputs.deliver(files, partial(_review_fills, table, result, scores), out, json)
     if check and not (out or json):
         say("\n".join(report.check_lines(scores)[1:]))
 
 
 def _review_fills(
-    table: Table, fit: Fit, scores: list[CheckEntry] | None
+    table: Table, result: ImputerFit | Fit, scores: list[CheckEntry] | None
 ) -> tuple[Summary, dict[str, bytes]]:
-    summary, listed = review(table, fit.replace(columns=table.columns), fit.describe(table.values))
+    fit, cells = (
+        (result.base_fit, result.cell_model) if isinstance(result, ImputerFit) else (result, None)
+    )
+    described = fit.describe(table.values)
+    summary, listed = review(table, fit.replace(columns=table.columns), described, cell_model=cells)
     summary["check"], summary["profile"] = scores, None
     return summary, listed
 
@@ -212,7 +224,7 @@ def run_outliers(
         files, summary = _ranked(table, result := result.replace(base_fit=fit))
         if out:
             files["model.npz"] = to_bytes(result.with_gap_reference())
-            files[CELLS_PICTURE] = outputs.picture("cells", fit, table.values)
+            files[CELLS_PICTURE] = outputs.picture("cells", result, table.values)
     if out:
         outputs.write_files(out, files)
     report.show(summary, json)

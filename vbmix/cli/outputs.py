@@ -29,6 +29,7 @@ from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
 from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new_columns
 from vbmix.jobs.cluster.result import ClusterFit
+from vbmix.jobs.detect.result import DetectorFit
 from vbmix.jobs.impute.fit import from_unflagged_cells
 from vbmix.jobs.profiles import Profile
 from vbmix.student.result import StudentFit
@@ -121,7 +122,7 @@ def profile_files(profile: Profile) -> dict[str, bytes]:
     return dict(zip(PROFILE_FILES, contents, strict=True))
 
 
-def picture(name: str, *subject: Fit | Profile | np.ndarray) -> bytes:
+def picture(name: str, *subject: Fit | DetectorFit | Profile | np.ndarray) -> bytes:
     from matplotlib.figure import Figure
 
     from vbmix import plots

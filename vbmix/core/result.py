@@ -1,7 +1,7 @@
 """What `vbmix.fit` returns: one fit, or a batch of them."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, wraps
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
@@ -27,14 +27,23 @@ from vbmix.core.density import (
     per_row,
     to_original,
 )
-from vbmix.core.pytree import Record, added, array_module, is_concrete, static, without_gradient
+from vbmix.core.pytree import (
+    Record,
+    added,
+    array_module,
+    is_concrete,
+    static,
+    to_numpy,
+    without_gradient,
+)
 from vbmix.core.run import Status
-from vbmix.core.runtime.jit import quick_jit
+from vbmix.core.runtime.jit import is_eager, quick_jit
 from vbmix.core.sweeps.ensemble import Ensemble
 from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
 from vbmix.core.uncertainty.jackknife import Parameters, jackknife
 from vbmix.core.uncertainty.summary import ParameterSummary, intervals, summary_rows
 
+F = TypeVar("F", bound=Callable[..., object])
 FitT = TypeVar("FitT", bound="Fit[Any, Any]")
 ModelT = TypeVar("ModelT", covariant=True)
 FittedT = TypeVar("FittedT", bound="Standardised", covariant=True)
@@ -59,6 +68,20 @@ class Description(NamedTuple):
     proba: Array  # (n, K)
     imputed: Array  # (n, d)
     outlier: Array  # (n,) booleans
+
+
+def in_float64_if_needed(method: F) -> F:
+    """A fit in units that float32 cannot hold computes in 64 bits, whatever JAX's mode."""
+
+    @wraps(method)
+    def call(fit: Any, *arguments: object, **keywords: object) -> object:
+        frame = fit.frame
+        if jax.enable_x64.value or not is_eager((fit, arguments, keywords)) or frame.suits_float32:
+            return method(fit, *arguments, **keywords)
+        with jax.enable_x64(True):
+            return to_numpy(method(fit, *arguments, **keywords))
+
+    return cast(F, call)
 
 
 class Fit(Record, Generic[ModelT, FittedT]):
@@ -307,6 +330,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
         weights, means = self.density.components()
         return {"weights": weights, "means": self.frame.to_original(means)}
 
+    @in_float64_if_needed
     def _summary(self, name: str) -> Array:
         """One of `_parameters`, for a fit or a batch."""
         return (_parameters_of_batch(self) if np.ndim(self.status) else self._parameters())[name]
@@ -344,6 +368,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
     def _origin_for(self, x: HostOrDevice) -> np.ndarray:
         return origin_for(self.frame.origin, x)
 
+    @in_float64_if_needed
     def _per_row(
         self,
         method: str | Callable[..., object],

@@ -15,12 +15,12 @@ from sklearn.utils.validation import check_is_fitted
 from vbmix.core import checks
 from vbmix.core.types import Numbers, RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
-from vbmix.estimators.tables import TableEstimator
+from vbmix.estimators.tables import JobEstimator
 from vbmix.jobs.classify import ClassifierFit, classify, with_shares
 
 
 @dataclass(eq=False, repr=False)
-class MixtureClassifier(ClassifierMixin, TableEstimator):
+class MixtureClassifier(ClassifierMixin, JobEstimator):
     """Discriminant analysis that withstands outliers and missing cells, and uses unlabelled rows.
 
     Args:
@@ -41,6 +41,8 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
             and boolean columns always are categories.
         schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
             columns. None infers it.
+        weight_type: "survey" scales `sample_weight` to Kish's effective sample size, and
+            "frequency" leaves it. None leaves it too, but warns if it averages over 10.
         covariance_type: "full", "tied", "diag", "spherical" or "factor". "auto" is "factor" for
             over 40 columns of numbers, and otherwise "full".
         n_init: the starts of the base fit. None means 1 for a stack or a wide table, and else 10.
@@ -54,7 +56,7 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         classes_: (classes,) the sorted labels, and then any new classes.
         schema_: the `vbmix.Schema` that says how each column was taken.
         result_: the `vbmix.ClassifierFit`, to save or to use under `jax.jit`.
-        fit_: the same.
+        fit_: the same, except that it predicts places in `classes_`.
         objective_: the objective of `fit_`, a total over the rows.
         converged_: whether it settled within `max_iter` passes.
         n_iter_: the number of passes taken.
@@ -77,13 +79,25 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
 
     @property
     def result_(self) -> ClassifierFit:
-        """All that was fitted, as `vbmix.fit_classifier` returns it. It is `fit_`."""
+        """All that was fitted, as `vbmix.fit_classifier` returns it."""
         check_is_fitted(self)
-        return self.fit_
+        if self.classes_.dtype.kind not in "biuf" or not isinstance(self.fit_, ClassifierFit):
+            return self.fit_
+        values = self.classes_ if self.classes_.dtype == bool else self.classes_.astype(int)
+        return self.fit_.replace(class_values=values)
 
     @in_float64
-    def fit(self, X: TableLike, y: Targets, sample_weight: RowValues | None = None) -> Self:  # type: ignore[override]
-        """Fit to (n, d) `X`, in which NaN is missing, and (n,) labels `y`."""
+    def fit(  # type: ignore[override]
+        self,
+        X: TableLike,
+        y: Targets,
+        sample_weight: RowValues | None = None,
+        groups: Targets | None = None,
+    ) -> Self:
+        """Fit to (n, d) `X`, in which NaN is missing, and (n,) labels `y`.
+
+        Rows with the same one of the (n,) `groups` are held out together.
+        """
         count = count_or_auto("components_per_class", self.components_per_class)
         checks.check_count("n_new_classes", self.n_new_classes, minimum=0)
         if y is None:
@@ -106,9 +120,9 @@ class MixtureClassifier(ClassifierMixin, TableEstimator):
         labels = np.full(len(y), -1)
         classes, labels[known] = np.unique(named, return_inverse=True)
         self.classes_ = self._with_new_classes(classes)
-        request = self._request(X, sample_weight)
+        request = self._job_request(X, sample_weight, groups)
         priors, factors = self._priors(), self._class_factors()
-        if request.weights is not None:
+        if request.weights is not None and self.weight_type is None:
             _warn_unless_counts(checks.as_weights(request.weights, len(X)))
         result = classify(request, labels, tuple(map(str, self.classes_)), count)
         return self._adopt(with_shares(result, priors, factors))

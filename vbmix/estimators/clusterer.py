@@ -10,14 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 from vbmix.core import checks
 from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
-from vbmix.estimators.tables import TableEstimator
+from vbmix.estimators.tables import JobEstimator
 from vbmix.jobs.cluster.fit import cluster
 from vbmix.jobs.cluster.result import ClusterFit
 from vbmix.jobs.profiles import profile
 
 
 @dataclass(eq=False, repr=False)
-class MixtureClusterer(ClusterMixin, TableEstimator):
+class MixtureClusterer(ClusterMixin, JobEstimator):
     """Cluster rows that have numbers, categories, gaps and outliers.
 
     Many small mixtures, the members, vote on a partition, and a Student mixture is fitted to their
@@ -29,6 +29,8 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
             and boolean columns always are categories.
         schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
             columns. None infers it.
+        weight_type: "survey" scales `sample_weight` to Kish's effective sample size, and
+            "frequency" leaves it. None leaves it too, but warns if it averages over 10.
         covariance_type: "full", "tied", "diag", "spherical" or "factor". "auto" is "factor" for
             over 40 columns of numbers, and otherwise "full".
         n_init: the starts for each size and kind of member. None means 3.
@@ -76,12 +78,16 @@ class MixtureClusterer(ClusterMixin, TableEstimator):
 
     @in_float64
     def fit(
-        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
+        self,
+        X: TableLike,
+        y: Targets | None = None,
+        sample_weight: RowValues | None = None,
+        groups: Targets | None = None,
     ) -> Self:
-        """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
+        """Fit to (n, d) `X`, a frame or an array. `y` is ignored, and `groups` change nothing."""
         count = count_or_auto("n_clusters", self.n_clusters)
         X = self._validate(X, reset=True)
-        request = self._request(X, sample_weight)
+        request = self._job_request(X, sample_weight, groups)
         return self._adopt(cluster(request, count))._label(X, request.weights)
 
     @in_float64

@@ -13,7 +13,7 @@ from vbmix.core.pytree import to_numpy
 from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.filling import decoded
-from vbmix.estimators.tables import TableEstimator
+from vbmix.estimators.tables import JobEstimator
 from vbmix.jobs.detect.fit import detect
 from vbmix.jobs.detect.result import DetectorFit, Ranking
 from vbmix.student.cellwise.flags import Cells
@@ -22,7 +22,7 @@ from vbmix.student.result import StudentFit
 
 
 @dataclass(eq=False, repr=False)
-class MixtureOutlierDetector(OutlierMixin, TableEstimator):
+class MixtureOutlierDetector(OutlierMixin, JobEstimator):
     """Rank and flag strange rows, scattered or in micro-clusters, and find wrong cells.
 
     Args:
@@ -32,6 +32,8 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
             and boolean columns always are categories.
         schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
             columns. None infers it.
+        weight_type: "survey" scales `sample_weight` to Kish's effective sample size, and
+            "frequency" leaves it. None leaves it too, but warns if it averages over 10.
         covariance_type: "full", "tied", "diag", "spherical" or "factor". "auto" is "factor" for
             over 40 columns of numbers, and otherwise "full".
         n_init: the starts of the detailed fit. None means 1 under "auto" or on a wide table, and
@@ -86,18 +88,24 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
 
     @in_float64
     def fit(
-        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
+        self,
+        X: TableLike,
+        y: Targets | None = None,
+        sample_weight: RowValues | None = None,
+        groups: Targets | None = None,
     ) -> Self:
-        """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
+        """Fit to (n, d) `X`, a frame or an array. `y` is ignored.
+
+        Rows with the same one of the (n,) `groups` are held out together.
+        """
         checks.check_probability("level", self.level)
         count = count_or_auto("n_components", self.n_components)
-        request = self._request(self._validate(X, reset=True), sample_weight)
+        request = self._job_request(self._validate(X, reset=True), sample_weight, groups)
         self.__dict__.pop("offset_", None)
         result = to_numpy(detect(request, count))
         self._adopt(result.base_fit)
-        self.ranking_ = None
-        if result.references is not None:
-            self.ranking_ = Ranking(result.members, result.references, result.seed)
+        self.ranking_ = Ranking(result.members, None) if result.members else None
+        self._calibration = {"cell_model": result.cell_model, "conformal": result.conformal}
         return self
 
     @property
@@ -139,4 +147,6 @@ class MixtureOutlierDetector(OutlierMixin, TableEstimator):
     def _result(self) -> DetectorFit:
         check_is_fitted(self)
         ranking = getattr(self, "ranking_", None) or ()  # an estimator pickled by 0.1 has none
-        return DetectorFit(self.fit_, *ranking).replace(level=self.level)
+        return DetectorFit(self.fit_, *ranking).replace(
+            level=self.level, **getattr(self, "_calibration", {})
+        )

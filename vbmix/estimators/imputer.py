@@ -16,7 +16,7 @@ from vbmix.core.pytree import to_numpy
 from vbmix.core.types import DataFrame, Numbers, RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64, to_key
 from vbmix.estimators.filling import as_array, as_frame, were_missing, with_columns
-from vbmix.estimators.tables import TableEstimator
+from vbmix.estimators.tables import JobEstimator
 from vbmix.jobs.impute.fit import impute
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.impute.validation import HIDDEN_SHARE, FillCheck, check_fills
@@ -29,7 +29,7 @@ Bound = Numbers | Sequence[float | None] | Mapping[str, float] | Mapping[int, fl
 
 
 @dataclass(eq=False, repr=False)
-class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
+class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
     """Fill missing cells with values that their columns can hold, from an ensemble of mixtures.
 
     Args:
@@ -47,6 +47,8 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
             and boolean columns always are categories.
         schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
             columns. None infers it.
+        weight_type: "survey" scales `sample_weight` to Kish's effective sample size, and
+            "frequency" leaves it. None leaves it too, but warns if it averages over 10.
         covariance_type: "full", "tied", "diag", "spherical" or "factor". "auto" is "factor" for
             over 40 columns of numbers, and otherwise "full".
         n_init: the starts of `fit_`. None means 1 under "auto" or on a wide table, and else 10.
@@ -92,11 +94,18 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, TableEstimator):
 
     @in_float64
     def fit(
-        self, X: TableLike, y: Targets | None = None, sample_weight: RowValues | None = None
+        self,
+        X: TableLike,
+        y: Targets | None = None,
+        sample_weight: RowValues | None = None,
+        groups: Targets | None = None,
     ) -> Self:
-        """Fit to (n, d) `X`, a frame or an array. `y` is ignored."""
+        """Fit to (n, d) `X`, a frame or an array. `y` is ignored.
+
+        Rows with the same one of the (n,) `groups` are held out together.
+        """
         table = self._validate(X, reset=True)
-        result = self._fit_result(self._request(table, sample_weight))
+        result = self._fit_result(self._job_request(table, sample_weight, groups))
         self.indicator_features_ = np.flatnonzero(
             np.isnan(table).any(axis=0) & ~unused(result.schema, table.shape[1])
         )

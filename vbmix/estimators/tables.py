@@ -10,8 +10,9 @@ from vbmix.core.checks import is_frame
 from vbmix.core.columns.column import Categorical, Overrides
 from vbmix.core.columns.dataframes import is_raw, unlisted
 from vbmix.core.columns.schema import Schema
-from vbmix.core.types import TableLike
+from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import MixtureEstimator
+from vbmix.jobs.request import Request
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -62,3 +63,17 @@ class TableEstimator(MixtureEstimator):
         if not names or len(names) != len(schema):
             return schema
         return Schema(tuple(replace(c, name=n) for c, n in zip(schema, names, strict=True)))
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class JobEstimator(TableEstimator):
+    """Runs one of the four jobs, which ask how the rows were sampled."""
+
+    weight_type: str | None = None
+    # So that a pipeline which routes groups to its splitter need not mention them here.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
+
+    def _job_request(
+        self, X: np.ndarray, sample_weight: RowValues | None, groups: Targets | None
+    ) -> Request:
+        return self._request(X, sample_weight).with_design(self.weight_type, groups)

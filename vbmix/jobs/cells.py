@@ -1,17 +1,59 @@
 """When a job treats single cells as wrong."""
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
+from jax import Array
 
 from vbmix.core.columns.codes import split
 from vbmix.core.fit import as_fit, resolve_settings
+from vbmix.core.pytree import Record, array_module, is_concrete
 from vbmix.core.run import Run
+from vbmix.core.types import HostOrDevice
 from vbmix.jobs.request import Request, is_usable
-from vbmix.jobs.skew import SkewBounds
+from vbmix.jobs.skew import SkewBounds, Unskewed
 from vbmix.student.cellwise import fit
+from vbmix.student.cellwise.flags import Cells
 from vbmix.student.result import StudentFit
 
 # The tails and the background cope with fewer rows than this, and skew alone gives fewer cells.
 _LEAST_ROWS, _LEAST_CELLS = 0.015, 0.004
+
+
+class CellModel(Record):
+    """A fit to the columns on their own scales, on which a long tail is not wrong."""
+
+    transform: Unskewed
+    fit: StudentFit
+
+    @staticmethod
+    def of(
+        sample: Request, base_fit: StudentFit, refit: Callable[[Request], StudentFit]
+    ) -> "CellModel":
+        """`base_fit` serves if no column is skewed. Otherwise `refit` makes another like it."""
+        transform = Unskewed.of(split(sample.x, base_fit.levels)[0], sample.row_weights)
+        if transform.unit.any():
+            own = refit(sample.replace(source=transform.table(sample.x, base_fit.levels)))
+            if is_usable(own):
+                return CellModel(transform, own)
+        return CellModel(transform.replace(unit=0 * transform.unit), base_fit)
+
+    def table(self, x: HostOrDevice) -> HostOrDevice:
+        """(n, d) `x` as `fit` reads it."""
+        return self.transform.table(x, self.fit.levels)
+
+    def cells(self, x: HostOrDevice) -> Cells:
+        """As `StudentFit.cells`. Expected values are in the units of `x`."""
+        found = self.fit.cells(self.table(x))
+        expected = array_module(is_concrete(found)).asarray(found.expected)
+        return found._replace(
+            expected=cast(Array, self.transform.inverse(expected, self.fit.levels))
+        )
+
+    def without_suspects(self, x: HostOrDevice) -> HostOrDevice:
+        flag = self.fit.suspects(self.table(x))
+        return array_module(is_concrete((x, flag))).where(flag, np.nan, x)
 
 
 def are_many(flag: np.ndarray, weights: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ a class is curved; skewed columns are best seen as normal scores, and point mass
 """
 
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +14,18 @@ from jax import Array
 from scipy.special import log_softmax
 
 from vbmix._compat import former_keywords
-from vbmix.core.columns.codes import split
+from vbmix.core.columns.codes import join, split
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
 from vbmix.core.result import Description
 from vbmix.core.runtime import progress
 from vbmix.core.runtime.jit import full_precision
-from vbmix.core.types import HostOrDevice, TableLike
+from vbmix.core.sweeps.folds import deal
+from vbmix.core.types import Flag, HostOrDevice, TableLike
 from vbmix.jobs.cells import refit_cellwise
 from vbmix.jobs.ensembles import MemberStart, component_counts, fit_members, optimised_for
 from vbmix.jobs.latent_classes import LatentClasses
-from vbmix.jobs.request import Request, is_usable
+from vbmix.jobs.request import Request, distinct_rows, is_usable
+from vbmix.jobs.skew import plausible_range
 from vbmix.jobs.transforms import Bins, FeatureTransform, NormalScores, PrincipalScores
 from vbmix.student.model import StudentMixture
 from vbmix.student.predict.predictive import shrink_to_uniform
@@ -57,6 +60,7 @@ class ClassifierFit(StudentFit):
         offsets: (classes,) added to the log probabilities, to calibrate them; or None.
         class_values: (classes,) the whole numbers that `fit_classifier` was given as labels. None
             for text.
+        plausible_range: (2, numbers) the ends beyond which a cell is gross, and is read as a gap.
 
     Examples:
         >>> classifier = vbmix.fit_classifier(key, x, np.where(y, "high", "low"))
@@ -69,6 +73,7 @@ class ClassifierFit(StudentFit):
     stacking_weights: HostOrDevice | None = None
     offsets: HostOrDevice | None = None
     class_values: HostOrDevice | None = added(4)
+    plausible_range: HostOrDevice | None = added(5)
 
     @staticmethod
     @former_keywords(lead="base_fit")
@@ -79,16 +84,16 @@ class ClassifierFit(StudentFit):
     @property
     def base_fit(self) -> StudentFit:
         """This mixture, without the others."""
-        own = ("class_shares", "members", "stacking_weights", "offsets", "class_values")
-        return StudentFit(**{name: v for name, v in vars(self).items() if name not in own})
+        return StudentFit(**{field.name: getattr(self, field.name) for field in fields(StudentFit)})  # type: ignore[arg-type]
 
     @full_precision
     def predict_proba(self, x: TableLike) -> Array:
         """(n, classes) probability of each class."""
-        x = self._table(x)
+        x, is_gross = self._without_gross_cells(self._table(x))
         xp = array_module(is_concrete((self, x)))
         clean = self.without_suspects(x)
         odds, background = _likelihoods(self, clean)
+        background = xp.where(is_gross, 1, background)
         if self.members:
             log_likelihoods = [_floored(odds)]
             for member in self.members:
@@ -122,6 +127,15 @@ class ClassifierFit(StudentFit):
     def partial_fit(self, x: TableLike, **options: Any) -> StudentFit:  # type: ignore[override]
         """The base fit alone, having taken in new rows. The stack was weighted for the old ones."""
         return self.base_fit.partial_fit(x, **options)
+
+    def _without_gross_cells(self, x: HostOrDevice) -> tuple[HostOrDevice, Flag]:
+        """And the (n,) rows that are gross as a whole, in over half their cells, which stay."""
+        if self.plausible_range is None:
+            return x, np.False_
+        xp, (numbers, codes) = array_module(is_concrete((self, x))), split(x, self.levels)
+        gross = (numbers < self.plausible_range[:1]) | (numbers > self.plausible_range[1:])
+        whole = 2 * gross.sum(axis=1) > (x == x).sum(axis=1)
+        return join(xp.where(gross & ~whole[:, None], np.nan, numbers), codes, self.levels), whole
 
 
 def log_class_likelihoods(fit: StudentFit | LatentClasses, x: HostOrDevice) -> HostOrDevice:
@@ -164,15 +178,27 @@ def classify(
     A class that no row is labelled with is free for unlabelled rows to form. Members could form
     it in different places, so then, as when `components_per_class` is given, one mixture decides.
     """
-    count, named = components_per_class or 1, tuple(classes)
-    model = request.model(len(classes) * count, components_per_class=count)
-    if components_per_class or not labels.max() + 1 == len(classes) > 1:
+    fit = _fit(request, labels, tuple(classes), components_per_class)
+    if request.is_streamed or not request.n_numbers:
+        return fit
+    if labels.min() < 0 and is_usable(fit):  # a class may have no labelled row
+        labels = np.where(labels < 0, _likelihoods(fit, request.x)[0].argmax(axis=1), labels)
+    numbers = split(request.x, fit.levels)[0]
+    return fit.replace(plausible_range=plausible_range(numbers, request.row_weights, labels))
+
+
+def _fit(
+    request: Request, labels: np.ndarray, named: tuple[str, ...], components_per_class: int | None
+) -> ClassifierFit:
+    count = components_per_class or 1
+    model = request.model(len(named) * count, components_per_class=count)
+    if components_per_class or not labels.max() + 1 == len(named) > 1:
         request = request.with_defaults(_TOL if request.has_factors else model.default_tol)
         fit = refit_cellwise(request, request.fit(model, labels), labels)
         return ClassifierFit.of(fit.replace(classes=named))
     # The labels place the components, so that a search would find nothing more.
     request = request.with_defaults(_TOL, n_init=1)
-    with optimised_for(request, len(classes)):
+    with optimised_for(request, len(named)):
         if request.n_init == 1:
             plain = _fit_all_classes(request, model, labels, 0, None).replace(schema=request.schema)
         else:
@@ -185,7 +211,7 @@ def _stack(
     request: Request, model: StudentMixture, base_fit: StudentFit, labels: np.ndarray
 ) -> ClassifierFit:
     weights, result = request.row_weights, ClassifierFit.of(base_fit)
-    folds, clean = _folds(request.x, labels, weights), base_fit.without_suspects(request.x)
+    folds, clean = _folds(request, labels), base_fit.without_suspects(request.x)
     members, log_likelihoods = (
         [],
         [_out_of_fold(request.replace(source=clean), model, labels, folds)],
@@ -281,11 +307,17 @@ def _fit_all_classes(
     return fit
 
 
-def _folds(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Deal out each class in sorted order. Copies of a row stay together; -1 is in no fold."""
-    folds, used = np.full(len(x), -1), (labels >= 0) & (weights > 0)
-    rows = np.column_stack([labels, np.nan_to_num(x, nan=np.inf)])[used]
-    folds[used] = np.unique(rows, axis=0, return_inverse=True)[1].reshape(-1) % _FOLDS
+def _folds(request: Request, labels: np.ndarray) -> np.ndarray:
+    """Deal out each class in sorted order, or else the groups. Copies of a row stay together.
+
+    A row with no label or no weight is in fold -1, which is none.
+    """
+    folds, used = np.full(len(labels), -1), (labels >= 0) & (request.row_weights > 0)
+    x, labels, weights = request.x[used], labels[used], request.row_weights[used]
+    if request.groups is None:
+        folds[used] = distinct_rows(np.column_stack([labels, x]))[1] % _FOLDS
+    else:
+        folds[used] = deal(request.generator(), x, _FOLDS, weights, labels, request.groups[used])
     return folds
 
 

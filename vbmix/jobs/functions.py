@@ -53,6 +53,8 @@ def fit_clusters(
     n_clusters: int | None = None,
     *,
     weights: RowValues | None = None,
+    weight_type: str | None = None,
+    groups: Targets | None = None,
     categorical: Categorical | None = None,
     schema: Schema | Overrides | None = None,
     covariance: str = "auto",
@@ -64,6 +66,10 @@ def fit_clusters(
         x: (n, d) an array or a frame. NaN and None are missing.
         n_clusters: the number of clusters. None infers it.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        weight_type: "survey" scales the weights to Kish's effective sample size, and "frequency"
+            leaves them. None leaves them too, but warns if they average over 10.
+        groups: (n,) as for the other jobs. Clustering holds no rows out, so they change nothing.
+            None for independent rows.
         categorical: names or positions of categories that are numbers; in an array, codes from 0.
             Text, categorical and boolean columns always are categories.
         schema: a whole `Schema`, or a kind or `Column` for some of the columns. None infers it.
@@ -81,6 +87,7 @@ def fit_clusters(
     if n_clusters is not None:
         checks.check_count("n_clusters", n_clusters)
     request = _request(key, x, weights, categorical, schema, covariance)
+    request = request.with_design(weight_type, groups)
     return _finished(cluster(request, n_clusters), request)
 
 
@@ -90,6 +97,8 @@ def fit_imputer(
     x: TableLike,
     *,
     weights: RowValues | None = None,
+    weight_type: str | None = None,
+    groups: Targets | None = None,
     categorical: Categorical | None = None,
     schema: Schema | Overrides | None = None,
     covariance: str = "auto",
@@ -100,6 +109,10 @@ def fit_imputer(
         key: a key from `jax.random.key`.
         x: (n, d) an array or a frame. NaN and None are missing.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        weight_type: "survey" scales the weights to Kish's effective sample size, and "frequency"
+            leaves them. None leaves them too, but warns if they average over 10.
+        groups: (n,) labels of rows that belong together, such as a patient's visits. They are held
+            out together, so that what is stated holds for a new group. None for independent rows.
         categorical: names or positions of categories that are numbers; in an array, codes from 0.
             Text, categorical and boolean columns always are categories.
         schema: a whole `Schema`, or a kind or `Column` for some of the columns. None infers it.
@@ -115,6 +128,7 @@ def fit_imputer(
         nan -3.0
     """
     request = _request(key, x, weights, categorical, schema, covariance)
+    request = request.with_design(weight_type, groups)
     result = impute(request)
     return result.replace(base_fit=_finished(result.base_fit, request))
 
@@ -126,6 +140,8 @@ def fit_detector(
     *,
     level: float = 0.01,
     weights: RowValues | None = None,
+    weight_type: str | None = None,
+    groups: Targets | None = None,
     categorical: Categorical | None = None,
     schema: Schema | Overrides | None = None,
     covariance: str = "auto",
@@ -137,6 +153,10 @@ def fit_detector(
         x: (n, d) an array or a frame. NaN and None are missing.
         level: rows are flagged under this p-value.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        weight_type: "survey" scales the weights to Kish's effective sample size, and "frequency"
+            leaves them. None leaves them too, but warns if they average over 10.
+        groups: (n,) labels of rows that belong together, such as a patient's visits. They are held
+            out together, so that what is stated holds for a new group. None for independent rows.
         categorical: names or positions of categories that are numbers; in an array, codes from 0.
             Text, categorical and boolean columns always are categories.
         schema: a whole `Schema`, or a kind or `Column` for some of the columns. None infers it.
@@ -154,8 +174,9 @@ def fit_detector(
     """
     checks.check_probability("level", level)
     request = _request(key, x, weights, categorical, schema, covariance)
+    request = request.with_design(weight_type, groups)
     result = detect(request, level=level)
-    return result.replace(base_fit=_finished(result.base_fit, request)).with_gap_reference()
+    return result.replace(base_fit=_finished(result.base_fit, request))
 
 
 @_on_host
@@ -165,6 +186,8 @@ def fit_classifier(
     labels: Targets,
     *,
     weights: RowValues | None = None,
+    weight_type: str | None = None,
+    groups: Targets | None = None,
     categorical: Categorical | None = None,
     schema: Schema | Overrides | None = None,
     covariance: str = "auto",
@@ -174,8 +197,13 @@ def fit_classifier(
     Args:
         key: a key from `jax.random.key`.
         x: (n, d) an array or a frame. NaN and None are missing.
-        labels: (n,) whole numbers or text, with -1, None or NaN where unknown.
+        labels: (n,) whole numbers or text, with -1, None or NaN where unknown. If -1 and one other
+            number are the only labels, they are two classes.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
+        weight_type: "survey" scales the weights to Kish's effective sample size, and "frequency"
+            leaves them. None leaves them too, but warns if they average over 10.
+        groups: (n,) labels of rows that belong together, such as a patient's visits. They are held
+            out together, so that what is stated holds for a new group. None for independent rows.
         categorical: names or positions of categories that are numbers; in an array, codes from 0.
             Text, categorical and boolean columns always are categories.
         schema: a whole `Schema`, or a kind or `Column` for some of the columns. None infers it.
@@ -191,6 +219,7 @@ def fit_classifier(
         True
     """
     request = _request(key, x, weights, categorical, schema, covariance)
+    request = request.with_design(weight_type, groups)
     classes, places = _classes(labels, request.n_rows)
     result = _finished(classify(request, places, tuple(map(str, classes))), request)
     return result.replace(class_values=classes if classes.dtype.kind in "bi" else None)
@@ -238,7 +267,10 @@ def _classes(labels: Targets, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"labels must have shape ({n_rows},), one for each row, not {cells.shape}."
         )
-    known = np.array([not checks.is_missing_value(cell) and cell != -1 for cell in cells])
+    present = np.array([not checks.is_missing_value(cell) for cell in cells])
+    known = np.array([has and cell != -1 for has, cell in zip(present, cells, strict=True)])
+    if len(set(cells[known])) == 1 and not isinstance(cells[known][0], str):
+        known = present
     if not known.any():
         raise ValueError("No row has a label. To cluster, use fit_clusters.")
     named = np.array(cells[known].tolist())

@@ -12,6 +12,7 @@ from vbmix.core.types import ArrayT, HostOrDevice, Key, Scalar
 KNOTS = 513
 _FAR = 1e30
 _INNER = 0.05  # the share of a column that counts as each of its tails
+_REACH_SHARE, _REACH_SDS = 0.3, 3  # of the range, and robust; the larger counts
 
 
 class QuantileMap(Record):
@@ -52,6 +53,26 @@ class QuantileMap(Record):
     def through(scores: np.ndarray, values: np.ndarray, ranks: np.ndarray) -> "QuantileMap":
         quantile_map = QuantileMap(scores, values, np.zeros(2), ranks)
         return quantile_map.replace(slopes=np.full(2, _chord(quantile_map, _INNER, 1 - _INNER)))
+
+    def held_near_range(self) -> "QuantileMap":
+        """With flat ends a little beyond the column's values, since far predictors run wild.
+
+        A column that is always positive stays above half its least value.
+        """
+        ends, sd = (
+            self.values[[0, -1]],
+            np.ptp(np.interp(ndtr([-1, 1]), self.ranks, self.values)) / 2,
+        )
+        reach = np.where(self.slopes > 0, max(_REACH_SHARE * np.ptp(ends), _REACH_SDS * sd), 0)
+        reach[0] = min(reach[0], ends[0] / 2 if ends[0] > 0 else np.inf)
+        steps = reach / np.where(self.slopes > 0, self.slopes, 1)
+
+        def extended(line: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+            return np.r_[line[0] - beyond[0], line, line[-1] + beyond[1]]
+
+        ranks = extended(self.ranks, np.full(2, 0.9 * self.ranks[0]))
+        scores, values = extended(self.scores, steps), extended(self.values, reach)
+        return QuantileMap(scores, values, np.zeros(2), ranks)
 
     def bootstrapped(self, key: Key, n_cells: Scalar) -> "QuantileMap":
         """As another sample of `n_cells` might have made it: a Bayesian bootstrap of the ranks.

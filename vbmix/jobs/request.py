@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, cast
@@ -9,6 +10,7 @@ from typing import Any, Protocol, Self, cast
 import jax
 import numpy as np
 
+from vbmix.core import checks
 from vbmix.core.columns.schema import Schema
 from vbmix.core.data.layout import Data, prepare
 from vbmix.core.data.pilot import PILOT_ROWS, draw_pilot, needs_pilot
@@ -18,12 +20,23 @@ from vbmix.core.model import Model
 from vbmix.core.result import Fit, FitT
 from vbmix.core.run import Status
 from vbmix.core.runtime import progress
-from vbmix.core.types import Counted, DataT, HostOrDevice, Key, RowValues, StateT, StatisticsT
+from vbmix.core.sweeps.folds import group_codes
+from vbmix.core.types import (
+    Counted,
+    DataT,
+    HostOrDevice,
+    Key,
+    RowValues,
+    StateT,
+    StatisticsT,
+    Targets,
+)
 from vbmix.core.warm_start import Start
 from vbmix.student.model import StudentMixture
 from vbmix.student.settings import check_width
 
 WIDE = 40
+_USUAL_COPIES = 10  # of a row, on average
 
 
 def is_usable(fit: Fit) -> bool:
@@ -35,6 +48,27 @@ def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of `x`, sorted, and (n,) each row's place among them. Gaps are equal."""
     rows, place = np.unique(np.nan_to_num(x, nan=np.inf), axis=0, return_inverse=True)
     return np.where(np.isinf(rows), np.nan, rows), place.reshape(-1)
+
+
+def as_counts(weights: np.ndarray | None, weight_type: str | None) -> np.ndarray | None:
+    """(n,) checked weights as the numbers of rows that they are worth.
+
+    Survey weights are scaled to add up to Kish's effective sample size, (Σw)² / Σw².
+    """
+    checks.check_choice("weight_type", weight_type, (None, "frequency", "survey"))
+    if weights is None or weight_type == "frequency":
+        return weights
+    if weight_type == "survey":
+        weights = weights / weights.max()
+        return np.asarray(weights * weights.sum() / (weights @ weights))
+    if weights.sum() > _USUAL_COPIES * np.count_nonzero(weights):
+        warnings.warn(
+            f"The weights make {np.count_nonzero(weights):,} rows count as {weights.sum():,.0f}, "
+            'and the results will be as sure as that. Pass weight_type="survey" if they are '
+            'sampling weights, or weight_type="frequency" if they do count rows.',
+            stacklevel=5,
+        )
+    return weights
 
 
 class Stream(Protocol):
@@ -55,6 +89,7 @@ class Request:
         solve: `vbmix.fit`, or `vbmix.fit_stream` with its own options filled in.
         say: takes messages of progress.
         pilot_rows: as for `vbmix.prepare`.
+        groups: (n,) codes. Rows of one code are held out together.
     """
 
     key: Key
@@ -68,6 +103,7 @@ class Request:
     solve: Callable[..., Fit] = fit
     say: Callable[[str], None] = progress.say
     pilot_rows: int = PILOT_ROWS
+    groups: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.covariance == "auto":
@@ -101,6 +137,13 @@ class Request:
             tol=tol if self.tol is None else self.tol,
             n_init=n_init if self.n_init is None else self.n_init,
         )
+
+    def with_design(self, weight_type: str | None, groups: Targets | None) -> Self:
+        """With what the user says of how the rows were sampled."""
+        codes = None if groups is None else np.asarray(group_codes(groups, self.n_rows))
+        if codes is not None and not np.ptp(codes[self.row_weights > 0]):
+            raise ValueError("groups puts all the rows in one group, so none can be held out.")
+        return self.replace(weights=as_counts(self.weights, weight_type), groups=codes)
 
     @property
     def is_streamed(self) -> bool:
@@ -151,18 +194,24 @@ class Request:
             return self
         given = np.broadcast_to(1.0, self.n_rows) if self.weights is None else self.weights
         levels = self.schema.levels if self.schema else ()
-        _, x, weights = draw_pilot(self.chunks, self.pilot_rows, given, None, levels)
+        chosen, x, weights = draw_pilot(self.chunks, self.pilot_rows, given, None, levels)
         if self.weights is not None:
             # Rows of fractional weight stand for those that were passed over too.
             weights = weights * max(min(self.total_weight, len(x)) / weights.sum(), 1)
         plain = self.weights is None and np.all(weights == 1)
-        return self.replace(source=x, weights=None if plain else weights, solve=fit)
+        groups = None if self.groups is None else self.groups[chosen]
+        return self.replace(source=x, weights=None if plain else weights, solve=fit, groups=groups)
 
     def distinct(self) -> Self:
         """Rows in memory, sorted, with copies joined into weights. Order and copies then agree."""
         kept = self.row_weights > 0
-        rows, place = distinct_rows(self.x[kept])
-        return self.replace(source=rows, weights=np.bincount(place, self.row_weights[kept]))
+        table = self.x if self.groups is None else np.column_stack([self.x, self.groups])
+        rows, place = distinct_rows(table[kept])
+        return self.replace(
+            source=rows[:, : self.x.shape[1]],
+            weights=np.bincount(place, self.row_weights[kept]),
+            groups=None if self.groups is None else rows[:, -1].astype(int),
+        )
 
     def in_memory_if_short(self) -> Self:
         """A stream that is no longer than its own sample is fitted as any other table."""

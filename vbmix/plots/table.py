@@ -6,6 +6,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from vbmix.core.types import TableLike
+from vbmix.jobs.detect.result import DetectorFit
 from vbmix.plots.canvas import axes_or_new, column_label
 from vbmix.student.result import StudentFit
 
@@ -19,14 +20,14 @@ _COLOURS = {
 }
 
 
-def cells(fit: StudentFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
+def cells(fit: StudentFit | DetectorFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
     """Draw the table with its suspect and missing cells in colour. Rows are numbered from 1.
 
     Up to 60 such rows are drawn, in order: those with the worst cells, and then with most gaps.
     So are up to 50 columns. Each column's label counts its suspects and gaps in the whole table.
 
     Args:
-        fit: the fit of a Student mixture.
+        fit: the fit of a Student mixture; or a detector, which judges each column on its own scale.
         x: (n, d) rows.
         ax: where to draw; None makes a new figure.
 
@@ -36,9 +37,10 @@ def cells(fit: StudentFit, x: TableLike, *, ax: Axes | None = None) -> Axes:
     """
     if not hasattr(fit, "cells"):
         raise TypeError("fit must be the fit of a Student mixture.")
+    judge, fit = fit.cells, fit.base_fit if isinstance(fit, DetectorFit) else fit
     ax, x = axes_or_new(ax), np.asarray(fit._table(x))
     used = np.flatnonzero([c.kind != "ignored" for c in fit.schema or ()] or np.ones(x.shape[1]))
-    flag, _, deviation = (np.asarray(field)[:, used] for field in fit.cells(x))
+    flag, _, deviation = (np.asarray(field)[:, used] for field in judge(x))
     missing, coded = np.isnan(x[:, used]), np.array(fit.levels or [0] * x.shape[1])[used] > 0
     n_columns = len(used)
     most = np.sort(np.lexsort((-missing.sum(axis=0), -flag.sum(axis=0)))[:_MOST_LABELS])

@@ -14,7 +14,7 @@ from vbmix.core.columns.codes import Levels, by_category, sizes
 from vbmix.core.data.layout import lay_out_for_fitting
 from vbmix.core.density import NO_GRADIENT_OF_DRAWS
 from vbmix.core.pytree import array_module, is_concrete, without_gradient
-from vbmix.core.result import Description, Fit
+from vbmix.core.result import Description, Fit, in_float64_if_needed
 from vbmix.core.runtime.jit import full_precision, quick_jit
 from vbmix.core.types import HostOrDevice, Key, RowValues, Scalar, TableLike
 from vbmix.core.uncertainty.jackknife import Parameters
@@ -307,6 +307,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return to_distribution(self.density, gaussian, background and with_background)
 
     @property
+    @in_float64_if_needed
     def density(self) -> Predictive:
         """The fitted mixture of t densities in standard units, through which predictions go."""
         self._check_single()

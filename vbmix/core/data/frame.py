@@ -7,6 +7,7 @@ import math
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -51,6 +52,13 @@ class Frame(Record):
     high: Array
     code: Array  # a far value that repeats, such as 9999; zero if there is none
     resolution: Array  # the step between neighbouring values, if the column looks rounded
+
+    @property
+    def suits_float32(self) -> bool:
+        """Whether the units, and their squares, lie well within its range."""
+        spread, centre = np.asarray(self.spread), np.abs(np.asarray(self.centre))
+        within = (spread > 1e-15) & (spread < 1e15) & (centre < 1e30)
+        return spread.dtype.itemsize <= 4 or bool(within.all())
 
     def assert_columns(self, n_columns: int) -> None:
         """Refuse a state that was made for a table of another width, which might broadcast."""

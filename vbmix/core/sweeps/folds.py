@@ -13,7 +13,7 @@ _MANY_VALUES = 20  # in some column; with fewer in all of them, rows repeat by c
 
 
 def deal(
-    key: Key,
+    key: Key | np.random.Generator,
     x: HostOrDevice,
     n_folds: int,
     weights: HostOrDevice,
@@ -25,11 +25,17 @@ def deal(
     The rows of a group share a fold. So do copies of a row, unless `groups` are given, since a fit
     that has seen one has seen the other.
     """
-    draws = jax.random.bits(key, (len(x),), np.uint32)
+    draws: HostOrDevice
+    if isinstance(key, np.random.Generator):  # which compiles nothing
+        draws = key.permutation(len(x))
+    else:
+        draws = jax.random.bits(key, (len(x),), np.uint32)
     xp = array_module(is_concrete((draws, x, weights, labels, groups)))
     x, draws, rows = xp.asarray(x), xp.asarray(draws), xp.arange(len(x))
     first = (
-        _first_copy(xp, x) if groups is None else _first_equal(xp, _codes(groups, len(x))[:, None])
+        _first_copy(xp, x)
+        if groups is None
+        else _first_equal(xp, group_codes(groups, len(x))[:, None])
     )
 
     seen = ~xp.isnan(x) & (weights > 0)[:, None]
@@ -40,7 +46,8 @@ def deal(
     return (xp.argsort(order)[first] % n_folds).astype(np.int32)
 
 
-def _codes(groups: Targets, n_rows: int) -> HostOrDevice:
+def group_codes(groups: Targets, n_rows: int) -> HostOrDevice:
+    """(n,) integers that are equal where the `groups` are."""
     values = np.asarray(groups) if is_concrete(groups) else jax.numpy.asarray(groups)
     if values.shape != (n_rows,):
         raise ValueError(

@@ -2,7 +2,7 @@
 
 A detailed fit gives a micro-cluster of outliers a component, and then finds it typical. So the
 ranking comes from short fits of a few components to the core of the table, which no micro-cluster
-can join. Draws from the detailed fit turn their score into a probability.
+can join. Their scores of rows that they never saw turn a score into a probability.
 """
 
 import jax
@@ -11,52 +11,65 @@ from scipy.special import betainc
 
 from vbmix.core.columns.codes import split
 from vbmix.core.runtime import progress
-from vbmix.jobs.cells import refit_cellwise
-from vbmix.jobs.detect.result import DetectorFit, reference_scores
-from vbmix.jobs.ensembles import MemberStart, fit_detailed, fit_members, optimised_for
+from vbmix.jobs.cells import CellModel, refit_cellwise
+from vbmix.jobs.detect.conformal import Conformal
+from vbmix.jobs.detect.result import DetectorFit
+from vbmix.jobs.ensembles import MemberStart, fit_detailed, optimised_for
+from vbmix.jobs.members.cross_fitting import (
+    CrossFitter,
+    count_folds,
+    into_folds,
+    sparing_scarce_columns,
+)
 from vbmix.jobs.request import Request, is_usable
 from vbmix.student.model import StudentMixture
 from vbmix.student.result import StudentFit
 
 _TOL, _START_ROWS = 1e-3, 1024
 _SOME_DETAIL, _MOST_DETAIL = 3, 10
-_COUNTS = (1, 2, 2, 4, 4, 8, 8)
+_COUNTS = (1, 2, 4, 8)
 _PASSES = 4
 _ROWS_FOR_A_COMPONENT, _ROWS_FOR_FACTORS = 10, 100
 _TRIMMED_SHARE, _CORE_DF, _CORE_STEPS = 0.25, 8, 10
-_LEFT_OUT = 1e-9  # a trace of weight, so that a column seen only in trimmed rows is still seen
 
 
 def detect(request: Request, n_components: int | None = None, level: float = 0.01) -> DetectorFit:
     """The detailed fit has up to ten components, unless their number is given."""
-    sample = request.sample().replace(pilot_rows=_START_ROWS)
     request = request.with_defaults(_TOL, 1 if n_components is None else None)
-    request = request.replace(pilot_rows=_START_ROWS)
+    pilot = request.sample()
+    sample, folds = into_folds(pilot.replace(pilot_rows=_START_ROWS))
+    request = sample if pilot is request else request.replace(pilot_rows=_START_ROWS)
     room = _room(request, request.total_weight)
     model = request.model(room if request.has_factors else _MOST_DETAIL, prune=True)
+
+    def in_detail(table: Request) -> StudentFit:
+        if n_components is None and table.n_init == 1:
+            return _best_of_sizes(table, model, room)
+        return refit_cellwise(
+            table, table.fit(table.model(n_components) if n_components else model)
+        )
+
     with optimised_for(request, 2):
-        if n_components is None and request.n_init == 1:
-            detailed = _best_of_sizes(request, model, room)
-        else:
-            plain = request.fit(request.model(n_components) if n_components else model)
-            detailed = refit_cellwise(request, plain)
-        detailed = detailed.largest_first()
-        if not is_usable(detailed):
+        if not is_usable(detailed := in_detail(request).largest_first()):
             return DetectorFit(detailed, level=level)
+        cell_model = CellModel.of(sample, detailed, in_detail)
 
         progress.say("Fitting the ranking")
-        weights = sample.row_weights * np.where(_in_core(sample, detailed), 1, _LEFT_OUT)
-        room = _room(request, weights.sum())
-        starts = [
-            MemberStart(model, 2 * number + 1, np.int32(min(count, room)))
-            for number, count in enumerate(_COUNTS)
-        ]
-        fits = fit_members(request, sample.replace(weights=weights).prepared(), starts, _PASSES)
-    if not (members := tuple(filter(is_usable, fits))):
-        return DetectorFit(detailed, level=level)
-    seed = int(request.generator().integers(2**31))
-    references = reference_scores(detailed, members, seed, sample.x, sample.row_weights)
-    return DetectorFit(detailed, members, references[None], seed, level)
+        observed = ~np.isnan(sample.x)
+        trimmed = sparing_scarce_columns(-1 * _in_core(sample, detailed), observed) >= 0
+        folds = sparing_scarce_columns(folds, observed & ~trimmed[:, None])
+        fitter = CrossFitter(sample, model, sample.prepared().unnamed(), folds, trimmed)
+        room = _room(request, sample.row_weights @ ~trimmed)
+        counts = sorted({min(count, room) for count in _COUNTS})
+        members = tuple(
+            fitter.fit(fold, number, count, _PASSES)
+            for fold in range(count_folds(folds))
+            for number, count in enumerate(counts)
+        )
+    if not all(map(is_usable, members)):
+        return DetectorFit(detailed, level=level, cell_model=cell_model)
+    conformal = Conformal.of(members, cell_model, sample, folds)
+    return DetectorFit(detailed, members, level=level, cell_model=cell_model, conformal=conformal)
 
 
 def _best_of_sizes(request: Request, model: StudentMixture, room: int) -> StudentFit:

@@ -12,16 +12,16 @@ from vbmix.core import checks
 from vbmix.core.columns.codes import join, sizes, split
 from vbmix.core.columns.dataframes import is_raw
 from vbmix.core.columns.schema import invalid_codes
-from vbmix.core.pytree import Record, array_module, is_concrete, static
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static
 from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
 from vbmix.core.types import HostOrDevice, TableLike
+from vbmix.jobs.cells import CellModel
+from vbmix.jobs.detect.conformal import Conformal, log_tails
 from vbmix.student.categorical import CONCENTRATION
 from vbmix.student.cellwise.flags import Cells
-from vbmix.student.predict.density_level import log_p_value
 from vbmix.student.predict.outliers import Outliers
 from vbmix.student.result import StudentFit
 
-_DRAWS, _LEAST_CHUNK, _CHUNK_CELLS = 4096, 128, 2**21
 _EDGE = 4  # draws, too few to tell a share
 _CHORDS = 40
 
@@ -30,7 +30,7 @@ class Ranking(NamedTuple):
     """The fields of a `DetectorFit` that an estimator keeps as `ranking_`."""
 
     members: tuple[StudentFit, ...]
-    references: HostOrDevice
+    references: HostOrDevice | None
     seed: int = 0
 
 
@@ -38,12 +38,15 @@ class DetectorFit(Record):
     """What `vbmix.fit_detector` returns. It is a pytree, and its methods work under `jit`.
 
     Attributes:
-        base_fit: the detailed fit, which says what is ordinary and judges cells.
-        members: the coarse fits, which rank rows by the least of their log tail probabilities.
-        references: (2, draws) that least value, sorted, for ordinary rows: whole, and with
-            half their cells blanked. The second is slow to make, and may wait until gaps need it.
-        seed: of the draws from `base_fit` that stand for such rows.
+        base_fit: the detailed fit to the table as it is.
+        members: the coarse fits, fold after fold. They rank rows by the least of their log tail
+            probabilities.
+        references: only in a result of 0.2 or 0.3, (2, draws) that least value, sorted, for
+            ordinary rows: whole, and with half their cells blanked.
+        seed: of the draws from `base_fit` that stood for such rows.
         level: the p-value under which a row is an outlier.
+        cell_model: judges cells, each on its column's own scale. None leaves that to `base_fit`.
+        conformal: what the members made of the rows that they never saw.
 
     Examples:
         >>> detector = vbmix.fit_detector(key, x)
@@ -57,6 +60,8 @@ class DetectorFit(Record):
     references: HostOrDevice | None = None
     seed: int = static(default=0)
     level: float = 0.01
+    cell_model: CellModel | None = added(5)
+    conformal: Conformal | None = added(5)
 
     @in_float64_if_eager
     def p_value(self, x: TableLike) -> HostOrDevice:
@@ -66,24 +71,13 @@ class DetectorFit(Record):
 
     @in_float64_if_eager
     def log_p_value(self, x: TableLike) -> HostOrDevice:
-        """(n,) the logarithm of `p_value`, which keeps the furthest rows in order.
-
-        A row that the detailed fit flags keeps that verdict. Others take the ranking's, doubled,
-        since it is a second chance to be flagged.
-        """
+        """(n,) the logarithm of `p_value`, which keeps the furthest rows in order."""
         x, unseen = self._table(x)
         xp, fit = array_module(isinstance(x, np.ndarray)), self.base_fit
-        own = jax.tree.map(
-            xp.asarray, fit.outliers(_constant(x) if self.members else x, self.level)
-        )
-        if self.members:
-            score = self._rank(x)
-            score += np.log(2) - xp.log1p(xp.exp(score))
-            score = xp.where(own.flag, xp.minimum(score, xp.log(self.level) - 1e-6), score)
+        if self.conformal is None or self.cell_model is None:
+            score = self._without_folds(x)
         else:
-            background = xp.clip(own.background_probability, 1e-16, 1 - 1e-16)
-            least = xp.minimum(own.tail_probability, self.level * (1 - background) / background)
-            score = xp.log(xp.maximum(least, np.finfo(least.dtype).tiny))
+            score = self.conformal.log_p_value(self.members, self.cell_model, x)
         if not fit.levels:
             return score
         # Good and Turing: a new level is about as likely as all those that were seen once.
@@ -105,7 +99,10 @@ class DetectorFit(Record):
     def cells(self, x: TableLike) -> Cells:
         """Each cell's flag, expected value and deviation, as (n, d). A new level is flagged."""
         x, unseen = self._table(x)
-        found, xp = self.base_fit.cells(x), array_module(isinstance(x, np.ndarray))
+        found, xp = (
+            (self.cell_model or self.base_fit).cells(x),
+            array_module(isinstance(x, np.ndarray)),
+        )
         return found._replace(flag=xp.asarray(found.flag) | unseen)
 
     def with_gap_reference(self) -> "DetectorFit":
@@ -142,39 +139,32 @@ class DetectorFit(Record):
         table = join(numbers, xp.where(unseen, rarest[None], codes), fit.levels)
         return table, join(xp.zeros(numbers.shape, bool), xp.asarray(unseen), fit.levels)
 
+    def _without_folds(self, x: HostOrDevice) -> HostOrDevice:
+        """The log p-values of earlier releases, and of a detector whose members failed.
+
+        A row that the detailed fit flags keeps that verdict. Others take the ranking's, doubled,
+        since it is a second chance to be flagged.
+        """
+        xp = array_module(isinstance(x, np.ndarray))
+        own = self.base_fit.outliers(_constant(x) if self.members else x, self.level)
+        own = jax.tree.map(xp.asarray, own)
+        if not self.members:
+            background = xp.clip(own.background_probability, 1e-16, 1 - 1e-16)
+            least = xp.minimum(own.tail_probability, self.level * (1 - background) / background)
+            return xp.log(xp.maximum(least, np.finfo(least.dtype).tiny))
+        score = self._rank(x)
+        score += np.log(2) - xp.log1p(xp.exp(score))
+        return xp.where(own.flag, xp.minimum(score, xp.log(self.level) - 1e-6), score)
+
     def _rank(self, x: HostOrDevice) -> HostOrDevice:
         """The log share of ordinary rows, with as many gaps, on which the members are as severe."""
         xp = array_module(on_host := isinstance(x, np.ndarray))
         gaps = xp.isnan(x[:, np.array(self.base_fit.levels or [0] * x.shape[1]) != 1])
         needs_both = not on_host or gaps.any()
         references = xp.asarray((self.with_gap_reference() if needs_both else self).references)
-        least = _least(self.members, x, max(_CHUNK_CELLS // x.shape[1], 1) if on_host else len(x))
+        least = log_tails(self.members, x).min(axis=0)
         whole, blanked = (_log_share_below(least, references[row]) for row in (0, -1))
         return whole + xp.minimum(2 * gaps.mean(axis=1), 1) * (blanked - whole)
-
-
-def reference_scores(
-    detailed: StudentFit,
-    members: tuple[StudentFit, ...],
-    seed: int,
-    x: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    """The sorted verdicts on ordinary rows: at each rank, the milder of a draw's and a row's.
-
-    The table's own rows include its outliers. Draws do not, but they scatter where a column is
-    heaped on a few values, and would then make every real row look ordinary.
-    """
-    wanted = min(_DRAWS, _CHUNK_CELLS // max(len(detailed.frame.spread), 1) // 2 + _LEAST_CHUNK)
-    step = int(np.clip(len(x), _LEAST_CHUNK, 2 * wanted))  # so that both share a program
-    draws = ordinary_rows(np.random.default_rng(seed), detailed, wanted)
-    padded = np.resize(draws, (-(-wanted // step) * step, draws.shape[1]))
-    own = _least(members, x, max(_CHUNK_CELLS // x.shape[1], 1))
-    ranks = (np.arange(wanted) + 0.5) / wanted
-    values, place = np.unique(own[weights > 0], return_inverse=True)  # so copies act as weights
-    shares = np.bincount(place, weights[weights > 0]).cumsum() / weights.sum()
-    of_rows = np.interp(ranks, shares, values, left=-np.inf)
-    return _along_chords(np.maximum(np.sort(_least(members, padded, step)[:wanted]), of_rows))
 
 
 @functools.lru_cache(maxsize=4)
@@ -183,7 +173,8 @@ def _half_blanked(
 ) -> np.ndarray:
     rng = np.random.default_rng(seed)
     draws = ordinary_rows(rng, detailed, n_draws)
-    return np.sort(_least(members, np.where(rng.random(draws.shape) < 0.5, np.nan, draws), n_draws))
+    blanked = np.where(rng.random(draws.shape) < 0.5, np.nan, draws)
+    return np.sort(log_tails(members, blanked).min(axis=0))
 
 
 def ordinary_rows(rng: np.random.Generator, fit: StudentFit, n: int) -> np.ndarray:
@@ -201,14 +192,6 @@ def ordinary_rows(rng: np.random.Generator, fit: StudentFit, n: int) -> np.ndarr
         codes = [rng.choice(len(table), count, p=table / table.sum()) for table in tables]
         parts.append(join(numbers, np.column_stack(codes) if codes else None, fit.levels))
     return np.concatenate(parts)
-
-
-def _least(members: tuple[StudentFit, ...], x: HostOrDevice, step: int) -> HostOrDevice:
-    if not is_eager((members, x)):
-        batch = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *members)
-        return jax.lax.map(lambda member: log_p_value(member, x), batch).min(axis=0)
-    chunks = [x[start : start + step] for start in range(0, len(x), step)]
-    return np.min([np.concatenate([log_p_value(m, c) for c in chunks]) for m in members], axis=0)
 
 
 def _level_counts(fit: StudentFit, xp: ModuleType) -> list[HostOrDevice]:

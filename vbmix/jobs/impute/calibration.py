@@ -1,6 +1,5 @@
 """An ensemble fitted to a transformed table, and the calibrated way back to the table's values."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -8,29 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, stack
+from vbmix.core.data.frame import Frame
+from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
 from vbmix.core.runtime.jit import is_eager, quick_jit
-from vbmix.core.types import HostOrDevice, Key
+from vbmix.core.types import HostOrDevice, Key, Scalar
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
-from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
-from vbmix.jobs.quantile_map import KNOTS, QuantileMap
-from vbmix.jobs.request import WIDE
+from vbmix.jobs.impute.marginals import TComponents
+from vbmix.jobs.members.conditionals import conditionals, in_clusters
+from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.jobs.transforms import FeatureTransform
 from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.predict import imputation
 from vbmix.student.predict.imputation import CellMarginals
-from vbmix.student.predict.outliers import RowDistances
 from vbmix.student.predict.parameter_draws import draw_parameters
-from vbmix.student.predict.predictive import Predictive, on_blocks
+from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks
 from vbmix.student.result import StudentFit
 
 _LEAST_SHARE = 1e-3
-_CHUNK_CELLS = 2**22  # times components
-_DRAWS_PER_KNOT, _DRAWS_PER_CELL, _FEW_KNOTS = 64, 16, 65
 
-_leave_one_out = on_blocks(imputation.leave_one_out_marginals)
 _of_missing_cells = on_blocks(imputation.missing_marginals)
-_draw_cells = on_blocks(imputation.draw_cells)
 
 
 class Prediction(NamedTuple):
@@ -48,6 +43,7 @@ class CalibratedEnsemble(Record):
         transform, dummies, encoding: how the ensemble sees the numbers, and the categories.
         quantile_maps: for the columns of numbers, from the ensemble's scale to their values.
         n_cells: (numbers,) the weight of the cells that each map was made from.
+        widening: the factor on each gap's scale. None in a result of 0.3, which has no folds.
     """
 
     transform: FeatureTransform
@@ -56,35 +52,17 @@ class CalibratedEnsemble(Record):
     quantile_maps: QuantileMap = UNSET
     n_cells: np.ndarray = UNSET
     encoding: TargetEncoding = added(4, default=TargetEncoding())
-
-    def calibrated(
-        self, numbers: np.ndarray, seen: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-    ) -> "CalibratedEnsemble":
-        """With maps under which draws for the observed `numbers` are distributed as they are.
-
-        Skew, point masses and whole numbers then come out right on average, unlike by clipping.
-        Each cell is drawn given the rest of its row in `seen`, the table that was fitted, so it
-        does not matter why others are missing.
-        """
-        observed, maps = ~np.isnan(numbers) & (weights > 0)[:, None], []
-        n_knots = KNOTS if numbers.shape[1] <= WIDE else _FEW_KNOTS
-        count = max(_DRAWS_PER_KNOT * n_knots, _DRAWS_PER_CELL * int(min(weights.sum(), 2**14)))
-        found = self._on_host(seen, observed, np.eye(len(self.ensemble))[0]).components
-        for cells, known, components in zip(numbers.T, observed.T, found, strict=True):
-            draws = components.draw(rng, weights[known], count)
-            maps.append(QuantileMap.matching(draws, cells[known], weights[known], n_knots))
-        return self.replace(quantile_maps=stack(maps) if maps else None, n_cells=weights @ observed)
+    widening: Scalar | None = added(5)
 
     def predict(self, x: HostOrDevice, asked: HostOrDevice) -> Prediction:
         """About the (n, numbers) gaps that are `asked`, each given its row."""
         seen, shares = self._table(x), self.ensemble.shares
         if is_eager((self, x)):
-            return self._on_host(np.asarray(seen), np.asarray(asked), np.asarray(shares))
+            each = np.outer(shares, np.isnan(x).any(axis=1))
+            return self.marginals(np.asarray(seen), np.asarray(asked), each)
 
         def of_member(member: StudentFit) -> tuple[CellMarginals, HostOrDevice]:
-            mixture = in_clusters(member)
-            cells, rows = conditionals(member, mixture, seen)
-            return cells, self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
+            return self._traced(member, in_clusters(member.density), seen)
 
         cells, chances = jax.lax.map(of_member, self.ensemble.fits)
         weights = shares[:, None, None, None] * jnp.where(
@@ -95,89 +73,96 @@ class CalibratedEnsemble(Record):
         components = TComponents(*(field.T[: asked.shape[1]] for field in fields))
         return Prediction(components, jnp.tensordot(shares, chances, 1))
 
-    def means(self, x: np.ndarray, asked: np.ndarray) -> np.ndarray:
-        """Of the gaps that are `asked`, column after column."""
-        found = enumerate(zip(self.predict(x, asked).components, asked.sum(axis=0), strict=True))
-        return np.concatenate(
-            [
-                PredictiveMarginal([(own, self.quantile_maps.of_column(column))], count).mean()
-                for column, (own, count) in found
-                if count
-            ]
-        )
+    def marginals(self, seen: np.ndarray, asked: np.ndarray, shares: np.ndarray) -> Prediction:
+        """The same on the host, for any cells of a transformed table.
 
-    def _on_host(self, seen: np.ndarray, asked: np.ndarray, shares: np.ndarray) -> Prediction:
-        places, parts = np.cumsum(asked, axis=0) - 1, []
+        Each row is left to the members that have one of its (members, n) `shares`.
+        """
+        places = np.cumsum(asked, axis=0) - 1
+        parts: list[tuple[Any, ...]] = [(np.zeros(0, int),) * 2 + (np.zeros(0),) * 4]
         chances = np.zeros((len(seen), sum(self.dummies.levels)))
-        for number in np.flatnonzero(shares).tolist():
-            member = self.ensemble.member(number)
-            mixture = in_clusters(member)
-            for own, cells, rows in in_chunks(member, mixture, seen):
-                levels = self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
-                chances[own] += shares[number] * levels
-                kept = asked[own, None] & (cells.shares[:, :, : asked.shape[1]] > _LEAST_SHARE)
-                row, _, column = where = np.nonzero(kept)
-                weights, *rest = (field[where] for field in cells)
-                parts.append((column, places[own][row, column], shares[number] * weights, *rest))
+        for member, share in zip(self.ensemble, shares, strict=True):
+            mixture = in_clusters(member.density)
+            frame, log_levels = jax.tree.map(np.asarray, (mixture.frame, mixture.log_levels))
+            for own, cells, rows in conditionals(mixture, seen, np.flatnonzero(share)):
+                if self.dummies.levels:
+                    centres = _in_units(frame, cells.centres)
+                    levels = self.dummies.chances(rows.shares, centres, log_levels)
+                    chances[own] += share[own, None] * levels
+                row, column = np.nonzero(asked[own])
+                cell, component = np.nonzero(cells.shares[row, :, column] > _LEAST_SHARE)
+                row, column = row[cell], column[cell]
+                weights, centres, scales, df = (field[row, component, column] for field in cells)
+                centres = frame.origin[column] + (
+                    frame.centre[column] + frame.spread[column] * centres
+                )
+                scales *= self._widening * frame.spread[column]
+                row = own[row]
+                parts.append(
+                    (column, places[row, column], share[row] * weights, centres, scales, df)
+                )
         column, *fields = map(np.concatenate, zip(*parts, strict=True))
-        order, ends = (
-            np.argsort(column, kind="stable"),
-            np.bincount(column, None, asked.shape[1]).cumsum(),
-        )
+        order = np.argsort(column, kind="stable")
+        ends = np.bincount(column, None, asked.shape[1]).cumsum()
         by_column = zip(*(np.split(field[order], ends)[:-1] for field in fields), strict=True)
         return Prediction([TComponents(*own) for own in by_column], chances)
 
     def draw(
-        self, key: Key, x: HostOrDevice, turn: int | Array
+        self, key: Key, x: HostOrDevice, turn: int | Array, chunk: int = 0
     ) -> tuple[HostOrDevice, HostOrDevice]:
-        """(n, numbers) one joint draw, and the (n, all levels) chances of the levels given it."""
+        """(n, numbers) one joint draw, and the (n, all levels) chances of the levels given it.
+
+        The chunks of a table share the `key`, and so the parameters that are drawn.
+        """
         keys, edge = jax.random.split(key, 3), len(self.n_cells)
         member, seen = self.ensemble.member(turn % len(self.ensemble)), self._table(x)
-        mixture = draw_parameters(in_clusters(member), member.state, keys[0])
-        filled = member._fill(
-            seen, member._per_row(_draw_cells, seen, key=keys[1], density=mixture)
-        )
+        mixture = draw_parameters(in_clusters(member.density), member.state, keys[0])
+        key = jax.random.fold_in(keys[1], -chunk % 2**31) if chunk else keys[1]
+        cells = member._per_row(_draw_cells, seen, self._widening, key=key, density=mixture)
+        filled = member._fill(seen, cells)
         xp = array_module(is_concrete(filled))
-        scores, chances = xp.asarray(filled)[:, :edge], xp.zeros((len(x), 0))
+        scores, chances = xp.asarray(filled)[:, :edge], xp.zeros((len(x), sum(self.dummies.levels)))
         if self.dummies.levels:
-            cells, rows = conditionals(member, mixture, xp.hstack([scores, seen[:, edge:]]), False)
-            chances = self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
+            seen = xp.hstack([scores, seen[:, edge:]])
+            if xp is np:
+                frame, log_levels = jax.tree.map(np.asarray, (mixture.frame, mixture.log_levels))
+                lacking = np.isnan(x[:, np.flatnonzero(self.dummies.levels)]).any(axis=1)
+                for own, cells, rows in conditionals(mixture, seen, np.flatnonzero(lacking)):
+                    centres = _in_units(frame, cells.centres)
+                    chances[own] = self.dummies.chances(rows.shares, centres, log_levels)
+            else:
+                chances = self._traced(member, mixture, seen)[1]
         if edge:
             scores = xp.asarray(
                 _through_maps(keys[2], self.quantile_maps, cast(Array, self.n_cells), scores)
             )
         return scores, chances
 
+    @property
+    def _widening(self) -> Scalar:
+        return 1.0 if self.widening is None else self.widening
+
+    def _traced(
+        self, member: StudentFit, mixture: Predictive, seen: HostOrDevice
+    ) -> tuple[CellMarginals, HostOrDevice]:
+        """(n, K, d) the gaps in the units of `seen`, and the chances of the levels."""
+        cells, rows = member._per_row(_of_missing_cells, seen, density=mixture)
+        scales = self._widening * mixture.frame.spread[None, None] * cells.scales
+        cells = cells._replace(centres=_in_units(mixture.frame, cells.centres), scales=scales)
+        return cells, self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
+
     def _table(self, x: HostOrDevice) -> HostOrDevice:
         levels = self.dummies.levels
         return self.dummies.table(self.transform.table(x, levels), self.encoding.table(x, levels))
 
 
-def conditionals(
-    fit: StudentFit, mixture: Predictive, x: HostOrDevice, observed_too: bool = True
-) -> tuple[CellMarginals, RowDistances]:
-    """(n, K, d) each gap given the rest of its row, in the units of x; and where the rows lie.
-
-    On the host the observed cells get the same, so that one program serves to calibrate and fill.
-    """
-    xp = array_module(on_host := is_eager((fit, mixture, x)))
-    method = _leave_one_out if on_host and observed_too else _of_missing_cells
-    found = fit._per_row(method, x, density=mixture), fit.frame
-    (cells, rows), frame = jax.tree.map(xp.asarray, found)
-    origin, centre, spread = (
-        part[None, None] for part in (frame.origin, frame.centre, frame.spread)
-    )
-    centres = origin + (centre + spread * cells.centres)
-    return cells._replace(centres=centres, scales=spread * cells.scales), rows
+def _in_units(frame: Frame, cells: HostOrDevice) -> HostOrDevice:
+    return frame.origin[None, None] + (frame.centre[None, None] + frame.spread[None, None] * cells)
 
 
-def in_chunks(
-    fit: StudentFit, mixture: Predictive, x: np.ndarray
-) -> Iterator[tuple[np.ndarray, CellMarginals, RowDistances]]:
-    """`conditionals` for some rows at a time, with their numbers."""
-    count = min(-(-x.size * len(mixture.weights) // _CHUNK_CELLS), len(x))
-    for rows in np.array_split(np.arange(len(x)), count):
-        yield rows, *conditionals(fit, mixture, x[rows])
+@on_blocks
+def _draw_cells(mixture: Predictive, rows: ConditionedRows, widening: Scalar, key: Key) -> Array:
+    return imputation.draw_cells(mixture, rows, key, widening)
 
 
 @quick_jit
@@ -186,9 +171,3 @@ def _through_maps(key: Key, maps: QuantileMap, n_cells: Array, scores: Array) ->
         return own.bootstrapped(key, n).value(cells)
 
     return jax.vmap(of_column)(jax.random.split(key, len(n_cells)), maps, n_cells, scores.T).T
-
-
-def in_clusters(member: StudentFit) -> Predictive:
-    """A fit's density without its background."""
-    mixture = member.density
-    return mixture.replace(background_weight=np.zeros((), mixture.background_weight.dtype))

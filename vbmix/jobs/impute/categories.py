@@ -13,7 +13,6 @@ from vbmix.core.types import ArrayT, HostOrDevice
 # A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
 _MOST_LEVELS, _MOST_INDICATORS, _MOST_MEANS = 10, 32, 16
 _LEAST_CORRELATION = 0.1  # within a level
-_FOLDS = 10
 
 
 class DummyCoding(Record):
@@ -134,11 +133,11 @@ class TargetEncoding(Record):
         return xp.hstack(columns)
 
     def cross_fitted(
-        self, x: np.ndarray, levels: Levels, weights: np.ndarray, rng: np.random.Generator
+        self, x: np.ndarray, levels: Levels, weights: np.ndarray, folds: np.ndarray
     ) -> np.ndarray:
-        """`table` for learning from: a row's own number is left out of its mean, as a gap is."""
-        table, folds = self.table(x, levels), rng.permutation(len(x)) % _FOLDS
-        for fold in range(_FOLDS):
+        """`table` for learning from: the numbers of a row's own fold are left out of its mean."""
+        table = self.table(x, levels)
+        for fold in np.unique(folds):
             others = self.fitted(x, levels, weights * (folds != fold))
             table[folds == fold] = others.table(x[folds == fold], levels)
         return np.where(np.isnan(table[weights > 0]).all(axis=0), 0, table)

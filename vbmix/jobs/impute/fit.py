@@ -1,23 +1,38 @@
-"""Imputation: short fits of many components, averaged.
+"""Imputation: cross-fitted mixtures of one and of many components, averaged.
 
 Half of them see the numbers as they are, which suits sums and ratios. The others see normal
-scores, which suits skew.
+scores, which suits skew. stacking.py weighs and calibrates them.
 """
 
+import dataclasses
+from collections.abc import Iterator
+
+import jax
 import numpy as np
 from jax import Array
 
-from vbmix.core.columns.codes import join, split
+from vbmix.core.columns.codes import split
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.data.layout import Data
 from vbmix.core.pytree import stack
 from vbmix.core.result import Fit
-from vbmix.jobs.cells import refit_cellwise
-from vbmix.jobs.ensembles import MemberStart, fit_detailed, fit_members, optimised_for
-from vbmix.jobs.impute.calibration import CalibratedEnsemble, in_chunks
+from vbmix.core.runtime import progress
+from vbmix.core.sweeps.folds import deal
+from vbmix.jobs.cells import CellModel, refit_cellwise
+from vbmix.jobs.ensembles import MemberStart, fit_detailed, optimised_for
+from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
 from vbmix.jobs.impute.relations import find_relations
-from vbmix.jobs.impute.result import ImputerFit, without_flagged
+from vbmix.jobs.impute.result import ImputerFit
+from vbmix.jobs.impute.stacking import MemberKind, stacked
+from vbmix.jobs.impute.structural_zeros import StructuralZeros
+from vbmix.jobs.members.conditionals import conditionals
+from vbmix.jobs.members.cross_fitting import (
+    CrossFitter,
+    count_folds,
+    into_folds,
+    sparing_scarce_columns,
+)
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.skew import SkewBounds
 from vbmix.jobs.transforms import FeatureTransform, NormalScores
@@ -27,15 +42,15 @@ from vbmix.student.predict.outliers import score_rows
 from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
 
-# Prior degrees of freedom to a column, for each member. More of them pool the covariances more.
-_POOLING = (1, 4)
-_PASSES = 18
+_DF, _BASE_DF, _ENCODING_FOLDS = 8, 3, 10
+_RIDGE = 0.2  # rows to a column, in which the columns are independent
+# Of a rounded number's variance floor. A 0/1 column has no such error, which would blunt slopes.
+_INDICATOR_FLOOR = 0.1
+_PASSES, _PASSES_OF_ONE = 16, 100
 _FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
 _MOST_FULL_COLUMNS = 130
-_HELD_OUT, _LEAST_WEIGHT = 0.05, 0.05
-_BASE_TOL = 1e-3
+_BASE_TOL, _TOL_OF_ONE = 1e-3, 1e-6
 _OUTLIER_LEVEL = 1e-3
-_FAR_MISS = 5
 
 
 def impute(request: Request, n_components: int | None = None) -> ImputerFit:
@@ -44,7 +59,7 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     schema = request.schema or Schema.infer(request.x)
     request = request.with_defaults(_BASE_TOL, 1 if n_components is None else None)
     pilot = request.sample()
-    sample, n_rows = pilot.distinct(), pilot.total_weight
+    (sample, folds), n_rows = into_folds(pilot), pilot.total_weight
     request = sample if pilot is request else request
     numbers = split(sample.x, schema.levels)[0]
     skew_bounds = SkewBounds.of(numbers, sample.row_weights)
@@ -53,24 +68,37 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         several = n_rows // _ROWS_FOR_FACTORS * (2 * n_rows >= request.n_numbers)
         size = n_components or int(np.clip(several, 1, 8))
 
+    # Under light tails, spare components would shelter wrong cells.
+    model = _model(request, size).replace(df=_BASE_DF)
+
+    def one_start(table: Request) -> StudentFit:
+        start = MemberStart(model, 0, np.int32(size))
+        return refit_cellwise(table, fit_detailed(table, table.prepared(), start))
+
     with optimised_for(request, size):
-        model, data = (
-            _model(request, size, n_factors=_FACTORS if size > 1 else _MANY_FACTORS),
-            request.prepared(),
-        )
-        if n_components is None and request.n_init == 1:
-            plain = fit_detailed(request, data, MemberStart(model, 0))
-        else:
-            plain = request.fit(model)
-        base_fit = refit_cellwise(request, plain).largest_first()
-        if not is_usable(base_fit):
+        searched = n_components is not None or request.n_init != 1
+        base_fit = refit_cellwise(request, request.fit(model)) if searched else one_start(request)
+        if not is_usable(base_fit := base_fit.largest_first()):
             return ImputerFit(base_fit, skew_bounds, (), schema)
-        cleaned, filled = _cleaned(base_fit, skew_bounds, sample)
-        if request.has_factors:
-            return ImputerFit(base_fit, skew_bounds, _stacked(cleaned, schema, size, data), schema)
-        ensembles = _fit_ensembles(cleaned, schema, size, data)
-    relations = find_relations(numbers, filled)
-    return ImputerFit(base_fit, skew_bounds, ensembles, schema, relations=relations)
+        cell_model = CellModel.of(sample, base_fit, one_start)
+        cleaned, wild = _cleaned(cell_model, sample)
+        trusted = ~np.isnan(cleaned.x) & ~wild[:, None]
+        folds = sparing_scarce_columns(folds, trusted)
+        kinds = _kinds(cleaned, schema, size, folds, wild, sample.prepared())
+    ensembles = stacked(kinds, sample, folds, trusted)
+    filled = None if request.has_factors else _review(base_fit, cleaned.x)[1]
+    relations = () if filled is None else find_relations(numbers, filled)
+    # As evidence for a rule, a group counts as one row.
+    together = 1 if sample.groups is None else np.bincount(sample.groups)[sample.groups]
+    return ImputerFit(
+        base_fit,
+        skew_bounds,
+        ensembles,
+        schema,
+        relations=relations,
+        cell_model=cell_model,
+        structural_zeros=StructuralZeros.of(sample.x, schema.levels, sample.row_weights / together),
+    )
 
 
 def _size(n_rows: float) -> int:
@@ -78,115 +106,103 @@ def _size(n_rows: float) -> int:
     return 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
 
 
-def _stacked(
-    sample: Request, schema: Schema, size: int, base_data: Data
-) -> tuple[CalibratedEnsemble, ...]:
-    """The ensembles of a wide table differ much in worth, so cells that are held out weigh them."""
-    from scipy.optimize import nnls  # slow to import
-
-    (numbers, codes), weights = split(sample.x, schema.levels), sample.row_weights
-    observed = ~np.isnan(numbers) & (weights > 0)[:, None]
-    held = observed & (sample.generator().random(numbers.shape) < _HELD_OUT)
-    held &= np.sum(observed & ~held, axis=0) > 1
-    x = join(np.where(held, np.nan, numbers), codes, schema.levels)
-    ensembles = _fit_ensembles(sample.replace(source=x), schema, size, base_data)
-    if not held.any():
-        return ensembles
-    spread = np.nanmean(np.abs(numbers - np.nanmedian(numbers, axis=0)), axis=0)
-    errors = np.array([(own.means(x, held) - numbers.T[held.T]) for own in ensembles])
-    errors /= np.repeat(np.where(spread > 0, spread, np.inf), held.sum(axis=0))
-    # The blend of least squared error, with weights that sum to 1. No one cell may decide it.
-    errors /= np.sqrt(np.mean(errors**2, axis=0) + _FAR_MISS**2 * np.mean(errors**2) + 1e-30)
-    design = np.vstack([errors.T, np.ones(len(errors))])
-    blend = nnls(design, np.append(np.zeros(len(errors.T)), 1))[0]
-    blend /= blend.sum()
-    return tuple(
-        own.replace(ensemble=own.ensemble.replace(shares=weight * own.ensemble.shares))
-        for own, weight in zip(ensembles, blend, strict=True)
-        if weight > _LEAST_WEIGHT
-    )
-
-
-def _fit_ensembles(
-    sample: Request, schema: Schema, size: int, base_data: Data
-) -> tuple[CalibratedEnsemble, ...]:
-    x, weights, levels, rng = sample.x, sample.row_weights, schema.levels, sample.generator()
+def _kinds(
+    sample: Request, schema: Schema, size: int, folds: np.ndarray, wild: np.ndarray, base_data: Data
+) -> list[MemberKind]:
+    """Each kind of member, on the numbers as they are and on their normal scores."""
+    x, weights = sample.x, sample.row_weights * ~wild
+    levels = schema.levels
+    tenths = np.asarray(deal(sample.generator(), x, _ENCODING_FOLDS, weights, groups=sample.groups))
     numbers, has_links = split(x, levels)[0], sample.covariance not in ("diag", "spherical")
     dummies = DummyCoding.of(x, levels, weights, wanted=has_links)
     scores = NormalScores.of(numbers, weights, bounded=False)
     pairs = TargetEncoding.choose(scores.table(x, levels), dummies, weights * has_links)
-    ensembles = list[CalibratedEnsemble]()
+    kinds = list[MemberKind]()
     for transform in (FeatureTransform(), scores):
         own = transform.table(x, levels)
         encoding = pairs.fitted(own, levels, weights)
-        seen = dummies.table(own, encoding.cross_fitted(own, levels, weights, rng))
+        seen = dummies.table(own, encoding.cross_fitted(own, levels, weights, tenths))
         request = sample.replace(source=seen, schema=dummies.schema(seen))
-        for models in _members(request, size):
-            data = request.replace(covariance=models[0].covariance).prepared()
+        for model in _models(request, size):
+            data = request.replace(covariance=model.covariance).prepared().unnamed()
             same_shape = data.values.shape == base_data.values.shape
             if same_shape and data.widths[-1] <= base_data.widths[-1]:
                 data = data.replace(widths=base_data.widths)  # then the base fit's programs serve
-            # Odd starts have no background, in which the rows of a long tail would teach nothing.
-            numbered = enumerate(models, start=len(ensembles) * len(models))
-            starts = [MemberStart(model, 2 * number + 1) for number, model in numbered]
-            ensemble = stack(fit_members(sample, data, starts, _PASSES)).average()
-            calibrated = CalibratedEnsemble(transform, dummies, ensemble, encoding=encoding)
-            ensembles.append(calibrated.calibrated(numbers, seen, weights, rng))
-    return tuple(ensembles)
+            fitter = CrossFitter(request, model, data, folds, wild)
+            for members in _members(fitter, len(kinds), numbers.shape[1]):
+                progress.say(f"Fitted {len(kinds) + 1} kinds of member")
+                ensemble = stack(members).average()
+                kind = CalibratedEnsemble(transform, dummies, ensemble, encoding=encoding)
+                kinds.append(MemberKind(kind, seen))
+    return kinds
 
 
-def _members(request: Request, size: int) -> list[list[StudentMixture]]:
-    """The models of each ensemble."""
+def _models(request: Request, size: int) -> list[StudentMixture]:
     if not request.has_factors:
-        return [[_model(request, size, pooling) for pooling in _POOLING]]
-    members = [[_model(request, 1, n_factors=_MANY_FACTORS)]]
-    members += [[_model(request, size)] * 2] * (size > 1)
+        return [_model(request, size)]
+    models = [_model(request, count) for count in sorted({1, size})]
     if request.n_numbers <= min(_MOST_FULL_COLUMNS, request.total_weight / 2):
-        members += _members(request.replace(covariance="full"), _size(request.total_weight))
-    return members
+        models.append(_model(request.replace(covariance="full"), _size(request.total_weight)))
+    return models
 
 
-def _model(
-    request: Request, size: int, pooling: int = 1, n_factors: int = _FACTORS
-) -> StudentMixture:
+def _model(request: Request, size: int) -> StudentMixture:
     """A flat prior on the weights keeps detail that is no cluster, which imputing gains from."""
     order = 8 if request.has_factors else STRUCTURES[request.covariance].order(request.n_numbers)
-    return request.model(size, n_factors, prior=Prior(concentration=1, dof=pooling * order + 2))
+    prior = Prior(concentration=1, dof=order + 2)
+    n_factors = _FACTORS if size > 1 else _MANY_FACTORS
+    return request.model(size, n_factors, prior=prior, tails="fixed", df=_DF)
 
 
-def _cleaned(
-    base_fit: StudentFit, skew_bounds: SkewBounds, sample: Request
-) -> tuple[Request, np.ndarray]:
-    """Without suspect cells and wild rows, unless that empties a column; and the numbers filled.
+def _members(fitter: CrossFitter, number: int, n_numbers: int) -> Iterator[list[StudentFit]]:
+    """For each fold, one component; and then all of them, started from that one's draws.
 
-    A row in a long tail is an outlier to the base fit too, but is within its columns' reach, and
-    ordinary as normal scores.
+    Started from rougher fills, rows with the same gaps would form a cluster, which knows nothing of
+    the columns that they lack. Those after the first `n_numbers` stand for categories.
     """
-    x, weights = without_flagged(base_fit, skew_bounds, sample.x), sample.row_weights
-    x, levels = np.asarray(x), base_fit.levels
-    (wild, filled), beyond = (
-        _review(base_fit, x),
-        skew_bounds.beyond(split(x, levels)[0]).any(axis=1),
-    )
-    if (wild & ~beyond).any():
-        ranked = NormalScores.of(split(sample.x, levels)[0], weights, bounded=False).table(
-            x, levels
-        )
-        start = MemberStart(base_fit.model.replace(cells=False), 0)
-        second = fit_detailed(sample, sample.replace(source=ranked).prepared(), start)
-        wild &= (beyond | _review(second, ranked)[0]) if is_usable(second) else True
-    emptied = np.isnan(x[~wild & (weights > 0)]).all(axis=0) & ~unused(sample.schema, x.shape[1])
-    return sample if emptied.any() else sample.replace(source=x, weights=weights * ~wild), filled
+    model, request, folds = fitter.model, fitter.request, range(count_folds(fitter.folds))
+    if model.rank or not fitter.data.n_columns:
+        yield [fitter.fit(fold, number, model.n_components, _PASSES) for fold in folds]
+        return
+    variances, floor = np.diag(fitter.summary.covariance), fitter.summary.variance_floor
+    ridge = _RIDGE * min(len(floor) / request.total_weight, 1) * variances + 1e-9
+    # One component needs no floor against ties. Where gaps hide a region, it converges slowly.
+    patient = dataclasses.replace(fitter, request=request.replace(tol=_TOL_OF_ONE))
+    least = np.where(variances > 0, ridge, floor)
+    yield (ones := [patient.fit(fold, number, 1, _PASSES_OF_ONE, least) for fold in folds])
+    if model.n_components > 1:
+        least = ridge + floor * np.where(np.arange(len(floor)) < n_numbers, 1, _INDICATOR_FLOOR)
+        starts = (_review(one, request.x, request.generator())[1] for one in ones)
+        yield [
+            fitter.fit(fold, number, model.n_components, _PASSES, least, filled)
+            for fold, filled in enumerate(starts)
+        ]
 
 
-def _review(fit: StudentFit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) which rows are outliers, and the (n, d) numbers with their gaps filled."""
-    mixture, flags, means = fit.density, [], []
-    for _, cells, rows in in_chunks(fit, mixture, x):
-        flags.append(score_rows(mixture.df, rows, _OUTLIER_LEVEL).flag)
-        means.append(np.sum(cells.shares * cells.centres, axis=1))
-    numbers = split(x, fit.levels)[0]
-    return np.concatenate(flags), np.where(np.isnan(numbers), np.concatenate(means), numbers)
+def _cleaned(cell_model: CellModel, sample: Request) -> tuple[Request, np.ndarray]:
+    """Without suspect cells, and (n,) the wild rows; unless that would empty a column."""
+    x = np.asarray(cell_model.without_suspects(sample.x))
+    wild = _review(cell_model.fit, np.asarray(cell_model.table(x)))[0]
+    if (np.isnan(x[~wild]).all(axis=0) & ~unused(sample.schema, x.shape[1])).any():
+        return sample, np.zeros_like(wild)
+    return sample.replace(source=x), wild
+
+
+def _review(
+    fit: StudentFit, x: np.ndarray, rng: np.random.Generator | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) which rows are outliers, and the (n, d) numbers with means or draws in their gaps."""
+    mixture, numbers = fit.density, split(x, fit.levels)[0]
+    flags, fills = np.zeros(len(x), bool), np.zeros(numbers.shape)
+    for places, cells, rows in conditionals(mixture, x):
+        flags[places] = score_rows(mixture.df, rows, _OUTLIER_LEVEL).flag
+        fills[places] = np.sum(cells.shares * cells.centres, axis=1)
+        if rng is not None:
+            scales = np.sum(cells.shares * cells.scales, axis=1)
+            fills[places] += scales * rng.normal(size=scales.shape)
+    frame = jax.tree.map(np.asarray, fit.frame)
+    fills = frame.origin + (frame.centre + frame.spread * fills)
+    return flags, np.where(np.isnan(numbers), fills, numbers)
 
 
 def from_unflagged_cells(fit: Fit, x: np.ndarray, filled: Array) -> np.ndarray:

@@ -25,9 +25,13 @@ class TComponents(NamedTuple):
     scales: HostOrDevice
     df: HostOrDevice
 
-    @staticmethod
-    def joined(parts: Sequence["TComponents"]) -> "TComponents":
-        return TComponents(*map(np.concatenate, zip(*parts, strict=True)))
+    def of_rows(self, chosen: np.ndarray) -> "TComponents":
+        """Those of the rows that are `chosen`, which are numbered anew."""
+        own = TComponents(*(field[chosen[self.rows]] for field in self))
+        return own._replace(rows=(np.cumsum(chosen) - 1)[own.rows])
+
+    def scaled(self, share: float, widening: float) -> "TComponents":
+        return self._replace(weights=share * self.weights, scales=widening * self.scales)
 
     def nodes(self) -> HostOrDevice:
         """(components, nodes) about the quantiles of each t that `_NODES` are of the normal."""
@@ -71,16 +75,20 @@ class PredictiveMarginal(NamedTuple):
         )
         return (variance > 0) * self._xp.sqrt(self._xp.where(variance > 0, variance, 1))
 
+    def cdf(self, values: HostOrDevice) -> HostOrDevice:
+        """The chance that each cell is at most its one of the (n,) `values`."""
+        below = [
+            t_cdf((own.score_for_cdf(values)[t.rows] - t.centres) / t.scales, t.df)
+            for t, own in self.parts
+        ]
+        return self._average(below)
+
     def quantile(self, probability: Scalar) -> HostOrDevice:
         """By bisection, on a scale that reaches far into the tails."""
         xp, mean, unit = self._xp, self.mean(), self.sd(-np.inf, np.inf)
 
         def excess(value: HostOrDevice) -> HostOrDevice:
-            below = [
-                t_cdf((own.score_for_cdf(value)[t.rows] - t.centres) / t.scales, t.df)
-                for t, own in self.parts
-            ]
-            return self._average(below) - probability
+            return self.cdf(value) - probability
 
         # Bisection only nears a value at which the distribution jumps, so land on it.
         found, known = bisect(excess, mean, unit, 4, _BISECTION_STEPS), self.parts[0][1].values

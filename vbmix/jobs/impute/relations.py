@@ -9,12 +9,12 @@ from typing import cast
 
 import numpy as np
 
-from vbmix.core.pytree import Record, array_module, is_concrete, static
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static
 from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.jobs.quantile_map import interpolate
 
 _TOLERANCE = 0.08  # the worst miss, as a share of the column's spread; it allows for rounding
-_LEAST_ROWS, _MOST_SOURCES = 20, 8
+_LEAST_ROWS, _MOST_SOURCES, _MOST_AMPLIFICATION = 20, 8, 3
 _LEAST_EXPLAINED = 0.8  # of a column's variance in the filled table, for it to be tried
 
 
@@ -24,11 +24,13 @@ class Relation(Record):
     Attributes:
         target, sources: their places among the numbers.
         error: the root mean square of its misses.
+        amplification: about how many times it magnifies errors in its sources, spread for spread.
     """
 
     target: int = static()
     sources: tuple[int, ...] = static()
     error: Scalar
+    amplification: int = added(5, default=0, static=True)
 
     def value(self, sources: HostOrDevice) -> HostOrDevice:
         """(n,) from (n, sources) cells."""
@@ -88,12 +90,14 @@ def impose(
     """`numbers` with the gaps that the relations determine, and (n, d) the errors of those cells.
 
     Given the mixture's `filled` table, the other gaps are taken from it, a column at a time, and
-    what each then determines follows.
+    what each then determines follows. A small difference of large columns is taken before them,
+    since it would magnify their errors.
     """
     xp = array_module(is_concrete((relations, numbers, filled)))
-    targets = {relation.target for relation in relations}
+    worst = {r.target: r.amplification for r in sorted(relations, key=lambda r: r.amplification)}
     involved: list[int] = sorted(
-        targets.union(*(r.sources for r in relations)), key=lambda j: (j in targets, j)
+        set(worst).union(*(r.sources for r in relations)),
+        key=lambda j: (j in worst, -worst.get(j, 0), j),
     )
     cells = {j: numbers[:, j] for j in involved}
     errors = {j: xp.zeros_like(numbers[:, j]) for j in involved}
@@ -103,6 +107,8 @@ def impose(
         for relation in relations * 2:  # one may complete the sources of another
             sources, j = xp.stack([cells[j] for j in relation.sources], axis=1), relation.target
             due = xp.isnan(cells[j]) & relation.applies(sources)
+            if relation.amplification > _MOST_AMPLIFICATION:  # so only from observed cells
+                due &= ~xp.isnan(numbers[:, np.array(relation.sources)]).any(axis=1)
             value = relation.value(xp.where(due[:, None], sources, 1))
             cells[j], errors[j] = (
                 xp.where(due, value, cells[j]),
@@ -199,4 +205,7 @@ def _plane(
     )
     misses = (relation.value(rows[:, 1:]) - rows[:, 0]) / tolerance
     error = tolerance * np.sqrt(np.mean(misses**2))
-    return relation.replace(error=error) if np.abs(misses).max() <= 1 else None
+    if not np.abs(misses).max() <= 1:
+        return None
+    amplification = round(np.linalg.norm(slopes * units[1:] / units[0]))
+    return relation.replace(error=error, amplification=amplification)

@@ -1,6 +1,7 @@
 """What the impute job returns: imputations, intervals and draws that the columns can hold."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,16 @@ from vbmix.core.density import NO_GRADIENT_OF_DRAWS
 from vbmix.core.pytree import Record, added, array_module, is_concrete, static, without_gradient
 from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
 from vbmix.core.types import HostOrDevice, Key, TableLike
+from vbmix.jobs.cells import CellModel
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
 from vbmix.jobs.impute.relations import Relation, impose
+from vbmix.jobs.impute.structural_zeros import StructuralZeros
+from vbmix.jobs.members.conditionals import CHUNK_ROWS
 from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.jobs.skew import SkewBounds
 from vbmix.student.result import StudentFit
 
-_CHUNK_ROWS = 2**14
 # Of the gaps of one column, given by its place among the numbers.
 _Statistic = Callable[[PredictiveMarginal, int | Array], HostOrDevice]
 
@@ -33,11 +36,14 @@ class ImputerFit(Record):
     They take a frame, or (n, d) numbers and codes, and return numbers and codes.
 
     Attributes:
-        base_fit: one fit to the table as it is. Cells that it flags are no guide to the others.
-        skew_bounds: of the columns of numbers, which can excuse a flagged cell.
+        base_fit: one fit to the table as it is.
+        skew_bounds: of the columns of numbers. Without a `cell_model` they can excuse a cell that
+            `base_fit` flags.
         ensembles: whose members' shares say how much each counts.
         schema: whose bounds and kinds the results keep to.
         relations: between the numbers, which the results keep to as well.
+        cell_model: flags the cells that are no guide to the others. None in a result of 0.3.
+        structural_zeros: pairs of a level and a value that the results avoid, if there are any.
 
     Examples:
         >>> sd = vbmix.fit_imputer(key, x).impute_sd(x)
@@ -50,6 +56,8 @@ class ImputerFit(Record):
     ensembles: tuple[CalibratedEnsemble, ...]
     schema: Schema = static()
     relations: tuple[Relation, ...] = added(4, default=())
+    cell_model: CellModel | None = added(5)
+    structural_zeros: StructuralZeros | None = added(5)
 
     @in_float64_if_eager
     def impute(self, x: TableLike, typical: bool | np.ndarray = False) -> HostOrDevice:
@@ -76,8 +84,8 @@ class ImputerFit(Record):
         xp = array_module(isinstance(x, np.ndarray))
         bounds = xp.asarray([column.bounds for column in self.schema if column.is_numeric])
         (sd,), _ = self._summarise(x, lambda marginal, column: marginal.sd(*bounds[column]))
-        numbers, codes = split(x, self.schema.levels)
-        determined, error = impose(self.relations, numbers)
+        codes = split(x, self.schema.levels)[1]
+        determined, error = self._determined(x)
         sd = join(xp.where(xp.isnan(determined), sd, error), codes, self.schema.levels)
         return xp.where(xp.isnan(x), sd, 0)
 
@@ -88,13 +96,13 @@ class ImputerFit(Record):
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x = self._table(x)
-        xp, (numbers, codes) = array_module(isinstance(x, np.ndarray)), split(x, self.schema.levels)
+        xp, codes = array_module(isinstance(x, np.ndarray)), split(x, self.schema.levels)[1]
         ends = self._summarise(
             x,
             lambda marginal, _: marginal.quantile((1 - level) / 2),
             lambda marginal, _: marginal.quantile((1 + level) / 2),
         )[0]
-        determined, error = impose(self.relations, numbers)
+        determined, error = self._determined(x)
         reach = error * (ndtri if is_concrete(level) else jax.scipy.special.ndtri)((1 + level) / 2)
         ends = [
             xp.where(xp.isnan(determined), end, determined + sign * reach)
@@ -105,27 +113,56 @@ class ImputerFit(Record):
 
     @in_float64_if_eager
     def impute_multiple(self, key: Key, x: TableLike, n_imputations: int = 20) -> HostOrDevice:
-        """(n_imputations, n, d) completed tables. Ensembles and their members take turns."""
+        """(n_imputations, n, d) completed tables. Ensembles take turns, by their shares."""
         checks.check_count("n_imputations", n_imputations)
         self, x = without_gradient((self, self._table(x)), NO_GRADIENT_OF_DRAWS)
-        count = len(self.ensembles)
-        clean = without_flagged(self.base_fit, self.skew_bounds, x)
-        xp = array_module(is_eager((self, key, x)))
+        if not is_eager((self, key, x)):  # `jit` makes tracers of all three, whichever was one
+            return jax.jit(ImputerFit._traced_draws, static_argnums=3)(self, key, x, n_imputations)
+        tables = np.empty((n_imputations, *x.shape))
+        schedule = list(enumerate(zip(*self._schedule(n_imputations, True), strict=True)))
+        for chunk, start in enumerate(range(0, len(x), CHUNK_ROWS)):
+            rows = slice(start, start + CHUNK_ROWS)
+            clean = self._without_suspects(x[rows])
+            for number, (place, turn) in schedule:
+                own = jax.random.fold_in(key, number)
+                tables[number, rows] = self._draw(place, x[rows], clean, own, turn, chunk)
+        return tables
 
-        def draw(place: int, turn: int | Array) -> HostOrDevice:
-            own = jax.random.fold_in(key, turn * count + place)
-            numbers, chances = self.ensembles[place].draw(own, clean, turn)
-            if chances.size:  # the level whose exponential clock rings first
-                chances /= xp.asarray(
-                    jax.random.exponential(jax.random.fold_in(own, 3), chances.shape)
-                )
-            return self._completed(x, numbers, chances, True)
+    def _traced_draws(self, key: Key, x: Array, count: int) -> Array:
+        (places, turns), clean = self._schedule(count, False), self._without_suspects(x)
+        ways = [partial(self._draw, place, x, clean) for place in range(len(self.ensembles))]
+        return jax.lax.map(
+            lambda n: jax.lax.switch(places[n], ways, jax.random.fold_in(key, n), turns[n]),
+            jnp.arange(count),
+        )
 
-        if xp is np:
-            return np.stack([draw(n % count, n // count) for n in range(n_imputations)])
-        turns = jnp.arange(-(-n_imputations // count))
-        tables = jax.lax.map(lambda turn: jnp.stack([draw(p, turn) for p in range(count)]), turns)
-        return tables.reshape(-1, *x.shape)[:n_imputations]
+    def _draw(
+        self,
+        place: int,
+        x: HostOrDevice,
+        clean: HostOrDevice,
+        key: Key,
+        turn: Array,
+        chunk: int = 0,
+    ) -> HostOrDevice:
+        numbers, chances = self.ensembles[place].draw(key, clean, turn, chunk)
+        if chances.size:  # the level whose exponential clock rings first
+            clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), chances.shape)
+            chances /= array_module(isinstance(chances, np.ndarray)).asarray(clocks)
+        return self._completed(x, numbers, chances, True)
+
+    def _schedule(self, count: int, on_host: bool) -> tuple[HostOrDevice, HostOrDevice]:
+        """(count,) the ensemble that draws each table, and which of its turns that is."""
+        xp = array_module(on_host)
+        numbers = xp.arange(count)
+        if self.ensembles[0].widening is None:
+            return numbers % len(self.ensembles), numbers // len(self.ensembles)
+        reached = xp.cumsum(xp.asarray([xp.sum(own.ensemble.shares) for own in self.ensembles]))
+        # Steps of the golden ratio fill the unit interval evenly, however many are taken.
+        points = (0.5 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
+        places = xp.searchsorted(reached[:-1], points * reached[-1])
+        taken = xp.cumsum(places[:, None] == xp.arange(len(reached))[None], axis=0)
+        return places, taken[numbers, places] - 1
 
     def __repr__(self) -> str:
         return (
@@ -137,6 +174,23 @@ class ImputerFit(Record):
         x = self.base_fit._table(x)
         return np.asarray(x, float) if is_eager((self, x)) else jnp.asarray(x, float)
 
+    def _without_suspects(self, x: HostOrDevice) -> HostOrDevice:
+        if self.cell_model is not None:
+            return self.cell_model.without_suspects(x)
+        fit = self.base_fit
+        (numbers, codes), flag = split(x, fit.levels), split(fit.suspects(x), fit.levels)[0]
+        xp = array_module(is_concrete((x, flag, self.skew_bounds)))
+        suspect = xp.asarray(flag) & ~self.skew_bounds.excuse(numbers)
+        return join(xp.where(suspect, np.nan, numbers), codes, fit.levels)
+
+    def _determined(self, x: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
+        """The (n, numbers) cells that the table's rules settle, NaN elsewhere, and their errors."""
+        numbers = split(x, self.schema.levels)[0]
+        if self.structural_zeros is not None:
+            implied = self.structural_zeros.implied(x, self.schema.levels)
+            numbers = array_module(is_concrete(implied)).where(numbers == numbers, numbers, implied)
+        return impose(self.relations, numbers)
+
     def _completed(
         self,
         x: HostOrDevice,
@@ -145,14 +199,27 @@ class ImputerFit(Record):
         rounded: bool | np.ndarray,
     ) -> HostOrDevice:
         """`x` with these numbers, made legal and consistent, and the levels of highest chance."""
-        xp, levels = array_module(is_concrete((x, numbers, chances))), self.schema.levels
-        by_category = xp.split(chances, np.cumsum(sizes(levels)), axis=1)[:-1]
-        codes = xp.stack([own.argmax(axis=1) for own in by_category], axis=1) if levels else None
-        filled = xp.where(xp.isnan(x), self.schema.legal(join(numbers, codes, levels), rounded), x)
-        if not self.relations:
-            return filled
-        numbers = impose(self.relations, split(x, levels)[0], split(filled, levels)[0])[0]
-        return xp.where(xp.isnan(x), self.schema.legal(join(numbers, codes, levels), rounded), x)
+        xp, levels = array_module(is_concrete((self, x, numbers, chances))), self.schema.levels
+        zeros, (given, codes) = self.structural_zeros, split(x, levels)
+
+        def with_numbers(numbers: HostOrDevice) -> HostOrDevice:
+            return xp.where(
+                xp.isnan(x), self.schema.legal(join(numbers, codes, levels), rounded), x
+            )
+
+        if zeros is not None:
+            numbers = xp.where(xp.isnan(implied := zeros.implied(x, levels)), numbers, implied)
+        if self.relations:
+            numbers = impose(self.relations, given, split(with_numbers(numbers), levels)[0])[0]
+        # A mean that lies off a point mass rules nothing out, as a drawn value does.
+        known = with_numbers(numbers) if rounded is True else x
+        ends, places = np.cumsum(sizes(levels)), np.flatnonzero(levels)
+        for place, own in zip(places, np.split(np.arange(sum(levels)), ends), strict=False):
+            allowed = True if zeros is None else zeros.allowed(known, levels)[:, own]
+            code = xp.where(allowed, chances[:, own], -1).argmax(axis=1)[:, None]
+            known = xp.where(xp.isnan(x) & (np.arange(len(levels)) == place)[None], code, known)
+        codes = split(known, levels)[1]
+        return with_numbers(numbers)
 
     def _summarise(
         self, x: HostOrDevice, *statistics: _Statistic
@@ -161,7 +228,7 @@ class ImputerFit(Record):
         if isinstance(x, np.ndarray):
             return self._summarise_on_host(x, statistics)
         gaps = jnp.isnan(split(x, self.schema.levels)[0])
-        clean = without_flagged(self.base_fit, self.skew_bounds, x)
+        clean = self._without_suspects(x)
         components, chances = zip(
             *(own.predict(clean, gaps) for own in self.ensembles), strict=True
         )
@@ -186,10 +253,10 @@ class ImputerFit(Record):
         gaps = np.isnan(split(x, self.schema.levels)[0])
         results = np.zeros((len(statistics), *gaps.shape))
         chances = np.zeros((len(x), sum(self.schema.levels)))
-        for start in range(0, len(x), _CHUNK_ROWS):
-            if not np.isnan(x[rows := slice(start, start + _CHUNK_ROWS)]).any():
+        for start in range(0, len(x), CHUNK_ROWS):
+            if not np.isnan(x[rows := slice(start, start + CHUNK_ROWS)]).any():
                 continue
-            clean = without_flagged(self.base_fit, self.skew_bounds, x[rows])
+            clean = self._without_suspects(x[rows])
             predictions = [own.predict(clean, gaps[rows]) for own in self.ensembles]
             chances[rows] = sum(prediction.chances for prediction in predictions)
             for column in np.flatnonzero(gaps[rows].any(axis=0)).tolist():
@@ -201,11 +268,3 @@ class ImputerFit(Record):
                 for result, statistic in zip(results, statistics, strict=True):
                     result[rows][gaps[rows, column], column] = statistic(marginal, column)
         return list(results), chances
-
-
-def without_flagged(fit: StudentFit, skew_bounds: SkewBounds, x: HostOrDevice) -> HostOrDevice:
-    """`x` without the numbers that `fit` finds suspect, unless their column's skew explains it."""
-    (numbers, codes), flag = split(x, fit.levels), split(fit.suspects(x), fit.levels)[0]
-    xp = array_module(is_concrete((x, flag, skew_bounds)))
-    suspect = xp.asarray(flag) & ~skew_bounds.excuse(numbers)
-    return join(xp.where(suspect, np.nan, numbers), codes, fit.levels)

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from scipy import special as host_special
 
-from vbmix.core.columns.codes import membership, owners, ranks, split
+from vbmix.core.columns.codes import Levels, membership, owners, ranks, split
 from vbmix.core.numerics.special import betainc
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import HostOrDevice, TableLike
+from vbmix.student.predict.outliers import RowDistances
+from vbmix.student.predict.predictive import Predictive
 from vbmix.student.result import StudentFit
 
 _FAR_BELOW = -1e30  # the logarithm of nothing, with a finite gradient
@@ -24,13 +26,21 @@ def log_p_value(fit: StudentFit, x: TableLike) -> HostOrDevice:
     Concrete rows are scored on the host, since XLA's incomplete beta function is slow.
     """
     x = fit._table(x)
-    rows, mixture = fit.distances(x), fit.density
+    return log_p_of_distances(fit.density, fit.distances(x), x)
+
+
+def log_p_of_distances(mixture: Predictive, rows: RowDistances, x: HostOrDevice) -> HostOrDevice:
+    """The same from where the rows of `x` lie."""
     xp = array_module(on_host := is_concrete(rows))
     special = host_special if on_host else jax.scipy.special
     parts = mixture.weights, mixture.df, rows.distance, rows.log_peak, rows.n_observed
     weights, df, distance, log_peak, n_numbers = (
         np.asarray(part, float) if on_host else xp.asarray(part, rows.distance.dtype)
         for part in parts
+    )
+    used = weights > 0 if on_host else slice(None)
+    weights, df, distance, log_peak = (
+        part[..., used] for part in (weights, df, distance, log_peak)
     )
     n_numbers = n_numbers[:, None]
     log_peak = xp.where(weights[None] > 0, log_peak, _FAR_BELOW)
@@ -46,13 +56,15 @@ def log_p_value(fit: StudentFit, x: TableLike) -> HostOrDevice:
     numbers = xp.where(has_numbers := n_numbers[:, 0] > 0, xp.minimum(numbers, 0), 0)
     if mixture.log_levels is None:
         return numbers
-    levels, varies = _of_categories(fit, x, log_joint - log_total)
+    levels, varies = _of_categories(
+        mixture.levels, xp.asarray(mixture.log_levels)[used], x, log_joint - log_total
+    )
     # Fisher's method joins the two, where a row has both.
     return numbers + levels + xp.log1p(-numbers - levels) * (has_numbers & varies)
 
 
 def _of_categories(
-    fit: StudentFit, x: HostOrDevice, log_share: HostOrDevice
+    levels: Levels, log_levels: HostOrDevice, x: HostOrDevice, log_share: HostOrDevice
 ) -> tuple[HostOrDevice, HostOrDevice]:
     """(n,) the same for the levels given the numbers, and whether the row's levels could vary.
 
@@ -60,11 +72,11 @@ def _of_categories(
     """
     xp = array_module(on_host := is_concrete(log_share))
     special, dtype = host_special if on_host else jax.scipy.special, log_share.dtype
-    log_p, within = xp.asarray(fit.density.log_levels, dtype), membership(fit.levels, dtype)
-    codes = xp.asarray(split(x, fit.levels)[1])
-    seen = (codes[:, owners(fit.levels)] == ranks(fit.levels)[None]).astype(dtype)
+    log_p, within = xp.asarray(log_levels, dtype), membership(levels, dtype)
+    codes = xp.asarray(split(x, levels)[1])
+    seen = (codes[:, owners(levels)] == ranks(levels)[None]).astype(dtype)
     peak = xp.max(xp.where(within[None] > 0, log_p[:, :, None], -np.inf), axis=1)
-    fall, observed = peak[:, owners(fit.levels)] - log_p, seen @ within
+    fall, observed = peak[:, owners(levels)] - log_p, seen @ within
     mean, square = ((xp.exp(log_p) * fall**power) @ within for power in (1, 2))
     mean, variance = observed @ mean.T, observed @ (square - mean**2).T
 
@@ -72,8 +84,9 @@ def _of_categories(
     reached = special.logsumexp(log_share + seen @ log_p.T, axis=1, keepdims=True)
     excess, varies = log_share + observed @ peak.T - reached, variance > 1e-12
     rate = xp.where(varies, mean, 1) / xp.where(varies, variance, 1)
+    unused = 0 if on_host else 1  # where SciPy is quick, and where JAX has a gradient
     each = special.gammaincc(
-        xp.where(varies, mean * rate, 1), xp.where(excess > 0, excess, 1) * rate
+        xp.where(varies, mean * rate, 1), xp.where(excess > 0, excess, unused) * rate
     )
     total = xp.sum(share * xp.where(excess > 0, each, 1), axis=1)
     return xp.log(xp.clip(total, _tiny(dtype), 1)), (varies & (log_share > -60)).any(axis=1)

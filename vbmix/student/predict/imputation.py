@@ -176,9 +176,9 @@ def t_cdf(t: ArrayT, df: Scalar) -> ArrayT:
 
 
 def draw_cells(
-    mixture: Predictive, rows: ConditionedRows, key: Key
+    mixture: Predictive, rows: ConditionedRows, key: Key, widening: Scalar = 1.0
 ) -> Float[Array, "columns rows"]:
-    """One joint draw of each row's missing cells."""
+    """One joint draw of each row's missing cells, `widening` times as far from its centre."""
     keys = jax.random.split(key, 5)
     dtype, shape = mixture.mean.dtype, rows.missing.shape
     component = jax.random.categorical(keys[0], jnp.log(rows.cluster_share), axis=0)
@@ -188,7 +188,7 @@ def draw_cells(
 
     # A free draw less its own regression on the observed cells has the conditional covariance.
     noise = mixture.noise(key, jax.random.normal(keys[1], shape, dtype))
-    noise = own(noise - rows.condition(noise).residual)
+    noise = own(noise - rows.condition(noise).residual) * jnp.asarray(widening, dtype)
     df, inflation = (own(part) for part in _t_given_observed(mixture, rows))
     cells = own(_centres(mixture, rows)) + noise * jnp.sqrt(inflation) * draw_t_scale(keys[2], df)
     in_background = jax.random.uniform(keys[3], shape[1:], dtype) < rows.background_share
