@@ -72,6 +72,7 @@ nav:
       - troubleshooting.md
   - Evidence:
       - quality.md
+      - calibration.md
       - benchmarks.md
   - Reference:
       - reference.md
