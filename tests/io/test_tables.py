@@ -1,4 +1,6 @@
+import csv
 import datetime
+import io
 
 import numpy as np
 import polars as pl
@@ -176,3 +178,13 @@ def test_written_text_stays_text_and_observed_cells_keep_their_digits(read):
         "'@cmd,'-b,-0.25,1",
         "'+x,c,3,0",
     ]
+
+
+@pytest.mark.parametrize("mark", [";", "\t", "\n"])
+@pytest.mark.parametrize("formula", ["=2*3", "@SUM(A1)", " +A1", '"-A1"'])
+def test_no_part_of_a_written_cell_is_a_formula(mark, formula):
+    cell = f"ok{mark}{formula}{mark}{formula}"
+    written = csv_bytes(pl.DataFrame({"n": [1, 2, 3], cell: [cell, None, f"4{mark}-2.5{mark}-"]}))
+    safe = cell.replace(mark, f"{mark}'")
+    cells = [row[1] for row in csv.reader(io.StringIO(written.decode()))]
+    assert cells == [safe, safe, "", f"4{mark}-2.5{mark}-"]

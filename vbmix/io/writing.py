@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,6 +15,8 @@ from vbmix.io.tables import Table
 
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 _NUMBER = r"^\s*[+-]([0-9][0-9.,]*|[.,][0-9]+)([eE][+-]?[0-9]+)?\s*$|^-+$"
+# A spreadsheet that splits on semicolons or tabs does not heed the quotes of a later field.
+_INNER_FORMULA = r'([;\t\r\n])([ "]*[=+\-@][^;\t\r\n]*)'
 
 
 def csv_bytes(frame: pl.DataFrame) -> bytes:
@@ -98,4 +101,11 @@ def _as_cells(column: pl.Series) -> pl.Series:
 
 def _defuse(text: pl.Series) -> pl.Series:
     risky = (text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)).fill_null(False)
-    return ("'" + text).zip_with(risky, text)
+    text = ("'" + text).zip_with(risky, text)
+    if cells := text.filter(text.str.contains(_INNER_FORMULA)).unique().to_list():
+        text = text.replace(cells, [re.sub(_INNER_FORMULA, _quoted, cell) for cell in cells])
+    return text
+
+
+def _quoted(part: re.Match[str]) -> str:
+    return part[0] if re.match(_NUMBER, part[2]) else f"{part[1]}'{part[2]}"
