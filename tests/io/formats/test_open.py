@@ -8,6 +8,7 @@ import zipfile
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -127,3 +128,28 @@ def test_predict_reads_once_whatever_the_order_of_columns(tmp_path, monkeypatch,
     table = loading.load_for_model(tmp_path / "t", Reading(columns=flag), fit)
     assert len(reads) == 1 and table.columns == order == tuple(c.name for c in table.schema)
     assert table.values[0].tolist() == ([1.5, 4] if flag else [4, 1.5])
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_a_stata_file_is_named_with_the_way_to_convert_it(tmp_path, read, version):
+    pd.DataFrame({"a": [1.5, 2]}).to_stata(tmp_path / "t.dta", version=version)
+    with pytest.raises(ValueError, match=r"a Stata file.*CSV.*read_stata"):
+        read((tmp_path / "t.dta").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("start", "package"),
+    [
+        (b"$FL2@(#) IBM SPSS STATISTICS", "SPSS"),
+        (b"$FL3@(#) SPSS DATA FILE", "SPSS"),
+        (bytes(12) + b"\xc2\xea\x81\x60\xb3\x14\x11\xcf", "SAS"),
+        (b"HEADER RECORD*******LIBRARY HEADER RECORD!!!!!!!", "SAS"),
+        (b"X\n\0\0\0\3", "R"),
+        (b"RDX3\nX\n\0\0\0\3", "R"),
+        (b"MATLAB 5.0 MAT-file, Platform", "MATLAB"),
+    ],
+)
+def test_the_file_of_a_statistics_package_is_named_packed_or_not(read, start, package):
+    for content in (start + bytes(99), gzip.compress(start + bytes(99))):
+        with pytest.raises(ValueError, match=f" {package} file. Save it as CSV"):
+            read(content)
