@@ -1,9 +1,13 @@
 """Ctrl-C, in a process of its own whose command is a stand-in that interrupts itself."""
 
+import errno
+import os
 import subprocess
 import sys
 
 import pytest
+
+from vbmix.cli.outputs import write_files
 
 PROGRAM = """
 import atexit, os, signal, sys, time, types
@@ -57,3 +61,35 @@ PRINTED = {
 def test_ctrl_c_exits_with_130_and_says_nothing(moment):
     ended = subprocess.run([sys.executable, "-c", PROGRAM, moment], capture_output=True)
     assert (ended.returncode, ended.stdout, ended.stderr) == (130, PRINTED[moment], b"")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="SIGTERM cannot be handled there")
+@pytest.mark.parametrize("ctrl_c", ["default_int_handler", "SIG_IGN"])
+@pytest.mark.parametrize("moment", ["plain", "writing"])
+def test_sigterm_is_as_ctrl_c_even_in_a_background_job(moment, ctrl_c):
+    program = PROGRAM.replace("getpid(), signal.SIGINT", "getpid(), signal.SIGTERM")
+    program = program.replace("default_int_handler", ctrl_c)
+    ended = subprocess.run([sys.executable, "-c", program, moment], capture_output=True)
+    assert (ended.returncode, ended.stdout, ended.stderr) == (143, PRINTED[moment], b"")
+
+
+def test_a_later_run_removes_only_the_parts_that_a_killed_one_left(tmp_path):
+    for name in (".rows.csv.0a1b2c3d.part", ".rows.csv.mine.part", "film.part"):
+        (tmp_path / name).touch()
+    write_files(tmp_path, {"rows.csv": b"new"})
+    assert sorted(os.listdir(tmp_path)) == [".rows.csv.mine.part", "film.part", "rows.csv"]
+
+
+def test_a_full_disk_names_the_file_and_leaves_the_old_ones(tmp_path, monkeypatch):
+    write_files(tmp_path, {"a.csv": b"old", "b.csv": b"old"})
+    room = [True]
+
+    def fsync(_):
+        if not room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        room.pop()
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(OSError, match=r"No space.*b\.csv'"):
+        write_files(tmp_path, {"a.csv": b"new", "b.csv": b"new"})
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old", b"old"]

@@ -1,4 +1,4 @@
-"""Make Ctrl-C end the process with 130, quietly, whatever it is doing.
+"""Make Ctrl-C end the process with 130, and SIGTERM with 143, quietly, whatever it is doing.
 
 A `KeyboardInterrupt` alone will not do: imports and the garbage collector swallow it, compiled
 code does not see it, and an interpreter that shuts down while XLA compiles crashes. So it is
@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 INTERRUPTED = 130
 _GRACE_SECONDS = 0.5  # for the exception to do its work
 _SHOW_CURSOR = b"\x1b[?25h\n"  # a progress display hides it
-_PRESSED, _BUSY = threading.Event(), threading.Lock()
+_RECEIVED: list[int] = []
+_BUSY = threading.Lock()
+_USUAL = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
 
 
 class FitFailedError(RuntimeError):
@@ -30,28 +32,32 @@ class FitFailedError(RuntimeError):
 
 @contextmanager
 def ending_on_interrupt() -> Iterator[None]:
-    """Handle Ctrl-C within this block, and again while the interpreter shuts down."""
-    in_charge = threading.current_thread() is threading.main_thread()
-    if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield  # as in a background job, which ignores Ctrl-C
+    """Handle both signals within this block, and again while the interpreter shuts down."""
+    # A background job ignores Ctrl-C, and must go on doing so.
+    ours = [number for number, usual in _USUAL.items() if signal.getsignal(number) is usual]
+    if threading.current_thread() is not threading.main_thread() or not ours:
+        yield
         return
-    signal.signal(signal.SIGINT, _end)  # there is nothing to tidy yet
+    for number in ours:
+        signal.signal(number, _end)  # there is nothing to tidy yet
     import socket  # the slowest import so far
 
     bell, ear = socket.socketpair()
     bell.setblocking(False)
-    threading.Thread(target=_watch, args=[ear], daemon=True).start()
+    threading.Thread(target=_watch, args=[ear, ours], daemon=True).start()
     before = signal.set_wakeup_fd(bell.fileno())
     try:
-        signal.signal(signal.SIGINT, _unwind)
+        for number in ours:
+            signal.signal(number, _unwind)
         yield
     finally:
-        if _PRESSED.is_set():
-            _end()
+        if _RECEIVED:
+            _end(_RECEIVED[0])
         atexit.register(gc.freeze)  # or the shutdown spends its time collecting garbage
-        atexit.register(signal.signal, signal.SIGINT, _end)
         signal.set_wakeup_fd(before)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number in ours:
+            atexit.register(signal.signal, number, _end)
+            signal.signal(number, _USUAL[number])
         bell.close()
 
 
@@ -60,7 +66,7 @@ def uninterrupted() -> Iterator[None]:
     """Let this block finish first."""
     with _BUSY:
         yield
-    if _PRESSED.is_set():
+    if _RECEIVED:
         raise KeyboardInterrupt
 
 
@@ -70,22 +76,22 @@ def reclaim() -> None:
         signal.signal(signal.SIGINT, _unwind)
 
 
-def _unwind(*_: object) -> None:
-    first = not _PRESSED.is_set()
-    _PRESSED.set()
+def _unwind(number: int, _: object) -> None:
+    first = not _RECEIVED
+    _RECEIVED.append(number)
     _hush()
     if first and not _BUSY.locked():
         raise KeyboardInterrupt
 
 
-def _watch(ear: "socket.socket") -> None:
+def _watch(ear: "socket.socket", ours: list[int]) -> None:
     """Python writes each signal's number to the socket even while the main thread is held up."""
     with ear:
         while number := ear.recv(1):
-            if number[0] == signal.SIGINT:
+            if number[0] in ours:
                 time.sleep(_GRACE_SECONDS)
                 with _BUSY:
-                    _end()
+                    _end(number[0])
 
 
 def _hush() -> None:
@@ -95,6 +101,6 @@ def _hush() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
 
 
-def _end(*_: object) -> None:
+def _end(number: int, _: object = None) -> None:
     _hush()
-    os._exit(INTERRUPTED)
+    os._exit(128 + number)

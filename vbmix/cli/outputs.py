@@ -1,6 +1,7 @@
 """The files of --out."""
 
 import io
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from vbmix.cli.interrupts import uninterrupted
 from vbmix.cli.setting import say
 from vbmix.cli.summary import Summary
 from vbmix.core.result import Description, Fit
-from vbmix.core.runtime.files import atomic_write
+from vbmix.core.runtime.files import atomic_write, remove_leftovers
 from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
 from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new_columns
@@ -45,9 +46,11 @@ def write_files(out: Path, files: dict[str, bytes]) -> None:
     with uninterrupted(), ExitStack() as stack:
         out.mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
+            remove_leftovers(out / name)
             file = stack.enter_context(atomic_write(out / name))
             file.write(content)
             file.flush()
+            os.fsync(file.fileno())  # some disks say only now that they are full
     say(f"Wrote {', '.join(files)} in {out}.")
 
 

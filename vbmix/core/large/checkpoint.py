@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from vbmix.core.pytree import Record
-from vbmix.core.runtime.files import atomic_write
+from vbmix.core.runtime.files import atomic_write, remove_leftovers
 
 T = TypeVar("T")
 
@@ -58,6 +58,7 @@ class Checkpoint(NamedTuple):
             raise ValueError(f"{path} is not a vbmix checkpoint. Choose another path.") from error
 
     def write(self, path: Path) -> None:
+        remove_leftovers(path)
         with atomic_write(path) as file:
             np.savez(file, *self.leaves, identity=self.identity, version=self.version)
 
