@@ -127,10 +127,11 @@ def column_labels(x: Any) -> list[object]:
 
 
 def column_names(x: object) -> tuple[str, ...] | None:
-    """The column names of a data frame, if they are all text."""
-    names = column_labels(x)
-    textual = names and all(isinstance(name, str) for name in names)
-    return cast(tuple[str, ...], tuple(names)) if textual else None
+    """The column names of a data frame, as text, if any is text. Numbers alone are positions."""
+    labels = column_labels(x)
+    names = tuple(map(str, labels))
+    named = any(isinstance(name, str) for name in labels)
+    return names if named and len(set(names)) == len(set(labels)) else None
 
 
 def match_columns(x: T, wanted: tuple[str, ...] | None) -> T:
@@ -141,7 +142,9 @@ def match_columns(x: T, wanted: tuple[str, ...] | None) -> T:
     if absent := [name for name in wanted if name not in names]:
         raise ValueError(f"The table lacks the column {', '.join(map(repr, absent))}.")
     frame: Any = nw.to_native(x, pass_through=True)
-    return frame.select(wanted) if libraries.is_pyarrow_table(frame) else frame[list(wanted)]
+    own = dict(zip(names, column_labels(x), strict=True))
+    labels = [own[name] for name in wanted]
+    return frame.select(labels) if libraries.is_pyarrow_table(frame) else frame[labels]
 
 
 @overload

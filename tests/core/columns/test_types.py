@@ -73,3 +73,15 @@ def test_a_fill_too_large_for_its_type_widens_it():
     x = x.cast({"a": pl.UInt8, "b": pl.UInt8, "c": pl.Decimal(2, 1)})
     filled = as_frame(x, np.array([[1, 1, 1], [255, 256, 10.0]]), vbmix.Schema.infer(x))
     assert filled.row(1) == (255, 256, 10) and filled["a"].dtype == pl.UInt8
+
+
+def test_names_of_text_and_numbers_are_matched_by_name():
+    x = pd.DataFrame({1990: [1.5, 2, 4], "town": ["u", "v", "u"], 0: [7.5, 8, 3]})
+    schema = vbmix.Schema.infer(x)
+    assert schema.names == ("1990", "town", "0")
+    for other in (x[[0, "town", 1990]], pl.from_pandas(x.rename(columns=str))[:, ::-1]):
+        np.testing.assert_array_equal(schema.encode(other), schema.encode(x))
+    with pytest.raises(ValueError, match="lacks the column '1990'"):
+        schema.encode(x.rename(columns={1990: 1991}))
+    with pytest.raises(TypeError, match="string names"):  # scikit-learn's own rule
+        MixtureImputer().fit(x)
