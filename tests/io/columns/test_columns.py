@@ -170,3 +170,14 @@ def test_cells_that_are_set_aside_come_back_as_written(read):
     written = [" padded ", "+44 20", "NA", "", "1e5", "word", "more"]
     table = read("x,note\n" + "".join(f"{n % 3}.5,{cell}\n" for n, cell in enumerate(written)))
     assert table.frame["note"].to_list() == written
+
+
+@pytest.mark.parametrize("mark", [".a", ".Z", "._", "..", "*", "NA_real_", "<missing>", "#NULL!"])
+def test_the_mark_of_a_statistics_package_is_a_gap_among_numbers(read, mark):
+    table = read(f"x,n\n{mark},3\n1.5,{mark}\n7,1\n2,3\n")
+    np.testing.assert_array_equal(table.values, [[np.nan, 3], [1.5, np.nan], [7, 1], [2, 3]])
+
+
+def test_such_marks_without_numbers_are_levels(read):
+    table = read("x,ending\n1.5,.c\n7,.h\n2,.c\n4,.h\n", categories="all")
+    assert table.schema["ending"].levels == (".c", ".h")

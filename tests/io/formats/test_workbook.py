@@ -264,3 +264,19 @@ def test_a_file_without_sheets_is_refused(read):
     content = rewritten(workbook(ROWS), edit=lambda text: text.replace("<sheet ", "<page "))
     with pytest.raises(ValueError, match="it has no sheets"):
         read(content)
+
+
+@pytest.mark.parametrize("error", ["#SPILL!", "#CALC!", "#FIELD!", "#GETTING_DATA", "#N/A"])
+def test_a_newer_error_is_a_gap_as_the_older_ones_are(read, error):
+    def edit(_, sheet):
+        sheet.write_formula("B4", "=1/0", None, "#DIV/0!")
+
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(workbook(ROWS, edit=edit))) as old:  # noqa: SIM117
+        with zipfile.ZipFile(buffer, "w") as new:
+            for name in old.namelist():
+                new.writestr(name, old.read(name).replace(b"#DIV/0!", error.encode()))
+    table = read(buffer.getvalue())
+    assert np.argwhere(np.isnan(table.values)).tolist() == [[2, 1]]
+    assert error == "#N/A" or "In 'b', cells with an error" in table.notes[0]
+    assert read(buffer.getvalue(), ignore=["b"]).frame["b"][2] == error

@@ -15,7 +15,11 @@ CURRENCIES = "$€£¥₹₩₽"
 # How a laboratory reports a value beyond what it can measure.
 BEYOND_LIMIT = r"(?i)^\s*([<>≤≥]=?\s*([-+.,]?[0-9][0-9.,e-]*|[a-z]{2,4})|n\.?d\.?|bdl)\s*$"
 # What a spreadsheet shows for a failed formula, in any language: #DIV/0!, #¡VALOR!, #N/D.
-SHEET_ERROR = r"^(#[¡¿]?[^\Wa-z]+(/0)?[!?]|#\w/\w|Err:\d{3})$"
+SHEET_ERROR = r"^(#[¡¿]?[^\Wa-z]+(/0)?[!?]|#\w/\w|#GETTING_DATA|Err:\d{3})$"
+# How Stata, SAS, Minitab, R and MATLAB write a missing number. In a category these are levels.
+PACKAGE_MARKS = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_."]
+PACKAGE_MARKS += ["*", "na_real_", "na_integer_", "<missing>", "<undefined>"]
+_GAPS = [*MISSING_MARKS, *PACKAGE_MARKS]
 SAMPLE_CELLS = 1000
 _THREADED_CELLS = 100_000
 
@@ -38,7 +42,7 @@ _ANY_NUMBER, _ANY_SIGN, _ANY_ERROR = map(re.compile, (_EITHER, _SIGNS, SHEET_ERR
 
 def is_missing(cell: str, codes: Sequence[str] = ()) -> bool:
     cell = cell.strip()
-    return cell.lower() in MISSING_MARKS or cell in codes or bool(_ANY_ERROR.match(cell))
+    return cell.lower() in _GAPS or cell in codes or bool(_ANY_ERROR.match(cell))
 
 
 def looks_numeric(cell: str) -> bool:
@@ -51,7 +55,7 @@ def looks_numeric(cell: str) -> bool:
 def observed(cells: pl.Series, codes: Sequence[str] = ()) -> pl.Series:
     """Text trimmed, and null where it marks a gap."""
     text = cells.str.strip_chars()
-    gaps = text.str.to_lowercase().is_in(MISSING_MARKS) | text.is_in([*codes, ""])
+    gaps = text.str.to_lowercase().is_in(_GAPS) | text.is_in([*codes, ""])
     return blanked(text, gaps | text.str.contains(SHEET_ERROR))
 
 

@@ -10,6 +10,7 @@ from vbmix.core.columns.text import CODE_NAME, ID_NAME, NUMBER_WORD, judge, name
 from vbmix.io.columns.parse_numbers import (
     BEYOND_LIMIT,
     BRACKETED,
+    PACKAGE_MARKS,
     are_numbers,
     observed,
     sample_of,
@@ -66,6 +67,8 @@ def reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
     if (dtype := column.dtype.base_type()) != pl.String:
         return _BY_TYPE.get(dtype, Reason(f"{dtype} data"))
     sample = sample_of(column, cells.dialect.missing)
+    if not len(sample) and column.str.to_lowercase().is_in(PACKAGE_MARKS).any():
+        return Reason("text", "text")  # stars of significance, or the endings of files
     floats = sample.cast(pl.Float64, strict=False).to_numpy()
     plain = bool(np.isfinite(floats).all())
     if plain and np.any(floats % 1):

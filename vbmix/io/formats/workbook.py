@@ -1,6 +1,6 @@
 """Read one sheet of a workbook. What it holds as a number stays that number."""
 
-import shutil
+import re
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from fastexcel import ExcelReader
 
 _ODS_PARTS = ("mimetype", "META-INF/manifest.xml", "content.xml")
+# fastexcel refuses a sheet with an error as new as #SPILL!, so the copy holds errors as text.
+_ERROR_TYPE = re.compile(rb"""( t=["'])e(["'][^<>]*>)""")
 
 
 class Sheet(NamedTuple):
@@ -132,7 +134,14 @@ def _copy_parts(given: zipfile.ZipFile, folder: Path) -> Path:
     with zipfile.ZipFile(path, "w") as copy:
         for name, member in parts.items():
             with given.open(member) as old, copy.open(name, "w") as new:
-                shutil.copyfileobj(old, new)
+                rest = b""
+                while block := old.read(2**20):
+                    block = rest + block
+                    if "sheets/" in name and path.suffix == ".xlsx":
+                        block = _ERROR_TYPE.sub(rb"\1str\2", block)
+                    new.write(block[:-200])
+                    rest = block[-200:]  # which may end within a tag
+                new.write(rest)
         for name, content in links.items():
             copy.writestr(name, content)
     return path

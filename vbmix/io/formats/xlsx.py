@@ -82,8 +82,8 @@ def read_metadata(source: OpenFile, archive: zipfile.ZipFile, name: str) -> Shee
                 raise LookupError(f"the text of cell {place} is not in sharedStrings.xml")
             n_characters += lengths[int(value or 0)]
         check_sheet(source, name, place, (bottom + 1) * (right + 1 - left), n_cells, n_characters)
-        if kind == "e":
-            metadata.shown.setdefault(column, {})[row] = value or ""
+        if kind in ("e", "str") and value and value[0] == "#":
+            metadata.shown.setdefault(column, {})[row] = value
         code = formats.get(cell.get("s", "")) if kind == "n" else None
         if code and (shown := _as_shown(float(value or 0), code)):
             metadata.shown.setdefault(column, {})[row] = shown
