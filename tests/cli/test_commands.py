@@ -203,3 +203,9 @@ def test_a_second_run_loads_its_programs_and_survives_a_damaged_one(file, tmp_pa
     written = kept.stat().st_ino
     assert subprocess.check_output(command, env=environment) == first
     assert kept.stat().st_ino == written and damaged.stat().st_size > 1000
+
+
+def test_a_blank_column_that_is_named_is_an_error(run, tmp_path):
+    (tmp_path / "t.csv").write_text("x,unasked\n1.5,\n7,\n2,\n")
+    said = run("fit", tmp_path / "t.csv", "--columns", "x,unasked", code=2).err
+    assert "Nothing is observed in column 'unasked'" in said

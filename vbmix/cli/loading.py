@@ -48,7 +48,8 @@ def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
     if set(columns) == set(own) or (by_name and not columns):
         columns = own
     schema = fit.schema if fit.schema and fit.levels else ()
-    table = _read(path, reading, columns, names_in(reading.ignore), schema, limits.MAX_COLUMNS)
+    ignore = names_in(reading.ignore)
+    table = _read(path, reading, columns, ignore, schema, limits.MAX_COLUMNS, keep_blank=True)
     _tell(table, None, suggest=False)
     if fit.columns and set(fit.columns) == set(table.columns):
         return _in_order(table, fit.columns)
@@ -107,6 +108,7 @@ def _read(
     ignore: Sequence[str],
     kinds: Categories,
     most: int,
+    keep_blank: bool = False,
 ) -> Table:
     if path.is_file() and path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(
@@ -116,7 +118,13 @@ def _read(
     interrupts.reclaim()
     dialect = reading.dialect()
     return read_table(
-        path, columns, ignore=ignore, categories=kinds, dialect=dialect, max_columns=most
+        path,
+        columns,
+        ignore=ignore,
+        categories=kinds,
+        dialect=dialect,
+        max_columns=most,
+        keep_blank=keep_blank,
     )
 
 

@@ -60,6 +60,7 @@ def read_table(
     categories: Categories = (),
     dialect: Dialect | None = None,
     max_columns: int | None = None,
+    keep_blank: bool = False,
 ) -> Table:
     """Read delimited text, a workbook, Parquet or .npy.
 
@@ -73,6 +74,8 @@ def read_table(
         dialect: settings for a file that is ambiguous. None detects them all.
         max_columns: without `columns`, refuse a file with more columns of numbers than this,
             before its rows are read. None sets no limit.
+        keep_blank: without `columns`, whether a column with nothing observed stays a measurement,
+            as in new rows for a fitted model. By default it is set aside.
 
     Returns:
         The file's cells, and its measurements as (n, d) `values`.
@@ -90,6 +93,9 @@ def read_table(
         chosen = Selection(cells, columns, ignore, categories, notes)
         values, frame = chosen.values(cells)
         levels = chosen.conclude(values)
+        if not keep_blank and not all(stay := chosen.set_blanks_aside()):
+            values = values[:, stay]
+            frame = frame.with_columns(cells.frame[name] for name in chosen.set_aside)
     step = batch_rows(values.shape[1])
     chunks = [values[start : start + step] for start in range(0, len(values), step)]
     if (hollow := cells.lines[np.isnan(values).all(axis=1)]).size:
@@ -132,11 +138,13 @@ class FileChunks:
                 source, dialect, columns, ignore, categories, limit
             )
             self._categories = chosen.conclude(self._values)
+            self._stay = chosen.set_blanks_aside()
         self.columns, self.set_aside = chosen.columns, chosen.set_aside
         self.candidates, self.n_rows = chosen.candidates, len(self._values)
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        return iterate_chunks(self._values)
+        chunks = iterate_chunks(self._values)
+        return chunks if all(self._stay) else (chunk[:, self._stay] for chunk in chunks)
 
     @cached_property
     def schema(self) -> Schema:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -71,6 +72,7 @@ class Selection:
         numeric = [name for name in self.columns if name not in self._coders | self._given]
         self._measurements, self._notes = Measurements(numeric, notes), notes
         self._unvetted = set() if columns else set(numeric)
+        self._blank = [] if columns or isinstance(categories, Schema) else numeric  # so far
 
     def values(self, source: Batch) -> tuple[np.ndarray, pl.DataFrame]:
         """One batch as (rows, columns) floats, and with its numbers spelled plainly."""
@@ -88,12 +90,22 @@ class Selection:
                 if name in self._unvetted and could_be_code(name, target):
                     doubtful.append(name)
         self._unvetted = set()
+        empty = {n for n, c in zip(self.columns, values.T, strict=True) if np.isnan(c).all()}
+        self._blank = [name for name in self._blank if name in empty]
         if doubtful:
             self._notes.append(
                 f"Read as measurements, but could be codes: {', '.join(doubtful[:20])}. If they "
                 "are, name them in --ignore or --categories."
             )
         return values, pl.DataFrame(written)
+
+    def set_blanks_aside(self) -> list[bool]:
+        """Which of `columns` stay, once all are read. A blank one that was named does."""
+        stay = [name not in self._blank for name in self.columns]
+        self.columns = tuple(compress(self.columns, stay))
+        self.set_aside |= dict.fromkeys(self._blank, "blank")
+        self._check_not_empty(has_numbers=False)
+        return stay
 
     def conclude(self, values: np.ndarray) -> dict[str, Column]:
         """The categories, once all batches are in `values`, which is renumbered in place."""
