@@ -48,7 +48,8 @@ class Reading:
         skip_rows: Number of lines above the table.
         skip_footer: Number of rows below the table; 0 keeps totals and notes as rows.
         comment: What a line to be skipped starts with, or "none". By default "#".
-        missing: Codes for a missing cell, as in --missing=-999,unknown.
+        missing: Codes for a missing cell, as in --missing=-999,unknown; or for single
+            columns, as in --missing insulin=0,bmi=0.
         sheet: Name of the sheet in a workbook.
     """
 

@@ -1,6 +1,6 @@
 """The settings that say how a file is written."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -17,7 +17,8 @@ class Dialect:
         sheet: the name of a workbook's sheet.
         skip_footer: the number of rows below the table, blank ones aside; 0 keeps every row.
         comment: what a line to be skipped starts with, or "none".
-        missing: codes for a missing cell, such as "-999", beside the usual marks.
+        missing: codes for a missing cell, such as "-999", beside the usual marks. "bmi=0" is for
+            that column alone, and so is {"bmi": 0} or {"bmi": [0, 99]}.
 
     Examples:
         >>> np.savetxt("rows.csv", [[1.5, -999], [2.5, 4.5]], "%g", ",", header="a,b", comments="")
@@ -34,12 +35,16 @@ class Dialect:
     sheet: str | None = None
     skip_footer: int | None = None
     comment: str | None = None
-    missing: Sequence[str] = ()
+    missing: Sequence[str] | Mapping[str, object] = ()
 
     def __post_init__(self) -> None:
         named = {"tab": "\t", "\\t": "\t", "space": " "}
         object.__setattr__(self, "delimiter", named.get(self.delimiter or "", self.delimiter))
-        codes = [self.missing] if isinstance(self.missing, str) else self.missing
+        codes = _listed(self.missing)
+        if isinstance(self.missing, Mapping):
+            codes = [
+                f"{name}={code}" for name, own in self.missing.items() for code in _listed(own)
+            ]
         object.__setattr__(self, "missing", tuple(str(code).strip() for code in codes))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}.")
@@ -52,3 +57,11 @@ class Dialect:
             "".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(f"--encoding {self.encoding!r} is not a known encoding.") from None
+
+    def missing_in(self, column: str) -> list[str]:
+        """`missing` as it applies to `column`. Another column's code keeps its name in front."""
+        return [code.removeprefix(f"{column.strip()}=") for code in self.missing]
+
+
+def _listed(codes: object) -> Iterable[object]:
+    return codes if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]

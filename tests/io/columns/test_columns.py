@@ -204,3 +204,23 @@ def test_a_streamed_column_is_blank_only_if_it_is_so_to_the_end(tmp_path, monkey
     chunks = file_chunks(tmp_path / "t")
     assert chunks.schema.names == ("x", "late") and chunks.set_aside == {"never": "blank"}
     assert np.concatenate(list(chunks))[250].tolist() == [5.5, 4.5]
+
+
+@pytest.mark.parametrize(
+    "missing", [["dose=0", "dose=lost", "ward=0"], {"dose": [0, "lost"], "ward": 0}]
+)
+def test_a_mark_can_be_for_one_column(read, tmp_path, missing):
+    text = "dose,falls,ward\nlost,0,2\n0.0,3,0\n1.5,0,2\n4,1,5\n"
+    table = read(text, missing=missing, categories=["ward"])
+    expected = [[np.nan, 0, 0], [np.nan, 3, np.nan], [1.5, 0, 0], [4, 1, 1]]
+    np.testing.assert_array_equal(table.values, expected)
+    assert not table.notes
+    pl.DataFrame({"dose": [0.0, 2.5], "falls": [0, 7]}).write_parquet(tmp_path / "t")
+    (chunk,) = file_chunks(tmp_path / "t", dialect=Dialect(missing=missing))
+    np.testing.assert_array_equal(chunk, [[np.nan, 0], [2.5, 7]])
+
+
+def test_a_mark_that_matches_nothing_gets_a_note(read):
+    table = read("x,y\n1.5,0\n<=2,3\n7,1\n4,8\n", missing=["<=2", "x=0", "Y=0", "-99", "y=3"])
+    assert table.notes[0] == "--missing 'x=0', 'Y=0', '-99' matches no cell of the columns in use."
+    assert np.argwhere(np.isnan(table.values)).tolist() == [[1, 0], [1, 1]]

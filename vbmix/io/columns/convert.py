@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import polars as pl
@@ -42,6 +42,7 @@ class Measurements:
         self._marks: dict[str, str] = {}
         self._remarks: dict[str, dict[str, None]] = {}  # each with the columns that it is about
         self._gap_codes: dict[str, None] = {}
+        self._matched: set[str] = set()
 
     def settle_marks(self, cells: Batch) -> None:
         """Give each column of text a decimal mark: as told, as it shows, or as the others show."""
@@ -82,7 +83,7 @@ class Measurements:
                 f"Column {name!r} holds {column.dtype}, not numbers. Leave it out with --ignore."
             )
         if cells.dialect.missing:
-            gaps = floats.is_in(numeric_codes(cells.dialect.missing))
+            gaps = self.marked(cells, cells.frame[name], floats)
             column, floats = blanked(column, gaps), blanked(floats, gaps)
         values = (floats.fill_null(np.nan) if floats.has_nulls() else floats).to_numpy()
         if (infinite := np.isinf(values)).any():
@@ -96,8 +97,22 @@ class Measurements:
             self._remark(name, _CODES)
         return values, column
 
-    def conclude(self) -> None:
+    def marked(self, cells: Batch, column: pl.Series, floats: pl.Series) -> pl.Series:
+        """Which cells --missing names, as text or as a number: -999 also stands for -999.0."""
+        text = column.str.strip_chars() if column.dtype == pl.String else None
+        gaps, dialect = pl.repeat(False, len(column), eager=True), cells.dialect
+        for given, code in zip(dialect.missing, dialect.missing_in(column.name), strict=True):
+            number = pl.Series([code.replace(",", ".")]).cast(pl.Float64, strict=False)
+            found = floats.is_in(number.drop_nulls().implode()).fill_null(False)
+            if (found := found if text is None else found | text.eq_missing(code)).any():
+                self._matched.add(given)
+                gaps |= found
+        return gaps
+
+    def conclude(self, marks: Iterable[str]) -> None:
         """Add the notes, one for all the columns that it is true of."""
+        if idle := [mark for mark in marks if mark not in self._matched]:
+            self.notes.append(f"--missing {_some(idle)} matches no cell of the columns in use.")
         commas = [name for name, mark in self._marks.items() if mark == ","]
         if 0 < len(commas) < len(self._marks):
             self.notes.append(
@@ -109,12 +124,12 @@ class Measurements:
             self.notes.append(f"In {_some(names)}, {remark.format(codes=codes)}")
 
     def _parse(self, cells: Batch, name: str) -> tuple[pl.Series, pl.Series]:
-        mark = self._marks.get(name, ".")
-        parsed = parse(cells.frame[name], mark, cells.dialect.missing, cells.typed_in(name))
+        mark, codes = self._marks.get(name, "."), cells.dialect.missing_in(name)
+        parsed = parse(cells.frame[name], mark, codes, cells.typed_in(name))
         if len(parsed.unparsed):
             raise ValueError(_explain_unparsed(cells, name, int(parsed.unparsed[0]), mark))
         if len(unusual := parsed.unusual):
-            self._remark_on(name, unusual.filter(~unusual.is_in(cells.dialect.missing)))
+            self._remark_on(name, unusual.filter(~unusual.is_in(codes)))
         return parsed.plain, parsed.values
 
     def _remark_on(self, name: str, unusual: pl.Series) -> None:
@@ -136,12 +151,6 @@ class Measurements:
 
 def _some(names: Collection[str]) -> str:
     return ", ".join(map(repr, list(names)[:5])) + ", ..." * (len(names) > 5)
-
-
-def numeric_codes(codes: Sequence[str]) -> pl.Series:
-    """The codes for a gap that are numbers, so that -999 also stands for -999.0."""
-    floats = pl.Series(codes, dtype=pl.String).str.replace(",", ".").cast(pl.Float64, strict=False)
-    return floats.drop_nulls().implode()
 
 
 def _weigh_marks(cells: Batch, text: pl.Series, row: int, shown: set[str]) -> tuple[str, bool]:

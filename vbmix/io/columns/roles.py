@@ -66,7 +66,8 @@ def reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
         return _judge_whole(column, cells.frame)
     if (dtype := column.dtype.base_type()) != pl.String:
         return _BY_TYPE.get(dtype, Reason(f"{dtype} data"))
-    sample = sample_of(column, cells.dialect.missing)
+    codes = cells.dialect.missing_in(name)
+    sample = sample_of(column, codes)
     if not len(sample) and column.str.to_lowercase().is_in(PACKAGE_MARKS).any():
         return Reason("text", "text")  # stars of significance, or the endings of files
     floats = sample.cast(pl.Float64, strict=False).to_numpy()
@@ -75,7 +76,7 @@ def reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
         return None
     if len(sample) < column.count():  # few postcodes start with a zero, so the sample may lack one
         zeros = column.filter(column.str.starts_with("0") & (column != "0"))
-        sample = pl.concat([sample, observed(zeros.head(1), cells.dialect.missing).drop_nulls()])
+        sample = pl.concat([sample, observed(zeros.head(1), codes).drop_nulls()])
     numeric = are_numbers(sample)
     numbers, others = sample.filter(numeric), sample.filter(~numeric)
     found = judge(numbers.unique().to_list(), others.unique().to_list())
@@ -88,7 +89,7 @@ def reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
         return Reason(f"mixed currencies: {' '.join(currencies)}")
     if found == "codes":
         return Reason("codes", "codes")
-    return _judge_whole(observed(column, cells.dialect.missing), cells.frame) if plain else None
+    return _judge_whole(observed(column, codes), cells.frame) if plain else None
 
 
 def could_be_code(name: str, values: np.ndarray) -> bool:

@@ -11,7 +11,7 @@ import polars as pl
 from vbmix.core.columns.column import Column
 from vbmix.core.columns.infer import describe_numbers
 from vbmix.core.columns.schema import Schema
-from vbmix.io.columns.convert import Coder, Measurements, could_be_category, numeric_codes
+from vbmix.io.columns.convert import Coder, Measurements, could_be_category
 from vbmix.io.columns.parse_numbers import blanked
 from vbmix.io.columns.roles import could_be_code, reason_to_set_aside
 from vbmix.io.formats.batch import Batch
@@ -66,6 +66,7 @@ class Selection:
         }
         self._check_not_empty(any(r.holds in ("numbers", "codes") for r in reasons.values()))
         self._coders = {name: Coder(name) for name in listed}
+        self._missing = source.dialect.missing
         self._given: dict[str, Column] = {}
         if isinstance(categories, Schema):
             self._follow(categories)
@@ -81,7 +82,7 @@ class Selection:
         written, doubtful = {column.name: column for column in source.frame}, []
         for target, name in zip(values.T, self.columns, strict=True):
             if name in self._coders:
-                written[name] = _without_codes(written[name], source.dialect.missing)
+                written[name] = self._without_codes(source, written[name])
                 target[:] = self._coders[name].codes(written[name])
             elif name in self._given:
                 target[:] = np.nan
@@ -109,7 +110,7 @@ class Selection:
 
     def conclude(self, values: np.ndarray) -> dict[str, Column]:
         """The categories, once all batches are in `values`, which is renumbered in place."""
-        self._measurements.conclude()
+        self._measurements.conclude(self._missing)
         for name, coder in self._coders.items():
             if coder.marks:
                 marks = ", ".join(map(repr, sorted(coder.marks)))
@@ -124,6 +125,14 @@ class Selection:
             name: coder.conclude(values[:, self.columns.index(name)])
             for name, coder in self._coders.items()
         }
+
+    def _without_codes(self, source: Batch, column: pl.Series) -> pl.Series:
+        """A column of levels, with null for the codes of a gap."""
+        if not self._missing or column.dtype.is_nested():
+            return column
+        text = column.cast(pl.String).str.strip_chars()
+        numbers = text.cast(pl.Float64, strict=False)
+        return blanked(column, self._measurements.marked(source, text, numbers))
 
     def _follow(self, schema: Schema) -> None:
         if len(schema) != len(self.columns):
@@ -157,15 +166,6 @@ def _require(source: Batch, names: Sequence[str]) -> None:
             f"The table has no column {', '.join(map(repr, absent))}. "
             f"Its columns are {', '.join(map(repr, source.frame.columns[:30]))}."
         )
-
-
-def _without_codes(column: pl.Series, codes: Sequence[str]) -> pl.Series:
-    """A column of levels, with null for the codes of a gap."""
-    if not codes or column.dtype.is_nested():
-        return column
-    text = column.cast(pl.String).str.strip_chars()
-    numbers = text.cast(pl.Float64, strict=False)
-    return blanked(column, text.is_in(codes) | numbers.is_in(numeric_codes(codes)))
 
 
 def describe(

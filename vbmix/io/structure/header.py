@@ -92,7 +92,9 @@ def find_layout(head: Sequence[Line], dialect: Dialect, notes: list[str]) -> Lay
     rows = [record for record in head if not record.is_blank and not record.is_comment]
     if not rows:
         return None
-    body = Body(rows, dialect.missing)
+    # The columns have no names yet, so a word that is a gap in one counts as a gap in all.
+    own = (code.rpartition("=")[2] for code in dialect.missing)
+    body = Body(rows, [*dialect.missing, *(code for code in own if not looks_numeric(code))])
     start = _find_start(rows, body) if dialect.skip_rows is None else 0
     rows = rows[start:]
     header = None if dialect.header is False else _commented_header(head, rows[0], body)

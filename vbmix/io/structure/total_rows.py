@@ -144,10 +144,10 @@ class TotalRowDetector:
 
     def __init__(self, first: Batch, reread: Callable[[], Iterable[Batch]]) -> None:
         self.reread = reread
-        codes, shown = first.dialect.missing, {}
+        shown = {}
         self.labels: list[str] = []
         for column in first.frame[:, :_JUDGED_COLUMNS]:
-            sample = sample_of(column, codes)
+            sample = sample_of(column, first.dialect.missing_in(column.name))
             if len(sample) and are_numbers(sample).sum() >= len(sample) / 2:
                 shown[column.name] = first.dialect.decimal or shown_mark(sample)
             else:
