@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from vbmix import _compat
 from vbmix.core import checks
 from vbmix.core.columns.dataframes import check_no_codes, is_raw, raw_columns, unlisted
+from vbmix.core.columns.doubts import warn_if_doubtful
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.model import Model
 from vbmix.core.pytree import to_numpy
@@ -155,6 +156,8 @@ class MixtureEstimator(BaseEstimator):
             table = np.asarray(checks.as_table(X), np.float64)
             if reset:
                 check_no_codes(X)
+                for raw in raw_columns(X):
+                    warn_if_doubtful(raw)
             return table
         try:
             return validate_data(

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,22 @@ def test_names_of_text_and_numbers_are_matched_by_name():
         schema.encode(x.rename(columns={1990: 1991}))
     with pytest.raises(TypeError, match="string names"):  # scikit-learn's own rule
         MixtureImputer().fit(x)
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_an_id_or_a_refusal_in_a_frame_is_named_and_stays_modelled(make, recwarn):
+    rng = np.random.default_rng(0)
+    doubtful = {
+        "order": 5000 + rng.permutation(130)[:100],
+        "PatientID": rng.integers(0, 30, 100),
+        "trust": rng.choice([1, 2, 3, 4, 9], 100),
+    }
+    sound = {"age": rng.integers(18, 90, 100), "pay": rng.integers(10**4, 10**6, 100)}
+    x = make(doubtful | sound)
+    for use in (vbmix.Schema.infer, lambda x: LaplaceMixture()._validate(x, reset=True)):
+        use(x)
+        assert [str(w.message).split("'")[1] for w in recwarn] == list(doubtful)
+        recwarn.clear()
+        warnings.simplefilter("always")
+    vbmix.Schema.infer(x, overrides=dict.fromkeys(doubtful, "whole"))
+    assert not recwarn and all(column.is_numeric for column in vbmix.Schema.infer(x))

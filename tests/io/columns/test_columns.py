@@ -1,11 +1,13 @@
 """Decimal marks, codes, gaps and signs."""
 
 import datetime
+import shlex
 
 import numpy as np
 import polars as pl
 import pytest
 
+from vbmix.cli.options import names_in
 from vbmix.io import Dialect, file_chunks, read_table
 
 ANSWERS = 'q,h\n"1,2",1.734\n3,1.650\n"2,4",1.802\n'
@@ -224,3 +226,33 @@ def test_a_mark_that_matches_nothing_gets_a_note(read):
     table = read("x,y\n1.5,0\n<=2,3\n7,1\n4,8\n", missing=["<=2", "x=0", "Y=0", "-99", "y=3"])
     assert table.notes[0] == "--missing 'x=0', 'Y=0', '-99' matches no cell of the columns in use."
     assert np.argwhere(np.isnan(table.values)).tolist() == [[1, 0], [1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("scale", "codes"),
+    [
+        (range(1, 5), [8, 9]),
+        (range(1, 8), [9]),
+        (range(1, 3), [7, 9]),
+        (range(11), [77, 88]),
+        (range(1, 6), [97, 98, 99]),
+        (range(1, 6), [-1, -2]),
+        (range(5), [-8, -9]),
+    ],
+)
+def test_codes_for_a_refusal_are_named_with_advice_that_spares_other_columns(read, scale, codes):
+    item = np.random.default_rng(0).permutation([*scale] * 12 + codes * 4)
+    text = '"Trust, in all",years\n' + "".join(f"{v},{n * 7 % 40}\n" for n, v in enumerate(item))
+    (note,) = read(text).notes
+    table = read(text, missing=names_in(*shlex.split(note.partition("--missing=")[2])))
+    np.testing.assert_array_equal(np.isnan(table.values).T, [np.isin(item, codes), item * 0])
+    assert not table.notes
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [[*range(1, 10)], [*range(-3, 4)], [-2, -1, 1, 2], [-1, 1], [0, 1, 2] * 9 + [3, 8], [0, 1, 12]],
+)
+def test_scales_and_counts_are_not_taken_for_refusals(read, cells):
+    cells = np.random.default_rng(0).permutation(cells * (40 // len(cells)))
+    assert not read("x,y\n" + "".join(f"{c},{n % 9}.5\n" for n, c in enumerate(cells))).notes

@@ -11,6 +11,7 @@ import numpy as np
 from vbmix.core import checks
 from vbmix.core.columns.column import Column, Kind, Overrides, canonical_name
 from vbmix.core.columns.dataframes import Level, RawColumn, as_level, raw_columns
+from vbmix.core.columns.doubts import warn_if_doubtful
 from vbmix.core.columns.text import NUMBER
 from vbmix.core.types import ArrayT, TableLike
 
@@ -123,6 +124,7 @@ def _describe(raw: RawColumn, wish: Column | Kind | None) -> Column:
 
 def _guess_kind(raw: RawColumn) -> Kind:
     if raw.numbers is not None:
+        warn_if_doubtful(raw)
         return "real"
     cells = _observed(raw)
     distinct = set(cells)

@@ -1,6 +1,7 @@
 """Turn the chosen columns of a file into numbers and codes, a batch at a time."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 
@@ -9,6 +10,7 @@ import polars as pl
 
 from vbmix.core.columns.column import Column, canonical_name, codes_by_name, warn_unseen
 from vbmix.core.columns.dataframes import Level, as_level
+from vbmix.core.columns.doubts import refusal_codes
 from vbmix.core.columns.infer import MOST_LEVELS, is_identifier, sort_levels
 from vbmix.core.columns.text import MISSING_MARKS
 from vbmix.io.columns.parse_numbers import (
@@ -27,7 +29,7 @@ from vbmix.io.columns.roles import likely_gap_codes
 from vbmix.io.formats.batch import Batch
 
 _CODES = (
-    "what looks like a code for a missing cell is read as a value. If it is one, use "
+    "what looks like a code for a missing cell or a refusal is read as a value. If it is one, use "
     "--missing={codes}"
 )
 # These mark a missing number, but can well be the name of a level.
@@ -92,7 +94,10 @@ class Measurements:
                 f"{_place(cells, name, row)} is infinite. Blank or mend it, or read it as a gap "
                 f"with --missing={str(cells.frame[name][row]).strip()}"
             )
-        if codes := likely_gap_codes(values):
+        codes = likely_gap_codes(values)
+        # These are for their column alone, since 8 may be a true value in another.
+        refusals = [f"{name}={code}" for code in refusal_codes(values) if str(code) not in codes]
+        if codes := codes + refusals:
             self._gap_codes |= dict.fromkeys([*cells.dialect.missing, *codes])
             self._remark(name, _CODES)
         return values, column
@@ -119,7 +124,7 @@ class Measurements:
                 f"In {_some(commas)}, a comma is taken to separate decimals, though other columns "
                 "use a point. If the cells are lists, name them in --ignore or --categories."
             )
-        codes = ",".join(self._gap_codes)
+        codes = shlex.quote(",".join(map(_as_listed, self._gap_codes)))
         for remark, names in self._remarks.items():
             self.notes.append(f"In {_some(names)}, {remark.format(codes=codes)}")
 
@@ -147,6 +152,10 @@ class Measurements:
 
     def _remark(self, name: str, remark: str) -> None:
         self._remarks.setdefault(remark, {})[name] = None
+
+
+def _as_listed(code: str) -> str:
+    return '"' + code.replace('"', '""') + '"' if "," in code else code
 
 
 def _some(names: Collection[str]) -> str:
