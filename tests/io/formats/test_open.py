@@ -153,3 +153,31 @@ def test_the_file_of_a_statistics_package_is_named_packed_or_not(read, start, pa
     for content in (start + bytes(99), gzip.compress(start + bytes(99))):
         with pytest.raises(ValueError, match=f" {package} file. Save it as CSV"):
             read(content)
+
+
+@pytest.mark.parametrize("unit", ["Y", "Q", "Q-MAR", "M", "D"])
+def test_a_period_from_pandas_is_set_aside_as_it_prints(read, unit):
+    when = pd.PeriodIndex(["1965-11-03", None, "2031-02-28"], freq=unit)
+    table = read(pd.DataFrame({"when": when, "x": [1.5, 7, 2]}).to_parquet())
+    assert table.set_aside == {"when": "dates"}
+    assert table.frame["when"].to_list() == [str(when[0]), None, str(when[2])]
+
+
+def test_no_level_of_a_pandas_index_is_measured_unless_it_is_named(read):
+    frame = pd.DataFrame({"shop": [4, 4, 9], "week": [7, 2, 7], "x": [1.5, 7, 2]})
+    content = frame.set_index(["shop", "week"]).rename_axis(["shop", None]).to_parquet()
+    assert read(content).set_aside == dict.fromkeys(["shop", "__index_level_1__"], "the index")
+    assert read(content, columns=["shop"]).values[:, 0].tolist() == [4, 4, 9]
+
+
+@pytest.mark.parametrize(
+    ("when", "cause"),
+    [
+        (pd.date_range("2020-03-01", periods=2, tz="-03:30"), "time zone -03:30"),
+        (pd.period_range("2020-03-01", periods=2, freq="W"), r"period\[W-SUN]"),
+    ],
+)
+def test_a_type_from_pandas_that_cannot_be_kept_is_refused_by_name(read, capfd, when, cause):
+    with pytest.raises(ValueError, match=f"'when'.*{cause}"):
+        read(pd.DataFrame({"when": when, "x": [1.5, 7]}).to_parquet())
+    assert not capfd.readouterr().err

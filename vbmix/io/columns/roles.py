@@ -61,6 +61,8 @@ _BY_TYPE = {
 
 def reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
     """Why a column is not a measurement, or None if it is one."""
+    if name in cells.labels:
+        return Reason(cells.labels[name], "numbers")
     column = cells.frame[name]
     if column.dtype.is_numeric() or column.dtype == pl.Null:
         return _judge_whole(column, cells.frame)

@@ -22,6 +22,7 @@ class Batch:
         dialect: as given, and with the delimiter that was found.
         typed: for a workbook, which cells of `frame` it holds as numbers.
         ragged: by line, the complaint about a row that had too few or too many fields.
+        labels: the columns that the file says are no measurements, each with what it is.
     """
 
     frame: pl.DataFrame
@@ -29,6 +30,7 @@ class Batch:
     dialect: Dialect
     typed: pl.DataFrame | None = None
     ragged: dict[int, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -62,6 +64,7 @@ def joined(batches: Iterable[Batch]) -> Batch:
         parts[0].dialect,
         pl.concat(masks) if masks else None,
         {line: complaint for part in parts for line, complaint in part.ragged.items()},
+        parts[0].labels,
     )
 
 
