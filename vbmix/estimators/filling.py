@@ -1,6 +1,7 @@
 """Put filled cells back among the user's own, in the form in which the table came."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any, cast
@@ -10,7 +11,14 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.column import Column, canonical_name
-from vbmix.core.columns.dataframes import RawColumn, as_level, is_raw, of_series, raw_columns
+from vbmix.core.columns.dataframes import (
+    RawColumn,
+    arrow_type,
+    as_level,
+    is_raw,
+    of_series,
+    raw_columns,
+)
 from vbmix.core.columns.schema import Schema
 from vbmix.core.columns.text import NUMBER
 from vbmix.core.types import DataFrame, TableLike
@@ -163,6 +171,21 @@ def _filled(column: Column, raw: RawColumn, values: np.ndarray) -> nw.Series:
     if column.is_numeric and dtype.is_integer() and any(fill % 1 for fill in fills):
         return nw.new_series("", np.array(values), backend=library)
     cells, name = _merged(raw, rows, fills), checks.type_name(series).lower()
+    if raw.order and not column.is_numeric and (own_type := arrow_type(series)):
+        import pyarrow as pa
+
+        levels = [
+            level
+            for level in dict.fromkeys([*raw.order, *cells])
+            if not checks.is_missing_value(level)
+        ]
+        with suppress(pa.ArrowException):  # a new level may not fit the type
+            code = {level: position for position, level in enumerate(levels)}
+            codes = pa.array(list(map(code.get, cells)), own_type.index_type)
+            words = pa.array(levels, own_type.value_type)
+            new = pa.chunked_array([pa.DictionaryArray.from_arrays(codes, words, ordered=True)])
+            new = new if library.is_pyarrow() else type(native)(new, dtype=native.dtype)
+            return nw.from_native(new, series_only=True)
     if library.is_pyarrow() or (column.is_numeric and (raw.order is not None or name == "object")):
         return _new(cells, library)
     own_type = native.dtype

@@ -105,3 +105,16 @@ def test_an_id_or_a_refusal_in_a_frame_is_named_and_stays_modelled(make, recwarn
         warnings.simplefilter("always")
     vbmix.Schema.infer(x, overrides=dict.fromkeys(doubtful, "whole"))
     assert not recwarn and all(column.is_numeric for column in vbmix.Schema.infer(x))
+
+
+@pytest.mark.parametrize("in_pandas", [False, True])
+def test_an_ordered_arrow_dictionary_keeps_its_order_and_type(in_pandas):
+    order = ["poor", "fair", "good"]
+    part = pa.DictionaryArray.from_arrays(pa.array([2, None, 0, 1], "int8"), order, ordered=True)
+    x = pa.table({"health": pa.chunked_array([part, part])})
+    x = x.to_pandas(types_mapper=pd.ArrowDtype) if in_pandas else x
+    schema = vbmix.Schema.infer(x)
+    assert schema["health"].levels == tuple(order)
+    filled = pa.table(as_frame(x, np.nan_to_num(schema.encode(x), nan=1), schema))["health"]
+    assert filled.type == part.type and filled.chunk(0).dictionary.to_pylist() == order
+    assert filled.to_pylist() == ["good", "fair", "poor", "fair"] * 2

@@ -128,6 +128,14 @@ def _of_array(column: np.ndarray, label: str) -> RawColumn:
     return RawColumn(label, lambda: list(column), column.astype(float))
 
 
+def arrow_type(series: nw.Series) -> Any:
+    """The Arrow type of a column of pyarrow or pandas; None if it has none."""
+    native = series.to_native()
+    if series.implementation.is_pyarrow():
+        return native.type
+    return getattr(native.dtype, "pyarrow_dtype", None)
+
+
 def of_series(series: nw.Series, label: str) -> RawColumn:
     """One column of a frame."""
     dtype, native = series.dtype, series.to_native()
@@ -138,6 +146,9 @@ def of_series(series: nw.Series, label: str) -> RawColumn:
         return RawColumn(label, lambda: levels[native.cat.codes].tolist(), None, order, series)
     if dtype in (nw.Enum, nw.Categorical):
         order = tuple(dtype.categories) if isinstance(dtype, nw.Enum) else ()
+        if getattr(arrow_type(series), "ordered", False):
+            chunks = native.array.__arrow_array__() if in_pandas else native
+            order = tuple(chunks.combine_chunks().dictionary.to_pylist())
         return RawColumn(label, series.to_list, None, order, series)
     if not checks.is_numeric(series):
         return RawColumn(label, series.to_list, series=series)
