@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.columns.column import Column, canonical_name
+from vbmix.core.columns.column import NOT_TICKED, Column, canonical_name
 from vbmix.core.columns.dataframes import (
     RawColumn,
     arrow_type,
@@ -131,7 +131,7 @@ def _fills(column: Column, raw: RawColumn, values: np.ndarray) -> tuple[np.ndarr
 
     A level that the fit never saw is no gap.
     """
-    if column.kind == "ignored":
+    if column.kind == "ignored" or NOT_TICKED in column.levels:
         return np.empty(0, int), []
     gaps = np.isnan(raw.as_numbers()) if column.is_numeric else [c is None for c in raw.cells]
     rows = np.flatnonzero(gaps)

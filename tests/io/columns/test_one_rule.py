@@ -5,10 +5,12 @@ import io
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import vbmix
 from vbmix.estimators import LaplaceMixture, StudentMixture
+from vbmix.estimators.filling import as_frame
 from vbmix.io import read_table
 from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled
 
@@ -96,3 +98,33 @@ def test_the_shell_writes_long_integers_in_full(tmp_path, suffix):
     filled = rounded_like(np.nan_to_num(table.values, nan=1e18), table.values, table.schema)
     written = pl.read_csv(io.BytesIO(csv_bytes(with_gaps_filled(table, filled))))
     assert written.equals(frame.fill_null(10**18)) and written["n"].dtype == pl.Int64
+
+
+TICKS = {
+    "Pets [Dog]": ["Dog", None, None, "Dog"],
+    "x": [1.5, 7, 2, 4],
+    "q2_1": [None, "Bus", "Bus", None],
+    "q2_none": ["None", None, None, None],
+    "y": [0.5, 3, 9, 4],
+    "country": ["Peru", None, "Peru", "Peru"],
+}
+TICKED = [[0, 1, 0, 0], [1, 0, 1, np.nan], [1, 0, 1, 0], [0, 1, 1, 0]]
+
+
+def test_a_blank_option_in_a_file_is_not_ticked_and_stays_blank(read):
+    table = read(pl.DataFrame(TICKS).write_csv(), categories="all")
+    np.testing.assert_array_equal(table.values[:, [0, 2, 3, 5]], TICKED)
+    assert "In 'Pets [Dog]', 'q2_1', 'q2_none', a blank" in table.notes[0]
+    filled = with_gaps_filled(table, np.nan_to_num(table.values))
+    assert filled["q2_1"].to_list() == TICKS["q2_1"] and not filled["country"].has_nulls()
+    new = read(pl.DataFrame(TICKS)[1].write_csv(), columns=list(TICKS), categories=table.schema)
+    np.testing.assert_array_equal(new.values, table.values[1:2])
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_blank_option_in_a_frame_is_not_ticked_and_stays_blank(make):
+    with pytest.warns(UserWarning, match="'q2_1', 'q2_none', a blank is read as .not ticked"):
+        schema = vbmix.Schema.infer(x := make(TICKS))
+    np.testing.assert_array_equal(schema.encode(x)[:, [0, 2, 3, 5]], TICKED)
+    filled = pa.table(as_frame(x, np.nan_to_num(schema.encode(x)), schema)).to_pydict()
+    assert filled == TICKS | {"country": ["Peru"] * 4}

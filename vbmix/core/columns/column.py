@@ -15,6 +15,8 @@ from vbmix.core.columns.dataframes import Level, RawColumn, as_level
 Kind = Literal["real", "whole", "category", "ignored"]
 KINDS = ("real", "whole", "category", "ignored")
 _MOST_SHOWN = 6
+# The level of a blank among the options of "tick all that apply".
+NOT_TICKED = "(not ticked)"
 
 
 class UnseenLevelWarning(UserWarning):
@@ -113,7 +115,8 @@ class Column:
         }
         if None in found.values():
             warn_unseen(raw.label, [c for c in raw.cells if c is not None and found[c] is None])
-        return np.array([None if cell is None else found[cell] for cell in raw.cells], float)
+        blank = code.get(NOT_TICKED)
+        return np.array([blank if cell is None else found[cell] for cell in raw.cells], float)
 
     def decode(self, values: np.ndarray) -> np.ndarray:
         """(rows,) numbers as they are; or codes as objects: levels, with None for a gap."""
@@ -142,6 +145,26 @@ def codes_by_name(levels: Sequence[Level]) -> dict[str, int]:
         if code.keys() <= pairs.keys():
             return code | {pairs[name]: position for name, position in code.items()}
     return code
+
+
+def with_ticks(columns: Sequence[Column], gappy: Sequence[bool]) -> tuple[list[Column], str]:
+    """The columns with a level for the blanks of "tick all that apply"; and a note, or "".
+
+    An option is one word or nothing, and is named for that word or stands beside another option.
+    """
+    lone = [
+        gaps and len(c.levels) == 1 and c.levels != (NOT_TICKED,) and isinstance(c.levels[0], str)
+        for c, gaps in zip(columns, gappy, strict=True)
+    ]
+    columns, names = list(columns), []
+    for at in np.flatnonzero(lone):
+        word, name = columns[at].levels[0], columns[at].name or str(at)
+        named = re.search(rf"(?i)(?<![^\W_]){re.escape(str(word))}\W*$", name)
+        if named or sum(lone[max(at - 1, 0) : at + 2]) > 1:
+            columns[at] = dataclasses.replace(columns[at], levels=(word, NOT_TICKED))
+            names.append(repr(name))
+    note = f'In {", ".join(names)}, a blank is read as "not ticked", and is not filled.'
+    return columns, note * bool(names)
 
 
 def warn_unseen(label: str, cells: Sequence[object]) -> None:

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.columns.column import Column, Kind, Overrides, canonical_name
+from vbmix.core.columns.column import Column, Kind, Overrides, canonical_name, with_ticks
 from vbmix.core.columns.dataframes import Level, RawColumn, as_level, raw_columns
 from vbmix.core.columns.doubts import warn_if_doubtful
 from vbmix.core.columns.text import NUMBER
@@ -50,6 +50,14 @@ def infer_columns(
         columns.append(dataclasses.replace(column, name=names[position] if names else None))
     if all(column.kind == "ignored" for column in columns):
         raise ValueError("Every column is set aside, so there is nothing to fit.")
+    stated = {position for position, wish in given.items() if isinstance(wish, Column)}
+    gappy = [
+        len(column.levels) == 1 and position not in stated and None in raw[position].cells
+        for position, column in enumerate(columns)
+    ]
+    columns, note = with_ticks(columns, gappy)
+    if note:
+        warnings.warn(f"{note} If it is a gap, give that column's levels in schema=.", stacklevel=2)
     return tuple(columns)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from vbmix.core.columns.column import Column, canonical_name, codes_by_name, warn_unseen
+from vbmix.core.columns.column import NOT_TICKED, Column, canonical_name, codes_by_name, warn_unseen
 from vbmix.core.columns.dataframes import Level, as_level
 from vbmix.core.columns.doubts import refusal_codes
 from vbmix.core.columns.infer import MOST_LEVELS, is_identifier, sort_levels
@@ -242,6 +242,8 @@ class Coder:
             self.marks |= set(
                 column.cast(pl.String).filter(cells.is_null()).str.strip_chars().unique()
             ) - {None, ""}
+        if not self.is_open and NOT_TICKED in self.levels:
+            cells = cells.cast(pl.String).fill_null(NOT_TICKED)
         distinct = cells.drop_nulls().unique(maintain_order=True)
         code = {canonical_name(level): position for position, level in enumerate(self.levels)}
         code = code if self.is_open else codes_by_name(self.levels)

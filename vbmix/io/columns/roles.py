@@ -70,8 +70,10 @@ def reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
         return _BY_TYPE.get(dtype, Reason(f"{dtype} data"))
     codes = cells.dialect.missing_in(name)
     sample = sample_of(column, codes)
-    if not len(sample) and column.str.to_lowercase().is_in(PACKAGE_MARKS).any():
-        return Reason("text", "text")  # stars of significance, or the endings of files
+    # Without numbers, these are stars of significance, the endings of files, or an option to tick.
+    words = PACKAGE_MARKS + ["none"] * name.lower().endswith("none")
+    if not len(sample) and column.str.to_lowercase().is_in(words).any():
+        return Reason("text", "text")
     floats = sample.cast(pl.Float64, strict=False).to_numpy()
     plain = bool(np.isfinite(floats).all())
     if plain and np.any(floats % 1):

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from vbmix.core.columns.column import Column
+from vbmix.core.columns.column import Column, with_ticks
 from vbmix.core.columns.infer import describe_numbers
 from vbmix.core.columns.schema import Schema
 from vbmix.io.columns.convert import Coder, Measurements, could_be_category
@@ -66,7 +66,7 @@ class Selection:
         }
         self._check_not_empty(any(r.holds in ("numbers", "codes") for r in reasons.values()))
         self._coders = {name: Coder(name) for name in listed}
-        self._missing = source.dialect.missing
+        self._missing, self._in_file = source.dialect.missing, source.frame.columns
         self._given: dict[str, Column] = {}
         if isinstance(categories, Schema):
             self._follow(categories)
@@ -121,10 +121,20 @@ class Selection:
                 self._notes.append(
                     f"In the category {name!r}, {twins[0]!r} and {twins[1]!r} are two levels."
                 )
-        return self._given | {
-            name: coder.conclude(values[:, self.columns.index(name)])
-            for name, coder in self._coders.items()
-        }
+        codes = {name: values[:, self.columns.index(name)] for name in self._coders}
+        found = {name: coder.conclude(codes[name]) for name, coder in self._coders.items()}
+        new = {name for name, coder in self._coders.items() if coder.is_open}
+        columns, note = with_ticks(
+            [found.get(name, Column()) for name in self._in_file],
+            [name in new and bool(np.isnan(codes[name]).any()) for name in self._in_file],
+        )
+        for name, column in zip(self._in_file, columns, strict=True):
+            if name in new and column != found[name]:
+                found[name] = column
+                np.nan_to_num(codes[name], copy=False, nan=1)
+        if note:
+            self._notes.append(f"{note} If it is a gap, leave the column out with --ignore.")
+        return self._given | found
 
     def _without_codes(self, source: Batch, column: pl.Series) -> pl.Series:
         """A column of levels, with null for the codes of a gap."""
