@@ -155,3 +155,30 @@ def test_two_readings_are_refused_and_the_flag_settles_it(read, text, flags, fir
 
 def test_quotes_that_pair_up_across_rows_get_a_note(read):
     assert "look like rows" in read('a,b\n1.5,"x\n2.5,y"\n0.5,z\n4,z\n').notes[0]
+
+
+@pytest.mark.parametrize("title", ["", "Staff survey\n\n"])
+@pytest.mark.parametrize(
+    ("top", "row", "names"),
+    [
+        ("Who,Team?,Mood?\n,Response,Response", "p{n},t{m},m{m}", "Who|Team?|Mood?"),
+        ("Age?,Town?\nResponse,Open-Ended Response", "{n}.5,t{m}", "Age?|Town?"),
+        (
+            "Who,Age?,Rate us on,,\n,Response,Pay,Hours,Food",
+            "p{n},4{n},{m},3,{m}",
+            "Who|Age?|Rate us on - Pay|Rate us on - Hours|Rate us on - Food",
+        ),
+        ("Who,Like it?,\n,Pay,Food", "p{n},a{m},b{m}", "Who|Like it? - Pay|Like it? - Food"),
+    ],
+)
+def test_a_surveys_two_rows_of_names_make_one_header(read, title, top, row, names):
+    rows = [row.format(n=n * 5 % 9, m=n % 2) for n in range(9)]
+    table = read(title + "\n".join([top, *rows]), categories="all")
+    assert table.frame.columns == names.split("|") and len(table.frame) == 9
+    assert "together" in table.notes[0]
+
+
+def test_response_can_be_a_level_or_a_name(read):
+    trial = read("site,outcome\n,Response\n" + "a,None\nb,Response\n" * 3, categories="all")
+    assert len(trial.frame) == 7
+    assert read(",Outcome\nDose,Response\n1.5,3\n7,2\n2,9\n").columns == ("Dose", "Response")

@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from statistics import median_low
 from typing import NamedTuple
 
@@ -16,6 +18,7 @@ from vbmix.io.formats.csv_sniffer import Line, typical_rows
 HEAD_ROWS = 200
 _UNIT = re.compile(r"^\S{1,3}$|^[(\[]|[/°%µ^]")
 _DASHES = re.compile(r"\s*[-–—][-–—\s]*")
+_ANSWERS = ("Response", "Open-Ended Response")  # below a question that has only one column
 
 
 class Layout(NamedTuple):
@@ -96,6 +99,15 @@ def find_layout(head: Sequence[Line], dialect: Dialect, notes: list[str]) -> Lay
     own = (code.rpartition("=")[2] for code in dialect.missing)
     body = Body(rows, [*dialect.missing, *(code for code in own if not looks_numeric(code))])
     start = _find_start(rows, body) if dialect.skip_rows is None else 0
+    for at in range(max(start - 1, 0), min(start + 1, len(rows) - 2)):
+        if dialect.header is not False and (both := _as_one_header(rows[at], rows[at + 1], body)):
+            notes.append(
+                f"Took the names from lines {both.line} and {rows[at + 1].line} together; "
+                f"--skip-rows {rows[at + 1].line - 1} takes the second alone."
+            )
+            start, rows = at, [*rows[:at], both, *rows[at + 2 :]]
+            dialect = replace(dialect, header=True)
+            break
     rows = rows[start:]
     header = None if dialect.header is False else _commented_header(head, rows[0], body)
     if header:
@@ -123,6 +135,31 @@ def find_layout(head: Sequence[Line], dialect: Dialect, notes: list[str]) -> Lay
 
 def _count_filled(row: Line) -> int:
     return sum(bool(cell.strip()) for cell in row.cells)
+
+
+def _as_one_header(top: Line, second: Line, body: Body) -> Line | None:
+    """A survey's row of questions joined with its row of "Response" and grid items, if they are."""
+    if not _adjoin(top, second) or len(top.cells) != len(second.cells):
+        return None
+    questions, items = ([cell.strip() for cell in row.cells] for row in (top, second))
+    if not questions[0] or body.count(top, "number") or body.count(second, "number"):
+        return None
+    below = {cell.strip() for row in body.rows if row.line > second.line for cell in row.cells}
+    answers = set(_ANSWERS) - below  # in a trial, Response is a level
+    # The question of a grid is a sentence above the first of its items.
+    grid = any(
+        re.search(r"\?|\S \S+ \S", question) and not following and item and next_item
+        for (question, following), (item, next_item) in zip(
+            pairwise(questions), pairwise(items), strict=True
+        )
+    )
+    if items[0] not in ("", *answers) or not (grid or answers & set(items)):
+        return None
+    names, asked = [], ""
+    for question, item in zip(questions, items, strict=True):
+        asked = question or asked
+        names.append(f"{asked} - {item}" if item and item not in _ANSWERS else question)
+    return top._replace(cells=names, n_lines=top.n_lines + second.n_lines)
 
 
 def _commented_header(head: Sequence[Line], first: Line, body: Body) -> Line | None:
