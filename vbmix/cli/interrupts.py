@@ -11,7 +11,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
@@ -23,7 +23,10 @@ _GRACE_SECONDS = 0.5  # for the exception to do its work
 _SHOW_CURSOR = b"\x1b[?25h\n"  # a progress display hides it
 _RECEIVED: list[int] = []
 _BUSY = threading.Lock()
-_USUAL = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+_USUAL: dict[int, Callable[..., object] | int] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 
 
 class FitFailedError(RuntimeError):

@@ -170,7 +170,8 @@ class FileChunks:
                     chosen = Selection(cells, columns, ignore, categories, self.notes)
                 values = chosen.values(cells)[0]
                 as_it_is = chosen.columns == tuple(known) and categories in ((), [], "all")
-                if source.format == "npy" and as_it_is and not dialect.missing:
+                as_it_is &= source.format == "npy" and not dialect.missing
+                if as_it_is and not np.isnan(values).all(axis=0).any():  # else it may be blank
                     return open_npy(source), chosen
                 spool.write(values.tobytes())
             spool.flush()

@@ -206,6 +206,8 @@ def test_a_streamed_column_is_blank_only_if_it_is_so_to_the_end(tmp_path, monkey
     chunks = file_chunks(tmp_path / "t")
     assert chunks.schema.names == ("x", "late") and chunks.set_aside == {"never": "blank"}
     assert np.concatenate(list(chunks))[250].tolist() == [5.5, 4.5]
+    np.save(tmp_path / "t.npy", np.concatenate(list(chunks)))
+    assert len(file_chunks(tmp_path / "t.npy").columns) == 2
 
 
 @pytest.mark.parametrize(

@@ -157,7 +157,7 @@ def with_ticks(columns: Sequence[Column], gappy: Sequence[bool]) -> tuple[list[C
         for c, gaps in zip(columns, gappy, strict=True)
     ]
     columns, names = list(columns), []
-    for at in np.flatnonzero(lone):
+    for at in map(int, np.flatnonzero(lone)):
         word, name = columns[at].levels[0], columns[at].name or str(at)
         named = re.search(rf"(?i)(?<![^\W_]){re.escape(str(word))}\W*$", name)
         if named or sum(lone[max(at - 1, 0) : at + 2]) > 1:
