@@ -69,6 +69,7 @@ def open_stream(path: Path, reading: Reading, fitting: Fitting) -> FileChunks:
             categories=_categories(reading),
             dialect=reading.dialect(),
             max_columns=most,
+            keep_blank=False,
         )
     _tell(chunks, None, suggest=True)
     _check_size(fitting, chunks.n_rows, chunks.schema)

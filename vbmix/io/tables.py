@@ -60,7 +60,7 @@ def read_table(
     categories: Categories = (),
     dialect: Dialect | None = None,
     max_columns: int | None = None,
-    keep_blank: bool = False,
+    keep_blank: bool = True,
 ) -> Table:
     """Read delimited text, a workbook, Parquet or .npy.
 
@@ -75,7 +75,7 @@ def read_table(
         max_columns: without `columns`, refuse a file with more columns of numbers than this,
             before its rows are read. None sets no limit.
         keep_blank: without `columns`, whether a column with nothing observed stays a measurement,
-            as in new rows for a fitted model. By default it is set aside.
+            as it must in new rows for a fitted model. If false it is set aside.
 
     Returns:
         The file's cells, and its measurements as (n, d) `values`.
@@ -131,6 +131,7 @@ class FileChunks:
         dialect: Dialect,
         categories: Categories = (),
         max_columns: int | None = None,
+        keep_blank: bool = True,
     ) -> None:
         limit = None if columns else max_columns
         with open_source(path) as source, noting() as self.notes:
@@ -138,7 +139,7 @@ class FileChunks:
                 source, dialect, columns, ignore, categories, limit
             )
             self._categories = chosen.conclude(self._values)
-            self._stay = chosen.set_blanks_aside()
+            self._stay = [True] if keep_blank else chosen.set_blanks_aside()
         self.columns, self.set_aside = chosen.columns, chosen.set_aside
         self.candidates, self.n_rows = chosen.candidates, len(self._values)
 
@@ -186,6 +187,7 @@ def file_chunks(
     categories: Categories = (),
     dialect: Dialect | None = None,
     max_columns: int | None = None,
+    keep_blank: bool = True,
 ) -> FileChunks:
     """Open a CSV, Parquet or .npy file for `vbmix.fit_stream` or `vbmix.BinCounts`.
 
@@ -198,6 +200,7 @@ def file_chunks(
         categories: as for `read_table`.
         dialect: settings for a file that is ambiguous. None detects them all.
         max_columns: without `columns`, the most columns of numbers to accept. None sets no limit.
+        keep_blank: as for `read_table`.
 
     Returns:
         An iterable of (rows, d) arrays that can be read any number of times.
@@ -207,7 +210,8 @@ def file_chunks(
         >>> sum(len(chunk) for chunk in vbmix.io.file_chunks("rows.csv"))
         400
     """
-    return FileChunks(Path(path), columns, ignore, dialect or Dialect(), categories, max_columns)
+    dialect = dialect or Dialect()
+    return FileChunks(Path(path), columns, ignore, dialect, categories, max_columns, keep_blank)
 
 
 class TooWideError(ValueError):

@@ -187,23 +187,23 @@ def test_such_marks_without_numbers_are_levels(read):
 
 def test_blank_columns_are_set_aside_together_unless_they_are_asked_for(read, tmp_path):
     text = "p,x,q,kind,r\n,1.5,NA,a,\n,7,NA,b,\n,2,,a,\n"
-    table = read(text, categories="all")
+    table = read(text, categories="all", keep_blank=False)
     assert table.set_aside == dict.fromkeys("pqr", "blank") and table.columns == ("x", "kind")
     assert table.values.tolist() == [[1.5, 0], [7, 1], [2, 0]]
     assert table.frame["q"].to_list() == ["NA", "NA", ""]
-    assert read(text, columns=["x", "q"]).columns == ("x", "q")
-    assert read(text, keep_blank=True).columns == ("p", "x", "q", "r")
+    assert read(text, columns=["x", "q"], keep_blank=False).columns == ("x", "q")
+    assert read(text).columns == ("p", "x", "q", "r")
     pl.DataFrame({"p": [None] * 2, "q": [np.nan] * 2, "x": [1.5, 7]}).write_parquet(tmp_path / "t")
-    assert read_table(tmp_path / "t").values.tolist() == [[1.5], [7]]
+    assert read_table(tmp_path / "t", keep_blank=False).values.tolist() == [[1.5], [7]]
     with pytest.raises(ValueError, match=r"No column holds.*'q' \(blank\)"):
-        read(text, ignore=["x"])
+        read(text, ignore=["x"], keep_blank=False)
 
 
 def test_a_streamed_column_is_blank_only_if_it_is_so_to_the_end(tmp_path, monkeypatch):
     monkeypatch.setattr("vbmix.io.formats.batch._BATCH_CELLS", 30)
     rows = "".join(f",{n % 7}.5,{'4.5' * (n == 250)}\n" for n in range(300))
     (tmp_path / "t").write_text("never,x,late\n" + rows)
-    chunks = file_chunks(tmp_path / "t")
+    chunks = file_chunks(tmp_path / "t", keep_blank=False)
     assert chunks.schema.names == ("x", "late") and chunks.set_aside == {"never": "blank"}
     assert np.concatenate(list(chunks))[250].tolist() == [5.5, 4.5]
     np.save(tmp_path / "t.npy", np.concatenate(list(chunks)))

@@ -24,7 +24,7 @@ from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
 from vbmix.jobs.impute.relations import find_relations
 from vbmix.jobs.impute.result import ImputerFit
-from vbmix.jobs.impute.stacking import MemberKind, stacked
+from vbmix.jobs.impute.stacking import FittedKind, stacked
 from vbmix.jobs.impute.structural_zeros import StructuralZeros
 from vbmix.jobs.members.conditionals import conditionals
 from vbmix.jobs.members.cross_fitting import (
@@ -108,7 +108,7 @@ def _size(n_rows: float) -> int:
 
 def _kinds(
     sample: Request, schema: Schema, size: int, folds: np.ndarray, wild: np.ndarray, base_data: Data
-) -> list[MemberKind]:
+) -> list[FittedKind]:
     """Each kind of member, on the numbers as they are and on their normal scores."""
     x, weights = sample.x, sample.row_weights * ~wild
     levels = schema.levels
@@ -117,7 +117,7 @@ def _kinds(
     dummies = DummyCoding.of(x, levels, weights, wanted=has_links)
     scores = NormalScores.of(numbers, weights, bounded=False)
     pairs = TargetEncoding.choose(scores.table(x, levels), dummies, weights * has_links)
-    kinds = list[MemberKind]()
+    kinds = list[FittedKind]()
     for transform in (FeatureTransform(), scores):
         own = transform.table(x, levels)
         encoding = pairs.fitted(own, levels, weights)
@@ -133,7 +133,7 @@ def _kinds(
                 progress.say(f"Fitted {len(kinds) + 1} kinds of member")
                 ensemble = stack(members).average()
                 kind = CalibratedEnsemble(transform, dummies, ensemble, encoding=encoding)
-                kinds.append(MemberKind(kind, seen))
+                kinds.append(FittedKind(kind, seen))
     return kinds
 
 

@@ -5,6 +5,7 @@ they are found apart from it, and imposed on what it fills in.
 """
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY
 from typing import cast
 
 import numpy as np
@@ -30,6 +31,7 @@ class Relation(Record):
     target: int = static()
     sources: tuple[int, ...] = static()
     error: Scalar
+    _: KW_ONLY
     amplification: int = added(5, default=0, static=True)
 
     def value(self, sources: HostOrDevice) -> HostOrDevice:

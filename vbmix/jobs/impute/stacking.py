@@ -21,7 +21,7 @@ _MOST_UNTRUSTED = 0.01  # of the cells may be sound though suspect. More are tak
 _FEW_KNOTS, _DRAWS_PER_CELL, _CELLS_DRAWN = 65, 16, (2**9, 2**13)
 
 
-class MemberKind(NamedTuple):
+class FittedKind(NamedTuple):
     """One kind of member, and the (n, own columns) table that it was fitted to."""
 
     ensemble: CalibratedEnsemble
@@ -65,7 +65,7 @@ class _Column(NamedTuple):
 
 
 def stacked(
-    kinds: Sequence[MemberKind], sample: Request, folds: np.ndarray, trusted: np.ndarray
+    kinds: Sequence[FittedKind], sample: Request, folds: np.ndarray, trusted: np.ndarray
 ) -> tuple[CalibratedEnsemble, ...]:
     """The kinds that earn a share, calibrated together.
 
@@ -97,7 +97,7 @@ def _by_own_member(ensemble: CalibratedEnsemble, folds: np.ndarray) -> np.ndarra
 
 
 def _columns(
-    kinds: Sequence[MemberKind], sample: Request, folds: np.ndarray, trusted: np.ndarray
+    kinds: Sequence[FittedKind], sample: Request, folds: np.ndarray, trusted: np.ndarray
 ) -> list[_Column]:
     levels, rng = kinds[0].ensemble.dummies.levels, sample.generator()
     numbers, trusted = (split(table, levels)[0] for table in (sample.x, trusted))
@@ -137,7 +137,7 @@ def _errors_of_numbers(column: _Column) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _errors_of_levels(
-    kinds: Sequence[MemberKind], sample: Request, folds: np.ndarray
+    kinds: Sequence[FittedKind], sample: Request, folds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for the chances of the levels, with one category of each held-out row hidden."""
     dummies = kinds[0].ensemble.dummies
