@@ -82,7 +82,7 @@ def test_survey_weights_are_worth_their_effective_size(function, estimator, argu
 def test_p_values_are_ranks_until_outliers_would_hide_one_another():
     scores = np.sqrt(-np.log(np.random.default_rng(0).random(500)))
     knots, log_shares, _ = _survival_curve(scores, np.ones(500))
-    ranked = (1 + np.sum(scores >= knots[:, None], axis=1)) / 501
+    ranked = np.sum(scores >= knots[:, None], axis=1) / 501
     np.testing.assert_allclose(np.exp(log_shares[ranked > 0.1]), ranked[ranked > 0.1])
     np.testing.assert_allclose(np.exp(log_shares), ranked, rtol=0.1)
     scores[:25] = 8

@@ -88,9 +88,10 @@ class Conformal(Record):
 def _survival_curve(
     scores: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Knots of (1 + rows that score as high) / (1 + rows), or of an exponential tail if less.
+    """Knots of the chance that a new row scores higher, or of an exponential tail if that is less.
 
-    Ranks alone could never fall under 1 / (1 + rows), and outliers would hide one another.
+    For the i-th highest of n rows that chance is i / (1 + n). Ranks alone could not go under
+    1 / (1 + n), and outliers would hide one another.
     """
     total, order = weights.sum(), np.argsort(scores)
     shares = np.geomspace(1, min(0.5 / total, 0.5), _KNOTS)
@@ -102,7 +103,7 @@ def _survival_curve(
     slope = np.log(_BULK[1] / _BULK[0]) / max(outer - inner, np.ptp(nominal))
     outer = max(outer, nominal[1])
     tail = np.where(knots > outer, np.log(_BULK[1]) + slope * (knots - outer), 0)
-    return knots, np.minimum(np.log1p(-below / (1 + total)), tail), slope
+    return knots, np.minimum(np.log((total - below) / (1 + total)), tail), slope
 
 
 def _scores(log_tails: HostOrDevice, n_folds: int) -> HostOrDevice:
