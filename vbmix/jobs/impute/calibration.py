@@ -82,7 +82,8 @@ class CalibratedEnsemble(Record):
         parts: list[tuple[Any, ...]] = [(np.zeros(0, int),) * 2 + (np.zeros(0),) * 4]
         chances = np.zeros((len(seen), sum(self.dummies.levels)))
         for member, share in zip(self.ensemble, shares, strict=True):
-            mixture = in_clusters(member.density)
+            # Stacking made df an array. As a float again, it shares the base fit's program.
+            mixture = in_clusters(member.replace(model=member.model.replace()).density)
             frame, log_levels = jax.tree.map(np.asarray, (mixture.frame, mixture.log_levels))
             for own, cells, rows in conditionals(mixture, seen, np.flatnonzero(share)):
                 if self.dummies.levels:
