@@ -12,7 +12,8 @@ import polars as pl
 
 from tests.test_layout import ROOT, TREES
 
-OPTIONAL = {"dask", "pandas"}  # imported only when the user hands over one of their objects
+# Imported only when the user hands over one of their objects.
+OPTIONAL = {"dask", "pandas", "pyarrow"}
 
 
 def canonical(name):
