@@ -5,20 +5,25 @@ from typing import cast
 
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from vbmix.core.columns.codes import split
 from vbmix.core.fit import as_fit, resolve_settings
 from vbmix.core.pytree import Record, array_module, is_concrete
 from vbmix.core.run import Run
+from vbmix.core.runtime.jit import is_eager
 from vbmix.core.types import HostOrDevice
+from vbmix.jobs.members.conditionals import by_blocks, distances, in_use
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.skew import SkewBounds, Unskewed
 from vbmix.student.cellwise import fit
-from vbmix.student.cellwise.flags import Cells
+from vbmix.student.cellwise.flags import Cells, flag_cells
 from vbmix.student.result import StudentFit
 
 # The tails and the background cope with fewer rows than this, and skew alone gives fewer cells.
 _LEAST_ROWS, _LEAST_CELLS = 0.015, 0.004
+# In log density, were a row's distance halfway to typical. A flag costs more than -log(0.002).
+_LEAST_GAIN = 6
 
 
 class CellModel(Record):
@@ -51,9 +56,33 @@ class CellModel(Record):
             expected=cast(Array, self.transform.inverse(expected, self.fit.levels))
         )
 
+    def distances(self, x: HostOrDevice, shared: bool = False) -> tuple[HostOrDevice, ...]:
+        """(n,) each row's squared distance from its likeliest component, that one's df, and d_o."""
+        mixture, x = self.fit.density, self.table(x)
+        if (xp := array_module(is_eager((self, x)))) is np:
+            rows = distances(mixture := in_use(mixture, len(x)), np.asarray(x), shared=shared)
+        else:
+            rows = self.fit.distances(x)
+        own = rows.shares.argmax(axis=1)
+        return rows.distance[xp.arange(len(x)), own], xp.asarray(mixture.df)[own], rows.n_observed
+
     def without_suspects(self, x: HostOrDevice) -> HostOrDevice:
-        flag = self.fit.suspects(self.table(x))
-        return array_module(is_concrete((x, flag))).where(flag, np.nan, x)
+        """Searching a row for wrong cells is dear, so only one that lies far enough out has any."""
+        distance, df, count = self.distances(x if is_concrete(x) else stop_gradient(x), True)
+        xp = array_module(isinstance(distance, np.ndarray))
+        far = (df + count) / 2 * xp.log((df + distance) / (df + count / 2)) > _LEAST_GAIN
+        if xp is not np:
+            return xp.where(self.fit.suspects(self.table(x)) & far[:, None], np.nan, x)
+        flag = _suspects(self.fit, np.asarray(self.table(x)), np.flatnonzero(far))
+        return np.where(flag, np.nan, x)
+
+
+def _suspects(fit: StudentFit, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(n, d) `fit.suspects` in these `rows`."""
+    flag, rate = np.zeros(x.shape, bool), fit._rate_of_suspects()
+    for places, found in by_blocks(flag_cells, in_use(fit.density, len(x)), x, rows, rate):
+        flag[places] = found.flag
+    return flag & (np.array(fit.levels or [0]) == 0)
 
 
 def are_many(flag: np.ndarray, weights: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ a class is curved; skewed columns are best seen as normal scores, and point mass
 
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,27 +19,31 @@ from vbmix.core.columns.codes import join, split
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
 from vbmix.core.result import Description
 from vbmix.core.runtime import progress
-from vbmix.core.runtime.jit import full_precision
-from vbmix.core.sweeps.folds import deal
+from vbmix.core.runtime.jit import full_precision, is_eager
 from vbmix.core.types import Flag, HostOrDevice, TableLike
 from vbmix.jobs.cells import refit_cellwise
-from vbmix.jobs.ensembles import MemberStart, component_counts, fit_members, optimised_for
 from vbmix.jobs.latent_classes import LatentClasses
-from vbmix.jobs.request import Request, distinct_rows, is_usable
+from vbmix.jobs.members.conditionals import distances
+from vbmix.jobs.members.cross_fitting import (
+    N_FOLDS,
+    CrossFitter,
+    into_folds,
+    optimised_for,
+    sparing_scarce_columns,
+)
+from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.skew import plausible_range
 from vbmix.jobs.transforms import Bins, FeatureTransform, NormalScores, PrincipalScores
 from vbmix.student.model import StudentMixture
 from vbmix.student.predict.predictive import shrink_to_uniform
 from vbmix.student.prior import Prior
-from vbmix.student.result import StudentFit, cluster_proba
+from vbmix.student.result import StudentFit
 
 # No member can rule a class out alone: a mixture is often far surer than it is right.
 _LEAST_LIKELIHOOD = 1e-3
-_FOLDS, _BINS, _SCORES = 3, 8, (12, 48)
+_BINS, _SCORES = 8, (12, 48)
 _PASSES, _TOL = 15, 1e-4
 _MOST_PER_CLASS, _MOST_COMPONENTS = 6, 120
-# Rows that are held out keep a trace of weight, so that all folds share one layout and one compile.
-_HELD_OUT = 1e-9
 _WEIGHT_PENALTY = 2.0
 
 
@@ -138,11 +143,13 @@ class ClassifierFit(StudentFit):
         return join(xp.where(gross & ~whole[:, None], np.nan, numbers), codes, self.levels), whole
 
 
-def log_class_likelihoods(fit: StudentFit | LatentClasses, x: HostOrDevice) -> HostOrDevice:
-    """(n, classes) the log of each class's share of the likelihood, kept above a floor."""
-    return _floored(
-        fit.likelihoods(x) if isinstance(fit, LatentClasses) else _likelihoods(fit, x)[0]
-    )
+def log_class_likelihoods(
+    fit: StudentFit | LatentClasses, x: HostOrDevice, rows: np.ndarray | None = None
+) -> HostOrDevice:
+    """(rows, classes) the log of each class's share of the likelihood, kept above a floor."""
+    if isinstance(fit, LatentClasses):
+        return _floored(fit.likelihoods(x if rows is None else x[rows]))
+    return _floored(_likelihoods(fit, x, rows)[0])
 
 
 def _floored(likelihoods: HostOrDevice) -> HostOrDevice:
@@ -150,11 +157,16 @@ def _floored(likelihoods: HostOrDevice) -> HostOrDevice:
     return xp.log(likelihoods / likelihoods.sum(axis=1, keepdims=True) + _LEAST_LIKELIHOOD)
 
 
-def _likelihoods(fit: StudentFit, x: TableLike) -> tuple[HostOrDevice, HostOrDevice]:
-    """(n, classes) in proportion to each class's density, and (n,) the background's share."""
-    (proba, background), shares = fit._per_row(cluster_proba, x), _fitted_shares(fit)
-    xp = array_module(is_concrete((proba, shares)))
-    return xp.asarray(proba) / xp.where(shares > 0, shares, 1)[None], xp.asarray(background)
+def _likelihoods(
+    fit: StudentFit, x: HostOrDevice, rows: np.ndarray | None = None
+) -> tuple[HostOrDevice, HostOrDevice]:
+    """(rows, classes) in proportion to each class's density, and (rows,) the background's share."""
+    xp = array_module(on_host := is_eager((fit, x)))
+    with jax.enable_x64(on_host or jax.enable_x64.value):
+        found = distances(fit.density, np.asarray(x), rows) if on_host else fit.distances(x)
+        shares = _fitted_shares(fit)
+    proba = found.shares.reshape(len(found.shares), len(shares), -1).sum(axis=2)
+    return proba / xp.where(shares > 0, shares, 1)[None], found.background_share * found.informed
 
 
 def _fitted_shares(fit: StudentFit) -> HostOrDevice:
@@ -200,22 +212,24 @@ def _fit(
     request = request.with_defaults(_TOL, n_init=1)
     with optimised_for(request, len(named)):
         if request.n_init == 1:
-            plain = _fit_all_classes(request, model, labels, 0, None).replace(schema=request.schema)
+            plain = _fit_all_classes(request, model, labels)[1].replace(schema=request.schema)
         else:
             plain = request.fit(model, labels)
         fit = refit_cellwise(request, plain, labels).replace(classes=named)
-        return _stack(request, model, fit, labels) if is_usable(fit) else ClassifierFit.of(fit)
+    return _stack(request, model, fit, labels) if is_usable(fit) else ClassifierFit.of(fit)
 
 
 def _stack(
     request: Request, model: StudentMixture, base_fit: StudentFit, labels: np.ndarray
 ) -> ClassifierFit:
-    weights, result = request.row_weights, ClassifierFit.of(base_fit)
-    folds, clean = _folds(request, labels), base_fit.without_suspects(request.x)
-    members, log_likelihoods = (
-        [],
-        [_out_of_fold(request.replace(source=clean), model, labels, folds)],
-    )
+    request, folds = into_folds(request.replace(source=np.column_stack([labels, request.x])), True)
+    labels, request = request.x[:, 0].astype(int), request.replace(source=request.x[:, 1:])
+    clean = np.asarray(base_fit.without_suspects(request.x))
+    needed = np.column_stack([~np.isnan(clean), labels[:, None] == np.arange(model.n_classes)])
+    folds = sparing_scarce_columns(np.where(labels < 0, -1, folds), needed)
+    with optimised_for(request, model.n_components):
+        evidence = [_cross_fitted(request.replace(source=clean), model, labels, folds, 0)[1]]
+    members, result = [], ClassifierFit.of(base_fit)
     for number, (transform, own) in enumerate(_specifications(request, model, base_fit), start=1):
         progress.say(f"Member {number} of the stack")
         x = request.x if transform.is_bounded else clean
@@ -224,16 +238,14 @@ def _stack(
             schema=transform.schema(request.schema, x),
             covariance=own.covariance,
         )
-        fit = _fit_briefly(seen, own, labels, number)
+        with optimised_for(seen, own.n_components):
+            fit, held_out = _cross_fitted(seen, own, labels, folds, number)
         if isinstance(fit, LatentClasses) or is_usable(fit):
             members.append(BaseLearner(transform, fit))
-            log_likelihoods.append(_out_of_fold(seen, own, labels, folds, number))
-    stacking_weights, offsets = _stacking_weights(
-        np.array(log_likelihoods), labels, weights, np.asarray(result.class_shares)
-    )
-    return result.replace(
-        members=tuple(members), stacking_weights=stacking_weights, offsets=offsets
-    )
+            evidence.append(held_out)
+    weights, shares = request.row_weights * ((folds >= 0) | (labels < 0)), result.class_shares
+    powers, offsets = _stacking_weights(np.array(evidence), labels, weights, np.asarray(shares))
+    return result.replace(members=tuple(members), stacking_weights=powers, offsets=offsets)
 
 
 def with_shares(
@@ -279,59 +291,48 @@ def _specifications(
     ]
 
 
-def _fit_briefly(
-    request: Request, model: StudentMixture, labels: np.ndarray, number: int
-) -> StudentFit | LatentClasses:
+def _cross_fitted(
+    request: Request, model: StudentMixture, labels: np.ndarray, folds: np.ndarray, number: int
+) -> tuple[StudentFit | LatentClasses, np.ndarray]:
+    """A short fit to all rows, and (n, classes) the evidence on each from one that never saw it."""
+    log_likelihood, weights = np.zeros((len(labels), model.n_classes)), request.row_weights
+    whole: StudentFit | LatentClasses
     if request.schema and not request.n_numbers:
-        rng, shape = (
-            request.generator().spawn(number + 1)[-1],
-            (model.n_classes, model.components_per_class),
-        )
-        table = request.x, request.schema.levels, labels, request.row_weights
-        return LatentClasses.of(rng, *table, shape, _PASSES)
-    return _fit_all_classes(request, model, labels, number, _PASSES)
+        rng = request.generator().spawn(number + 1)[-1]
+        table = request.x, request.schema.levels, labels
+        shape = model.n_classes, model.components_per_class
+
+        def member(fold: int) -> StudentFit | LatentClasses:
+            return LatentClasses.of(rng, *table, weights * (folds != fold), shape, _PASSES)
+
+        whole = member(N_FOLDS)
+    else:
+        fitter, whole = _fit_all_classes(request, model, labels, folds, number, _PASSES)
+        member = partial(fitter.fit, number=number, n_active=model.n_components, passes=_PASSES)
+    for fold in range(folds.max() + 1):
+        rows = np.flatnonzero(folds == fold)
+        log_likelihood[rows] = np.nan_to_num(log_class_likelihoods(member(fold), request.x, rows))
+    return whole, log_likelihood
 
 
 def _fit_all_classes(
-    request: Request, model: StudentMixture, labels: np.ndarray, number: int, passes: int | None
-) -> StudentFit:
+    request: Request,
+    model: StudentMixture,
+    labels: np.ndarray,
+    folds: np.ndarray | int = -1,
+    number: int = 0,
+    passes: int | None = None,
+) -> tuple[CrossFitter, StudentFit]:
     """With a background; or without, if that takes most of a class to save its parameters."""
     data, known = request.prepared(labels), labels >= 0
-    model.check(data)
     sizes = np.bincount(labels[known], request.row_weights[known], model.n_classes)
-    for start in (2 * number, 2 * number + 1):
-        fit = fit_members(request, data, [MemberStart(model, start)], passes)[0]
-        held = component_counts(fit)[:-1].reshape(model.n_classes, -1).sum(axis=1)
+    for background in (True, False):
+        fitter = CrossFitter(request, model, data, folds, background=background)
+        fit = fitter.fit(N_FOLDS, number, model.n_components, passes)
+        held = fit.state.counts[:-1].reshape(model.n_classes, -1).sum(axis=1)
         if not np.any(held < sizes / 2 - 0.5):
             break
-    return fit
-
-
-def _folds(request: Request, labels: np.ndarray) -> np.ndarray:
-    """Deal out each class in sorted order, or else the groups. Copies of a row stay together.
-
-    A row with no label or no weight is in fold -1, which is none.
-    """
-    folds, used = np.full(len(labels), -1), (labels >= 0) & (request.row_weights > 0)
-    x, labels, weights = request.x[used], labels[used], request.row_weights[used]
-    if request.groups is None:
-        folds[used] = distinct_rows(np.column_stack([labels, x]))[1] % _FOLDS
-    else:
-        folds[used] = deal(request.generator(), x, _FOLDS, weights, labels, request.groups[used])
-    return folds
-
-
-def _out_of_fold(
-    request: Request, model: StudentMixture, labels: np.ndarray, folds: np.ndarray, number: int = 0
-) -> np.ndarray:
-    """(n, classes) the evidence on each labelled row, from a fit that has not seen it."""
-    log_likelihood = np.zeros((len(labels), model.n_classes))
-    for fold in range(_FOLDS):
-        weights = request.row_weights * np.where(folds == fold, _HELD_OUT, 1)
-        fit = _fit_briefly(request.replace(weights=weights), model, labels, number)
-        found = np.asarray(log_class_likelihoods(fit, request.x))
-        log_likelihood[folds == fold] = np.nan_to_num(found[folds == fold])
-    return log_likelihood
+    return fitter, fit
 
 
 def _stacking_weights(
@@ -345,7 +346,7 @@ def _stacking_weights(
     from scipy.optimize import minimize  # slow to import
 
     n_members, known = len(log_likelihoods), labels >= 0
-    usual = np.full(n_members, weights[known].sum() / weights.sum() / n_members)
+    usual = np.full(n_members, (1 - weights[~known].sum() / max(weights.sum(), 1e-30)) / n_members)
     usual[0] += 1 - usual.sum()
     centre = np.r_[usual, np.zeros(len(shares))]
     stiffness = np.r_[np.full(n_members, 2 * _WEIGHT_PENALTY), np.ones(len(shares))]

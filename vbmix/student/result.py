@@ -369,12 +369,6 @@ _draw_cells = on_blocks(imputation.draw_cells)
 
 
 @on_blocks
-def cluster_proba(mixture: Predictive, rows: ConditionedRows) -> tuple[Array, Array]:
-    """The class probabilities given that a row is in a cluster, and the chance that it is not."""
-    return mixture.cluster_proba(rows), rows.background_share * rows.informed
-
-
-@on_blocks
 def _factor_scores(mixture: Predictive, rows: ConditionedRows) -> Array | None:
     return rows.given.scores
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from vbmix.core.columns.codes import Levels
 from vbmix.core.data.frame import Frame
-from vbmix.core.pytree import Record, added
+from vbmix.core.pytree import Record, added, array_module, is_concrete
 from vbmix.student.prior import WorkingPrior
 
 
@@ -62,13 +62,15 @@ class StudentState(Record):
     @property
     def counts(self) -> Array:
         """(K + 1,) the weight of rows that each component holds."""
-        held = jnp.exp(self.posterior.log_concentration) - self.prior.concentration
-        return jnp.where(self.active, jnp.maximum(held, 0), 0)
+        parts = self.posterior.log_concentration, self.prior.concentration, self.active
+        xp = array_module(is_concrete(parts))
+        log_concentration, prior, active = map(xp.asarray, parts)
+        return xp.where(active, xp.maximum(xp.exp(log_concentration) - prior, 0), 0)
 
     @property
     def occupied(self) -> Array:
         """(K + 1,) the components that have not emptied themselves."""
-        counts = self.counts
+        counts = jnp.asarray(self.counts)
         return self.active & (counts >= jnp.minimum(0.5, 0.01 * counts[:-1].max()))
 
 

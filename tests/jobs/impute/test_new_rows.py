@@ -6,8 +6,8 @@ import pytest
 
 import vbmix
 from tests.tables import KEY, blank, wrong_cells
-from vbmix.jobs.impute import result
 from vbmix.jobs.impute.structural_zeros import StructuralZeros
+from vbmix.jobs.members import conditionals
 
 pytestmark = pytest.mark.xdist_group("four columns")
 
@@ -64,7 +64,7 @@ def test_chunks_of_a_long_table_share_their_parameters_and_not_their_noise(monke
     imputer = vbmix.fit_imputer(
         KEY, np.where(np.arange(400)[:, None] < 20, x, x * [np.nan, 1, 1, 1])
     )
-    monkeypatch.setattr(result, "CHUNK_ROWS", 400)
+    monkeypatch.setattr(conditionals, "_CHUNK_ROWS", 400)
     x[:, 0] = np.nan
     first, second = np.split(imputer.impute_multiple(KEY, np.vstack([x, x]))[:, :, 0], 2, axis=1)
     assert np.mean(first == second) < 0.01

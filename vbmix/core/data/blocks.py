@@ -107,6 +107,10 @@ def _batch_max_rule(axis_size: int, batched: list[bool], value: Array) -> tuple[
     return batch_max(value.max(axis=0)), False
 
 
+def block_at(data: Data, number: int) -> Block:
+    return _block(jax.tree.map(lambda field: field[number], _stacked(data)), data)
+
+
 def _stacked(data: Data) -> _Fields:
     return data.values, data.weights, data.labels, data.most_missing, data.one_pattern, data.codes
 

@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from vbmix.core.columns.infer import MOST_POINT_MASSES, is_point_mass
 from vbmix.core.data.layout import Block
-from vbmix.core.pytree import Record
-from vbmix.core.types import Missing, PerRow, Values
+from vbmix.core.pytree import Record, array_module, is_concrete
+from vbmix.core.types import ArrayT, Missing, PerRow, Values
 
 IQR_OF_NORMAL = 1.349
 # A box no wider than the bulk would describe ratings or skewed amounts as well as clusters do.
@@ -83,10 +83,13 @@ class Frame(Record):
 
     def to_original(self, points: Array) -> Array:
         """Map (..., d) points from standard units to those of x."""
-        origin, centre, spread = (
-            jnp.broadcast_to(field, points.shape)
-            for field in (self.origin, self.centre, self.spread)
-        )
+        return self.unstandardise(jnp.asarray(points))
+
+    def unstandardise(self, points: ArrayT) -> ArrayT:
+        """The same, which keeps NumPy's arrays in NumPy."""
+        xp = array_module(isinstance(points, np.ndarray) and is_concrete(self))
+        fields = self.origin, self.centre, self.spread
+        origin, centre, spread = (xp.broadcast_to(field, points.shape) for field in fields)
         return origin + (centre + points * spread)
 
 

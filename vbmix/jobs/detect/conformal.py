@@ -9,7 +9,7 @@ from vbmix.core.pytree import Record, array_module, is_concrete, static
 from vbmix.core.runtime.jit import is_eager
 from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.jobs.cells import CellModel
-from vbmix.jobs.members.conditionals import distances
+from vbmix.jobs.members.conditionals import distances, in_use
 from vbmix.jobs.members.cross_fitting import count_folds
 from vbmix.jobs.quantile_map import interpolate
 from vbmix.jobs.request import Request
@@ -17,7 +17,6 @@ from vbmix.jobs.transforms import quantiles
 from vbmix.student.predict.density_level import log_p_of_distances, log_p_value
 from vbmix.student.result import StudentFit
 
-_CHUNK_CELLS = 2**21
 _KNOTS, _MOST_BLANKED = 40, 1024
 _BULK = np.array([0.5, 0.1])  # shares of the rows beyond two scores, which outliers hardly move
 _UPPER = [0.6, 0.7, 0.8, 0.9]  # quantiles, at which rows with more gaps are compared
@@ -119,11 +118,8 @@ def _observed(x: HostOrDevice, levels: Levels) -> HostOrDevice:
 
 def _distance(cell_model: CellModel, x: HostOrDevice) -> HostOrDevice:
     """(n,) squared, from the row's clusters, per observed number."""
-    fit, x = cell_model.fit, cell_model.table(x)
-    rows = distances(fit.density, np.asarray(x)) if is_eager((fit, x)) else fit.distances(x)
-    xp = array_module(is_concrete(rows))
-    own = xp.take_along_axis(rows.distance, rows.shares.argmax(axis=1)[:, None], axis=1)
-    return own[:, 0] / xp.maximum(rows.n_observed, 1)
+    distance, _, n_observed = cell_model.distances(x)
+    return distance / n_observed.clip(1)
 
 
 def log_tails(
@@ -133,10 +129,6 @@ def log_tails(
     if not is_eager((members, x)):
         batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
         return jax.lax.map(lambda member: log_p_value(member, x), batch)
-    x, found = np.asarray(x), []
-    rows = np.arange(len(x)) if rows is None else rows
-    chunks = np.array_split(rows, min(len(rows) * x.shape[1] // _CHUNK_CELLS + 1, len(rows)))
-    for mixture in (member.density for member in members):
-        each = [log_p_of_distances(mixture, distances(mixture, x, own), x[own]) for own in chunks]
-        found.append(np.concatenate(each))
-    return np.array(found)
+    x, mixtures = np.asarray(x), (in_use(member.density, len(x)) for member in members)
+    own = x if rows is None else x[rows]
+    return np.array([log_p_of_distances(each, distances(each, x, rows), own) for each in mixtures])

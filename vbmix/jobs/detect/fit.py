@@ -14,11 +14,11 @@ from vbmix.core.runtime import progress
 from vbmix.jobs.cells import CellModel, refit_cellwise
 from vbmix.jobs.detect.conformal import Conformal
 from vbmix.jobs.detect.result import DetectorFit
-from vbmix.jobs.ensembles import MemberStart, fit_detailed, optimised_for
 from vbmix.jobs.members.cross_fitting import (
     CrossFitter,
     count_folds,
     into_folds,
+    optimised_for,
     sparing_scarce_columns,
 )
 from vbmix.jobs.request import Request, is_usable
@@ -58,7 +58,7 @@ def detect(request: Request, n_components: int | None = None, level: float = 0.0
         observed = ~np.isnan(sample.x)
         trimmed = sparing_scarce_columns(-1 * _in_core(sample, detailed), observed) >= 0
         folds = sparing_scarce_columns(folds, observed & ~trimmed[:, None])
-        fitter = CrossFitter(sample, model, sample.prepared().unnamed(), folds, trimmed)
+        fitter = CrossFitter(sample, model, sample.prepared(), folds, trimmed)
         room = _room(request, sample.row_weights @ ~trimmed)
         counts = sorted({min(count, room) for count in _COUNTS})
         members = tuple(
@@ -77,9 +77,9 @@ def _best_of_sizes(request: Request, model: StudentMixture, room: int) -> Studen
 
     Spare components shelter wrong cells. So if those are many, smaller fits get a second chance.
     """
-    data = request.prepared()
+    fitter = CrossFitter(request, model, request.prepared(), background=True)
     sizes = [room] if request.has_factors else sorted({1, min(_SOME_DETAIL, room), room})
-    fits = [fit_detailed(request, data, MemberStart(model, 0, np.int32(size))) for size in sizes]
+    fits = [fitter.in_detail(size) for size in sizes]
     place = max(range(len(fits)), key=lambda own: _bound(fits[own]))
     best = refit_cellwise(request, fits[place])
     smaller = fits[:place] if best.model.cells else []

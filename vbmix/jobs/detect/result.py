@@ -1,6 +1,7 @@
 """What the detect job returns: for each row, how rarely an ordinary one looks as strange."""
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple, cast
 
@@ -17,6 +18,7 @@ from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
 from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.jobs.cells import CellModel
 from vbmix.jobs.detect.conformal import Conformal, log_tails
+from vbmix.jobs.members.conditionals import chunks
 from vbmix.student.categorical import CONCENTRATION
 from vbmix.student.cellwise.flags import Cells
 from vbmix.student.predict.outliers import Outliers
@@ -74,10 +76,10 @@ class DetectorFit(Record):
         """(n,) the logarithm of `p_value`, which keeps the furthest rows in order."""
         x, unseen = self._table(x)
         xp, fit = array_module(isinstance(x, np.ndarray)), self.base_fit
-        if self.conformal is None or self.cell_model is None:
-            score = self._without_folds(x)
-        else:
-            score = self.conformal.log_p_value(self.members, self.cell_model, x)
+        ranked: Callable[..., HostOrDevice] = self._without_folds
+        if self.conformal is not None and self.cell_model is not None:
+            ranked = functools.partial(self.conformal.log_p_value, self.members, self.cell_model)
+        score = np.hstack([ranked(x[rows]) for rows in chunks(len(x))]) if xp is np else ranked(x)
         if not fit.levels:
             return score
         # Good and Turing: a new level is about as likely as all those that were seen once.
@@ -187,7 +189,7 @@ def ordinary_rows(rng: np.random.Generator, fit: StudentFit, n: int) -> np.ndarr
         if mixture.loadings is not None:
             noise += rng.normal(size=(count, mixture.loadings.shape[2])) @ mixture.loadings[k].T
         standard = mixture.mean[k] + noise / np.sqrt(latent)
-        numbers = frame.origin + (frame.centre + frame.spread * standard)
+        numbers = frame.unstandardise(standard)
         tables = [np.asarray(table)[k] for table in fit.level_probabilities]
         codes = [rng.choice(len(table), count, p=table / table.sum()) for table in tables]
         parts.append(join(numbers, np.column_stack(codes) if codes else None, fit.levels))

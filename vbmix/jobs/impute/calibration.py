@@ -1,5 +1,6 @@
 """An ensemble fitted to a transformed table, and the calibrated way back to the table's values."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -7,25 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.data.frame import Frame
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
 from vbmix.core.runtime.jit import is_eager, quick_jit
 from vbmix.core.types import HostOrDevice, Key, Scalar
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
 from vbmix.jobs.impute.marginals import TComponents
-from vbmix.jobs.members.conditionals import conditionals, in_clusters
+from vbmix.jobs.members.conditionals import conditionals, in_clusters, in_use, of_missing_cells
 from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.jobs.transforms import FeatureTransform
 from vbmix.student.ensemble import StudentEnsemble
 from vbmix.student.predict import imputation
 from vbmix.student.predict.imputation import CellMarginals
+from vbmix.student.predict.outliers import RowDistances
 from vbmix.student.predict.parameter_draws import draw_parameters
 from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks
 from vbmix.student.result import StudentFit
 
 _LEAST_SHARE = 1e-3
-
-_of_missing_cells = on_blocks(imputation.missing_marginals)
 
 
 class Prediction(NamedTuple):
@@ -84,20 +83,12 @@ class CalibratedEnsemble(Record):
         for member, share in zip(self.ensemble, shares, strict=True):
             # Stacking made df an array. As a float again, it shares the base fit's program.
             mixture = in_clusters(member.replace(model=member.model.replace()).density)
-            frame, log_levels = jax.tree.map(np.asarray, (mixture.frame, mixture.log_levels))
-            for own, cells, rows in conditionals(mixture, seen, np.flatnonzero(share)):
-                if self.dummies.levels:
-                    centres = _in_units(frame, cells.centres)
-                    levels = self.dummies.chances(rows.shares, centres, log_levels)
-                    chances[own] += share[own, None] * levels
+            for own, cells, levels in self._on_host(mixture, seen, share > 0, asked):
+                chances[own] += share[own, None] * levels
                 row, column = np.nonzero(asked[own])
                 cell, component = np.nonzero(cells.shares[row, :, column] > _LEAST_SHARE)
                 row, column = row[cell], column[cell]
                 weights, centres, scales, df = (field[row, component, column] for field in cells)
-                centres = frame.origin[column] + (
-                    frame.centre[column] + frame.spread[column] * centres
-                )
-                scales *= self._widening * frame.spread[column]
                 row = own[row]
                 parts.append(
                     (column, places[row, column], share[row] * weights, centres, scales, df)
@@ -126,11 +117,9 @@ class CalibratedEnsemble(Record):
         if self.dummies.levels:
             seen = xp.hstack([scores, seen[:, edge:]])
             if xp is np:
-                frame, log_levels = jax.tree.map(np.asarray, (mixture.frame, mixture.log_levels))
                 lacking = np.isnan(x[:, np.flatnonzero(self.dummies.levels)]).any(axis=1)
-                for own, cells, rows in conditionals(mixture, seen, np.flatnonzero(lacking)):
-                    centres = _in_units(frame, cells.centres)
-                    chances[own] = self.dummies.chances(rows.shares, centres, log_levels)
+                for own, _, levels in self._on_host(mixture, seen, lacking, np.zeros((1, 0), bool)):
+                    chances[own] = levels
             else:
                 chances = self._traced(member, mixture, seen)[1]
         if edge:
@@ -147,18 +136,27 @@ class CalibratedEnsemble(Record):
         self, member: StudentFit, mixture: Predictive, seen: HostOrDevice
     ) -> tuple[CellMarginals, HostOrDevice]:
         """(n, K, d) the gaps in the units of `seen`, and the chances of the levels."""
-        cells, rows = member._per_row(_of_missing_cells, seen, density=mixture)
+        return self._in_units(mixture, *member._per_row(of_missing_cells, seen, density=mixture))
+
+    def _on_host(
+        self, mixture: Predictive, seen: np.ndarray, rows: np.ndarray, asked: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, CellMarginals, HostOrDevice]]:
+        """The same for a block of the (n,) chosen `rows` at a time, after their places."""
+        mixture = jax.tree.map(np.asarray, in_use(mixture, len(seen)))
+        gaps_only = not np.any(asked & ~np.isnan(seen[:, : asked.shape[1]]))
+        for places, *found in conditionals(mixture, seen, np.flatnonzero(rows), gaps_only):
+            yield places, *self._in_units(mixture, *found)
+
+    def _in_units(
+        self, mixture: Predictive, cells: CellMarginals, rows: RowDistances
+    ) -> tuple[CellMarginals, HostOrDevice]:
         scales = self._widening * mixture.frame.spread[None, None] * cells.scales
-        cells = cells._replace(centres=_in_units(mixture.frame, cells.centres), scales=scales)
+        cells = cells._replace(centres=mixture.frame.unstandardise(cells.centres), scales=scales)
         return cells, self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
 
     def _table(self, x: HostOrDevice) -> HostOrDevice:
         levels = self.dummies.levels
         return self.dummies.table(self.transform.table(x, levels), self.encoding.table(x, levels))
-
-
-def _in_units(frame: Frame, cells: HostOrDevice) -> HostOrDevice:
-    return frame.origin[None, None] + (frame.centre[None, None] + frame.spread[None, None] * cells)
 
 
 @on_blocks

@@ -7,7 +7,6 @@ scores, which suits skew. stacking.py weighs and calibrates them.
 import dataclasses
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -19,7 +18,6 @@ from vbmix.core.result import Fit
 from vbmix.core.runtime import progress
 from vbmix.core.sweeps.folds import deal
 from vbmix.jobs.cells import CellModel, refit_cellwise
-from vbmix.jobs.ensembles import MemberStart, fit_detailed, optimised_for
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
 from vbmix.jobs.impute.relations import find_relations
@@ -31,6 +29,7 @@ from vbmix.jobs.members.cross_fitting import (
     CrossFitter,
     count_folds,
     into_folds,
+    optimised_for,
     sparing_scarce_columns,
 )
 from vbmix.jobs.request import Request, is_usable
@@ -72,8 +71,8 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     model = _model(request, size).replace(df=_BASE_DF)
 
     def one_start(table: Request) -> StudentFit:
-        start = MemberStart(model, 0, np.int32(size))
-        return refit_cellwise(table, fit_detailed(table, table.prepared(), start))
+        fitter = CrossFitter(table, model, table.prepared(), background=True)
+        return refit_cellwise(table, fitter.in_detail(size))
 
     with optimised_for(request, size):
         searched = n_components is not None or request.n_init != 1
@@ -124,7 +123,7 @@ def _kinds(
         seen = dummies.table(own, encoding.cross_fitted(own, levels, weights, tenths))
         request = sample.replace(source=seen, schema=dummies.schema(seen))
         for model in _models(request, size):
-            data = request.replace(covariance=model.covariance).prepared().unnamed()
+            data = request.replace(covariance=model.covariance).prepared()
             same_shape = data.values.shape == base_data.values.shape
             if same_shape and data.widths[-1] <= base_data.widths[-1]:
                 data = data.replace(widths=base_data.widths)  # then the base fit's programs serve
@@ -200,9 +199,7 @@ def _review(
         if rng is not None:
             scales = np.sum(cells.shares * cells.scales, axis=1)
             fills[places] += scales * rng.normal(size=scales.shape)
-    frame = jax.tree.map(np.asarray, fit.frame)
-    fills = frame.origin + (frame.centre + frame.spread * fills)
-    return flags, np.where(np.isnan(numbers), fills, numbers)
+    return flags, np.where(np.isnan(numbers), fit.frame.unstandardise(fills), numbers)
 
 
 def from_unflagged_cells(fit: Fit, x: np.ndarray, filled: Array) -> np.ndarray:

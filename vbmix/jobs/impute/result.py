@@ -21,7 +21,7 @@ from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
 from vbmix.jobs.impute.relations import Relation, impose
 from vbmix.jobs.impute.structural_zeros import StructuralZeros
-from vbmix.jobs.members.conditionals import CHUNK_ROWS
+from vbmix.jobs.members.conditionals import chunks
 from vbmix.jobs.quantile_map import QuantileMap
 from vbmix.jobs.skew import SkewBounds
 from vbmix.student.result import StudentFit
@@ -120,8 +120,7 @@ class ImputerFit(Record):
             return jax.jit(ImputerFit._traced_draws, static_argnums=3)(self, key, x, n_imputations)
         tables = np.empty((n_imputations, *x.shape))
         schedule = list(enumerate(zip(*self._schedule(n_imputations, True), strict=True)))
-        for chunk, start in enumerate(range(0, len(x), CHUNK_ROWS)):
-            rows = slice(start, start + CHUNK_ROWS)
+        for chunk, rows in enumerate(chunks(len(x))):
             clean = self._without_suspects(x[rows])
             for number, (place, turn) in schedule:
                 own = jax.random.fold_in(key, number)
@@ -253,8 +252,8 @@ class ImputerFit(Record):
         gaps = np.isnan(split(x, self.schema.levels)[0])
         results = np.zeros((len(statistics), *gaps.shape))
         chances = np.zeros((len(x), sum(self.schema.levels)))
-        for start in range(0, len(x), CHUNK_ROWS):
-            if not np.isnan(x[rows := slice(start, start + CHUNK_ROWS)]).any():
+        for rows in chunks(len(x)):
+            if not np.isnan(x[rows]).any():
                 continue
             clean = self._without_suspects(x[rows])
             predictions = [own.predict(clean, gaps[rows]) for own in self.ensembles]

@@ -1,56 +1,73 @@
-"""The one program with which the jobs predict: each cell given the rest of its row."""
+"""How the jobs predict: a block at a time, so that tables of any length share a program."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from vbmix.core.columns.codes import split
+from vbmix.core.data.blocks import block_at
 from vbmix.core.data.layout import Block, lay_out
 from vbmix.core.data.planning import bucket
 from vbmix.core.density import Widths
 from vbmix.core.runtime.jit import few_passes, quick_jit
-from vbmix.student.predict.imputation import CellMarginals, leave_one_out_marginals
+from vbmix.student.predict import imputation
+from vbmix.student.predict.imputation import CellMarginals
 from vbmix.student.predict.outliers import RowDistances
-from vbmix.student.predict.predictive import ConditionedRows, Predictive
+from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks
 
-T = TypeVar("T")
+_CHUNK_ROWS = 2**15
+_LONG = _CHUNK_ROWS // 2  # rows, which repay programs of their own
+_BLOCK_ROWS, _LONG_BLOCK_CELLS = 128, 2**17
 
-CHUNK_ROWS = 2**14
-_BLOCK_ROWS, _LONG_BLOCK_CELLS = 128, 2**13
-
-
-def conditionals(
-    mixture: Predictive, x: np.ndarray, rows: np.ndarray | None = None
-) -> Iterator[tuple[np.ndarray, CellMarginals, RowDistances]]:
-    """For a block at a time: the rows' places, their (rows, K, d) cells, and where they lie.
-
-    The cells are in standard units.
-    """
-    for places, found in _by_blocks(leave_one_out_marginals, mixture, x, rows):
-        yield places, *found
+_of_every_cell = on_blocks(imputation.leave_one_out_marginals)
+of_missing_cells = on_blocks(imputation.missing_marginals)
 
 
-def distances(mixture: Predictive, x: np.ndarray, rows: np.ndarray | None = None) -> RowDistances:
-    """Only where the `rows` lie, which takes a third of the time. There must be some."""
-    places, found = zip(*_by_blocks(_where, mixture, x, rows), strict=True)
-    order = np.argsort(np.concatenate(places))
-    return jax.tree.map(lambda *blocks: np.concatenate(blocks)[order], *found)
-
-
-def _where(_: Predictive, rows: ConditionedRows) -> RowDistances:
+@on_blocks
+def _of_rows(_: Predictive, rows: ConditionedRows) -> RowDistances:
     return RowDistances.of(rows)
 
 
-def _by_blocks(
-    use: Callable[[Predictive, ConditionedRows], T],
+def chunks(n_rows: int) -> list[slice]:
+    """Runs of about equally many rows, which bound the memory that a prediction takes."""
+    size = -(-n_rows // -(-n_rows // _CHUNK_ROWS))
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
+
+
+def conditionals(
+    mixture: Predictive, x: np.ndarray, rows: np.ndarray | None = None, gaps_only: bool = False
+) -> Iterator[tuple[np.ndarray, CellMarginals, RowDistances]]:
+    """For each block: the rows' places, each cell given the rest of its row, and where they lie.
+
+    The cells are (rows, K, d), in standard units. With `gaps_only` the others may hold anything.
+    """
+    method = of_missing_cells if gaps_only and len(x) >= _LONG else _of_every_cell
+    return ((places, *found) for places, found in by_blocks(method, mixture, x, rows))
+
+
+def distances(
+    mixture: Predictive, x: np.ndarray, rows: np.ndarray | None = None, shared: bool = False
+) -> RowDistances:
+    """Only where some `rows` lie. A short table may use the `shared` program of `conditionals`."""
+    blocks = by_blocks(_of_rows, mixture, x, rows)
+    if shared and len(x) < _LONG:
+        blocks = ((places, found) for places, _, found in conditionals(mixture, x, rows))
+    places, found = zip(*blocks, strict=True)
+    order = np.argsort(np.concatenate(places))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+
+
+def by_blocks(
+    method: Callable[..., Any],
     mixture: Predictive,
     x: np.ndarray,
     rows: np.ndarray | None,
-) -> Iterator[tuple[np.ndarray, T]]:
-    """Blocks have one shape however many `rows` are asked about, and so share a program."""
+    *arguments: object,
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """The places of each block of `rows`, and `method(mixture, block, widths, *arguments)`."""
     rows = np.arange(len(x)) if rows is None else rows
     if not len(rows):
         return
@@ -58,38 +75,42 @@ def _by_blocks(
     most, n_numbers = max(int(gaps.sum(axis=1).max()), 4), gaps.shape[1]
     top = min(bucket(most, 1 if most <= 16 else 2), n_numbers)
     size, widths = _BLOCK_ROWS, {top}
-    if len(x) >= CHUNK_ROWS:  # which repays more kernels
-        size = max(_LONG_BLOCK_CELLS // bucket(max(n_numbers, 8), 1), _BLOCK_ROWS)
+    if len(x) >= _LONG:
+        size = max(_LONG_BLOCK_CELLS // bucket(max(mixture.mean.size, 64), 1), _BLOCK_ROWS)
         widths |= {top // 4, top // 2}
     data = lay_out(
         x[rows],
         np.ones(len(rows)),
         None,
-        np.zeros(n_numbers),
+        np.asarray(mixture.frame.origin),
         levels=mixture.levels,
         shape=(-(-len(rows) // size), size),
         widths=mixture.fixed_widths or tuple(sorted(widths)),
     )
     for number, places in enumerate(np.asarray(data.rows)):
-        fields = data.values, data.weights, None, data.most_missing, data.one_pattern, data.codes
-        own = [None if field is None else field[number] for field in fields]
-        with few_passes(1):
-            found = _of_block(
-                use, mixture, Block._make((*own[:-1], data.origin, own[-1])), data.widths
-            )
+        with few_passes(1 + (len(x) >= _LONG)):
+            found = _of_block(method, mixture, block_at(data, number), data.widths, arguments)
         first = np.count_nonzero(places >= len(rows))  # the padding leads
         rows_first = jax.tree.map(lambda a, at=first: np.moveaxis(np.asarray(a), -1, 0)[at:], found)
         yield rows[places[first:]], rows_first
 
 
-@partial(quick_jit, static_argnums=(0, 3), work="short")
+@partial(quick_jit, static_argnums=(0, 3), work="hot")
 def _of_block(
-    use: Callable[[Predictive, ConditionedRows], T],
-    mixture: Predictive,
-    block: Block,
-    widths: Widths,
-) -> T:
-    return mixture.evaluate(partial(use, mixture), block, widths)
+    method: Callable[..., Any], mixture: Predictive, block: Block, widths: Widths, arguments: tuple
+) -> Any:
+    return method(mixture, block, widths, *arguments)
+
+
+def in_use(mixture: Predictive, n_rows: int) -> Predictive:
+    """For a long table, without most of the components that are only there to share a program."""
+    weights = np.asarray(mixture.weights)
+    if n_rows < _LONG:
+        return mixture
+    kept = np.argsort(weights == 0, kind="stable")[: bucket(int(np.sum(weights > 0)), 2)]
+    names = "weights", "mean", "factor", "df", "log_levels", "loadings"
+    fields = jax.tree.map(np.asarray, {name: getattr(mixture, name) for name in names})
+    return mixture.replace(**jax.tree.map(lambda own: own.take(kept, 0, mode="clip"), fields))
 
 
 def in_clusters(mixture: Predictive) -> Predictive:
