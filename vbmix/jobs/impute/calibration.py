@@ -1,7 +1,7 @@
 """An ensemble fitted to a transformed table, and the calibrated way back to the table's values."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
 from vbmix.core.runtime.jit import is_eager, quick_jit
 from vbmix.core.types import HostOrDevice, Key, Scalar
-from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
+from vbmix.jobs.impute.categories import DummyCoding, LevelMap, TargetEncoding
 from vbmix.jobs.impute.marginals import TComponents
 from vbmix.jobs.members.conditionals import conditionals, in_clusters, in_use, of_missing_cells
 from vbmix.jobs.quantile_map import QuantileMap
@@ -43,6 +43,8 @@ class CalibratedEnsemble(Record):
         quantile_maps: for the columns of numbers, from the ensemble's scale to their values.
         n_cells: (numbers,) the weight of the cells that each map was made from.
         widening: the factor on each gap's scale. None in a result of 0.3, which has no folds.
+        shares: (2,) how much it counts for the numbers, and for the categories.
+        level_map: calibrates the chances of levels, if there are any.
     """
 
     transform: FeatureTransform
@@ -52,13 +54,18 @@ class CalibratedEnsemble(Record):
     n_cells: np.ndarray = UNSET
     encoding: TargetEncoding = added(4, default=TargetEncoding())
     widening: Scalar | None = added(5)
+    shares: HostOrDevice | None = added(5)
+    level_map: LevelMap | None = added(5)
 
     def predict(self, x: HostOrDevice, asked: HostOrDevice) -> Prediction:
         """About the (n, numbers) gaps that are `asked`, each given its row."""
         seen, shares = self._table(x), self.ensemble.shares
+        of_numbers, of_levels = np.ones(2) if self.shares is None else self.shares
         if is_eager((self, x)):
-            each = np.outer(shares, np.isnan(x).any(axis=1))
-            return self.marginals(np.asarray(seen), np.asarray(asked), each)
+            counts = np.isnan(x) * np.where(self.dummies.levels or 0, of_levels, of_numbers)
+            each = np.outer(shares, counts.any(axis=1))
+            parts, chances = self.marginals(np.asarray(seen), np.asarray(asked), each)
+            return Prediction([own.scaled(of_numbers, 1) for own in parts], of_levels * chances)
 
         def of_member(member: StudentFit) -> tuple[CellMarginals, HostOrDevice]:
             return self._traced(member, in_clusters(member.density), seen)
@@ -70,7 +77,9 @@ class CalibratedEnsemble(Record):
         rows = jnp.broadcast_to(jnp.arange(len(x))[None, :, None, None], weights.shape)
         fields = (field.reshape(weights[..., :1].size, -1) for field in (rows, weights, *cells[1:]))
         components = TComponents(*(field.T[: asked.shape[1]] for field in fields))
-        return Prediction(components, jnp.tensordot(shares, chances, 1))
+        return Prediction(
+            components.scaled(of_numbers, 1), of_levels * jnp.tensordot(shares, chances, 1)
+        )
 
     def marginals(self, seen: np.ndarray, asked: np.ndarray, shares: np.ndarray) -> Prediction:
         """The same on the host, for any cells of a transformed table.
@@ -99,34 +108,32 @@ class CalibratedEnsemble(Record):
         by_column = zip(*(np.split(field[order], ends)[:-1] for field in fields), strict=True)
         return Prediction([TComponents(*own) for own in by_column], chances)
 
-    def draw(
-        self, key: Key, x: HostOrDevice, turn: int | Array, chunk: int = 0
-    ) -> tuple[HostOrDevice, HostOrDevice]:
-        """(n, numbers) one joint draw, and the (n, all levels) chances of the levels given it.
-
-        The chunks of a table share the `key`, and so the parameters that are drawn.
-        """
-        keys, edge = jax.random.split(key, 3), len(self.n_cells)
-        member, seen = self.ensemble.member(turn % len(self.ensemble)), self._table(x)
-        mixture = draw_parameters(in_clusters(member.density), member.state, keys[0])
-        key = jax.random.fold_in(keys[1], -chunk % 2**31) if chunk else keys[1]
-        cells = member._per_row(_draw_cells, seen, self._widening, key=key, density=mixture)
+    def draw_numbers(self, key: Key, x: HostOrDevice, turn: Scalar, chunk: int) -> HostOrDevice:
+        """(n, numbers) one joint draw. The chunks of a table share the `key`, and so parameters."""
+        (member, mixture), seen = self._drawn(key, turn), self._table(x)
+        _, for_cells, for_maps = jax.random.split(key, 3)
+        for_cells = jax.random.fold_in(for_cells, -chunk % 2**31) if chunk else for_cells
+        cells = member._per_row(_draw_cells, seen, self._widening, key=for_cells, density=mixture)
         filled = member._fill(seen, cells)
         xp = array_module(is_concrete(filled))
-        scores, chances = xp.asarray(filled)[:, :edge], xp.zeros((len(x), sum(self.dummies.levels)))
-        if self.dummies.levels:
-            seen = xp.hstack([scores, seen[:, edge:]])
-            if xp is np:
-                lacking = np.isnan(x[:, np.flatnonzero(self.dummies.levels)]).any(axis=1)
-                for own, _, levels in self._on_host(mixture, seen, lacking, np.zeros((1, 0), bool)):
-                    chances[own] = levels
-            else:
-                chances = self._traced(member, mixture, seen)[1]
-        if edge:
-            scores = xp.asarray(
-                _through_maps(keys[2], self.quantile_maps, cast(Array, self.n_cells), scores)
-            )
-        return scores, chances
+        scores = xp.asarray(filled)[:, : len(self.n_cells)]
+        return xp.asarray(_through_maps(for_maps, self.quantile_maps, self.n_cells, scores))
+
+    def draw_chances(self, key: Key, x: HostOrDevice, turn: Scalar) -> HostOrDevice:
+        """(n, all levels) the chances for the categories that `x` lacks, at drawn parameters."""
+        (member, mixture), seen = self._drawn(key, turn), self._table(x)
+        if not is_eager((mixture, seen)):
+            return self._traced(member, mixture, seen)[1]
+        chances, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).any(axis=1)
+        for own, _, found in self._on_host(
+            mixture, np.asarray(seen), lacking, np.zeros((1, 0), bool)
+        ):
+            chances[own] = found
+        return chances
+
+    def _drawn(self, key: Key, turn: Scalar) -> tuple[StudentFit, Predictive]:
+        member, key = self.ensemble.member(turn % len(self.ensemble)), jax.random.split(key, 3)[0]
+        return member, draw_parameters(in_clusters(member.density), member.state, key)
 
     @property
     def _widening(self) -> Scalar:
@@ -152,7 +159,10 @@ class CalibratedEnsemble(Record):
     ) -> tuple[CellMarginals, HostOrDevice]:
         scales = self._widening * mixture.frame.spread[None, None] * cells.scales
         cells = cells._replace(centres=mixture.frame.unstandardise(cells.centres), scales=scales)
-        return cells, self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
+        chances = self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
+        if self.level_map is None:
+            return cells, chances
+        return cells, self.level_map.chances(chances, self.dummies.levels)
 
     def _table(self, x: HostOrDevice) -> HostOrDevice:
         levels = self.dummies.levels

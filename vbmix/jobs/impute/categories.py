@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from vbmix.core.columns.codes import Levels, sizes, split
+from vbmix.core.columns.codes import Levels, membership, owners, sizes, split
 from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
 from vbmix.core.pytree import Record, array_module, is_concrete, static
@@ -13,6 +13,7 @@ from vbmix.core.types import ArrayT, HostOrDevice
 # A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
 _MOST_LEVELS, _MOST_INDICATORS, _MOST_MEANS = 10, 32, 16
 _LEAST_CORRELATION = 0.1  # within a level
+_LEAST_CHANCE, _SLOPE_VARIANCE = 0.02, 2.0  # shared among a category's levels; of the prior
 
 
 class DummyCoding(Record):
@@ -88,6 +89,50 @@ class DummyCoding(Record):
             found.append(own @ (np.array(order)[:, None] == np.arange(size)).astype(own.dtype))
             column += len(order) - 1
         return xp.hstack(found)
+
+
+class LevelMap(Record):
+    """Calibrates chances c of levels, as the softmax of log c + c B within each category.
+
+    Means of indicators are linear in a row, and a t discounts the rows of rare levels, so both
+    understate how strongly a level is linked to the rest. At the likeliest B they do not.
+
+    Attributes:
+        slopes: (all levels, all levels) B, which is 0 between categories.
+    """
+
+    slopes: np.ndarray
+
+    @staticmethod
+    def of(
+        chances: np.ndarray, truth: np.ndarray, weights: np.ndarray, dummies: DummyCoding
+    ) -> "LevelMap":
+        """From (n, all levels) held-out `chances`, the 0/1 `truth`, and the cells' `weights`."""
+        from scipy.optimize import minimize  # slow to import
+
+        owner = owners(dummies.levels)
+        coded = np.array([bool(order) for order in dummies.coded_levels])[owner]
+        free = (owner[:, None] == owner) & coded
+
+        def at(point: np.ndarray) -> LevelMap:
+            slopes = np.zeros(free.shape)
+            slopes[free] = point
+            return LevelMap(slopes)
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            found = at(point).chances(chances, dummies.levels)
+            slope = (chances.T @ (weights * (found - truth)))[free] + point / _SLOPE_VARIANCE
+            misfit = -np.sum(weights * truth * np.log(found + 1e-300))
+            return misfit + point @ point / _SLOPE_VARIANCE / 2, slope
+
+        start = np.zeros(free.sum())
+        return at(minimize(loss, start, jac=True, method="L-BFGS-B").x if free.any() else start)
+
+    def chances(self, chances: ArrayT, levels: Levels) -> ArrayT:
+        xp, within = array_module(is_concrete((self, chances))), membership(levels, chances.dtype)
+        least = _LEAST_CHANCE * xp.any(self.slopes != 0, axis=0) / sizes(levels)[owners(levels)]
+        odds = (chances + least[None].astype(chances.dtype)) * xp.exp(chances @ self.slopes)
+        return odds / xp.maximum(odds @ within, 1e-30)[:, owners(levels)]
 
 
 class TargetEncoding(Record):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -119,44 +120,50 @@ class ImputerFit(Record):
         if not is_eager((self, key, x)):  # `jit` makes tracers of all three, whichever was one
             return jax.jit(ImputerFit._traced_draws, static_argnums=3)(self, key, x, n_imputations)
         tables = np.empty((n_imputations, *x.shape))
-        schedule = list(enumerate(zip(*self._schedule(n_imputations, True), strict=True)))
         for chunk, rows in enumerate(chunks(len(x))):
             clean = self._without_suspects(x[rows])
-            for number, (place, turn) in schedule:
-                own = jax.random.fold_in(key, number)
-                tables[number, rows] = self._draw(place, x[rows], clean, own, turn, chunk)
+            for number in range(n_imputations):
+                tables[number, rows] = self._draw(key, x[rows], clean, n_imputations, number, chunk)
         return tables
 
     def _traced_draws(self, key: Key, x: Array, count: int) -> Array:
-        (places, turns), clean = self._schedule(count, False), self._without_suspects(x)
-        ways = [partial(self._draw, place, x, clean) for place in range(len(self.ensembles))]
-        return jax.lax.map(
-            lambda n: jax.lax.switch(places[n], ways, jax.random.fold_in(key, n), turns[n]),
-            jnp.arange(count),
-        )
+        draw = partial(self._draw, key, x, self._without_suspects(x), count)
+        return jax.lax.map(draw, jnp.arange(count))
 
     def _draw(
         self,
-        place: int,
+        key: Key,
         x: HostOrDevice,
         clean: HostOrDevice,
-        key: Key,
-        turn: Array,
+        count: int,
+        number: int | Array,
         chunk: int = 0,
     ) -> HostOrDevice:
-        numbers, chances = self.ensembles[place].draw(key, clean, turn, chunk)
-        if chances.size:  # the level whose exponential clock rings first
+        """The `number`-th of `count` tables: first its numbers, and then its levels given those."""
+        xp, key = array_module(isinstance(x, np.ndarray)), jax.random.fold_in(key, number)
+
+        def in_turn(part: int, method: Callable[..., HostOrDevice], *more: object) -> HostOrDevice:
+            place, turn = (own[number] for own in self._schedule(xp, count, part))
+            ways = [partial(method, own, key, clean, turn, *more) for own in self.ensembles]
+            return ways[place]() if xp is np else jax.lax.switch(place, ways)
+
+        (numbers, codes), chances = split(clean, self.schema.levels), xp.zeros((len(x), 0))
+        if numbers.size:
+            drawn = in_turn(0, CalibratedEnsemble.draw_numbers, chunk)
+            numbers = xp.where(xp.isnan(numbers), drawn, numbers)
+        if codes is not None:  # the level whose exponential clock rings first
+            clean = join(numbers, codes, self.schema.levels)
+            chances = in_turn(1, CalibratedEnsemble.draw_chances)
             clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), chances.shape)
-            chances /= array_module(isinstance(chances, np.ndarray)).asarray(clocks)
+            chances /= xp.asarray(clocks)
         return self._completed(x, numbers, chances, True)
 
-    def _schedule(self, count: int, on_host: bool) -> tuple[HostOrDevice, HostOrDevice]:
-        """(count,) the ensemble that draws each table, and which of its turns that is."""
-        xp = array_module(on_host)
+    def _schedule(self, xp: ModuleType, count: int, part: int) -> tuple[HostOrDevice, HostOrDevice]:
+        """(count,) the ensemble that draws this part of each table, and which of its turns it is."""
         numbers = xp.arange(count)
-        if self.ensembles[0].widening is None:
+        if self.ensembles[0].shares is None:
             return numbers % len(self.ensembles), numbers // len(self.ensembles)
-        reached = xp.cumsum(xp.asarray([xp.sum(own.ensemble.shares) for own in self.ensembles]))
+        reached = xp.cumsum(xp.asarray([own.shares for own in self.ensembles])[:, part])
         # Steps of the golden ratio fill the unit interval evenly, however many are taken.
         points = (0.5 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
         places = xp.searchsorted(reached[:-1], points * reached[-1])

@@ -8,6 +8,7 @@ import numpy as np
 from vbmix.core.columns.codes import owners, ranks, split
 from vbmix.core.pytree import stack
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
+from vbmix.jobs.impute.categories import LevelMap
 from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
 from vbmix.jobs.quantile_map import KNOTS, QuantileMap
 from vbmix.jobs.request import WIDE, Request
@@ -16,7 +17,7 @@ _TAIL = 0.025  # of the interval whose coverage is matched
 _MOST_WIDENING, _HALVINGS = 3.0, 8
 _HIDDEN_MISSES, _FEWEST_COUNTED, _STIFFNESS = 0.5, 20, 5  # cells
 _FAR_MISS, _LEAST_SHARE, _EVEN_CELLS = 5, 0.04, 3
-_MOST_CELLS = 8000
+_MOST_CELLS, _MOST_LEVEL_CELLS = 8000, 4000
 _MOST_UNTRUSTED = 0.01  # of the cells may be sound though suspect. More are taken to be wrong.
 _FEW_KNOTS, _DRAWS_PER_CELL, _CELLS_DRAWN = 65, 16, (2**9, 2**13)
 
@@ -73,19 +74,21 @@ def stacked(
     """
     columns, rng = _columns(kinds, sample, folds, trusted), sample.generator()
     some = [columns[j] for j in rng.permutation(len(columns))[:WIDE] if columns[j].scored.any()]
-    errors = [_errors_of_numbers(column) for column in some]
-    errors.append(_errors_of_levels(kinds, sample, np.where(trusted.any(axis=1), folds, -1)))
-    shares = _shares(*map(np.hstack, zip(*errors, strict=True)))
+    level_maps, level_shares = _of_levels(kinds, sample, np.where(trusted.any(axis=1), folds, -1))
+    shares = np.full(len(kinds), 1 / len(kinds))
+    if some:
+        shares = _shares(*map(np.hstack, zip(*map(_errors_of_numbers, some), strict=True)))
     n_groups = np.inf if sample.groups is None else len(np.unique(sample.groups))
     widening, ensembles = _widening(some, shares, n_groups), []
-    for place in np.flatnonzero(shares).tolist():
-        own, maps = kinds[place].ensemble, [column.quantile_map(place) for column in columns]
+    for place in np.flatnonzero(shares * bool(columns) + level_shares).tolist():
+        maps = [column.quantile_map(place) for column in columns]
         ensembles.append(
-            own.replace(
-                ensemble=own.ensemble.replace(shares=shares[place] * own.ensemble.shares),
+            kinds[place].ensemble.replace(
                 quantile_maps=stack(maps) if maps else None,
                 n_cells=np.array([column.weights @ column.trusted for column in columns]),
                 widening=np.asarray(widening),
+                shares=np.array([shares[place], level_shares[place]]),
+                level_map=level_maps[place],
             )
         )
     return tuple(ensembles)
@@ -136,34 +139,35 @@ def _errors_of_numbers(column: _Column) -> tuple[np.ndarray, np.ndarray]:
     return np.where(weights > 0, errors, 0), weights
 
 
-def _errors_of_levels(
+def _of_levels(
     kinds: Sequence[FittedKind], sample: Request, folds: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The same for the chances of the levels, with one category of each held-out row hidden."""
+) -> tuple[Sequence[LevelMap | None], np.ndarray]:
+    """Each kind's map and share for the categories, from held-out cells hidden one at a time."""
     dummies = kinds[0].ensemble.dummies
     codes = split(sample.x, dummies.levels)[1]
     if codes is None:
-        return np.zeros((len(kinds), 0)), np.zeros(0)
-    hidden = (sample.generator().random(codes.shape) * ~np.isnan(codes)).argmax(axis=1)
-    owner, x = owners(dummies.levels), sample.x.copy()
+        return [None] * len(kinds), np.zeros(len(kinds))
+    cells = np.argwhere(~np.isnan(codes) & (folds >= 0)[:, None])
+    rows, hidden = sample.generator().permutation(cells)[:_MOST_LEVEL_CELLS].T
+    owner, x = owners(dummies.levels), sample.x[rows]
     x[np.arange(len(x)), np.flatnonzero(dummies.levels)[hidden]] = np.nan
-    asked = (owner == hidden[:, None]) & ~np.isnan(codes[:, owner]) & (folds >= 0)[:, None]
-    errors, no_cells = [], np.zeros((len(x), 0), bool)
+    truth, asked = codes[rows][:, owner] == ranks(dummies.levels), owner == hidden[:, None]
+    weights, maps, errors = asked * sample.row_weights[rows, None], [], []
     for own, seen in kinds:
-        blanked = np.where(np.isnan(own._table(x)), np.nan, seen)
-        shares = _by_own_member(own, folds) * asked.any(axis=1)
-        chances = own.marginals(blanked, no_cells, shares).chances
-        errors.append((chances - (codes[:, owner] == ranks(dummies.levels)))[asked])
-    return np.array(errors), codes.shape[1] * sample.row_weights[np.nonzero(asked)[0]]
+        blanked = np.where(np.isnan(own._table(x)), np.nan, seen[rows])
+        chances = own.marginals(blanked, asked[:, :0], _by_own_member(own, folds[rows])).chances
+        maps.append(LevelMap.of(chances, truth, weights, dummies))
+        errors.append((maps[-1].chances(chances, dummies.levels) - truth)[asked])
+    return maps, _shares(np.array(errors), weights[asked], np.inf)
 
 
-def _shares(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The blend of least squared error, drawn a little toward equality. No one cell decides it."""
+def _shares(errors: np.ndarray, weights: np.ndarray, far: float = _FAR_MISS) -> np.ndarray:
+    """The blend of least squared error, drawn a little toward equality. `far` misses are damped."""
     from scipy.optimize import nnls  # slow to import
 
     count = len(errors)
     typical = weights @ np.mean(errors**2, axis=0) / max(weights.sum(), 1e-30) + 1e-30
-    errors = errors * np.sqrt(weights / (np.mean(errors**2, axis=0) / _FAR_MISS**2 + typical))
+    errors = errors * np.sqrt(weights / (np.mean(errors**2, axis=0) / far**2 + typical))
     design = np.vstack([errors.T, np.sqrt(_EVEN_CELLS) * np.eye(count)])
     design = np.vstack([design / np.linalg.norm(design), np.ones(count)])
     blend = nnls(design, np.append(np.zeros(len(design) - 1), 1))[0]
