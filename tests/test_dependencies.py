@@ -12,8 +12,8 @@ import polars as pl
 
 from tests.test_layout import ROOT, TREES
 
-# Imported only when the user hands over one of their objects.
-OPTIONAL = {"dask", "pandas", "pyarrow"}
+# Imported only when the user hands over one of their objects or files.
+OPTIONAL = {"dask", "pandas", "pyarrow", "pyreadstat"}
 
 
 def canonical(name):

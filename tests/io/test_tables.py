@@ -120,7 +120,7 @@ def test_a_file_read_in_batches_is_read_as_a_whole(read, tmp_path, monkeypatch):
 
 def test_a_column_cast_on_several_threads_keeps_its_rows_in_order(read, monkeypatch):
     monkeypatch.setattr("vbmix.io.formats.batch._BATCH_CELLS", 100)
-    monkeypatch.setattr("vbmix.io.columns.parse_numbers._THREADED_CELLS", 100)
+    monkeypatch.setattr("vbmix.core.columns.parse_numbers._THREADED_CELLS", 100)
     x = np.random.default_rng(0).normal(size=(2000, 2)).round(3)
     cells = x.astype(str)
     cells[700, 0], x[700, 0] = "NA", np.nan

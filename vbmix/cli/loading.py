@@ -47,7 +47,7 @@ def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
     by_name = own != numbered_names(len(own)) or fit.levels
     if set(columns) == set(own) or (by_name and not columns):
         columns = own
-    schema = fit.schema if fit.schema and fit.levels else ()
+    schema = fit.schema if fit.schema and fit.schema.needs_encoding else ()
     ignore = names_in(reading.ignore)
     table = _read(path, reading, columns, ignore, schema, limits.MAX_COLUMNS, keep_blank=True)
     _tell(table, None, suggest=False)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -50,7 +50,7 @@ def summarise(
     summary: Summary = {
         "rows": int(sizes.sum()),
         "columns": list(named),
-        "schema": [cast(ColumnEntry, asdict(column)) for column in schema],
+        "schema": [_entry(column) for column in schema],
         "set_aside": set_aside,
         "missing_cells": int(gaps.sum()),
         "missing_by_column": {name: int(n) for name, n in zip(named, gaps, strict=True) if n},
@@ -84,6 +84,10 @@ def summarise(
         "n_iter": int(fit.n_iter),
     }
     return summary, found
+
+
+def _entry(column: Column) -> ColumnEntry:
+    return cast(ColumnEntry, {key: getattr(column, key) for key in ColumnEntry.__annotations__})
 
 
 def _means(centre: np.ndarray, schema: list[Column]) -> list[float | None]:

@@ -3,7 +3,7 @@
 from typing import NotRequired, TypedDict
 
 from vbmix.core.columns.column import Kind
-from vbmix.core.columns.dataframes import Level
+from vbmix.core.columns.text import Level
 
 
 class ColumnEntry(TypedDict):

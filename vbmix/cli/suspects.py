@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from vbmix.cli.summary import RowEntry
-from vbmix.core.columns.column import Column, canonical_name
+from vbmix.core.columns.column import Column
+from vbmix.core.columns.text import canonical_name
 from vbmix.core.result import Fit
 from vbmix.io.columns.convert import level_cells
 from vbmix.io.tables import Table

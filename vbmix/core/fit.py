@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
+from vbmix.core.columns.dataframes import is_raw
 from vbmix.core.columns.schema import Schema
 from vbmix.core.data.layout import Data, prepare
 from vbmix.core.implicit import optimise_with_gradient
@@ -183,6 +184,7 @@ def prepare_for(
         raise ValueError("x is already prepared; give the schema to vbmix.prepare.")
     if isinstance(schema, Schema) and not model.takes_categories:
         model.check_levels(schema.levels, schema.names)
+        x = schema.encode(cast(TableLike, x)) if schema.needs_encoding and is_raw(x) else x
         return model.prepare(checks.match_columns(x, schema.names), weights, labels)
     return model.prepare(prepare(cast(TableLike, x), weights, labels, schema=schema), None, None)
 

@@ -308,7 +308,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
         """`x` checked against this fit, a data frame's columns matched by name."""
         self._check_single()
         x = checks.match_columns(x, self.columns)
-        if self.schema is not None and self.levels and is_raw(x):
+        if self.schema is not None and self.schema.needs_encoding and is_raw(x):
             return self.schema.encode(x)
         x = checks.as_table(x, len(self.levels) or self.frame.origin.shape[-1])
         if self.levels and is_concrete(x):

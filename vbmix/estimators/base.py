@@ -16,8 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vbmix import _compat
 from vbmix.core import checks
-from vbmix.core.columns.dataframes import check_no_codes, is_raw, raw_columns, unlisted
-from vbmix.core.columns.doubts import warn_if_doubtful
+from vbmix.core.columns.dataframes import is_raw, unlisted
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.model import Model
 from vbmix.core.pytree import to_numpy
@@ -149,16 +148,8 @@ class MixtureEstimator(BaseEstimator):
             check_is_fitted(self)
         checks.check_container(X := unlisted(X))
         if is_raw(X):  # scikit-learn would read its text by another rule
-            if isinstance(X, np.ndarray) and X.dtype == object:
-                for raw in raw_columns(X):
-                    raw.judge()  # raises the TypeError that scikit-learn wants for a dict in a cell
             validate_data(self, X, reset=reset, skip_check_array=True)
-            table = np.asarray(checks.as_table(X), np.float64)
-            if reset:
-                check_no_codes(X)
-                for raw in raw_columns(X):
-                    warn_if_doubtful(raw)
-            return table
+            return np.asarray(checks.as_table(X, fitting=reset), np.float64)
         try:
             return validate_data(
                 self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"

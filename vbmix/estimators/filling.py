@@ -10,17 +10,12 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.columns.column import NOT_TICKED, Column, canonical_name
-from vbmix.core.columns.dataframes import (
-    RawColumn,
-    arrow_type,
-    as_level,
-    is_raw,
-    of_series,
-    raw_columns,
-)
+from vbmix.core.columns.cells import RawColumn, decimal_marks
+from vbmix.core.columns.column import NOT_TICKED, Column
+from vbmix.core.columns.containers import type_name
+from vbmix.core.columns.dataframes import arrow_type, is_raw, of_series, raw_columns
 from vbmix.core.columns.schema import Schema
-from vbmix.core.columns.text import NUMBER
+from vbmix.core.columns.text import NUMBER, as_level, canonical_name
 from vbmix.core.types import DataFrame, TableLike
 
 _EXACT = 2**53  # floats hold every integer up to here
@@ -133,8 +128,7 @@ def _fills(column: Column, raw: RawColumn, values: np.ndarray) -> tuple[np.ndarr
     """
     if column.kind == "ignored" or NOT_TICKED in column.levels:
         return np.empty(0, int), []
-    gaps = np.isnan(raw.as_numbers()) if column.is_numeric else [c is None for c in raw.cells]
-    rows = np.flatnonzero(gaps)
+    rows = np.flatnonzero(np.isnan(column.encode(raw, keep_unseen=True)))
     fills = column.decode(values[rows]).tolist()
     if not fills:
         return rows, fills
@@ -143,8 +137,13 @@ def _fills(column: Column, raw: RawColumn, values: np.ndarray) -> tuple[np.ndarr
     seen = [] if typed else [*_seen(raw), *(raw.order or ())]
     if seen and all(isinstance(cell, str) for cell in seen):
         fills = [str(as_level(fill)) for fill in fills]
+        if column.is_numeric:  # so that the filled column reads as it did
+            mark = column.decimal or decimal_marks({raw: None}).get(raw, ".")
+            unit = "%" * any("%" in cell for cell in seen)
+            fills = [fill.replace(".", mark) + unit for fill in fills]
     if not column.is_numeric:
         known = {canonical_name(as_level(cell)): cell for cell in dict.fromkeys(seen)}
+        known = {name.strip(): cell for name, cell in known.items()} | known
         return rows, [known.get(canonical_name(level), level) for level in fills]
     if seen and all(isinstance(cell, Decimal) for cell in seen):
         places = max(0, *(-cell.as_tuple().exponent for cell in seen))
@@ -170,7 +169,7 @@ def _filled(column: Column, raw: RawColumn, values: np.ndarray) -> nw.Series:
         return series.scatter(rows.tolist(), np.array(fills, str(dtype).lower()))
     if column.is_numeric and dtype.is_integer() and any(fill % 1 for fill in fills):
         return nw.new_series("", np.array(values), backend=library)
-    cells, name = _merged(raw, rows, fills), checks.type_name(series).lower()
+    cells, name = _merged(raw, rows, fills), type_name(series).lower()
     if raw.order and not column.is_numeric and (own_type := arrow_type(series)):
         import pyarrow as pa
 

@@ -1,5 +1,6 @@
 """What the estimators of the four jobs share: tables as they come, and a request for a job."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, cast
 
@@ -9,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from vbmix.core.checks import is_frame
 from vbmix.core.columns.column import Categorical, Overrides
 from vbmix.core.columns.dataframes import is_raw, unlisted
-from vbmix.core.columns.schema import Schema
+from vbmix.core.columns.schema import Schema, described
 from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import MixtureEstimator
 from vbmix.jobs.request import Request
@@ -34,7 +35,7 @@ class TableEstimator(MixtureEstimator):
         X = unlisted(X)
         if not reset:
             check_is_fitted(self)
-            if not self.fit_.levels and not is_raw(X):
+            if not self.schema_.needs_encoding and not is_raw(X):
                 return super()._validate(X)
         if is_raw(X) and np.ndim(cast(np.ndarray, X)) == 2:
             validate_data(self, X, reset=reset, skip_check_array=True)
@@ -43,20 +44,16 @@ class TableEstimator(MixtureEstimator):
         if not reset:
             return self.schema_.encode(X, keep_unseen=self._keeps_unseen_levels)
         self.__dict__.pop("fit_", None)
-        self._schema = self._describe(X)
-        numbers = cast(np.ndarray, X)  # unless it is raw
-        as_it_is = not (self._schema.levels or is_raw(X)) and len(self._schema) == numbers.shape[1]
-        return numbers if as_it_is else self._schema.encode(X)
-
-    def _describe(self, X: TableLike) -> Schema:
-        described = Schema.of(X, self.categorical, self.schema)
-        if not isinstance(self.schema, Schema):
-            return described
-        if self.schema.names and is_frame(X) and self.schema.names != self._names():
+        if isinstance(self.schema, Mapping | None):
+            self._schema, table = described(X, self.categorical, self.schema)
+            return table
+        given = Schema.of(X, self.categorical, self.schema)
+        if given.names and is_frame(X) and given.names != self._names():
             raise ValueError(
-                f"schema describes the columns {self.schema.names}, but X has {self._names()}."
+                f"schema describes the columns {given.names}, but X has {self._names()}."
             )
-        return self._named(self.schema)
+        self._schema = self._named(given)
+        return self._schema.encode(X)
 
     def _named(self, schema: Schema) -> Schema:
         names = self._names()

@@ -1,7 +1,9 @@
 """The settings that say how a file is written."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+from vbmix.core.columns.text import as_marks
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,10 @@ class Dialect:
     def __post_init__(self) -> None:
         named = {"tab": "\t", "\\t": "\t", "space": " "}
         object.__setattr__(self, "delimiter", named.get(self.delimiter or "", self.delimiter))
-        codes = _listed(self.missing)
-        if isinstance(self.missing, Mapping):
-            codes = [
-                f"{name}={code}" for name, own in self.missing.items() for code in _listed(own)
-            ]
-        object.__setattr__(self, "missing", tuple(str(code).strip() for code in codes))
+        codes = self.missing
+        if isinstance(codes, Mapping):
+            codes = [f"{name}={code}" for name, own in codes.items() for code in as_marks(own)]
+        object.__setattr__(self, "missing", as_marks(codes))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}.")
         if self.decimal not in (None, ".", ","):
@@ -61,7 +61,3 @@ class Dialect:
     def missing_in(self, column: str) -> list[str]:
         """`missing` as it applies to `column`. Another column's code keeps its name in front."""
         return [code.removeprefix(f"{column.strip()}=") for code in self.missing]
-
-
-def _listed(codes: object) -> Iterable[object]:
-    return codes if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]

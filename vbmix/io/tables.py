@@ -1,12 +1,12 @@
 """Read a user's table, whole or in chunks: the measurements, and all else for the output."""
 
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import numpy as np
 import polars as pl
@@ -19,8 +19,12 @@ from vbmix.io.formats.arrays import npy_batches, open_npy, parquet_batches
 from vbmix.io.formats.batch import Batch, batch_rows, joined, without_blanks
 from vbmix.io.formats.csv import text_batches
 from vbmix.io.formats.open import OpenFile, open_source
+from vbmix.io.formats.packages import package_batches
 from vbmix.io.formats.workbook import workbook_batches
 from vbmix.io.structure.footer import without_footer
+
+_LAID_OUT = {"text": text_batches, "workbook": workbook_batches}
+_READERS = {**_LAID_OUT, "parquet": parquet_batches, "npy": npy_batches}
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ def read_table(
     max_columns: int | None = None,
     keep_blank: bool = True,
 ) -> Table:
-    """Read delimited text, a workbook, Parquet or .npy.
+    """Read delimited text, a workbook, Parquet, .npy, or a file of Stata, SPSS or SAS.
 
     Args:
         path: the file, which may be compressed; or "-" for standard input.
@@ -102,7 +106,7 @@ def read_table(
         notes.append(
             f"Rows with no measurement at all: {hollow.size}, the first in row {hollow[0]}."
         )
-    if source.format in ("text", "workbook"):
+    if source.format in _LAID_OUT:
         frame = frame.with_columns(frame[name].fill_null("") for name in chosen.set_aside)
     schema = describe(chosen.columns, levels, chunks)
     return Table(
@@ -134,10 +138,24 @@ class FileChunks:
         keep_blank: bool = True,
     ) -> None:
         limit = None if columns else max_columns
-        with open_source(path) as source, noting() as self.notes:
-            self._values, chosen = self._convert(
-                source, dialect, columns, ignore, categories, limit
-            )
+        known: list[str] = []
+        # The file is parsed once, into a temporary binary file that later passes map.
+        with open_source(path) as source, noting() as self.notes, TemporaryFile() as spool:
+            for cells in read_batches(source, dialect, self.notes, limit, ignore):
+                cells = without_blanks(cells, self.notes, known)
+                if not known:
+                    known = cells.frame.columns
+                    chosen = Selection(cells, columns, ignore, categories, self.notes)
+                values = chosen.values(cells)[0]
+                as_it_is = chosen.columns == tuple(known) and categories in ((), [], "all")
+                as_it_is &= source.format == "npy" and not dialect.missing
+                if as_it_is and not np.isnan(values).all(axis=0).any():  # else it may be blank
+                    self._values = open_npy(source)
+                    break
+                spool.write(values.tobytes())
+            else:
+                spool.flush()
+                self._values = np.memmap(spool, np.float64, "r+").reshape(-1, len(chosen.columns))
             self._categories = chosen.conclude(self._values)
             self._stay = [True] if keep_blank else chosen.set_blanks_aside()
         self.columns, self.set_aside = chosen.columns, chosen.set_aside
@@ -151,32 +169,6 @@ class FileChunks:
     def schema(self) -> Schema:
         """The description of the columns, from all the rows. `fit_stream` reads it."""
         return describe(self.columns, self._categories, self)
-
-    def _convert(
-        self,
-        source: OpenFile,
-        dialect: Dialect,
-        columns: Sequence[str] | None,
-        ignore: Sequence[str],
-        categories: Categories,
-        max_columns: int | None,
-    ) -> tuple[np.ndarray, Selection]:
-        """Parse the file once, into a temporary binary file that later passes map."""
-        known: list[str] = []
-        with tempfile.TemporaryFile() as spool:
-            for cells in read_batches(source, dialect, self.notes, max_columns, ignore):
-                cells = without_blanks(cells, self.notes, known)
-                if not known:
-                    known = cells.frame.columns
-                    chosen = Selection(cells, columns, ignore, categories, self.notes)
-                values = chosen.values(cells)[0]
-                as_it_is = chosen.columns == tuple(known) and categories in ((), [], "all")
-                as_it_is &= source.format == "npy" and not dialect.missing
-                if as_it_is and not np.isnan(values).all(axis=0).any():  # else it may be blank
-                    return open_npy(source), chosen
-                spool.write(values.tobytes())
-            spool.flush()
-            return np.memmap(spool, np.float64, "r+").reshape(-1, len(chosen.columns)), chosen
 
 
 def file_chunks(
@@ -237,12 +229,8 @@ def read_batches(
             error.n_columns = n_numeric
             raise error
 
-    if source.format in ("parquet", "npy"):
-        typed = parquet_batches if source.format == "parquet" else npy_batches
-        batches = typed(source, dialect, check_width)
-    else:
-        laid_out = text_batches if source.format == "text" else workbook_batches
-        batches = without_footer(partial(laid_out, source, dialect, check_width), notes)
+    read = partial(_READERS.get(source.format, package_batches), source, dialect, check_width)
+    batches = without_footer(read, notes) if source.format in _LAID_OUT else read(notes)
     if (first := next(batches, None)) is None:
         raise ValueError(f"{source.name} has no rows of data.")
     yield first

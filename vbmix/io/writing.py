@@ -8,8 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from vbmix.core.columns.column import Column, canonical_name
+from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
+from vbmix.core.columns.text import canonical_name
 from vbmix.io.columns.convert import level_cells
 from vbmix.io.tables import Table
 

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from vbmix.core import checks
 from vbmix.core.columns.column import Categorical, Overrides
 from vbmix.core.columns.dataframes import is_raw, unlisted
-from vbmix.core.columns.schema import Schema, coded, unused
+from vbmix.core.columns.schema import Schema, coded, described, unused
 from vbmix.core.fit import check_key
 from vbmix.core.pytree import to_numpy
 from vbmix.core.result import Fit
@@ -234,21 +234,28 @@ def _request(
     covariance: str,
 ) -> Request:
     check_key(key)
-    checks.check_container(x := unlisted(x))
+    x = unlisted(x)
     x = np.asarray(x) if isinstance(x, jax.Array | list | tuple) else x
-    described = Schema.of(x, categorical, schema)
-    for place, column in enumerate(() if is_raw(x) or isinstance(schema, Schema) else described):
-        # The result would read the same array as codes, and take one level for another.
-        if column.levels != tuple(range(len(column.levels))):
-            raise ValueError(
-                f"In an array a category holds codes from 0, all of which occur, but column "
-                f"{place} is a {column}. Pass a frame, or codes and a whole schema."
-            )
-    table = np.asarray(coded(x, described), np.float64)
-    observed = ~np.isnan(table).all(axis=0) | unused(described, len(described))
-    checks.check_columns_observed(observed, described.names)
+    if isinstance(schema, Mapping | None):
+        schema, table = described(x, categorical, schema)
+        for place, column in enumerate(() if is_raw(x) else schema):
+            # The result would read the same array as codes, and take one level for another.
+            if column.levels != tuple(range(len(column.levels))):
+                raise ValueError(
+                    f"In an array a category holds codes from 0, all of which occur, but column "
+                    f"{place} is a {column}. Pass a frame, or codes and a whole schema."
+                )
+            if column.missing:
+                raise ValueError(
+                    f"In an array only NaN is missing, but column {place} has marks. Pass a frame."
+                )
+    else:
+        schema = Schema.of(x, categorical, schema)
+        table = np.asarray(coded(x, schema), np.float64)
+    observed = ~np.isnan(table).all(axis=0) | unused(schema, len(schema))
+    checks.check_columns_observed(observed, schema.names)
     weights = None if weights is None else np.asarray(checks.as_weights(weights, len(table)), float)
-    return Request(key, table, described, weights, covariance)
+    return Request(key, table, schema, weights, covariance)
 
 
 def _finished(fit: FitT, request: Request) -> FitT:

@@ -87,7 +87,7 @@ def test_a_column_with_a_level_for_every_row_is_set_aside_by_name():
     [
         (FRAME, ["age"], "no column 'age'"),
         (pd.DataFrame(np.eye(3), columns=[1, 2, 3]), [1], "1 could be a position"),
-        (pd.DataFrame({"a": ["0", "1", "?", "2"]}), None, r"'\?' in row 2"),
+        (pd.DataFrame({"a": ["0.5", "1", "??", "2"]}), None, r"'\?\?' in row 2"),
         (FRAME, [5], "no column 5"),
         (FRAME, "colour", "must list names"),
         (pd.DataFrame({"a": [*map(str, range(30)), "n.d."]}), None, "'n.d.' in row 30, column 'a'"),

@@ -244,7 +244,7 @@ def test_a_mark_that_matches_nothing_gets_a_note(read):
 )
 def test_codes_for_a_refusal_are_named_with_advice_that_spares_other_columns(read, scale, codes):
     item = np.random.default_rng(0).permutation([*scale] * 12 + codes * 4)
-    text = '"Trust, in all",years\n' + "".join(f"{v},{n * 7 % 40}\n" for n, v in enumerate(item))
+    text = '"Trust, in all",years\n' + "".join(f"{v},{n * 7 % 23}\n" for n, v in enumerate(item))
     (note,) = read(text).notes
     table = read(text, missing=names_in(*shlex.split(note.partition("--missing=")[2])))
     np.testing.assert_array_equal(np.isnan(table.values).T, [np.isin(item, codes), item * 0])

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import sys
 import zipfile
 from types import SimpleNamespace
 
@@ -131,7 +132,8 @@ def test_predict_reads_once_whatever_the_order_of_columns(tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("version", [114, 117, 118])
-def test_a_stata_file_is_named_with_the_way_to_convert_it(tmp_path, read, version):
+def test_a_stata_file_is_named_with_the_way_to_convert_it(tmp_path, read, monkeypatch, version):
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
     pd.DataFrame({"a": [1.5, 2]}).to_stata(tmp_path / "t.dta", version=version)
     with pytest.raises(ValueError, match=r"a Stata file.*CSV.*read_stata"):
         read((tmp_path / "t.dta").read_bytes())

@@ -10,9 +10,11 @@ from typing import Literal
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.columns.dataframes import Level, RawColumn, as_level
+from vbmix.core.columns.cells import RawColumn
+from vbmix.core.columns.text import Level, as_level, as_marks, canonical_name, level_of
 
 Kind = Literal["real", "whole", "category", "ignored"]
+Marks = Sequence[str | float] | str | float
 KINDS = ("real", "whole", "category", "ignored")
 _MOST_SHOWN = 6
 # The level of a blank among the options of "tick all that apply".
@@ -39,6 +41,8 @@ class Column:
         lower: the least value of a column of numbers; None for no bound.
         upper: its greatest value; None for no bound.
         name: the column's name, if the table has names.
+        missing: marks for a gap in this column of a frame, such as `[0, "refused"]`.
+        decimal: the decimal mark of numbers that are text, "." or ",". None goes by the cells.
 
     Examples:
         >>> print(vbmix.Column("whole", lower=0).legal(np.array([-1.2, 2.6])))
@@ -51,9 +55,13 @@ class Column:
     lower: float | None = None
     upper: float | None = None
     name: str | None = None
+    missing: Marks = ()
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
         checks.check_choice("kind", self.kind, KINDS)
+        checks.check_choice("decimal", self.decimal, (None, ".", ","))
+        object.__setattr__(self, "missing", as_marks(self.missing))
         object.__setattr__(self, "levels", tuple(map(as_level, self.levels)))
         for end in ("lower", "upper"):
             bound = getattr(self, end)
@@ -104,19 +112,29 @@ class Column:
     def encode(self, raw: RawColumn, *, keep_unseen: bool = False) -> np.ndarray:
         """(rows,) numbers or codes, with NaN for a gap or, unless kept, an unseen level."""
         if self.is_numeric:
-            return raw.as_numbers()
+            return raw.as_numbers(as_marks(self.missing), self.decimal)
         if self.kind == "ignored":
             return np.full(len(raw.read()), np.nan)
-        code, unseen = codes_by_name(self.levels), len(self.levels) if keep_unseen else None
-        found = {
-            cell: code.get(canonical_name(cell), unseen)
-            for cell in set(raw.cells)
-            if cell is not None
-        }
-        if None in found.values():
-            warn_unseen(raw.label, [c for c in raw.cells if c is not None and found[c] is None])
-        blank = code.get(NOT_TICKED)
-        return np.array([blank if cell is None else found[cell] for cell in raw.cells], float)
+        return self.codes(raw.label, *raw.distinct(as_marks(self.missing)), keep_unseen)
+
+    def codes(
+        self,
+        label: str,
+        cells: Sequence[Level | None],
+        places: np.ndarray,
+        keep_unseen: bool = False,
+    ) -> np.ndarray:
+        """`encode` for a category's distinct `cells`, and (rows,) each row's place among them."""
+        code, known, new = codes_by_name(self.levels), set(self.levels), len(self.levels)
+        levels, blank = [level_of(cell, known) for cell in cells], code.get(NOT_TICKED)
+        found = [
+            blank if level is None else code.get(canonical_name(level), new) for level in levels
+        ]
+        codes = np.array(found, float)[places]
+        if new in found and not keep_unseen:
+            warn_unseen(label, [levels[place] for place in places[codes == new]])
+            codes[codes == new] = np.nan
+        return codes
 
     def decode(self, values: np.ndarray) -> np.ndarray:
         """(rows,) numbers as they are; or codes as objects: levels, with None for a gap."""
@@ -130,12 +148,6 @@ Categorical = Iterable[str | int]  # columns, by name or position
 Overrides = (
     Mapping[str, Column | Kind] | Mapping[int, Column | Kind] | Mapping[str | int, Column | Kind]
 )
-
-
-def canonical_name(level: Level) -> str:
-    """What makes two cells the same level: 2, 2.0 and "2" are, and so are True and "true"."""
-    text = re.sub(r"^(-?\d+)\.0+$", r"\1", str(level))
-    return text.lower() if text.lower() in ("true", "false") else text
 
 
 def codes_by_name(levels: Sequence[Level]) -> dict[str, int]:

@@ -1,131 +1,102 @@
-"""The columns of a frame or an array, as the user holds them."""
+"""The columns of a frame or an array, and their one way down to floats."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from decimal import Decimal
-from functools import cached_property
-from numbers import Real
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, overload
 
+import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from vbmix.core import checks
-from vbmix.core.columns.text import as_number, judge_cells
-from vbmix.core.types import TableLike
-
-Level = str | bool | int | float
-
-
-@dataclass(frozen=True)
-class RawColumn:
-    """One column. `label` is how messages name it."""
-
-    label: str
-    read: Callable[[], list[Any]]
-    numbers: np.ndarray | None = None  # float64, if the column's type is numeric
-    order: tuple[Any, ...] | None = None  # not None if its type is categorical
-    series: nw.Series | None = None  # if it is a frame's
-
-    @cached_property
-    def cells(self) -> list[Level | None]:
-        """Plain Python values, with None for a gap."""
-        return [self._plain(cell, row) for row, cell in enumerate(self.read())]
-
-    def judge(self) -> str:
-        """Whether the cells are "numbers", "codes" or "text"."""
-        name = None if self.series is None else self.series.name
-        return judge_cells(set(self.cells) - {None}, name)
-
-    def as_numbers(self) -> np.ndarray:
-        """Float64 with NaN for a gap, or an error that names the first cell that is no number."""
-        values = self.numbers
-        if values is None:
-            parsed = [np.nan if cell is None else as_number(cell) for cell in self.cells]
-            if None in parsed:
-                row = parsed.index(None)
-                raise ValueError(
-                    f"x holds {self.cells[row]!r} in row {row}, column {self.label}, among "
-                    "numbers. Mend it, blank it, or name the column in categorical=."
-                )
-            values = np.array(parsed, float)
-        if np.isinf(values).any():
-            raise ValueError(
-                f"x is infinite in row {np.isinf(values).argmax()}, column {self.label}. "
-                "Use NaN for a missing cell."
-            )
-        return values
-
-    def _plain(self, cell: object, row: int) -> Level | None:
-        if isinstance(cell, str):
-            return str(cell) if cell.strip() else None
-        if checks.is_missing_value(cell):
-            return None
-        if self.order is not None:
-            return as_level(cell)
-        if isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, checks.DATES):
-            return as_level(cell)
-        dtype = "object" if self.series is None else checks.type_name(self.series)
-        if isinstance(cell, checks.DATES):
-            raise checks.dates_error(self.label, dtype)
-        raise TypeError(
-            f"x holds {cell!r} in row {row}, column {self.label}, of type {dtype}. Each cell of "
-            "the argument must be a string or a real number."
-        )
-
-
-def as_level(value: object) -> Level:
-    """A value in a type that a saved file can hold."""
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, Real | Decimal):
-        number: Any = float(str(value)) if isinstance(value, np.float32) else value
-        whole = number == number and abs(number) != np.inf and number == int(number)
-        return int(number) if whole else float(number)
-    return str(value)
+from vbmix.core.columns import containers
+from vbmix.core.columns.cells import RawColumn, decimal_marks, infinite_error
+from vbmix.core.columns.doubts import names_a_code
+from vbmix.core.pytree import is_concrete
+from vbmix.core.types import HostOrDevice, TableLike
 
 
 def is_raw(x: object) -> bool:
     """Whether `x` can hold levels themselves. An array of numbers holds their codes."""
-    return checks.is_frame(x) or (isinstance(x, np.ndarray) and x.dtype.kind in "OUS")
+    return containers.is_frame(x) or (isinstance(x, np.ndarray) and x.dtype.kind in "OUS")
 
 
 def unlisted(x: TableLike) -> TableLike:
     """Lists with text as an array of objects, since NumPy would turn their numbers into text."""
-    mixed = isinstance(x, list | tuple) and np.asarray(x).dtype.kind in "OUS"
+    mixed = isinstance(x, list | tuple) and is_concrete(x) and np.asarray(x).dtype.kind in "OUS"
     return np.array(x, object) if mixed else x
 
 
 def raw_columns(x: TableLike) -> list[RawColumn]:
     """The columns of a frame, or of anything that makes a 2-d array."""
-    if checks.is_frame(x):
-        checks.check_shape(x.shape)
-        names = checks.column_names(x)
-        return [of_series(s, checks.label(j, names)) for j, s in enumerate(checks.series_of(x))]
-    x = unlisted(x)
-    table = np.asarray(x, object) if is_raw(x) else np.asarray(checks.as_table(x))
-    checks.check_shape(table.shape)
-    return [_of_array(column, str(position)) for position, column in enumerate(table.T)]
+    if containers.is_frame(x):
+        containers.check_shape(x.shape)
+        names, columns = containers.column_names(x), enumerate(containers.series_of(x))
+        return [of_series(series, containers.label(j, names)) for j, series in columns]
+    x = x.astype(str) if isinstance(x, np.ndarray) and x.dtype.kind == "S" else unlisted(x)
+    table = np.asarray(x, object) if is_raw(x) else np.asarray(as_table(x))
+    containers.check_shape(table.shape)
+    return [
+        RawColumn(str(j), c.tolist) if c.dtype == object else _of_numbers(c, str(j))
+        for j, c in enumerate(table.T)
+    ]
 
 
-def check_no_codes(x: TableLike) -> None:
-    """Refuse to fit codes such as "01234" as amounts."""
-    if checks.is_frame(x) and checks.is_plain(x):
-        return
-    for raw in raw_columns(x) if is_raw(x := unlisted(x)) else ():
-        text = raw.numbers is None and any(isinstance(cell, str) for cell in raw.read())
-        if text and raw.judge() == "codes":
+@overload
+def as_table(
+    x: np.ndarray, n_columns: int | None = None, *, first_row: int = 0, fitting: bool = False
+) -> np.ndarray: ...
+@overload
+def as_table(
+    x: TableLike, n_columns: int | None = None, *, first_row: int = 0, fitting: bool = False
+) -> HostOrDevice: ...
+def as_table(
+    x: TableLike, n_columns: int | None = None, *, first_row: int = 0, fitting: bool = False
+) -> HostOrDevice:
+    """Return `x` as a numeric (rows, columns) array: NumPy if it is concrete, else as traced.
+
+    `first_row` is added to the row numbers in messages, for a chunk of a longer table. For
+    `fitting`, codes such as "01234" are refused, and the first chunk's doubts are told.
+    """
+    names, is_frame = containers.column_names(x), containers.is_frame(x)
+    containers.check_container(x, n_columns)
+    if isinstance(x, np.ma.MaskedArray):
+        x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
+    if hasattr(x, "toarray"):
+        raise ValueError("x is sparse; pass x.toarray(), with NaN for the missing cells.")
+    # This keeps float32, and may spare a copy.
+    plain = np.asarray(x) if is_frame and containers.is_plain(x) else unlisted(x)
+    if is_raw(plain) or (is_frame and fitting and not first_row):
+        containers.check_shape(np.shape(plain), n_columns)  # type: ignore[arg-type]
+        values = _numbers(raw_columns(x), first_row, fitting)
+        plain = np.column_stack(values) if is_raw(plain) else plain
+    table = np.asarray(plain) if is_concrete(plain) else jax.numpy.asarray(plain)
+    containers.check_shape(table.shape, n_columns)
+    if table.dtype.kind == "c":
+        raise ValueError(f"x must hold real numbers, not {table.dtype}.")
+    if isinstance(table, np.ndarray) and np.isinf(table).any():
+        row, column = np.argwhere(np.isinf(table))[0]
+        raise infinite_error(first_row + row, containers.label(column, names))
+    return table
+
+
+def _numbers(columns: Sequence[RawColumn], first_row: int, fitting: bool) -> list[np.ndarray]:
+    for raw in columns:
+        raw.first_row, reason = first_row, raw.judge() if fitting else None
+        if reason and (reason.holds == "codes" or names_a_code(raw.name)):
             example = min(cell for cell in raw.cells if isinstance(cell, str))
             raise ValueError(
                 f"Column {raw.label} holds codes, such as {example!r}. If they are amounts, "
-                f"convert them to numbers. {checks.ONLY_NUMBERS}"
+                "convert them. Only a Student mixture takes categories, and it needs a schema."
             )
+    marks = decimal_marks(dict.fromkeys(columns))
+    values = {raw: raw.as_numbers((), marks.get(raw)) for raw in columns}
+    for raw in columns if fitting and not first_row else ():
+        raw.note_doubts(values[raw])
+        raw.warn()
+    return list(values.values())
 
 
-def _of_array(column: np.ndarray, label: str) -> RawColumn:
-    if column.dtype == object:
-        return RawColumn(label, column.tolist)
-    return RawColumn(label, lambda: list(column), column.astype(float))
+def _of_numbers(column: np.ndarray, label: str) -> RawColumn:
+    return RawColumn(label, lambda: list(column), column.astype(float, copy=False))
 
 
 def arrow_type(series: nw.Series) -> Any:
@@ -150,9 +121,15 @@ def of_series(series: nw.Series, label: str) -> RawColumn:
             chunks = native.array.__arrow_array__() if in_pandas else native
             order = tuple(chunks.combine_chunks().dictionary.to_pylist())
         return RawColumn(label, series.to_list, None, order, series)
-    if not checks.is_numeric(series):
+    # Narwhals knows no sparse or long floats.
+    if not dtype.is_numeric() and getattr(getattr(native, "dtype", 0), "kind", "O") not in "iuf":
         return RawColumn(label, series.to_list, series=series)
-    numbers = checks.as_floats(series)
+    if in_pandas:
+        numbers = native.to_numpy(float, na_value=np.nan)
+    elif series.implementation.is_pyarrow():  # whose cast refuses to round a long integer
+        numbers = np.array(series.to_list(), float)
+    else:
+        numbers = np.asarray(series.cast(nw.Float64).to_numpy(), float)
     if in_pandas and dtype == nw.Float32:  # so that the level 0.1 is 0.1
         return RawColumn(label, lambda: list(numbers.astype(np.float32)), numbers, series=series)
     return RawColumn(label, series.to_list, numbers, series=series)

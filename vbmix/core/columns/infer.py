@@ -2,17 +2,18 @@
 
 import dataclasses
 import re
+import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.columns.column import Column, Kind, Overrides, canonical_name, with_ticks
-from vbmix.core.columns.dataframes import Level, RawColumn, as_level, raw_columns
-from vbmix.core.columns.doubts import warn_if_doubtful
-from vbmix.core.columns.text import NUMBER
+from vbmix.core.columns import containers
+from vbmix.core.columns.cells import RawColumn, decimal_marks
+from vbmix.core.columns.column import Column, Kind, Overrides, with_ticks
+from vbmix.core.columns.text import NUMBER, Level, as_level, as_marks, canonical_name, level_of
 from vbmix.core.types import ArrayT, TableLike
 
 FEW_LEVELS = 20
@@ -23,17 +24,17 @@ _LEAST_COUNT, MOST_POINT_MASSES = 5, 50
 
 def infer_columns(
     x: TableLike,
+    raw: Sequence[RawColumn],
     categorical: Iterable[str | int] | None,
     overrides: Overrides | None,
 ) -> tuple[Column, ...]:
-    """See `Schema.infer`."""
-    names, raw = checks.column_names(x), raw_columns(x)
+    """See `Schema.infer`. `raw` are the columns of `x`, which keep what is parsed here."""
+    names, labels = containers.column_names(x), containers.column_labels(x)
     if isinstance(categorical, str) or not isinstance(categorical, Iterable | None):
         raise ValueError(f"categorical must list names or positions, not be {categorical!r}.")
     wishes: list[tuple[str | int, Column | Kind]] = [
         (key, "category") for key in (() if categorical is None else categorical)
     ]
-    labels = checks.column_labels(x)
     for key, _ in [*wishes, *(overrides or {}).items()]:
         if not isinstance(key, str) and key in labels and labels.index(key) != key:
             raise ValueError(
@@ -44,17 +45,29 @@ def infer_columns(
         checks.position_of(key, names, len(raw)): wish
         for key, wish in [*wishes, *(overrides or {}).items()]
     }
-    columns = []
-    for position, cells in enumerate(raw):
-        column = _describe(cells, given.get(position))
+    wished = {cells: given.get(position) for position, cells in enumerate(raw)}
+    kinds = {cells: _kind(cells, wish) for cells, wish in wished.items()}
+    numeric = [cells for cells, kind in kinds.items() if kind in ("real", "whole")]
+    marks = decimal_marks({cells: getattr(wished[cells], "decimal", None) for cells in numeric})
+    found = {
+        cells: _describe(cells, wished[cells], kinds[cells], marks.get(cells)) for cells in raw
+    }
+    # An array keeps its blank columns, which are then refused as in any fit.
+    unasked = (cells for cells in numeric if cells.series is not None and wished[cells] is None)
+    blank = [cells for cells in unasked if np.isnan(found[cells].encode(cells)).all()]
+    found |= dict.fromkeys(blank, Column("ignored"))
+    if all(column.kind == "ignored" for column in found.values()):
+        nothing = ValueError("Every column is set aside, so there is nothing to fit.")
+        raise _unobserved(blank) if blank else nothing
+    if blank:
+        listed = ", ".join(cells.label for cells in blank)
+        warnings.warn(f"Set aside, since nothing is observed in them: {listed}.", stacklevel=2)
+    columns, gappy = [], []
+    for position, (cells, column) in enumerate(found.items()):
+        cells.warn()
         columns.append(dataclasses.replace(column, name=names[position] if names else None))
-    if all(column.kind == "ignored" for column in columns):
-        raise ValueError("Every column is set aside, so there is nothing to fit.")
-    stated = {position for position, wish in given.items() if isinstance(wish, Column)}
-    gappy = [
-        len(column.levels) == 1 and position not in stated and None in raw[position].cells
-        for position, column in enumerate(columns)
-    ]
+        lone = len(column.levels) == 1 and not isinstance(wished[cells], Column)
+        gappy.append(lone and bool(np.isnan(column.encode(cells)).any()))
     columns, note = with_ticks(columns, gappy)
     if note:
         warnings.warn(f"{note} If it is a gap, give that column's levels in schema=.", stacklevel=2)
@@ -111,46 +124,94 @@ def sort_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
     return tuple(sorted({canonical_name(level): level for level in levels}.values(), key=rank))
 
 
-def _describe(raw: RawColumn, wish: Column | Kind | None) -> Column:
-    if isinstance(wish, Column) and (wish.kind != "category" or wish.levels):
-        return wish
-    kind = _guess_kind(raw) if wish is None else cast(Kind, getattr(wish, "kind", wish))
-    if kind == "category":
-        seen = set(_observed(raw))
-        if not seen:
-            raise ValueError(
-                f"Nothing is observed in column {raw.label}. Remove it before fitting."
-            )
-        order = map(as_level, raw.order or ())
-        declared = tuple({canonical_name(v): v for v in order if v in seen}.values())
-        return Column("category", levels=declared or sort_levels(seen))
-    if kind not in ("real", "whole"):
-        return Column(kind)
-    (found,) = describe_numbers([raw.as_numbers()[:, None]])
-    return found if wish is None else dataclasses.replace(found, kind=kind)
+def describe_levels(
+    cells: Sequence[Level | None], order: Iterable[object] = (), known: Sequence[Level] = ()
+) -> tuple[Column, list[str]]:
+    """The category of these distinct cells, in the `order` of its type; and remarks on it."""
+    given = set(known)
+    levels = [level_of(cell, given) for cell in cells]
+    seen = {canonical_name(level): level for level in reversed(levels) if level is not None}
+    ranked = (level_of(as_level(level)) for level in order)
+    names = dict.fromkeys(canonical_name(level) for level in ranked if level is not None)
+    declared = tuple(seen[name] for name in names if name in seen)
+    remarks = []
+    marks = {str(cell).strip() for cell in cells if cell and level_of(cell, given) is None} - {""}
+    if marks:
+        remarks.append(f"{', '.join(map(repr, sorted(marks)))} is read as missing, not as a level.")
+    # Levels that differ as a slip would: in case, Unicode form or a closing full stop.
+    first: dict[str, Level] = {}
+    for level in known or dict.fromkeys(v for v in levels if isinstance(v, str)):
+        bare = unicodedata.normalize("NFKC", str(level)).casefold().removesuffix(".")
+        if canonical_name(first.setdefault(bare, level)) != canonical_name(level):
+            remarks.append(f"{first[bare]!r} and {level!r} are two levels.")
+            break
+    return Column(
+        "category", levels=tuple(known) or declared or sort_levels(seen.values())
+    ), remarks
 
 
-def _guess_kind(raw: RawColumn) -> Kind:
+def _kind(raw: RawColumn, wish: Column | Kind | None) -> Kind:
+    """As it is wished, or as the cells show. A `Column` that only says how to read is no wish."""
+    if wish is not None and not _only_reading(wish):
+        return cast(Kind, getattr(wish, "kind", wish))
+    missing = as_marks(getattr(wish, "missing", ()))
     if raw.numbers is not None:
-        warn_if_doubtful(raw)
         return "real"
-    cells = _observed(raw)
-    distinct = set(cells)
-    flags = cells and all(isinstance(cell, bool) for cell in cells)
-    if raw.order is None and not flags and raw.judge() == "numbers":
+    reason, (cells, places) = raw.judge(missing), raw.distinct(missing)
+    levels = [level_of(cell) for cell in cells]
+    seen = set(levels) - {None}
+    flags = all(isinstance(level, bool) for level in seen)
+    if not seen or (raw.order is None and not flags and reason is None):
         return "real"
-    if not is_identifier(len(distinct), len(cells)):
+    n_cells = int(np.array([level is not None for level in levels])[places].sum())
+    if reason and reason.holds == "other" and raw.order is None:
+        why = f"it holds {reason.words}"
+    elif is_identifier(len(seen), n_cells):
+        why = f"it has {len(seen)} levels in {n_cells} cells, like an identifier"
+    else:
         return "category"
     warnings.warn(
-        f"Column {raw.label} is set aside: it has {len(distinct)} levels in {len(cells)} cells, "
-        "like an identifier. To use it all the same, name it in categorical=.",
+        f"Column {raw.label} is set aside: {why}. To use it all the same, name it in categorical= "
+        "or give its kind in schema=.",
         stacklevel=2,
     )
     return "ignored"
 
 
-def _observed(raw: RawColumn) -> list[Level]:
-    return [cell for cell in raw.cells if cell is not None]
+def _only_reading(wish: Column | Kind) -> bool:
+    if not isinstance(wish, Column) or not (wish.missing or wish.decimal):
+        return False
+    return wish == Column(missing=wish.missing, decimal=wish.decimal)
+
+
+def _describe(raw: RawColumn, wish: Column | Kind | None, kind: Kind, mark: str | None) -> Column:
+    column = wish if isinstance(wish, Column) else Column()
+    missing, is_open = as_marks(column.missing), wish is None or _only_reading(wish)
+    if kind == "category" and not column.levels:
+        found, remarks = describe_levels(raw.distinct(missing)[0], raw.order or ())
+        raw.remarks += remarks
+        if not found.levels:
+            raise _unobserved([raw])
+        return dataclasses.replace(found, missing=missing)
+    if kind not in ("real", "whole"):
+        return wish if isinstance(wish, Column) and not is_open else Column(kind)
+    # New rows may not show the mark. A point without a comma needs no keeping.
+    if mark == "," or (mark and raw.spelled[0].str.contains(",").any()):
+        column = dataclasses.replace(column, decimal=mark)
+    values = column.encode(raw)
+    if isinstance(wish, Column) and not is_open:
+        return column
+    if is_open:
+        raw.note_doubts(values)
+    (found,) = describe_numbers([values[:, None]])
+    return dataclasses.replace(
+        column, kind=found.kind if is_open else kind, lower=found.lower, upper=found.upper
+    )
+
+
+def _unobserved(columns: Iterable[RawColumn]) -> ValueError:
+    listed = ", ".join(raw.label for raw in columns)
+    return ValueError(f"Nothing is observed in column {listed}. Remove it before fitting.")
 
 
 def is_point_mass(count: ArrayT, total: ArrayT | float) -> ArrayT:

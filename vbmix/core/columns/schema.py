@@ -7,9 +7,10 @@ from typing import cast, overload
 import numpy as np
 
 from vbmix.core import checks
+from vbmix.core.columns import containers
 from vbmix.core.columns.codes import Levels, is_level, split
 from vbmix.core.columns.column import Column, Overrides
-from vbmix.core.columns.dataframes import check_no_codes, is_raw, raw_columns
+from vbmix.core.columns.dataframes import as_table, is_raw, raw_columns
 from vbmix.core.columns.infer import infer_columns
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import ArrayT, HostOrDevice, TableLike
@@ -38,7 +39,7 @@ class Schema:
         for position, column in enumerate(self.columns):
             if column.kind == "category" and not column.levels:
                 raise ValueError(
-                    f"The category {checks.label(position, self.names)} has no levels."
+                    f"The category {containers.label(position, self.names)} has no levels."
                 )
 
     @staticmethod
@@ -54,7 +55,7 @@ class Schema:
             categorical: names or positions of further categories, such as those coded as numbers.
             overrides: a kind, or a whole `Column`, for some names or positions.
         """
-        return Schema(infer_columns(x, categorical, overrides))
+        return Schema(infer_columns(x, raw_columns(x), categorical, overrides))
 
     @staticmethod
     def of(
@@ -95,14 +96,19 @@ class Schema:
         counts = tuple(0 if c.is_numeric else max(len(c.levels), 1) for c in self.columns)
         return counts if any(counts) else ()
 
+    @property
+    def needs_encoding(self) -> bool:
+        """Whether only `encode` reads a frame rightly: it has levels, or marks of its own."""
+        return any(not c.is_numeric or c.missing or c.decimal for c in self.columns)
+
     def encode(self, x: TableLike, *, keep_unseen: bool = False) -> np.ndarray:
         """(n, d) float64 with codes for levels. A frame's columns are matched by name.
 
         An unseen level becomes NaN, with a warning; or with `keep_unseen`, the code after the last.
         """
-        x = checks.match_columns(x, self.names)
+        x = containers.match_columns(x, self.names)
         raw = raw_columns(x)
-        checks.check_shape(np.shape(cast(np.ndarray, x)), len(self))
+        containers.check_shape(np.shape(cast(np.ndarray, x)), len(self))
         pairs = zip(self, raw, strict=True)
         return np.column_stack([column.encode(r, keep_unseen=keep_unseen) for column, r in pairs])
 
@@ -119,7 +125,7 @@ class Schema:
 
     def decode(self, x: TableLike) -> np.ndarray:
         """The inverse of `encode`: an (n, d) object array."""
-        cells = checks.as_table(x, len(self)).T
+        cells = as_table(x, len(self)).T
         return np.column_stack(
             [column.decode(v).astype(object) for column, v in zip(self, cells, strict=True)]
         )
@@ -139,25 +145,34 @@ class Schema:
         return "\n".join(f"{name:<{width}}  {c}" for name, c in zip(labels, self, strict=True))
 
 
+def described(
+    x: TableLike, categorical: Iterable[str | int] | None, given: Overrides | None
+) -> tuple[Schema, np.ndarray]:
+    """`Schema.infer` and `encode` in one, so that each column is read once."""
+    raw = raw_columns(x)
+    schema = Schema(infer_columns(x, raw, categorical, given))
+    if type(x) is np.ndarray and x.dtype == np.float64 and not schema.needs_encoding:
+        return schema, x
+    return schema, np.column_stack([c.encode(r) for c, r in zip(schema, raw, strict=True)])
+
+
 @overload
 def coded(x: np.ndarray, schema: Schema | None, *, first_row: int = 0) -> np.ndarray: ...
 @overload
 def coded(x: TableLike, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice: ...
 def coded(x: TableLike, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice:
-    """`checks.as_table` for a table to be fitted: levels become codes, and codes are checked."""
+    """`as_table` for a table to be fitted: levels become codes, and codes are checked."""
     if schema is None:
-        table = checks.as_table(x, first_row=first_row)
-        check_no_codes(x)
-        return table
+        return as_table(x, first_row=first_row, fitting=True)
     if not isinstance(schema, Schema):
         raise TypeError(f"schema must be a vbmix.Schema, such as Schema.infer(x), not {schema!r}.")
-    x = checks.as_table(schema.encode(x) if is_raw(x) else x, len(schema), first_row=first_row)
+    x = as_table(schema.encode(x) if is_raw(x) else x, len(schema), first_row=first_row)
     if schema.levels and is_concrete(x) and (invalid := invalid_codes(x, schema.levels)).any():
         row, category = np.argwhere(invalid)[0]
         column = np.flatnonzero(schema.levels)[category]
         raise ValueError(
             f"x holds {x[row, column]:g} in row {first_row + row}, column "
-            f"{checks.label(column, schema.names)}, whose codes go from 0 to "
+            f"{containers.label(column, schema.names)}, whose codes go from 0 to "
             f"{schema.levels[column] - 1}. To turn levels into codes, use schema.encode(x)."
         )
     return x

@@ -1,68 +1,97 @@
-"""The one rule, for frames and for files, of what text is a number and what is a code."""
+"""How one cell of a frame or a file spells a number, a gap or a level."""
 
 import re
-from collections.abc import Collection
-from typing import Literal
+from collections.abc import Collection, Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
 
-# How files write a missing number, in lower case.
-MISSING_MARKS = ["", "na", "n/a", "n.a.", "nan", "?", "#n/a", "#nv", "<na>", "null", "none"]
-MISSING_MARKS += ["-", "–", "—", "--", ".", "\\n"]
+import numpy as np
 
-NUMBER_WORD = "(no|nr|num|number)"
-ID_NAME = re.compile(
-    rf"\bid$|^id ?({NUMBER_WORD}|code)$|^(idx|row|rownames|#|unnamed: 0|index level 0|seqn|u?uid)$"
-    rf"|^(sample|row|case|record|subject|serial|patient|participant|respondent) ?{NUMBER_WORD}$"
-)
-CODE_NAME = re.compile(
-    r"^(zip ?[59]?|plz|fips|isbn|ean|ssn|iban|sku)$|\b(zip|post|postal|bar) ?code$"
-    rf"|^((tele)?phone|account|acct|customer|invoice) ?{NUMBER_WORD}$|^(tele)?phone$"
-)
-_MOST_GRADES, _FLOAT_DIGITS = 10, 15
+Level = str | bool | int | float
 
+# How a missing cell is written, in lower case.
+_LEVEL_GAPS = {"", "na", "n/a", "n.a.", "nan", "?", "#n/a", "#nv", "<na>", "null", "\\n"}
+_LEVEL_GAPS |= {"–", "—", "--", "."}
+# These mark a missing number, in Stata, SAS, Minitab, R and MATLAB, but are levels in a category.
+PACKAGE_MARKS = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_."]
+PACKAGE_MARKS += ["*", "na_real_", "na_integer_", "<missing>", "<undefined>"]
+GAPS = [*_LEVEL_GAPS, "none", "-", *PACKAGE_MARKS]
+# What a spreadsheet shows for a failed formula, in any language: #DIV/0!, #¡VALOR!, #N/D.
+SHEET_ERROR = r"^(#[¡¿]?[^\Wa-z]+(/0)?[!?]|#\w/\w|#GETTING_DATA|Err:\d{3})$"
+# How a laboratory reports a value beyond what it can measure.
+BEYOND_LIMIT = r"(?i)^\s*([<>≤≥]=?\s*([-+.,]?[0-9][0-9.,e-]*|[a-z]{2,4})|n\.?d\.?|bdl)\s*$"
 
-def number_pattern(decimal: str = ".", whole: str = "[0-9]+") -> str:
-    """A number in ASCII digits. A file may have its own decimal mark, and group the `whole`."""
-    return rf"^[+-]?({whole}([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][+-]?[0-9]+)?$"
-
-
-NUMBER = re.compile(number_pattern())
-
-
-def judge(numbers: Collection[str], words: Collection[str]) -> Literal["numbers", "codes", "text"]:
-    """What a column holds, from its distinct trimmed cells that spell numbers, and the others."""
-    digits = bool(numbers) and all(map(str.isdigit, numbers))
-    # "3+" after 0, 1 and 2 is a level. Any other word among numbers is a fault to be named.
-    graded = digits and len(numbers) <= _MOST_GRADES
-    graded &= any(word.lower() not in MISSING_MARKS for word in words)
-    if graded or len(words) >= max(len(numbers), 1):
-        return "text"
-    # A float drops a leading zero, and any digit after the fifteenth.
-    padded = digits and any(cell[0] == "0" and len(cell) > 1 for cell in numbers)
-    return "codes" if padded or (digits and min(map(len, numbers)) > _FLOAT_DIGITS) else "numbers"
+CURRENCIES = "$€£¥₹₩₽"
+SIGNS = rf"^([+-]?)[{CURRENCIES}]\s?|\s?[{CURRENCIES}%]$"
+# How accountants write a negative number: (12.50), ($12.50) or $ (12.50).
+BRACKETED = rf"^([{CURRENCIES}]?)\s*\(([^-+()]+)\)$"
+SPACES = " '’\u00a0\u202f\u2009"
 
 
-def judge_cells(cells: Collection[object], name: object) -> Literal["numbers", "codes", "text"]:
-    """`judge` for the distinct observed cells of a frame's column, some of which may be text."""
-    if not any(isinstance(cell, str) for cell in cells):
-        return "numbers"
-    spelled = {str(cell).strip() for cell in cells}
-    numbers = set(filter(NUMBER.match, spelled))
-    # Python writes "nan" for a gap when it turns numbers into text.
-    found = judge(numbers, [word for word in spelled - numbers if word.lower() not in ("", "nan")])
-    named = any(pattern.search(name_words(str(name))) for pattern in (ID_NAME, CODE_NAME))
-    return "codes" if named and numbers and all(map(str.isdigit, numbers)) else found
+def _number(decimal: str, thousands: str = "") -> str:
+    groups = rf"|[1-9][0-9]{{0,2}}([{thousands}{SPACES}][0-9]{{3}})+" * bool(thousands)
+    groups += "|[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}" * (thousands == ",")  # 12,34,567 in India
+    return rf"^[+-]?(([0-9]+{groups})([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def name_words(name: str) -> str:
-    """A name in lower case, with spaces between its words however they were joined."""
-    return re.sub(r"[_. ]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).strip().lower()
+NUMBER_WITH = {".": _number(".", ","), ",": _number(",", ".")}  # by decimal mark
+ANY_NUMBER = re.compile("|".join(NUMBER_WITH.values()))
+NUMBER, _ANY_SIGN, _ANY_ERROR = map(re.compile, (_number("."), SIGNS, SHEET_ERROR))
 
 
-def as_number(cell: object) -> float | None:
-    """The value of a cell in a column that is known to hold numbers, or None if it has none."""
-    if isinstance(cell, str) and "_" in cell:  # to `float`, the band 18_24 is 1824
-        return None
-    try:
-        return float(cell)  # type: ignore[arg-type]
-    except (TypeError, ValueError, OverflowError):
-        return None
+class CellError(ValueError):
+    """A cell that cannot be read. The caller says where it is, and fills in its own settings.
+
+    Attributes:
+        fault: the end of a sentence, with fields for {missing}, {decimal} and {or_leave_it}.
+    """
+
+    def __init__(self, column: str, row: int, fault: str) -> None:
+        super().__init__(column, row, fault)
+        self.column, self.row, self.fault = column, int(row), fault
+
+
+def is_missing(cell: str, codes: Collection[str] = ()) -> bool:
+    """Whether a cell among numbers marks a gap."""
+    cell = cell.strip()
+    return cell.lower() in GAPS or cell in codes or bool(_ANY_ERROR.match(cell))
+
+
+def looks_numeric(cell: str) -> bool:
+    cell = cell.strip().replace("−", "-")
+    if cell.endswith(")") and len(cell) > 4:  # (1) is as often the number of a column
+        cell = re.sub(BRACKETED, r"-\1\2", cell)
+    return bool(ANY_NUMBER.match(cell) or ANY_NUMBER.match(_ANY_SIGN.sub(r"\1", cell)))
+
+
+def level_of(cell: Level | None, known: Collection[Level] = ()) -> Level | None:
+    """A category's cell, trimmed; or None for the mark of a gap. A `known` level stays as it is."""
+    if not isinstance(cell, str) or (cell in known and cell.strip()):
+        return cell
+    text = cell.strip()
+    is_gap = text.lower() in _LEVEL_GAPS or _ANY_ERROR.match(text)
+    return None if not text or (is_gap and text not in known) else text
+
+
+def as_level(value: object) -> Level:
+    """A value in a type that a saved file can hold."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Real | Decimal):
+        number: Any = float(str(value)) if isinstance(value, np.float32) else value
+        whole = number == number and abs(number) != np.inf and number == int(number)
+        return int(number) if whole else float(number)
+    return str(value)
+
+
+def as_marks(given: object) -> tuple[str, ...]:
+    """A user's one or several marks for a gap, as text."""
+    several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return tuple(str(mark).strip() for mark in several)
+
+
+def canonical_name(level: Level) -> str:
+    """What makes two cells the same level: 2, 2.0 and "2" are, and so are True and "true"."""
+    text = re.sub(r"^(-?\d+)\.0+$", r"\1", str(level))
+    return text.lower() if text.lower() in ("true", "false") else text

@@ -9,15 +9,25 @@ import numpy as np
 import polars as pl
 
 from vbmix.core.columns.column import Column, with_ticks
-from vbmix.core.columns.infer import describe_numbers
+from vbmix.core.columns.doubts import Reason, could_be_code, judge_whole, serial_dates
+from vbmix.core.columns.infer import describe_levels, describe_numbers
+from vbmix.core.columns.roles import judge_text
 from vbmix.core.columns.schema import Schema
+from vbmix.core.columns.text import as_marks, level_of
 from vbmix.io.columns.convert import Coder, Measurements, could_be_category
-from vbmix.io.columns.parse_numbers import blanked
-from vbmix.io.columns.roles import could_be_code, reason_to_set_aside
 from vbmix.io.formats.batch import Batch
 
 # Names, every column of text that qualifies, or the schema of a model that is to read the rows.
 Categories = Sequence[str] | Literal["all"] | Schema
+_BY_TYPE = {
+    pl.Date: Reason("dates"),
+    pl.Datetime: Reason("dates"),
+    pl.Time: Reason("times"),
+    pl.Duration: Reason("durations"),
+    pl.Boolean: Reason("true or false", "text"),
+    pl.Categorical: Reason("text", "text"),
+    pl.Enum: Reason("text", "text"),
+}
 
 
 class Selection:
@@ -47,7 +57,7 @@ class Selection:
         reasons = {
             name: reason
             for name in (names if not columns or categories == "all" else ())
-            if (reason := reason_to_set_aside(source, name))
+            if (reason := _reason_to_set_aside(source, name))
         }
         why = {name: reason.words for name, reason in reasons.items()}
         texts = [name for name, reason in reasons.items() if reason.holds in ("text", "codes")]
@@ -65,13 +75,14 @@ class Selection:
             name: why.get(name, "not chosen") for name in source.frame.columns if name not in chosen
         }
         self._check_not_empty(any(r.holds in ("numbers", "codes") for r in reasons.values()))
-        self._coders = {name: Coder(name) for name in listed}
         self._missing, self._in_file = source.dialect.missing, source.frame.columns
-        self._given: dict[str, Column] = {}
-        if isinstance(categories, Schema):
-            self._follow(categories)
+        stored = self._stored(categories) if isinstance(categories, Schema) else {}
+        self._coders = {name: Coder() for name in listed}
+        self._coders |= {name: Coder(c.levels) for name, c in stored.items() if c.levels}
+        self._given = {name: c for name, c in stored.items() if c.kind == "ignored"}
         numeric = [name for name in self.columns if name not in self._coders | self._given]
-        self._measurements, self._notes = Measurements(numeric, notes), notes
+        marks = {name: as_marks(column.missing) for name, column in stored.items()}
+        self._measurements, self._notes = Measurements(numeric, notes, marks), notes
         self._unvetted = set() if columns else set(numeric)
         self._blank = [] if columns or isinstance(categories, Schema) else numeric  # so far
 
@@ -82,13 +93,17 @@ class Selection:
         written, doubtful = {column.name: column for column in source.frame}, []
         for target, name in zip(values.T, self.columns, strict=True):
             if name in self._coders:
-                written[name] = self._without_codes(source, written[name])
-                target[:] = self._coders[name].codes(written[name])
+                (written[name],) = self._measurements.without_codes(
+                    source, name, source.coded.get(name), written[name]
+                )
+                target[:] = self._coders[name].add(written[name])
             elif name in self._given:
                 target[:] = np.nan
             else:
                 target[:], written[name] = self._measurements.read(source, name)
-                if name in self._unvetted and could_be_code(name, target):
+                if name in self._unvetted and (dated := serial_dates(name, target)):
+                    self._measurements.remark(name, f"{dated} If so, name it in --ignore.")
+                elif name in self._unvetted and could_be_code(name, target):
                     doubtful.append(name)
         self._unvetted = set()
         empty = {n for n, c in zip(self.columns, values.T, strict=True) if np.isnan(c).all()}
@@ -111,50 +126,36 @@ class Selection:
     def conclude(self, values: np.ndarray) -> dict[str, Column]:
         """The categories, once all batches are in `values`, which is renumbered in place."""
         self._measurements.conclude(self._missing)
+        found, gappy = dict.fromkeys(self._in_file, Column()), set()
         for name, coder in self._coders.items():
-            if coder.marks:
-                marks = ", ".join(map(repr, sorted(coder.marks)))
-                self._notes.append(
-                    f"In the category {name!r}, {marks} is read as missing, not as a level."
+            column, remarks = describe_levels(list(coder.places), coder.order, coder.known)
+            if not column.levels:
+                raise ValueError(
+                    f"Nothing is observed in column {name!r}. Leave it out with --ignore."
                 )
-            if twins := coder.lookalikes():
-                self._notes.append(
-                    f"In the category {name!r}, {twins[0]!r} and {twins[1]!r} are two levels."
-                )
-        codes = {name: values[:, self.columns.index(name)] for name in self._coders}
-        found = {name: coder.conclude(codes[name]) for name, coder in self._coders.items()}
-        new = {name for name, coder in self._coders.items() if coder.is_open}
-        columns, note = with_ticks(
-            [found.get(name, Column()) for name in self._in_file],
-            [name in new and bool(np.isnan(codes[name]).any()) for name in self._in_file],
-        )
-        for name, column in zip(self._in_file, columns, strict=True):
-            if name in new and column != found[name]:
-                found[name] = column
-                np.nan_to_num(codes[name], copy=False, nan=1)
+            found[name] = dataclasses.replace(column, name=name)
+            self._notes += [f"In the category {name!r}, {remark}" for remark in remarks]
+            if not coder.known and None in map(level_of, coder.places):
+                gappy.add(name)
+        columns, note = with_ticks(list(found.values()), [name in gappy for name in found])
         if note:
             self._notes.append(f"{note} If it is a gap, leave the column out with --ignore.")
-        return self._given | found
+        categories = {c.name: c for c in columns if c.name is not None}
+        for name, column in categories.items():
+            places = values[:, self.columns.index(name)]
+            places[:] = column.codes(
+                repr(name), list(self._coders[name].places), places.astype(int)
+            )
+        return self._given | categories
 
-    def _without_codes(self, source: Batch, column: pl.Series) -> pl.Series:
-        """A column of levels, with null for the codes of a gap."""
-        if not self._missing or column.dtype.is_nested():
-            return column
-        text = column.cast(pl.String).str.strip_chars()
-        numbers = text.cast(pl.Float64, strict=False)
-        return blanked(column, self._measurements.marked(source, text, numbers))
-
-    def _follow(self, schema: Schema) -> None:
+    def _stored(self, schema: Schema) -> dict[str, Column]:
         if len(schema) != len(self.columns):
             raise ValueError(
                 f"The model has {len(schema)} columns, but {len(self.columns)} are chosen. "
                 "Name them in its order with --columns."
             )
-        for name, column in zip(self.columns, schema, strict=True):
-            if column.kind == "category":
-                self._coders[name] = Coder(name, column.levels)
-            elif column.kind == "ignored":
-                self._given[name] = dataclasses.replace(column, name=name)
+        pairs = zip(self.columns, schema, strict=True)
+        return {name: dataclasses.replace(column, name=name) for name, column in pairs}
 
     def _check_not_empty(self, has_numbers: bool) -> None:
         if not self.columns:
@@ -167,6 +168,21 @@ class Selection:
                 "wrongly, set --delimiter; if text surrounds the table, --skip-rows or "
                 "--skip-footer."
             )
+
+
+def _reason_to_set_aside(cells: Batch, name: str) -> Reason | None:
+    column, names = cells.frame[name], cells.frame.columns
+    if name in cells.labels:
+        return Reason(cells.labels[name], "numbers")
+    nameless = name == "column_1" and not all(other.startswith("column_") for other in names)
+    if column.dtype == pl.String:
+        return judge_text(column, name, cells.dialect.missing_in(name), is_index=nameless)
+    if not column.dtype.is_numeric() and column.dtype != pl.Null:
+        dtype = column.dtype.base_type()
+        return _BY_TYPE.get(dtype, Reason(f"{dtype} data"))
+    values = column.cast(pl.Float64).to_numpy()
+    too_long = column.dtype.is_integer() and column.count() and np.nanmin(values) > 2**53
+    return judge_whole(name, values, nameless) or (Reason("codes", "numbers") if too_long else None)
 
 
 def _require(source: Batch, names: Sequence[str]) -> None:

@@ -4,13 +4,14 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from vbmix.io.columns.parse_numbers import blanked
+from vbmix.core.columns.parse_numbers import blanked
 from vbmix.io.dialect import Dialect
-from vbmix.io.formats.batch import Batch, batch_rows, numbered_names
+from vbmix.io.formats.batch import Batch, batch_rows, numbered_names, typed_batch
 from vbmix.io.formats.open import OpenFile
 
 # pandas stores a Period as a count of its unit since 1970.
@@ -18,12 +19,14 @@ _PERIOD = re.compile(r"period\[([YAQMD])(-[A-Z]{3})?]")
 
 
 def parquet_batches(
-    source: OpenFile, dialect: Dialect, check_width: Callable[[int], None]
+    source: OpenFile, dialect: Dialect, check_width: Callable[[int], None], notes: list[str]
 ) -> Iterator[Batch]:
     try:
         periods, index = _pandas_columns(source)
         table = pl.scan_parquet(source.path, glob=False)
         types = table.collect_schema()
+        if categories := [name for name, dtype in types.items() if dtype == pl.Categorical]:
+            table = table.cast(_ordered(source, categories, notes))
         check_width(sum(dtype.is_numeric() for dtype in types.values()))
         step = 8 * batch_rows(len(types))
         # Other tools pass pandas' description on, even when they drop columns.
@@ -33,11 +36,32 @@ def parquet_batches(
         for start in range(0, table.select(pl.len()).collect().item(), step):
             frame = table.slice(start, step).collect()
             frame = frame.with_columns(_spelled(frame[n], unit) for n, unit in periods.items())
-            yield replace(_numbered(frame, start, dialect), labels=labels)
+            yield replace(typed_batch(frame, start, dialect), labels=labels)
     except pl.exceptions.PolarsError as error:
         raise ValueError(f"{source.name} is a damaged Parquet file: {error}") from error
     except pl.exceptions.PanicException as error:
         raise ValueError(f"{source.name} cannot be read ({error}). Save it as CSV.") from error
+
+
+def _ordered(source: OpenFile, names: list[str], notes: list[str]) -> dict[Any, pl.Enum]:
+    """The type of each of these categories that has an order, which polars does not read."""
+    try:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+    except ImportError:
+        notes.append(
+            f"The levels of {', '.join(names[:5])} are sorted. To keep an order that the file "
+            'gives them, run pip install ".[arrow]" in your clone of vbmix.'
+        )
+        return {}
+    try:
+        with pq.ParquetFile(source.path) as file:
+            types = file.schema_arrow
+            ordered = [name for name in names if getattr(types.field(name).type, "ordered", False)]
+            columns = {name: file.read([name])[name].unify_dictionaries() for name in ordered}
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"{source.name} is a damaged Parquet file: {error}") from error
+    return {n: pl.Enum(c.chunk(0).dictionary.to_pylist()) for n, c in columns.items() if len(c)}
 
 
 def _pandas_columns(source: OpenFile) -> tuple[dict[str, str], list[str]]:
@@ -73,14 +97,14 @@ def _spelled(periods: pl.Series, unit: str) -> pl.Series:
 
 
 def npy_batches(
-    source: OpenFile, dialect: Dialect, check_width: Callable[[int], None]
+    source: OpenFile, dialect: Dialect, check_width: Callable[[int], None], notes: list[str]
 ) -> Iterator[Batch]:
     array = open_npy(source)
     check_width(array.shape[1])
     names, step = numbered_names(array.shape[1]), 8 * batch_rows(array.shape[1])
     for start in range(0, len(array) if array.size else 0, step):
         rows = np.array(array[start : start + step], float)
-        yield _numbered(pl.DataFrame(rows, names, orient="row"), start, dialect)
+        yield typed_batch(pl.DataFrame(rows, names, orient="row"), start, dialect)
 
 
 def open_npy(source: OpenFile) -> np.ndarray:
@@ -95,8 +119,3 @@ def open_npy(source: OpenFile) -> np.ndarray:
             "Save it as (rows, columns) floats."
         )
     return array
-
-
-def _numbered(frame: pl.DataFrame, start: int, dialect: Dialect) -> Batch:
-    settings = Dialect(decimal=dialect.decimal, missing=dialect.missing)
-    return Batch(frame, start + 1 + np.arange(len(frame)), settings)

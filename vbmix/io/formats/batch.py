@@ -23,6 +23,7 @@ class Batch:
         typed: for a workbook, which cells of `frame` it holds as numbers.
         ragged: by line, the complaint about a row that had too few or too many fields.
         labels: the columns that the file says are no measurements, each with what it is.
+        coded: the numbers behind each column of value labels, in a file that is one batch.
     """
 
     frame: pl.DataFrame
@@ -31,6 +32,7 @@ class Batch:
     typed: pl.DataFrame | None = None
     ragged: dict[int, str] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
+    coded: dict[str, pl.Series] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -54,17 +56,22 @@ class Batch:
         return blank
 
 
+def typed_batch(frame: pl.DataFrame, start: int, dialect: Dialect) -> Batch:
+    """Rows of a file whose columns have types, and so no layout."""
+    settings = Dialect(decimal=dialect.decimal, missing=dialect.missing)
+    return Batch(frame, start + 1 + np.arange(len(frame)), settings)
+
+
 def joined(batches: Iterable[Batch]) -> Batch:
     """Batches of one file as one."""
     parts = list(batches)
     masks = [part.typed for part in parts if part.typed is not None]
-    return Batch(
-        pl.concat([part.frame for part in parts], rechunk=False),
-        np.concatenate([part.lines for part in parts]),
-        parts[0].dialect,
-        pl.concat(masks) if masks else None,
-        {line: complaint for part in parts for line, complaint in part.ragged.items()},
-        parts[0].labels,
+    return replace(
+        parts[0],
+        frame=pl.concat([part.frame for part in parts], rechunk=False),
+        lines=np.concatenate([part.lines for part in parts]),
+        typed=pl.concat(masks) if masks else None,
+        ragged={line: complaint for part in parts for line, complaint in part.ragged.items()},
     )
 
 

@@ -12,7 +12,7 @@ from typing import TextIO
 import numpy as np
 import polars as pl
 
-from vbmix.io.columns.parse_numbers import looks_numeric
+from vbmix.core.columns.text import looks_numeric
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats.batch import Batch, batch_rows, name_lines
 from vbmix.io.formats.csv_sniffer import Line, Splitter, choose_splitter

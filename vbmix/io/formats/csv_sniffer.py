@@ -10,7 +10,7 @@ from itertools import chain
 from statistics import mode
 from typing import NamedTuple
 
-from vbmix.io.columns.parse_numbers import is_missing, looks_numeric
+from vbmix.core.columns.text import is_missing, looks_numeric
 from vbmix.io.dialect import Dialect
 
 _DELIMITERS = {"\t": "tab", ";": "';'", "|": "'|'", ",": "','", " ": "space"}

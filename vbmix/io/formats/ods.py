@@ -4,7 +4,7 @@ import re
 import zipfile
 from xml.etree.ElementTree import Element, iterparse
 
-from vbmix.io.columns.parse_numbers import SHEET_ERROR
+from vbmix.core.columns.text import SHEET_ERROR
 from vbmix.io.formats.open import OpenFile
 from vbmix.io.formats.sheet_metadata import SheetMetadata, check_sheet
 

@@ -36,20 +36,18 @@ _MARKUP = re.compile(
     rb"(?i)(\xef\xbb\xbf)?\s*"
     rb'(<(\?xml|!doctype)\b|<(html|table)(\s*>\s*<|\s+[\w:-]+\s*=)|\[?\s*\{\s*"[^"\n]*"\s*:)'
 )
-# The files of statistics packages, each with a call that saves it as CSV.
-_PACKAGES = {
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0": (
-        "a Stata",
-        "export delimited, or pandas.read_stata",
-    ),
-    rb"\$FL[23]@\(#\)|.{40}ASCII SPSS PORT FILE": (
-        "an SPSS",
-        "its Export menu, or pandas.read_spss",
-    ),
-    rb"\0{12}\xc2\xea\x81|HEADER RECORD\*{7}LIB": ("a SAS", "PROC EXPORT, or pandas.read_sas"),
-    rb"(RDX[23]\n)?X\n\0\0\0": ("an R", "write.csv"),
-    rb"MATLAB \d\.\d MAT-file": ("a MATLAB", "writetable"),
-    rb"ARROW1\0\0": ("a Feather", "polars.read_ipc(path).write_csv(new_path)"),
+# The files of statistics packages: the signature, the maker, and a call that saves one as CSV.
+PACKAGES = {
+    "dta": (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0", "a Stata", "pandas.read_stata"),
+    "sav": (rb"\$FL[23]@\(#\)", "an SPSS", "its Export menu"),
+    "por": (rb".{40}ASCII SPSS PORT FILE", "an SPSS", "its Export menu"),
+    "sas7bdat": (rb"\0{12}\xc2\xea\x81", "a SAS", "PROC EXPORT"),
+    "xport": (rb"HEADER RECORD\*{7}LIB", "a SAS", "PROC EXPORT"),
+}
+_UNREAD = {
+    "rds": (rb"(RDX[23]\n)?X\n\0\0\0", "an R", "write.csv"),
+    "mat": (rb"MATLAB \d\.\d MAT-file", "a MATLAB", "writetable"),
+    "ipc": (rb"ARROW1\0\0", "a Feather", "polars.read_ipc(path).write_csv(new_path)"),
 }
 _WORKBOOK_PARTS = {"_rels/.rels", "xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
@@ -59,7 +57,7 @@ class OpenFile(NamedTuple):
 
     name: str  # for messages
     path: Path
-    format: str  # "text", "workbook", "parquet" or "npy"
+    format: str  # "text", "workbook", "parquet", "npy" or one of PACKAGES
 
 
 @contextmanager
@@ -98,8 +96,10 @@ def _format_of(name: str, path: Path) -> str:
         start = file.read(1024)
     if not start:
         raise ValueError(f"{name} is empty.")
-    for signature, (package, way) in _PACKAGES.items():
+    for found, (signature, package, way) in (PACKAGES | _UNREAD).items():
         if re.match(signature, start, re.DOTALL):
+            if found in PACKAGES:
+                return found
             raise ValueError(f"{name} is {package} file. Save it as CSV, as with {way}.")
     if _MARKUP.match(start):
         raise ValueError(

@@ -15,7 +15,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import polars as pl
 
-from vbmix.io.columns.parse_numbers import are_numbers
+from vbmix.core.columns.parse_numbers import are_numbers
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats import ods, sheet_metadata, xlsx
 from vbmix.io.formats.batch import Batch

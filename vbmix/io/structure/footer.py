@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbmix.io.columns.parse_numbers import is_missing, looks_numeric
+from vbmix.core.columns.text import is_missing, looks_numeric
 from vbmix.io.formats.batch import Batch, joined, name_lines
 from vbmix.io.structure.total_rows import MOST_SUMMARIES, TotalRowDetector
 

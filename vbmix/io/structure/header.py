@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbmix.io.columns.parse_numbers import BEYOND_LIMIT, is_missing, looks_numeric
+from vbmix.core.columns.text import BEYOND_LIMIT, is_missing, looks_numeric
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats.batch import name_lines, numbered_names
 from vbmix.io.formats.csv_sniffer import Line, typical_rows

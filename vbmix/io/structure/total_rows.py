@@ -9,14 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbmix.io.columns.parse_numbers import (
-    are_numbers,
-    is_missing,
-    looks_numeric,
-    parse,
-    sample_of,
-    shown_mark,
-)
+from vbmix.core.columns.parse_numbers import are_numbers, parse, sample_of, shown_mark
+from vbmix.core.columns.text import is_missing, looks_numeric
 from vbmix.io.formats.batch import Batch, joined, name_lines
 
 MOST_SUMMARIES = 8

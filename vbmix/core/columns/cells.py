@@ -1,0 +1,191 @@
+"""One column as the user holds it in Python, read by the same rules as a file's.
+
+Those rules are imported on meeting text, so that a table of numbers does not load polars.
+"""
+
+import datetime
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from vbmix.core.columns import containers, doubts
+from vbmix.core.columns.text import CellError, Level, as_level
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_SETTINGS = {
+    "missing": "Column(missing=)",
+    "decimal": 'Column(decimal=".") or Column(decimal=",") in schema=, or convert the column.',
+    "or_leave_it": "leave the column out, or name it in categorical= if the model has that.",
+}
+
+
+@dataclass(eq=False)
+class RawColumn:
+    """One column. `label` is how messages name it, and `remarks` are what reading it guessed."""
+
+    label: str
+    read: Callable[[], list[Any]]
+    numbers: np.ndarray | None = None  # float64, if the column's type is numeric
+    order: tuple[Any, ...] | None = None  # not None if its type is categorical
+    series: nw.Series | None = None  # if it is a frame's
+    first_row: int = 0
+    remarks: list[str] = field(default_factory=list)
+    _parsed: dict[object, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return "" if self.series is None else str(self.series.name)
+
+    @cached_property
+    def cells(self) -> list[Level | None]:
+        """Plain Python values, with None for a blank."""
+        return [self._plain(cell, row) for row, cell in enumerate(self.read())]
+
+    @cached_property
+    def has_text(self) -> bool:
+        return self.numbers is None and any(isinstance(cell, str) for cell in self.cells)
+
+    @cached_property
+    def spelled(self) -> "tuple[pl.Series, pl.Series]":
+        """The cells as text, and which were numbers already, as a workbook gives them."""
+        import polars as pl
+
+        text = [  # polars takes no lone surrogate
+            c
+            if c is None
+            else c.encode(errors="replace").decode()
+            if type(c) is str
+            else str(c + 0)  # type: ignore[operator]
+            for c in self.cells
+        ]
+        typed = [not isinstance(cell, str) for cell in self.cells]
+        return pl.Series(self.label, text, pl.String), pl.Series(typed)
+
+    def judge(self, missing: Sequence[str] = ()) -> doubts.Reason | None:
+        """Why the column's text is no numbers, or None if it is."""
+        if not self.has_text:
+            return None
+        from vbmix.core.columns.roles import judge_text
+
+        return judge_text(self.spelled[0], self.name, missing)
+
+    def as_numbers(self, missing: tuple[str, ...] = (), decimal: str | None = None) -> np.ndarray:
+        """Float64 with NaN for a gap, or an error that names the first cell that is no number."""
+        if (missing, decimal) not in self._parsed:
+            values = self._parse(missing, decimal) if self.has_text else self.numbers
+            values = np.array(self.cells, float) if values is None else values
+            if missing:
+                values = np.where(self._marked(missing, values), np.nan, values)
+            if np.isinf(values).any():
+                raise infinite_error(self.first_row + np.isinf(values).argmax(), self.label)
+            self._parsed[missing, decimal] = values
+        return self._parsed[missing, decimal]
+
+    def distinct(self, missing: Sequence[str] = ()) -> tuple[list[Level | None], np.ndarray]:
+        """The distinct cells, with None for those in `missing`, and (rows,) each row's place."""
+        cells, place = self.cells, dict[Level | None, int]()
+        if missing:
+            cells = np.where(self._marked(missing), None, np.array(cells, object)).tolist()  # type: ignore[call-overload]
+        places = np.array([place.setdefault(cell, len(place)) for cell in cells])
+        return list(place), places
+
+    def note_doubts(self, values: np.ndarray) -> None:
+        """Remark on a frame's numbers that a file's reader would set aside or doubt."""
+        if self.series is None or np.count_nonzero(values == values) < doubts.LEAST_CELLS:
+            return
+        reason = doubts.judge_whole(self.name, values)
+        if not reason and (dated := doubts.serial_dates(self.name, values)):
+            self.remarks.append(f"{dated} They are modelled as amounts.")
+        elif reason or doubts.could_be_code(self.name, values):
+            why = f" ({reason.words})" if reason else ""
+            self.remarks.append(
+                f"the cells are modelled as amounts, but look like ids, codes or dates{why}. If "
+                "so, leave the column out; or if rows share them, name it in categorical=."
+            )
+        elif codes := {*doubts.likely_gap_codes(values), *map(str, doubts.refusal_codes(values))}:
+            self.remarks.append(
+                f"{', '.join(sorted(codes))} could stand for a missing cell or a refusal. If so, "
+                "replace it with NaN, or name it in Column(missing=)."
+            )
+
+    def warn(self) -> None:
+        for remark in dict.fromkeys(self.remarks):
+            warnings.warn(f"In column {self.label}, {remark}", stacklevel=3)
+
+    def _parse(self, missing: Sequence[str], decimal: str | None) -> np.ndarray:
+        from vbmix.core.columns.parse_numbers import read_numbers
+
+        decimal = decimal or decimal_marks({self: None}).get(self, ".")
+        with _placed({self.label: self}):
+            parsed, remarks = read_numbers(self.spelled[0], decimal, missing, self.spelled[1])
+        self.remarks += remarks
+        return parsed.values.to_numpy()
+
+    def _marked(self, missing: Sequence[str], values: np.ndarray | None = None) -> np.ndarray:
+        import polars as pl
+
+        from vbmix.core.columns.parse_numbers import marked
+
+        floats = None if values is None else pl.Series(values)
+        cells = self.spelled[0] if self.has_text or floats is None else floats
+        found = np.array([marked(cells, floats, code).to_numpy() for code in missing])
+        idle = (code for code, rows in zip(missing, found, strict=True) if not rows.any())
+        self.remarks += [f"the missing mark {code!r} matches no cell." for code in idle]
+        return np.logical_or.reduce(found)
+
+    def _plain(self, cell: object, row: int) -> Level | None:
+        if isinstance(cell, str):
+            return str(cell) if cell.strip() else None
+        if containers.is_missing_value(cell):
+            return None
+        is_number = isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, _DATES)
+        if is_number or self.order is not None:
+            return as_level(cell)
+        dtype = "object" if self.series is None else containers.type_name(self.series)
+        if isinstance(cell, _DATES):
+            raise containers.dates_error(self.label, dtype)
+        raise TypeError(
+            f"x holds {cell!r} in row {self.first_row + row}, column {self.label}, of type "
+            f"{dtype}. Each cell of the argument must be a string or a real number."
+        )
+
+
+def decimal_marks(told: Mapping[RawColumn, str | None]) -> dict[RawColumn, str]:
+    """The mark of each column of text that was `told` one, or has a point or a comma."""
+    columns = {str(at): raw for at, raw in enumerate(told) if raw.has_text}
+    marks = {key: mark for key, raw in columns.items() if (mark := told[raw])}
+    if columns:
+        from vbmix.core.columns.parse_numbers import blanked, settle_marks
+
+        texts = {key: blanked(*raw.spelled) for key, raw in columns.items()}
+        with _placed(columns):  # 1.234 is a decimal in Python, as in a comma-separated file
+            for key, remark in settle_marks(texts, marks, ","):
+                columns[key].remarks.append(f"{remark}; Column(decimal=) overrides this.")
+    return {columns[key]: mark for key, mark in marks.items()}
+
+
+def infinite_error(row: int | np.integer, column: str) -> ValueError:
+    return ValueError(f"x is infinite in row {row}, column {column}. Use NaN for a missing cell.")
+
+
+@contextmanager
+def _placed(columns: Mapping[str, RawColumn]) -> Iterator[None]:
+    try:
+        yield
+    except CellError as error:
+        raw = columns[error.column]
+        raise ValueError(
+            f"x holds {raw.cells[error.row]!r} in row {raw.first_row + error.row}, column "
+            f"{raw.label}, which {error.fault.format(**_SETTINGS)}"
+        ) from None
