@@ -1,9 +1,10 @@
 """Read the user's file as the flags say, and tell them what was made of it."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,10 +15,10 @@ from vbmix.cli.setting import say
 from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
 from vbmix.io.columns.convert import level_cells
-from vbmix.io.columns.select import Categories
 from vbmix.io.formats.batch import numbered_names
 from vbmix.io.tables import FileChunks, Table, TooWideError, file_chunks, read_table
 
+T = TypeVar("T")
 MAX_FILE_BYTES = 2 * 2**30
 
 
@@ -26,12 +27,9 @@ def load_table(
 ) -> Table:
     """The whole file, if it suits the model. `label` is never a measurement."""
     fitting = fitting or Fitting()
-    columns, ignore = (
-        names_in(reading.columns),
-        names_in(reading.ignore) + ([label] if label else []),
-    )
+    ignore = names_in(reading.ignore) + ([label] if label else [])
     with _refusing_early(reading, fitting) as most:
-        table = _read(path, reading, columns, ignore, _categories(reading), most)
+        table = _read(read_table, path, reading, most, ignore=ignore)
     _tell(table, label, suggest=True)
     _check_size(fitting, len(table.values), table.schema)
     return table
@@ -48,8 +46,8 @@ def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
     if set(columns) == set(own) or (by_name and not columns):
         columns = own
     schema = fit.schema if fit.schema and fit.schema.needs_encoding else ()
-    ignore = names_in(reading.ignore)
-    table = _read(path, reading, columns, ignore, schema, limits.MAX_COLUMNS, keep_blank=True)
+    changes = {"columns": columns, "categories": schema, "keep_blank": True}
+    table = _read(read_table, path, reading, limits.MAX_COLUMNS, **changes)
     _tell(table, None, suggest=False)
     if fit.columns and set(fit.columns) == set(table.columns):
         return _in_order(table, fit.columns)
@@ -60,17 +58,8 @@ def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
 
 def open_stream(path: Path, reading: Reading, fitting: Fitting) -> FileChunks:
     """The file as chunks, if it suits the model."""
-    interrupts.reclaim()
     with _refusing_early(reading, fitting) as most:
-        chunks = file_chunks(
-            path,
-            names_in(reading.columns),
-            ignore=names_in(reading.ignore),
-            categories=_categories(reading),
-            dialect=reading.dialect(),
-            max_columns=most,
-            keep_blank=False,
-        )
+        chunks = _read(file_chunks, path, reading, most)
     _tell(chunks, None, suggest=True)
     _check_size(fitting, chunks.n_rows, chunks.schema)
     return chunks
@@ -103,30 +92,19 @@ def read_labels(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 def _read(
-    path: Path,
-    reading: Reading,
-    columns: Sequence[str],
-    ignore: Sequence[str],
-    kinds: Categories,
-    most: int,
-    keep_blank: bool = False,
-) -> Table:
-    if path.is_file() and path.stat().st_size > MAX_FILE_BYTES:
+    reader: Callable[..., T], path: Path, reading: Reading, most: int, **changes: object
+) -> T:
+    """`read_table` or `file_chunks`, with the flags."""
+    if reader is read_table and path.is_file() and path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(
             f"{path} is over {MAX_FILE_BYTES // 2**30} GiB, too large to hold in memory. "
             "Use `vbmix fit --stream`, or split the file."
         )
     interrupts.reclaim()
-    dialect = reading.dialect()
-    return read_table(
-        path,
-        columns,
-        ignore=ignore,
-        categories=kinds,
-        dialect=dialect,
-        max_columns=most,
-        keep_blank=keep_blank,
-    )
+    flags = {name: names_in(getattr(reading, name)) for name in ("columns", "ignore", "categories")}
+    given = {"categories": "all"} if reading.categories == "all" else {}
+    settings = {"keep_blank": False, **flags, **given, **changes}
+    return reader(path, dialect=reading.dialect(), max_columns=most, **settings)
 
 
 def _in_order(table: Table, names: Sequence[str]) -> Table:
@@ -137,10 +115,6 @@ def _in_order(table: Table, names: Sequence[str]) -> Table:
     return dataclasses.replace(
         table, columns=tuple(names), values=table.values[:, order], schema=schema
     )
-
-
-def _categories(reading: Reading) -> Categories:
-    return "all" if reading.categories == "all" else names_in(reading.categories)
 
 
 def _tell(source: Table | FileChunks, label: str | None, *, suggest: bool) -> None:

@@ -52,7 +52,7 @@ def fit(
     """Fit a mixture to a table and summarise it.
 
     Args:
-        file: CSV, TSV, a workbook, Parquet or .npy; - for standard input.
+        file: CSV, TSV, a workbook, Parquet, .npy, Stata, SPSS or SAS; - for standard input.
         label: Column of classes to learn; blank cells are unlabelled. With a larger -k,
             unlabelled rows may form new classes.
         out: Folder for rows.csv, imputed.csv, suspects.csv, profile.csv, model.npz and pictures.
@@ -96,7 +96,7 @@ def predict(
 
     Args:
         model: A file from `fit`, `impute` or `outliers`, or from `vbmix.save`.
-        file: CSV, TSV, a workbook, Parquet or .npy; - for standard input.
+        file: CSV, TSV, a workbook, Parquet, .npy, Stata, SPSS or SAS; - for standard input.
         k: Group the model's components into this number of clusters.
         out: Folder for the CSV files, in place of printing.
         json: Print a summary as one JSON object and nothing else.
@@ -127,7 +127,7 @@ def impute(
     """Fill the missing cells of a table. Prints it as CSV.
 
     Args:
-        file: CSV, TSV, a workbook, Parquet or .npy; - for standard input.
+        file: CSV, TSV, a workbook, Parquet, .npy, Stata, SPSS or SAS; - for standard input.
         imputations: Also draw this many completed tables, as imputed_1.csv and so on in --out.
         repair: Also replace the cells that do not fit the rest of their row. Without this, no
             observed cell changes.
@@ -163,7 +163,7 @@ def outliers(
     """Rank the rows of a table from the strangest down, and name their wrong cells.
 
     Args:
-        file: CSV, TSV, a workbook, Parquet or .npy; - for standard input.
+        file: CSV, TSV, a workbook, Parquet, .npy, Stata, SPSS or SAS; - for standard input.
         level: The p-value under which a row is an outlier.
         out: Folder for rows.csv, suspects.csv, model.npz and cells.png.
         json: Print one JSON object and nothing else.

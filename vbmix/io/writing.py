@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from vbmix.core.columns.column import Column
+from vbmix.core.columns.doubts import are_whole
 from vbmix.core.columns.schema import Schema
 from vbmix.core.columns.text import canonical_name
 from vbmix.io.columns.convert import level_cells
@@ -48,7 +49,7 @@ def with_gaps_filled(
         values, original = filled[:, position], table.frame[name]
         gaps = pl.Series(np.isnan(table.values[:, position]) & ~np.isnan(values))
         guesses = pl.Series(name, values).cast(pl.String)
-        if _are_whole(values):
+        if are_whole(values):
             guesses = guesses.str.strip_suffix(".0")
             long = np.flatnonzero(np.abs(values) >= 1e15)  # which a cast writes with an exponent
             if len(long):
@@ -77,10 +78,6 @@ def rounded_like(guesses: np.ndarray, values: np.ndarray, schema: Schema | None)
     return np.column_stack(columns)
 
 
-def _are_whole(values: np.ndarray) -> bool:
-    return np.array_equal(values, values.round(), equal_nan=True)
-
-
 def _decimals(values: np.ndarray) -> int | None:
     """How many decimals `values` have, if there are enough of them to tell."""
     enough = (digits for digits in range(16) if np.array_equal(values.round(digits), values))
@@ -91,12 +88,9 @@ def _as_cells(column: pl.Series) -> pl.Series:
     if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Date, pl.Datetime, pl.Time):
         return column
     if column.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Null):
-        canonical_name = (
-            (lambda cell: json.dumps(cell, default=str)) if column.dtype.is_nested() else str
-        )
-        column = pl.Series(
-            [None if c is None else canonical_name(c) for c in column.to_list()], dtype=pl.String
-        )
+        spell = (lambda cell: json.dumps(cell, default=str)) if column.dtype.is_nested() else str
+        cells = [None if cell is None else spell(cell) for cell in column.to_list()]
+        column = pl.Series(cells, dtype=pl.String)
     return _defuse(column.cast(pl.String)).replace("", None)
 
 

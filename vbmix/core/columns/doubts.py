@@ -45,7 +45,7 @@ def names_a_code(name: str) -> bool:
 
 def judge_whole(name: str, column: np.ndarray, is_index: bool = False) -> Reason | None:
     """Why a column is no measurement, if it is all whole numbers."""
-    if not _are_whole(column) or not len(values := column[~np.isnan(column)]):
+    if not are_whole(column) or not len(values := column[~np.isnan(column)]):
         return None
     if _are_days(values):
         return Reason("dates")
@@ -63,7 +63,7 @@ def judge_whole(name: str, column: np.ndarray, is_index: bool = False) -> Reason
 
 def could_be_code(name: str, column: np.ndarray) -> bool:
     """Whether a measurement has the name of a code, or is distinct numbers that are much alike."""
-    if not _are_whole(column) or not len(values := column[~np.isnan(column)]) or values.min() < 0:
+    if not are_whole(column) or not len(values := column[~np.isnan(column)]) or values.min() < 0:
         return False
     first, lengths = values[:1000], {len(f"{end:.0f}") for end in _ends(values)}
     serial = len(lengths) == 1 and min(lengths) >= 5 and len(first) > 3 and np.any(first % 10)
@@ -81,7 +81,7 @@ def serial_dates(name: str, values: np.ndarray) -> str | None:
     first, last = _ends(values)
     named = _EVENT_NAME.search(_words(name)) and 7306 <= first < last < 54789  # 1920 to 2049
     recent = 36526 <= first < last < min(first + 3653, 51136) and np.any(values % 10 > 0)
-    if not named and not (recent and _are_whole(values)):
+    if not named and not (recent and are_whole(values)):
         return None
     return (
         f"the numbers could be dates that a spreadsheet saved as serial numbers: {int(first)} is "
@@ -110,7 +110,7 @@ def likely_gap_codes(values: np.ndarray) -> list[str]:
 
 def refusal_codes(values: np.ndarray) -> list[int]:
     """The codes beside the scale of a questionnaire's item, such as 8 and 9 beside 1 to 5."""
-    if not _are_whole(values):
+    if not are_whole(values):
         return []
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if counts.sum() < LEAST_CELLS or len(levels) > 2 * _LONGEST_SCALE:
@@ -136,8 +136,8 @@ def _ends(values: np.ndarray) -> tuple[float, float]:
     return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
-def _are_whole(values: np.ndarray) -> bool:
-    """The first hundred spare most columns a pass."""
+def are_whole(values: np.ndarray) -> bool:
+    """Gaps aside. The first hundred spare most columns a pass."""
     return not any(np.any(part > np.floor(part)) for part in (values[:100], values))
 
 

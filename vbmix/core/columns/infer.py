@@ -32,26 +32,20 @@ def infer_columns(
     names, labels = containers.column_names(x), containers.column_labels(x)
     if isinstance(categorical, str) or not isinstance(categorical, Iterable | None):
         raise ValueError(f"categorical must list names or positions, not be {categorical!r}.")
-    wishes: list[tuple[str | int, Column | Kind]] = [
-        (key, "category") for key in (() if categorical is None else categorical)
-    ]
-    for key, _ in [*wishes, *(overrides or {}).items()]:
+    wishes: list[tuple[str | int, Column | Kind]] = list((overrides or {}).items())
+    wishes[:0] = ((key, "category") for key in (() if categorical is None else categorical))
+    wished: dict[RawColumn, Column | Kind | None] = dict.fromkeys(raw)
+    for key, wish in wishes:
         if not isinstance(key, str) and key in labels and labels.index(key) != key:
             raise ValueError(
                 f"{key} could be a position, or the name of the column at position "
                 f"{labels.index(key)}. Give the columns names that are text."
             )
-    given = {
-        checks.position_of(key, names, len(raw)): wish
-        for key, wish in [*wishes, *(overrides or {}).items()]
-    }
-    wished = {cells: given.get(position) for position, cells in enumerate(raw)}
+        wished[raw[checks.position_of(key, names, len(raw))]] = wish
     kinds = {cells: _kind(cells, wish) for cells, wish in wished.items()}
     numeric = [cells for cells, kind in kinds.items() if kind in ("real", "whole")]
     marks = decimal_marks({cells: getattr(wished[cells], "decimal", None) for cells in numeric})
-    found = {
-        cells: _describe(cells, wished[cells], kinds[cells], marks.get(cells)) for cells in raw
-    }
+    found = {c: _describe(c, wished[c], kinds[c], marks.get(c)) for c in raw}
     # An array keeps its blank columns, which are then refused as in any fit.
     unasked = (cells for cells in numeric if cells.series is not None and wished[cells] is None)
     blank = [cells for cells in unasked if np.isnan(found[cells].encode(cells)).all()]
@@ -121,38 +115,36 @@ def sort_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
             return float(start[1].replace(",", "")), text[0] not in "<≤", str(level)
         return np.inf, True, str(level)
 
-    return tuple(sorted({canonical_name(level): level for level in levels}.values(), key=rank))
+    return tuple(sorted(levels, key=rank))
 
 
 def describe_levels(
     cells: Sequence[Level | None], order: Iterable[object] = (), known: Sequence[Level] = ()
 ) -> tuple[Column, list[str]]:
     """The category of these distinct cells, in the `order` of its type; and remarks on it."""
-    given = set(known)
-    levels = [level_of(cell, given) for cell in cells]
-    seen = {canonical_name(level): level for level in reversed(levels) if level is not None}
-    ranked = (level_of(as_level(level)) for level in order)
-    names = dict.fromkeys(canonical_name(level) for level in ranked if level is not None)
-    declared = tuple(seen[name] for name in names if name in seen)
-    remarks = []
-    marks = {str(cell).strip() for cell in cells if cell and level_of(cell, given) is None} - {""}
-    if marks:
+    given, remarks = set(known), []
+    levels = {cell: level_of(cell, given) for cell in cells}
+    seen = {
+        canonical_name(level): level for level in reversed(levels.values()) if level is not None
+    }
+    ranked = dict.fromkeys(canonical_name(as_level(level)).strip() for level in order)
+    declared = [seen[name] for name in ranked if name in seen]
+    if marks := {str(c).strip() for c, level in levels.items() if c and level is None} - {""}:
         remarks.append(f"{', '.join(map(repr, sorted(marks)))} is read as missing, not as a level.")
     # Levels that differ as a slip would: in case, Unicode form or a closing full stop.
     first: dict[str, Level] = {}
-    for level in known or dict.fromkeys(v for v in levels if isinstance(v, str)):
+    for level in known or [v for v in levels.values() if isinstance(v, str)]:
         bare = unicodedata.normalize("NFKC", str(level)).casefold().removesuffix(".")
         if canonical_name(first.setdefault(bare, level)) != canonical_name(level):
             remarks.append(f"{first[bare]!r} and {level!r} are two levels.")
             break
-    return Column(
-        "category", levels=tuple(known) or declared or sort_levels(seen.values())
-    ), remarks
+    in_order = tuple(known or declared or sort_levels(seen.values()))
+    return Column("category", levels=in_order), remarks
 
 
 def _kind(raw: RawColumn, wish: Column | Kind | None) -> Kind:
-    """As it is wished, or as the cells show. A `Column` that only says how to read is no wish."""
-    if wish is not None and not _only_reading(wish):
+    """As it is wished, or as the cells show."""
+    if not _is_open(wish):
         return cast(Kind, getattr(wish, "kind", wish))
     missing = as_marks(getattr(wish, "missing", ()))
     if raw.numbers is not None:
@@ -178,15 +170,16 @@ def _kind(raw: RawColumn, wish: Column | Kind | None) -> Kind:
     return "ignored"
 
 
-def _only_reading(wish: Column | Kind) -> bool:
-    if not isinstance(wish, Column) or not (wish.missing or wish.decimal):
-        return False
-    return wish == Column(missing=wish.missing, decimal=wish.decimal)
+def _is_open(wish: Column | Kind | None) -> bool:
+    """Whether the kind is left to the cells, as by a `Column` that only says how to read them."""
+    if isinstance(wish, Column) and (wish.missing or wish.decimal):
+        return wish == Column(missing=wish.missing, decimal=wish.decimal)
+    return wish is None
 
 
 def _describe(raw: RawColumn, wish: Column | Kind | None, kind: Kind, mark: str | None) -> Column:
     column = wish if isinstance(wish, Column) else Column()
-    missing, is_open = as_marks(column.missing), wish is None or _only_reading(wish)
+    missing, is_open = as_marks(column.missing), _is_open(wish)
     if kind == "category" and not column.levels:
         found, remarks = describe_levels(raw.distinct(missing)[0], raw.order or ())
         raw.remarks += remarks
@@ -204,9 +197,8 @@ def _describe(raw: RawColumn, wish: Column | Kind | None, kind: Kind, mark: str 
     if is_open:
         raw.note_doubts(values)
     (found,) = describe_numbers([values[:, None]])
-    return dataclasses.replace(
-        column, kind=found.kind if is_open else kind, lower=found.lower, upper=found.upper
-    )
+    kind = found.kind if is_open else kind
+    return dataclasses.replace(column, kind=kind, lower=found.lower, upper=found.upper)
 
 
 def _unobserved(columns: Iterable[RawColumn]) -> ValueError:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vbmix.core.columns.doubts import are_whole
 from vbmix.core.columns.text import BEYOND_LIMIT, is_missing, looks_numeric
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats.batch import name_lines, numbered_names
@@ -304,7 +305,7 @@ def _are_names(top: np.ndarray, below: np.ndarray, *, hinted: bool) -> bool | No
     low, high = np.fmin.reduce(below), np.fmax.reduce(below)
     outside = np.maximum(low - top, top - high) > high - low
     far = np.mean(outside) > 0.5 if len(below) > 1 else False
-    rounder = _are_whole(top) and not _are_whole(below)
+    rounder = are_whole(top) and not are_whole(below)
     alike = np.mean([_is_series(row) for row in below]) >= 0.5
     counting = np.array_equal(top - top[0], np.arange(len(top))) and top[0] in (0, 1)
 
@@ -331,8 +332,4 @@ def _is_series(values: np.ndarray) -> bool:
 
 
 def _are_years(values: np.ndarray) -> bool:
-    return _are_whole(values) and bool(np.all((values >= 1800) & (values <= 2100)))
-
-
-def _are_whole(values: np.ndarray) -> bool:
-    return not np.any(values % 1 > 0)
+    return are_whole(values) and bool(np.all((values >= 1800) & (values <= 2100)))
