@@ -56,33 +56,39 @@ class CellModel(Record):
             expected=cast(Array, self.transform.inverse(expected, self.fit.levels))
         )
 
-    def distances(self, x: HostOrDevice, shared: bool = False) -> tuple[HostOrDevice, ...]:
-        """(n,) each row's squared distance from its likeliest component, that one's df, and d_o."""
-        mixture, x = self.fit.density, self.table(x)
-        if (xp := array_module(is_eager((self, x)))) is np:
+    def misfits(self, x: HostOrDevice, shared: bool = False) -> tuple[HostOrDevice, HostOrDevice]:
+        """(n,) squared distances from the likeliest component, per number; and `wrong_cells`.
+
+        Searching a row for wrong cells is dear, so only one that lies far enough out has any.
+        """
+        mixture, x, xp = self.fit.density, self.table(x), array_module(is_eager((self, x)))
+        if xp is np:
             rows = distances(mixture := in_use(mixture, len(x)), np.asarray(x), shared=shared)
         else:
             rows = self.fit.distances(x)
-        own = rows.shares.argmax(axis=1)
-        return rows.distance[xp.arange(len(x)), own], xp.asarray(mixture.df)[own], rows.n_observed
+        own, count = rows.shares.argmax(axis=1), rows.n_observed
+        distance, df = rows.distance[xp.arange(len(x)), own], xp.asarray(mixture.df)[own]
+        far = (df + count) / 2 * xp.log1p((distance - count / 2) / (df + count / 2)) > _LEAST_GAIN
+        return distance / count.clip(1), wrong_cells(self.fit, x, far)
 
     def without_suspects(self, x: HostOrDevice) -> HostOrDevice:
-        """Searching a row for wrong cells is dear, so only one that lies far enough out has any."""
-        distance, df, count = self.distances(x if is_concrete(x) else stop_gradient(x), True)
-        xp = array_module(isinstance(distance, np.ndarray))
-        far = (df + count) / 2 * xp.log((df + distance) / (df + count / 2)) > _LEAST_GAIN
-        if xp is not np:
-            return xp.where(self.fit.suspects(self.table(x)) & far[:, None], np.nan, x)
-        flag = _suspects(self.fit, np.asarray(self.table(x)), np.flatnonzero(far))
-        return np.where(flag, np.nan, x)
+        wrong = self.misfits(x if is_concrete(x) else stop_gradient(x), True)[1] != 0
+        return array_module(is_concrete((x, wrong))).where(wrong, np.nan, x)
 
 
-def _suspects(fit: StudentFit, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(n, d) `fit.suspects` in these `rows`."""
-    flag, rate = np.zeros(x.shape, bool), fit._rate_of_suspects()
-    for places, found in by_blocks(flag_cells, in_use(fit.density, len(x)), x, rows, rate):
-        flag[places] = found.flag
-    return flag & (np.array(fit.levels or [0]) == 0)
+def wrong_cells(
+    fit: StudentFit, x: HostOrDevice, rows: HostOrDevice, rate: float | None = None
+) -> HostOrDevice:
+    """(n, d) the deviations of the numbers that `fit` flags in the (n,) chosen `rows`, else 0."""
+    xp, is_number = array_module(is_eager((fit, x))), np.array([fit.levels or [0]]) == 0
+    if xp is not np:
+        found = fit.cells(x)
+        return xp.where(found.flag & rows[:, None] & is_number, found.deviation, 0)
+    deviation, mixture = np.zeros(x.shape), in_use(fit.density, len(x))
+    chosen, rate_used = np.flatnonzero(rows), float(rate or fit._rate_of_suspects())
+    for places, found in by_blocks(flag_cells, mixture, np.asarray(x), chosen, rate_used, uses=1):
+        deviation[places] = np.where(found.flag & is_number, found.deviation, 0)
+    return deviation
 
 
 def are_many(flag: np.ndarray, weights: np.ndarray) -> bool:
@@ -104,7 +110,8 @@ def refit_cellwise(
         return plain
     sample = request.sample()
     numbers, weights = split(sample.x, plain.levels)[0], sample.row_weights
-    flag = split(np.asarray(plain.suspects(sample.x, fit.FIRST_RATE)), plain.levels)[0]
+    wrong = wrong_cells(plain, sample.x, weights >= 0, fit.FIRST_RATE)
+    flag = split(np.asarray(wrong), plain.levels)[0] != 0
     if not are_many(flag & ~SkewBounds.of(numbers, weights).excuse(numbers), weights):
         return plain
 

@@ -21,6 +21,7 @@ _KNOTS, _MOST_BLANKED = 40, 1024
 _BULK = np.array([0.5, 0.1])  # shares of the rows beyond two scores, which outliers hardly move
 _UPPER = [0.6, 0.7, 0.8, 0.9]  # quantiles, at which rows with more gaps are compared
 _LEAST_DISTANCE = 9
+_CELL_WEIGHT, _FARTHEST = 2, 1e15  # so that a wrong cell 6.7 scale units off has p = 0.01
 
 
 class Conformal(Record):
@@ -117,9 +118,10 @@ def _observed(x: HostOrDevice, levels: Levels) -> HostOrDevice:
 
 
 def _distance(cell_model: CellModel, x: HostOrDevice) -> HostOrDevice:
-    """(n,) squared, from the row's clusters, per observed number."""
-    distance, _, n_observed = cell_model.distances(x)
-    return distance / n_observed.clip(1)
+    """(n,) squared, from the row's clusters per observed number, or else of a wrong cell."""
+    distance, deviations = cell_model.misfits(x)
+    worst = abs(deviations).max(axis=1).clip(None, _FARTHEST)
+    return array_module(is_concrete(distance)).maximum(distance, _CELL_WEIGHT * worst**2)
 
 
 def log_tails(

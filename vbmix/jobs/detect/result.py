@@ -128,7 +128,7 @@ class DetectorFit(Record):
         """`x` with its column's rarest level for each new one, and (n, d) where those are."""
         fit = self.base_fit
         x = checks.match_columns(x, fit.columns)
-        if fit.schema is not None and fit.levels and is_raw(x):
+        if fit.schema is not None and fit.schema.needs_encoding and is_raw(x):
             x = fit.schema.encode(x, keep_unseen=True)
         x = checks.as_table(x, len(fit.levels) or fit.frame.origin.shape[-1])
         xp = array_module(is_eager((self, x)))

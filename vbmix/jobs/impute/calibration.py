@@ -87,12 +87,13 @@ class CalibratedEnsemble(Record):
         Each row is left to the members that have one of its (members, n) `shares`.
         """
         places = np.cumsum(asked, axis=0) - 1
+        gaps_only = not np.any(asked & ~np.isnan(seen[:, : asked.shape[1]]))
         parts: list[tuple[Any, ...]] = [(np.zeros(0, int),) * 2 + (np.zeros(0),) * 4]
         chances = np.zeros((len(seen), sum(self.dummies.levels)))
         for member, share in zip(self.ensemble, shares, strict=True):
             # Stacking made df an array. As a float again, it shares the base fit's program.
             mixture = in_clusters(member.replace(model=member.model.replace()).density)
-            for own, cells, levels in self._on_host(mixture, seen, share > 0, asked):
+            for own, cells, levels in self._on_host(mixture, seen, share > 0, gaps_only):
                 chances[own] += share[own, None] * levels
                 row, column = np.nonzero(asked[own])
                 cell, component = np.nonzero(cells.shares[row, :, column] > _LEAST_SHARE)
@@ -119,17 +120,21 @@ class CalibratedEnsemble(Record):
         scores = xp.asarray(filled)[:, : len(self.n_cells)]
         return xp.asarray(_through_maps(for_maps, self.quantile_maps, self.n_cells, scores))
 
-    def draw_chances(self, key: Key, x: HostOrDevice, turn: Scalar) -> HostOrDevice:
-        """(n, all levels) the chances for the categories that `x` lacks, at drawn parameters."""
+    def draw_odds(self, key: Key, x: HostOrDevice, turn: Scalar) -> HostOrDevice:
+        """(n, all levels) the odds for the categories that `x` lacks, at drawn parameters."""
         (member, mixture), seen = self._drawn(key, turn), self._table(x)
-        if not is_eager((mixture, seen)):
-            return self._traced(member, mixture, seen)[1]
-        chances, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).any(axis=1)
-        for own, _, found in self._on_host(
-            mixture, np.asarray(seen), lacking, np.zeros((1, 0), bool)
-        ):
-            chances[own] = found
-        return chances
+
+        def chances(mixture: Predictive) -> HostOrDevice:
+            if not is_eager((mixture, seen)):
+                return self._traced(member, mixture, seen)[1]
+            found, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).any(axis=1)
+            for own, _, levels in self._on_host(mixture, np.asarray(seen), lacking, True):
+                found[own] = levels
+            return found
+
+        if self.level_map is None:
+            return chances(mixture)
+        return self.level_map.perturbed(chances(in_clusters(member.density)), chances(mixture))
 
     def _drawn(self, key: Key, turn: Scalar) -> tuple[StudentFit, Predictive]:
         member, key = self.ensemble.member(turn % len(self.ensemble)), jax.random.split(key, 3)[0]
@@ -146,11 +151,10 @@ class CalibratedEnsemble(Record):
         return self._in_units(mixture, *member._per_row(of_missing_cells, seen, density=mixture))
 
     def _on_host(
-        self, mixture: Predictive, seen: np.ndarray, rows: np.ndarray, asked: np.ndarray
+        self, mixture: Predictive, seen: np.ndarray, rows: np.ndarray, gaps_only: bool
     ) -> Iterator[tuple[np.ndarray, CellMarginals, HostOrDevice]]:
         """The same for a block of the (n,) chosen `rows` at a time, after their places."""
         mixture = jax.tree.map(np.asarray, in_use(mixture, len(seen)))
-        gaps_only = not np.any(asked & ~np.isnan(seen[:, : asked.shape[1]]))
         for places, *found in conditionals(mixture, seen, np.flatnonzero(rows), gaps_only):
             yield places, *self._in_units(mixture, *found)
 
@@ -159,7 +163,7 @@ class CalibratedEnsemble(Record):
     ) -> tuple[CellMarginals, HostOrDevice]:
         scales = self._widening * mixture.frame.spread[None, None] * cells.scales
         cells = cells._replace(centres=mixture.frame.unstandardise(cells.centres), scales=scales)
-        chances = self.dummies.chances(rows.shares, cells.centres, mixture.log_levels)
+        chances = self.dummies.chances(rows.shares, cells, mixture.log_levels)
         if self.level_map is None:
             return cells, chances
         return cells, self.level_map.chances(chances, self.dummies.levels)

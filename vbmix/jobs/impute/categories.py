@@ -4,16 +4,18 @@ import itertools
 
 import numpy as np
 
-from vbmix.core.columns.codes import Levels, membership, owners, sizes, split
+from vbmix.core.columns.codes import Levels, membership, owners, ranks, sizes, split
 from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
-from vbmix.core.pytree import Record, array_module, is_concrete, static
+from vbmix.core.pytree import Record, added, array_module, is_concrete, static
 from vbmix.core.types import ArrayT, HostOrDevice
+from vbmix.student.predict.imputation import CellMarginals
 
 # A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
 _MOST_LEVELS, _MOST_INDICATORS, _MOST_MEANS = 10, 32, 16
 _LEAST_CORRELATION = 0.1  # within a level
-_LEAST_CHANCE, _SLOPE_VARIANCE = 0.02, 2.0  # shared among a category's levels; of the prior
+_POINTS, _ITEMS = range(4, 12), 3  # of a scale of answers; the fewest columns that show one
+_LEAST_CHANCE, _SLOPE_VARIANCE = 0.002, 2.0  # shared among a category's levels; of the prior
 
 
 class DummyCoding(Record):
@@ -25,10 +27,12 @@ class DummyCoding(Record):
         levels: those of the table as it is.
         coded_levels: for each category, its observed levels from the commonest down, or () if it
             stays. All but the commonest have an indicator.
+        ranked: the categories that are one column of ranks instead, in the order of `coded_levels`.
     """
 
     levels: Levels = static()
     coded_levels: tuple[tuple[int, ...], ...] = static()
+    ranked: tuple[int, ...] = added(5, default=(), static=True)
 
     @staticmethod
     def of(x: np.ndarray, levels: Levels, weights: np.ndarray, *, wanted: bool) -> "DummyCoding":
@@ -44,6 +48,30 @@ class DummyCoding(Record):
             if room < 0 or not 1 < len(order) <= _MOST_LEVELS:
                 order.clear()
         return DummyCoding(levels, tuple(map(tuple, orders)))
+
+    def with_ranks(self, x: np.ndarray, schema: Schema, weights: np.ndarray) -> "DummyCoding":
+        """With ranks for the items that share a scale of answers, such as agree to disagree.
+
+        Indicators would spend several slopes on each pair of items, and blur them all. An item's
+        order is its leading axis in a correspondence analysis against the other items.
+        """
+        answers = [frozenset(column.levels) for column in schema if not column.is_numeric]
+        scales = {own for own in answers if len(own) in _POINTS and answers.count(own) >= _ITEMS}
+        items = [c for c, own in enumerate(answers) if any(own <= each for each in scales)]
+        if not items:
+            return self
+        owner, orders = owners(self.levels), list(self.coded_levels)
+        codes = x[:, np.flatnonzero(self.levels)[owner]]
+        holds, seen = codes == ranks(self.levels), ~np.isnan(codes)
+        shares = weights @ holds / np.maximum(weights @ seen, 1e-30)
+        scaled = seen * (holds - shares) / np.sqrt(np.maximum(shares, 1e-30))
+        for item in items:
+            own, others = (owner == item) & (shares > 0), np.isin(owner, items) & (owner != item)
+            links = (weights * scaled[:, own].T) @ scaled[:, others]
+            axis = np.linalg.svd(links, full_matrices=False)[0][:, :1].ravel()
+            order = ranks(self.levels)[own][np.argsort(axis / np.sqrt(shares[own]))].tolist()
+            orders[item] = tuple(min(order, order[::-1])) if len(order) > 1 else ()
+        return self.replace(coded_levels=tuple(orders), ranked=tuple(items))
 
     def schema(self, table: np.ndarray) -> Schema | None:
         """Of a result of `table`. A category with nothing in it is set aside."""
@@ -61,33 +89,41 @@ class DummyCoding(Record):
             return x
         xp = array_module(is_concrete((x, level_means)))
         parts: list[HostOrDevice] = [numbers]
-        for cells, order in zip(codes.T, self.coded_levels, strict=True):
+        for category, order in enumerate(self.coded_levels):
             if order:
-                match = cells[:, None] == np.array([order])
-                parts.append(xp.where(match.any(axis=1, keepdims=True), match[:, 1:], np.nan))
+                match = codes[:, category, None] == np.array([order])
+                own = match.argmax(axis=1)[:, None] if category in self.ranked else match[:, 1:]
+                parts.append(xp.where(match.any(axis=1, keepdims=True), own, np.nan))
         parts += [] if level_means is None else [level_means]
         return xp.hstack([*parts, codes[:, np.array([not order for order in self.coded_levels])]])
 
-    def chances(self, shares: ArrayT, centres: ArrayT, log_tables: HostOrDevice | None) -> ArrayT:
+    def chances(
+        self, shares: ArrayT, cells: CellMarginals, log_tables: HostOrDevice | None
+    ) -> ArrayT:
         """(n, all levels) the probability of each level, for the categories that a row lacks.
 
         Args:
             shares: (n, K) of the components.
-            centres: (n, K, own numbers) their conditional means.
+            cells: (n, K, own numbers) their conditional distributions.
             log_tables: (K, levels that stay) their log probabilities, if any stay.
         """
-        xp = array_module(is_concrete((shares, centres, log_tables)))
+        xp = array_module(is_concrete((shares, cells, log_tables)))
         column, level, found = self.levels.count(0), 0, [shares[:, :0]]
-        for size, order in zip(sizes(self.levels), self.coded_levels, strict=True):
-            if not order:
+        for category, size in enumerate(sizes(self.levels)):
+            if not (order := self.coded_levels[category]):
                 found.append(shares @ xp.exp(xp.asarray(log_tables)[:, level : level + size]))
                 level += size
                 continue
-            means = centres[:, :, column : column + len(order) - 1]
+            width = 1 if category in self.ranked else len(order) - 1
+            means, scales = (own[:, :, column : column + width] for own in cells[1:3])
+            if category in self.ranked:  # a logistic stands in for the t
+                cuts = np.arange(0.5, len(order) - 1, dtype=means.dtype)[None, None]
+                above = (1 + xp.tanh(0.85 * (means - cuts) / scales)) / 2
+                means = above - xp.dstack([above[:, :, 1:], 0 * means])
             means = xp.maximum(xp.dstack([1 - means.sum(axis=2), means]), 0)
             own = xp.einsum("nk,nkl->nl", shares / means.sum(axis=2), means)
             found.append(own @ (np.array(order)[:, None] == np.arange(size)).astype(own.dtype))
-            column += len(order) - 1
+            column += width
         return xp.hstack(found)
 
 
@@ -99,9 +135,11 @@ class LevelMap(Record):
 
     Attributes:
         slopes: (all levels, all levels) B, which is 0 between categories.
+        usual: (all levels,) the mean chance of each.
     """
 
     slopes: np.ndarray
+    usual: np.ndarray
 
     @staticmethod
     def of(
@@ -113,11 +151,12 @@ class LevelMap(Record):
         owner = owners(dummies.levels)
         coded = np.array([bool(order) for order in dummies.coded_levels])[owner]
         free = (owner[:, None] == owner) & coded
+        usual = (np.sum(weights * chances, axis=0) + 1) / (weights.sum(axis=0) + 2)
 
         def at(point: np.ndarray) -> LevelMap:
             slopes = np.zeros(free.shape)
             slopes[free] = point
-            return LevelMap(slopes)
+            return LevelMap(slopes, usual)
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
             found = at(point).chances(chances, dummies.levels)
@@ -133,6 +172,14 @@ class LevelMap(Record):
         least = _LEAST_CHANCE * xp.any(self.slopes != 0, axis=0) / sizes(levels)[owners(levels)]
         odds = (chances + least[None].astype(chances.dtype)) * xp.exp(chances @ self.slopes)
         return odds / xp.maximum(odds @ within, 1e-30)[:, owners(levels)]
+
+    def perturbed(self, fitted: ArrayT, drawn: ArrayT) -> ArrayT:
+        """Odds that differ from the `fitted` chances as those at `drawn` parameters do.
+
+        A drawn mean of an indicator strays from 0 only upward, which would blur a sharp link. As a
+        ratio the change is the same at a usual chance, and slight at none.
+        """
+        return fitted * ((drawn + self.usual[None]) / (fitted + self.usual[None])) ** 2
 
 
 class TargetEncoding(Record):

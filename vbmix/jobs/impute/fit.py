@@ -108,16 +108,16 @@ def _size(n_rows: float) -> int:
 def _kinds(
     sample: Request, schema: Schema, size: int, folds: np.ndarray, wild: np.ndarray, base_data: Data
 ) -> list[FittedKind]:
-    """Each kind of member, on the numbers as they are and on their normal scores."""
+    """Each kind of member, on the numbers as they are and on normal scores and ranks."""
     x, weights = sample.x, sample.row_weights * ~wild
     levels = schema.levels
     tenths = np.asarray(deal(sample.generator(), x, _ENCODING_FOLDS, weights, groups=sample.groups))
     numbers, has_links = split(x, levels)[0], sample.covariance not in ("diag", "spherical")
-    dummies = DummyCoding.of(x, levels, weights, wanted=has_links)
-    scores = NormalScores.of(numbers, weights, bounded=False)
-    pairs = TargetEncoding.choose(scores.table(x, levels), dummies, weights * has_links)
-    kinds = list[FittedKind]()
-    for transform in (FeatureTransform(), scores):
+    indicators = DummyCoding.of(x, levels, weights, wanted=has_links)
+    ranks = indicators.with_ranks(x, schema, weights) if has_links else indicators
+    scores, kinds = NormalScores.of(numbers, weights, bounded=False), list[FittedKind]()
+    for transform, dummies in ((FeatureTransform(), indicators), (scores, ranks)):
+        pairs = TargetEncoding.choose(scores.table(x, levels), dummies, weights * has_links)
         own = transform.table(x, levels)
         encoding = pairs.fitted(own, levels, weights)
         seen = dummies.table(own, encoding.cross_fitted(own, levels, weights, tenths))

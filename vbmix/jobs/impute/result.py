@@ -153,13 +153,13 @@ class ImputerFit(Record):
             numbers = xp.where(xp.isnan(numbers), drawn, numbers)
         if codes is not None:  # the level whose exponential clock rings first
             clean = join(numbers, codes, self.schema.levels)
-            chances = in_turn(1, CalibratedEnsemble.draw_chances)
+            chances = in_turn(1, CalibratedEnsemble.draw_odds)
             clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), chances.shape)
             chances /= xp.asarray(clocks)
         return self._completed(x, numbers, chances, True)
 
     def _schedule(self, xp: ModuleType, count: int, part: int) -> tuple[HostOrDevice, HostOrDevice]:
-        """(count,) the ensemble that draws this part of each table, and which of its turns it is."""
+        """(count,) the ensemble that draws this part of each table, and which of its turns."""
         numbers = xp.arange(count)
         if self.ensembles[0].shares is None:
             return numbers % len(self.ensembles), numbers // len(self.ensembles)

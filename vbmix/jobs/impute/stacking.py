@@ -143,21 +143,21 @@ def _of_levels(
     kinds: Sequence[FittedKind], sample: Request, folds: np.ndarray
 ) -> tuple[Sequence[LevelMap | None], np.ndarray]:
     """Each kind's map and share for the categories, from held-out cells hidden one at a time."""
-    dummies = kinds[0].ensemble.dummies
-    codes = split(sample.x, dummies.levels)[1]
+    levels = kinds[0].ensemble.dummies.levels
+    codes = split(sample.x, levels)[1]
     if codes is None:
         return [None] * len(kinds), np.zeros(len(kinds))
     cells = np.argwhere(~np.isnan(codes) & (folds >= 0)[:, None])
     rows, hidden = sample.generator().permutation(cells)[:_MOST_LEVEL_CELLS].T
-    owner, x = owners(dummies.levels), sample.x[rows]
-    x[np.arange(len(x)), np.flatnonzero(dummies.levels)[hidden]] = np.nan
-    truth, asked = codes[rows][:, owner] == ranks(dummies.levels), owner == hidden[:, None]
+    owner, x = owners(levels), sample.x[rows]
+    x[np.arange(len(x)), np.flatnonzero(levels)[hidden]] = np.nan
+    truth, asked = codes[rows][:, owner] == ranks(levels), owner == hidden[:, None]
     weights, maps, errors = asked * sample.row_weights[rows, None], [], []
     for own, seen in kinds:
         blanked = np.where(np.isnan(own._table(x)), np.nan, seen[rows])
         chances = own.marginals(blanked, asked[:, :0], _by_own_member(own, folds[rows])).chances
-        maps.append(LevelMap.of(chances, truth, weights, dummies))
-        errors.append((maps[-1].chances(chances, dummies.levels) - truth)[asked])
+        maps.append(LevelMap.of(chances, truth, weights, own.dummies))
+        errors.append((maps[-1].chances(chances, levels) - truth)[asked])
     return maps, _shares(np.array(errors), weights[asked], np.inf)
 
 

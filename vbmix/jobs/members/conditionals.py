@@ -21,6 +21,7 @@ from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blo
 _CHUNK_ROWS = 2**15
 _LONG = _CHUNK_ROWS // 2  # rows, which repay programs of their own
 _BLOCK_ROWS, _LONG_BLOCK_CELLS = 128, 2**17
+_SLIGHT_WORK = 2**18  # rows times d K
 
 _of_every_cell = on_blocks(imputation.leave_one_out_marginals)
 of_missing_cells = on_blocks(imputation.missing_marginals)
@@ -66,8 +67,12 @@ def by_blocks(
     x: np.ndarray,
     rows: np.ndarray | None,
     *arguments: object,
+    uses: float = np.inf,
 ) -> Iterator[tuple[np.ndarray, Any]]:
-    """The places of each block of `rows`, and `method(mixture, block, widths, *arguments)`."""
+    """The places of each block of `rows`, and `method(mixture, block, widths, *arguments)`.
+
+    `uses` is about how many times a job asks this of a table, which decides how far to optimise.
+    """
     rows = np.arange(len(x)) if rows is None else rows
     if not len(rows):
         return
@@ -87,8 +92,9 @@ def by_blocks(
         shape=(-(-len(rows) // size), size),
         widths=mixture.fixed_widths or tuple(sorted(widths)),
     )
+    level = 2 if len(x) >= _LONG else int(uses * len(x) * max(mixture.mean.size, 1) > _SLIGHT_WORK)
     for number, places in enumerate(np.asarray(data.rows)):
-        with few_passes(1 + (len(x) >= _LONG)):
+        with few_passes(level):
             found = _of_block(method, mixture, block_at(data, number), data.widths, arguments)
         first = np.count_nonzero(places >= len(rows))  # the padding leads
         rows_first = jax.tree.map(lambda a, at=first: np.moveaxis(np.asarray(a), -1, 0)[at:], found)
