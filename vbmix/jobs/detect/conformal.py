@@ -120,8 +120,9 @@ def _observed(x: HostOrDevice, levels: Levels) -> HostOrDevice:
 def _distance(cell_model: CellModel, x: HostOrDevice) -> HostOrDevice:
     """(n,) squared, from the row's clusters per observed number, or else of a wrong cell."""
     distance, deviations = cell_model.misfits(x)
-    worst = abs(deviations).max(axis=1).clip(None, _FARTHEST)
-    return array_module(is_concrete(distance)).maximum(distance, _CELL_WEIGHT * worst**2)
+    xp = array_module(is_concrete(distance))
+    worst = xp.minimum(xp.abs(deviations).max(axis=1), _FARTHEST)
+    return xp.maximum(distance, _CELL_WEIGHT * worst**2)
 
 
 def log_tails(

@@ -109,10 +109,13 @@ class CalibratedEnsemble(Record):
         by_column = zip(*(np.split(field[order], ends)[:-1] for field in fields), strict=True)
         return Prediction([TComponents(*own) for own in by_column], chances)
 
-    def draw_numbers(self, key: Key, x: HostOrDevice, turn: Scalar, chunk: int) -> HostOrDevice:
+    def draw_numbers(
+        self, key: Key, x: HostOrDevice, turn: int | Array, chunk: int
+    ) -> HostOrDevice:
         """(n, numbers) one joint draw. The chunks of a table share the `key`, and so parameters."""
-        (member, mixture), seen = self._drawn(key, turn), self._table(x)
-        _, for_cells, for_maps = jax.random.split(key, 3)
+        member, seen = self.ensemble.member(turn % len(self.ensemble)), self._table(x)
+        for_parameters, for_cells, for_maps = jax.random.split(key, 3)
+        mixture = draw_parameters(in_clusters(member.density), member.state, for_parameters)
         for_cells = jax.random.fold_in(for_cells, -chunk % 2**31) if chunk else for_cells
         cells = member._per_row(_draw_cells, seen, self._widening, key=for_cells, density=mixture)
         filled = member._fill(seen, cells)
@@ -120,25 +123,20 @@ class CalibratedEnsemble(Record):
         scores = xp.asarray(filled)[:, : len(self.n_cells)]
         return xp.asarray(_through_maps(for_maps, self.quantile_maps, self.n_cells, scores))
 
-    def draw_odds(self, key: Key, x: HostOrDevice, turn: Scalar) -> HostOrDevice:
-        """(n, all levels) the odds for the categories that `x` lacks, at drawn parameters."""
-        (member, mixture), seen = self._drawn(key, turn), self._table(x)
-
-        def chances(mixture: Predictive) -> HostOrDevice:
-            if not is_eager((mixture, seen)):
-                return self._traced(member, mixture, seen)[1]
-            found, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).any(axis=1)
-            for own, _, levels in self._on_host(mixture, np.asarray(seen), lacking, True):
-                found[own] = levels
-            return found
-
+    def draw_chances(self, key: Key, x: HostOrDevice, turn: int | Array) -> HostOrDevice:
+        """(n, all levels) the chances for the categories that `x` lacks, at drawn parameters."""
+        member, seen = self.ensemble.member(turn % len(self.ensemble)), self._table(x)
+        mixture, keys = in_clusters(member.density), jax.random.split(key, 4)
         if self.level_map is None:
-            return chances(mixture)
-        return self.level_map.perturbed(chances(in_clusters(member.density)), chances(mixture))
-
-    def _drawn(self, key: Key, turn: Scalar) -> tuple[StudentFit, Predictive]:
-        member, key = self.ensemble.member(turn % len(self.ensemble)), jax.random.split(key, 3)[0]
-        return member, draw_parameters(in_clusters(member.density), member.state, key)
+            mixture = draw_parameters(mixture, member.state, keys[0])
+        else:
+            self = self.replace(level_map=self.level_map.drawn(keys[3], self.dummies.levels))
+        if not is_eager((self, mixture, seen)):
+            return self._traced(member, mixture, seen)[1]
+        chances, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).sum(axis=1) > 0
+        for own, _, found in self._on_host(mixture, np.asarray(seen), lacking, True):
+            chances[own] = found
+        return chances
 
     @property
     def _widening(self) -> Scalar:
@@ -155,8 +153,8 @@ class CalibratedEnsemble(Record):
     ) -> Iterator[tuple[np.ndarray, CellMarginals, HostOrDevice]]:
         """The same for a block of the (n,) chosen `rows` at a time, after their places."""
         mixture = jax.tree.map(np.asarray, in_use(mixture, len(seen)))
-        for places, *found in conditionals(mixture, seen, np.flatnonzero(rows), gaps_only):
-            yield places, *self._in_units(mixture, *found)
+        for places, cells, where in conditionals(mixture, seen, np.flatnonzero(rows), gaps_only):
+            yield places, *self._in_units(mixture, cells, where)
 
     def _in_units(
         self, mixture: Predictive, cells: CellMarginals, rows: RowDistances
@@ -179,7 +177,7 @@ def _draw_cells(mixture: Predictive, rows: ConditionedRows, widening: Scalar, ke
 
 
 @quick_jit
-def _through_maps(key: Key, maps: QuantileMap, n_cells: Array, scores: Array) -> Array:
+def _through_maps(key: Key, maps: QuantileMap, n_cells: HostOrDevice, scores: Array) -> Array:
     def of_column(key: Key, own: QuantileMap, n: Array, cells: Array) -> Array:
         return own.bootstrapped(key, n).value(cells)
 

@@ -2,13 +2,14 @@
 
 import itertools
 
+import jax
 import numpy as np
 
 from vbmix.core.columns.codes import Levels, membership, owners, ranks, sizes, split
 from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
 from vbmix.core.pytree import Record, added, array_module, is_concrete, static
-from vbmix.core.types import ArrayT, HostOrDevice
+from vbmix.core.types import ArrayT, HostOrDevice, Key
 from vbmix.student.predict.imputation import CellMarginals
 
 # A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
@@ -135,28 +136,31 @@ class LevelMap(Record):
 
     Attributes:
         slopes: (all levels, all levels) B, which is 0 between categories.
-        usual: (all levels,) the mean chance of each.
+        root, usual: of B's covariance, which is about root rootᵀ ⊗ diag(1 / usual).
     """
 
     slopes: np.ndarray
+    root: np.ndarray
     usual: np.ndarray
 
     @staticmethod
     def of(
-        chances: np.ndarray, truth: np.ndarray, weights: np.ndarray, dummies: DummyCoding
+        chances: HostOrDevice, truth: np.ndarray, weights: np.ndarray, dummies: DummyCoding
     ) -> "LevelMap":
         """From (n, all levels) held-out `chances`, the 0/1 `truth`, and the cells' `weights`."""
         from scipy.optimize import minimize  # slow to import
 
         owner = owners(dummies.levels)
         coded = np.array([bool(order) for order in dummies.coded_levels])[owner]
-        free = (owner[:, None] == owner) & coded
-        usual = (np.sum(weights * chances, axis=0) + 1) / (weights.sum(axis=0) + 2)
+        free = (within := owner[:, None] == owner) & coded
+        usual = (np.sum(weights * truth, axis=0) + 1) / (weights.sum(axis=0) + within.sum(axis=0))
+        information = chances.T @ (weights * chances) + np.diag(1 / usual) / _SLOPE_VARIANCE
+        root = np.linalg.inv(np.linalg.cholesky(within * information)).T
 
         def at(point: np.ndarray) -> LevelMap:
             slopes = np.zeros(free.shape)
             slopes[free] = point
-            return LevelMap(slopes, usual)
+            return LevelMap(slopes, root, usual)
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
             found = at(point).chances(chances, dummies.levels)
@@ -169,17 +173,16 @@ class LevelMap(Record):
 
     def chances(self, chances: ArrayT, levels: Levels) -> ArrayT:
         xp, within = array_module(is_concrete((self, chances))), membership(levels, chances.dtype)
-        least = _LEAST_CHANCE * xp.any(self.slopes != 0, axis=0) / sizes(levels)[owners(levels)]
+        least = _LEAST_CHANCE / sizes(levels)[owners(levels)]
         odds = (chances + least[None].astype(chances.dtype)) * xp.exp(chances @ self.slopes)
         return odds / xp.maximum(odds @ within, 1e-30)[:, owners(levels)]
 
-    def perturbed(self, fitted: ArrayT, drawn: ArrayT) -> ArrayT:
-        """Odds that differ from the `fitted` chances as those at `drawn` parameters do.
-
-        A drawn mean of an indicator strays from 0 only upward, which would blur a sharp link. As a
-        ratio the change is the same at a usual chance, and slight at none.
-        """
-        return fitted * ((drawn + self.usual[None]) / (fitted + self.usual[None])) ** 2
+    def drawn(self, key: Key, levels: Levels) -> "LevelMap":
+        """At a draw of B. A member's own draws would lift indicators off 0, and blur links."""
+        noise = jax.random.normal(key, self.slopes.shape, self.slopes.dtype)
+        noise = array_module(is_concrete(noise)).asarray(noise) / self.usual[None] ** 0.5
+        within = owners(levels)[:, None] == owners(levels)
+        return self.replace(slopes=self.slopes + self.root @ (within * noise))
 
 
 class TargetEncoding(Record):

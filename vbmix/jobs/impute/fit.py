@@ -41,7 +41,7 @@ from vbmix.student.predict.outliers import score_rows
 from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
 
-_DF, _BASE_DF, _ENCODING_FOLDS = 8, 3, 10
+_DF, _BASE_DF, _DF_WITH_LEVELS, _ENCODING_FOLDS = 8, 3, 100, 10
 _RIDGE = 0.2  # rows to a column, in which the columns are independent
 # Of a rounded number's variance floor. A 0/1 column has no such error, which would blunt slopes.
 _INDICATOR_FLOOR = 0.1
@@ -167,6 +167,8 @@ def _members(fitter: CrossFitter, number: int, n_numbers: int) -> Iterator[list[
     ridge = _RIDGE * min(len(floor) / request.total_weight, 1) * variances + 1e-9
     # One component needs no floor against ties. Where gaps hide a region, it converges slowly.
     patient = dataclasses.replace(fitter, request=request.replace(tol=_TOL_OF_ONE))
+    if len(floor) > n_numbers:  # heavy tails would take a rare level's rows for outliers
+        patient = dataclasses.replace(patient, model=model.replace(df=_DF_WITH_LEVELS))
     least = np.where(variances > 0, ridge, floor)
     yield (ones := [patient.fit(fold, number, 1, _PASSES_OF_ONE, least) for fold in folds])
     if model.n_components > 1:

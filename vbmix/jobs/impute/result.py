@@ -153,7 +153,7 @@ class ImputerFit(Record):
             numbers = xp.where(xp.isnan(numbers), drawn, numbers)
         if codes is not None:  # the level whose exponential clock rings first
             clean = join(numbers, codes, self.schema.levels)
-            chances = in_turn(1, CalibratedEnsemble.draw_odds)
+            chances = in_turn(1, CalibratedEnsemble.draw_chances)
             clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), chances.shape)
             chances /= xp.asarray(clocks)
         return self._completed(x, numbers, chances, True)

@@ -77,7 +77,8 @@ def stacked(
     level_maps, level_shares = _of_levels(kinds, sample, np.where(trusted.any(axis=1), folds, -1))
     shares = np.full(len(kinds), 1 / len(kinds))
     if some:
-        shares = _shares(*map(np.hstack, zip(*map(_errors_of_numbers, some), strict=True)))
+        errors, weights = map(np.hstack, zip(*map(_errors_of_numbers, some), strict=True))
+        shares = _shares(errors, weights)
     n_groups = np.inf if sample.groups is None else len(np.unique(sample.groups))
     widening, ensembles = _widening(some, shares, n_groups), []
     for place in np.flatnonzero(shares * bool(columns) + level_shares).tolist():

@@ -46,7 +46,7 @@ def conditionals(
     The cells are (rows, K, d), in standard units. With `gaps_only` the others may hold anything.
     """
     method = of_missing_cells if gaps_only and len(x) >= _LONG else _of_every_cell
-    return ((places, *found) for places, found in by_blocks(method, mixture, x, rows))
+    return ((places, found[0], found[1]) for places, found in by_blocks(method, mixture, x, rows))
 
 
 def distances(

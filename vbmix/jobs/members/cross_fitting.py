@@ -69,9 +69,9 @@ def sparing_scarce_columns(folds: np.ndarray, observed: np.ndarray) -> np.ndarra
     return np.unique(np.append(folds, -1), return_inverse=True)[1][:-1] - 1
 
 
-def count_folds(folds: np.ndarray) -> int:
+def count_folds(folds: np.ndarray | int) -> int:
     """The members of each kind. A table too short to hold any row out still gets one."""
-    return max(int(folds.max()) + 1, 1)
+    return max(int(np.max(folds)) + 1, 1)
 
 
 def optimised_for(request: Request, n_components: int) -> AbstractContextManager[None]:
@@ -127,7 +127,9 @@ class CrossFitter:
             points = ((rows - frame.origin - frame.centre) / frame.spread).T * (summary.weights > 0)
             summary = summary._replace(filled=points, points=points)
         number = 2 * (number * N_FOLDS + fold) + (not self.background)
-        state = starter(model, self.request.key, pilot, summary)(*np.int32([number, n_active]))
+        state = starter(model, self.request.key, pilot, summary)(
+            np.int32(number), np.int32(n_active)
+        )
         size = model.n_components
         slight = data.values.size * data.n_columns * size < _SLIGHT_WORK
         if n_active > 1 or (passes or 0) < _MANY_PASSES or slight:
@@ -143,7 +145,7 @@ class CrossFitter:
         A component of a few rows would shelter outliers, so it is switched off and the fit goes on.
         """
         fit = self.fit(0, 0, n_active, None)
-        counts = fit.state.counts
+        counts = np.asarray(fit.state.counts)
         tiny = np.append(counts[:-1] < min(_LEAST_ROWS, _LEAST_SHARE * counts.sum()), False)
         if is_usable(fit) and counts[tiny].sum() > 0.5 and not tiny[:-1].all():
             state = fit.state.replace(active=np.asarray(fit.state.active) & ~tiny)
