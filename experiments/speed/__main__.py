@@ -17,6 +17,7 @@ BENCHMARKS: dict[str, Callable[[dict[str, Any]], list[harness.Row]]] = {
     "whole_script": script.whole_script,
     "host_code": host_code.host_code,
     "first_runs": releases.first_runs,
+    "long_tables": releases.long_tables,
     "imputer": partial(races.race, races.imputing),
     "clusterer": partial(races.race, races.clustering),
     "detector": partial(races.race, races.detecting),

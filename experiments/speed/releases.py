@@ -1,4 +1,4 @@
-"""First runs beside those of another release, whose checkout `OTHER_RELEASE` names."""
+"""Times and memory beside those of another release, whose checkout `OTHER_RELEASE` names."""
 
 import os
 import re
@@ -13,18 +13,45 @@ from experiments.common.harness import Row
 
 _ROOT = Path(__file__).parents[2]
 _READ = """
-import sys, time, pandas
+import sys, time, numpy, pandas
 from vbmix import estimators
 x = pandas.read_csv(sys.argv[1], keep_default_na=False, na_values=[""])
-y, start = x.pop("label"), time.process_time()
+y, start = x.pop("label") if "label" in x else None, time.process_time()
 """
 _JOBS = {
+    "impute": "gaps = numpy.random.default_rng(0).random(x.shape) < 0.2\n"
+    "estimators.MixtureImputer(random_state=0).fit_transform(x.mask(gaps))",
     "detect": "estimators.MixtureOutlierDetector(random_state=0).fit(x).score_samples(x)",
     "classify": "estimators.MixtureClassifier(random_state=0).fit(x[::2], y[::2]).predict(x[1::2])",
 }
+_LONG_TABLE = """
+import sys, time, jax, numpy, vbmix
+rng, key, n = numpy.random.default_rng(0), jax.random.key(0), int(sys.argv[1])
+mixing, centres, x = rng.normal(size=(10, 10)), 3 * rng.normal(size=(3, 10)), numpy.empty((n, 11))
+for part in numpy.array_split(x, n // 10_000):
+    cluster = rng.integers(3, size=len(part))
+    part[:, :10] = rng.normal(size=(len(part), 10)) @ mixing + centres[cluster]
+    part[:, 10] = numpy.where(rng.random(len(part)) < 0.8, cluster, 3)
+    part[rng.random(part.shape) < 0.2] = numpy.nan
+"""
+_WARM = """
+method = vbmix.{}(key, x[:3000], categorical=[10]).{}
+method(x)
+start = time.process_time()
+method(x)
+print(time.process_time() - start)
+"""
+_MEMORY = """
+def megabytes(name):
+    return next(int(l.split()[1]) for l in open("/proc/self/status") if l.startswith(name)) / 1e3
+imputer = vbmix.fit_imputer(key, x[:3000], categorical=[10])
+before = megabytes("VmRSS")
+table = imputer.impute_multiple(key, x, 1)
+print(megabytes("VmHWM") - before - table.nbytes / 1e6)
+"""
 
 
-def _run(checkout: Path, script: str, *arguments: Path) -> tuple[float, str]:
+def _run(checkout: Path, script: str, *arguments: object) -> tuple[float, str]:
     """CPU seconds of a new process on one core with no kept programs, and what it printed."""
     one_core = {"NPROC": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     settings = os.environ | one_core | {"VBMIX_CACHE_DIR": "", "PYTHONPATH": str(checkout)}
@@ -51,3 +78,25 @@ def first_runs(config: dict[str, Any]) -> list[Row]:
     ours, theirs = (_run(own, example)[0] for own in (_ROOT, other))
     rows.append({"job": "README", "table": "penguins", "CPU s": ours, "other release": theirs})
     return [row | {"ratio": row["CPU s"] / row["other release"]} for row in rows]
+
+
+def long_tables(config: dict[str, Any]) -> list[Row]:
+    """Results of 3,000 rows on many more. Memory is the peak, less the start's and the output."""
+    other, n_rows, rows = os.environ.get("OTHER_RELEASE"), config["rows"], list[Row]()
+    scripts = [
+        ("impute, CPU s", _WARM.format("fit_imputer", "impute"), n_rows),
+        ("p_value, CPU s", _WARM.format("fit_detector", "p_value"), n_rows),
+        ("impute_multiple, MB", _MEMORY, n_rows),
+        ("impute_multiple, MB", _MEMORY, 10 * n_rows),
+    ]
+    for name, script, count in scripts:
+        row: Row = {"figure": name, "rows": count}
+        row["ours"] = float(_run(_ROOT, _LONG_TABLE + script, count)[1])
+        if other and count == n_rows:
+            row["other release"] = float(
+                _run(Path(other).absolute(), _LONG_TABLE + script, count)[1]
+            )
+            row["ratio"] = row["ours"] / row["other release"]
+        rows.append(row)
+        harness.say(str(row))
+    return rows

@@ -4,12 +4,14 @@ import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import vbmix
 from tests.tables import KEY, blank, wrong_cells
 from vbmix import estimators
 from vbmix.jobs.detect.conformal import _survival_curve
+from vbmix.jobs.members import conditionals
 from vbmix.jobs.members.cross_fitting import CrossFitter, into_folds, sparing_scarce_columns
 from vbmix.jobs.request import Request
 
@@ -145,3 +147,43 @@ def test_units_beyond_float32_change_nothing_in_jaxs_default_mode(unit):
             found = (own := fit(x)).predict_proba(x), own.log_prob(x), own.means / [unit, 1, 1, 1]
         for ours, theirs in zip(found, expected, strict=True):
             np.testing.assert_allclose(ours, theirs, atol=0.02)
+
+
+def test_a_row_with_a_gross_cell_is_an_outlier_however_many_sound_cells_it_has():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(800, 1)) + 0.3 * rng.normal(size=(800, 4))
+    detector, new = vbmix.fit_detector(KEY, x[:400]), x[400:]
+    assert detector.outliers(new).flag.mean() < 0.025
+    new[np.arange(400), np.arange(400) % 4] += 3.5
+    gross = np.abs(detector.cells(new).deviation).max(axis=1) > 7
+    assert gross.mean() > 0.7
+    assert detector.outliers(new).flag[gross].all()
+
+
+def test_a_long_table_gets_the_answers_that_its_rows_get_alone(monkeypatch):
+    x = blank(wrong_cells(share=0.002)[0], 0.15)
+    methods = vbmix.fit_imputer(KEY, x).impute, vbmix.fit_detector(KEY, x).log_p_value
+    short = [method(x) for method in methods]
+    monkeypatch.setattr(conditionals, "_CHUNK_ROWS", 150)
+    monkeypatch.setattr(conditionals, "_LONG", 75)
+    for method, expected in zip(methods, short, strict=True):
+        np.testing.assert_allclose(method(x), expected, rtol=1e-6, atol=1e-8)
+
+
+def test_the_classifier_learns_its_powers_from_patients_that_it_never_saw():
+    rng = np.random.default_rng(0)
+    patient = np.arange(400) // 20
+    x = rng.normal(size=(20, 4))[patient] + 0.05 * rng.normal(size=(400, 4))
+    new = rng.normal(size=(400, 4))  # the label says nothing of a new patient
+    sureness = [
+        np.max(vbmix.fit_classifier(KEY, x, patient % 2, groups=own).predict_proba(new), 1).mean()
+        for own in (None, patient)
+    ]
+    assert sureness[1] < 0.65 < sureness[0]
+
+
+def test_a_detector_reads_a_new_frame_with_its_marks():
+    frame = pd.DataFrame(wrong_cells(share=0)[0], columns=list("abcd"))
+    marked, gappy = (frame.assign(a=frame.a.mask(frame.index < 40, own)) for own in (-77, np.nan))
+    detector = vbmix.fit_detector(KEY, marked, schema={"a": vbmix.Column(missing=-77)})
+    np.testing.assert_array_equal(detector.p_value(marked), detector.p_value(gappy))
