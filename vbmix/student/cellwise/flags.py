@@ -294,5 +294,6 @@ def _flag_levels(
     # A wrong level is taken to be another row's, so that being rare is no ground for suspicion.
     overall = (mixture.weights @ jnp.exp(mixture.log_levels))[:, None]
     flag = observed & ((1 - rate) * found < rate * (within.T @ (overall * seen)))
-    deviation = jnp.sqrt(2 * jnp.log(jnp.maximum(peak / found, 1)))
+    fall = 2 * jnp.log(jnp.maximum(peak / found, 1))
+    deviation = (fall > 0) * jnp.sqrt(jnp.where(fall > 0, fall, 1))  # the root has no slope at 0
     return Cells(flag, expected, jnp.where(observed, deviation, jnp.nan))
