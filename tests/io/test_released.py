@@ -188,12 +188,13 @@ def test_every_call_that_worked_is_still_accepted(version):
         assert set.issubset(*required), name
 
 
-# Working parts of the file reader, of a base class and of the cluster job, which nothing stored.
+# Working parts of the file reader, of a base class and of the jobs, which nothing stored.
 DELETED = {
     "vbmix.io.features.Columns",
     "vbmix.io.numbers.Reading",
     "vbmix.estimators.student.StudentBased",
     "vbmix.student.separation.Valleys",
+    "vbmix.jobs.ensembles.MemberStart",
 }
 
 

@@ -329,7 +329,7 @@ def _fit_all_classes(
     for background in (True, False):
         fitter = CrossFitter(request, model, data, folds, background=background)
         fit = fitter.fit(N_FOLDS, number, model.n_components, passes)
-        held = fit.state.counts[:-1].reshape(model.n_classes, -1).sum(axis=1)
+        held = np.asarray(fit.state.counts)[:-1].reshape(model.n_classes, -1).sum(axis=1)
         if not np.any(held < sizes / 2 - 0.5):
             break
     return fitter, fit

@@ -5,7 +5,7 @@ from jax import Array
 
 from vbmix.core.columns.codes import Levels
 from vbmix.core.data.frame import Frame
-from vbmix.core.pytree import Record, added, array_module, is_concrete
+from vbmix.core.pytree import Record, added, array_module, is_concrete, to_jax
 from vbmix.student.prior import WorkingPrior
 
 
@@ -63,14 +63,14 @@ class StudentState(Record):
     def counts(self) -> Array:
         """(K + 1,) the weight of rows that each component holds."""
         parts = self.posterior.log_concentration, self.prior.concentration, self.active
-        xp = array_module(is_concrete(parts))
+        xp = array_module(is_concrete(parts))  # which compiles nothing
         log_concentration, prior, active = map(xp.asarray, parts)
-        return xp.where(active, xp.maximum(xp.exp(log_concentration) - prior, 0), 0)
+        return to_jax(xp.where(active, xp.maximum(xp.exp(log_concentration) - prior, 0), 0))
 
     @property
     def occupied(self) -> Array:
         """(K + 1,) the components that have not emptied themselves."""
-        counts = jnp.asarray(self.counts)
+        counts = self.counts
         return self.active & (counts >= jnp.minimum(0.5, 0.01 * counts[:-1].max()))
 
 

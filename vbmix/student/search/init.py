@@ -174,7 +174,7 @@ def state_from_fit(model: Settings, key: Key, data: Data, old: StudentState) -> 
     prior = resolve_prior(
         model, frame, variance_floor(frame, data, model.learns_scale, model.rank), data.levels, key
     )
-    (shift, ratio), counts = old.frame.map_to(frame), jnp.asarray(old.counts)
+    (shift, ratio), counts = old.frame.map_to(frame), old.counts
     mean, own = shift[None] + ratio[None] * posterior.mean, posterior.factors
     if own is not None:
         own = own.replace(loadings=ratio[None, :, None] * own.loadings)
