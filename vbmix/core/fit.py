@@ -184,7 +184,9 @@ def prepare_for(
         raise ValueError("x is already prepared; give the schema to vbmix.prepare.")
     if isinstance(schema, Schema) and not model.takes_categories:
         model.check_levels(schema.levels, schema.names)
-        x = schema.encode(cast(TableLike, x)) if schema.needs_encoding and is_raw(x) else x
+        if schema.needs_encoding and is_raw(x):
+            data: Any = model.prepare(schema.encode(cast(TableLike, x)), weights, labels)
+            return data.replace(columns=schema.names or checks.column_names(x))
         return model.prepare(checks.match_columns(x, schema.names), weights, labels)
     return model.prepare(prepare(cast(TableLike, x), weights, labels, schema=schema), None, None)
 

@@ -113,6 +113,8 @@ def sweep_components(
         except ValueError as error:
             rows.append(SweepRow(count, np.nan, np.nan, Status.INVALID_DATA, str(error), None))
             continue
+        if schema is not None:  # which the data of a model of numbers do not keep
+            result = result.replace(schema=schema)
         status = Status(int(result.status))
         score = getattr(result, "criterion", result.objective) if status.is_usable else np.nan
         rows.append(

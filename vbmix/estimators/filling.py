@@ -78,7 +78,10 @@ def as_frame(X: Any, filled: np.ndarray, schema: Schema, library: Any = None) ->
 
 def were_missing(X: TableLike, table: np.ndarray, schema: Schema) -> np.ndarray:
     """(n, d) the gaps of `X`, which `table` encodes. A level that the fit never saw is none."""
-    return np.isnan(schema.encode(X, keep_unseen=True) if schema.levels and is_raw(X) else table)
+    if not schema.levels or not is_raw(X):
+        return np.isnan(table)
+    pairs = zip(schema, raw_columns(X), strict=True)  # `schema.encode` would warn again
+    return np.isnan(np.column_stack([c.encode(raw, keep_unseen=True) for c, raw in pairs]))
 
 
 def with_columns(table: Any, columns: np.ndarray, names: Iterable[str]) -> Any:
@@ -126,7 +129,7 @@ def _fills(column: Column, raw: RawColumn, values: np.ndarray) -> tuple[np.ndarr
 
     A level that the fit never saw is no gap.
     """
-    if column.kind == "ignored" or NOT_TICKED in column.levels:
+    if column.kind == "ignored":
         return np.empty(0, int), []
     rows = np.flatnonzero(np.isnan(column.encode(raw, keep_unseen=True)))
     fills = column.decode(values[rows]).tolist()
@@ -144,6 +147,7 @@ def _fills(column: Column, raw: RawColumn, values: np.ndarray) -> tuple[np.ndarr
     if not column.is_numeric:
         known = {canonical_name(as_level(cell)): cell for cell in dict.fromkeys(seen)}
         known = {name.strip(): cell for name, cell in known.items()} | known
+        known[NOT_TICKED] = known.get(NOT_TICKED)  # a blank, unless the column spells it out
         return rows, [known.get(canonical_name(level), level) for level in fills]
     if seen and all(isinstance(cell, Decimal) for cell in seen):
         places = max(0, *(-cell.as_tuple().exponent for cell in seen))
@@ -189,18 +193,18 @@ def _filled(column: Column, raw: RawColumn, values: np.ndarray) -> nw.Series:
         return _new(cells, library)
     own_type = native.dtype
     if name == "category" or (raw.order is not None and library.is_polars()):
-        cells = list(map(str, cells)) if library.is_polars() else cells
+        cells = [c if c is None else str(c) for c in cells] if library.is_polars() else cells
         # A fill may be a level that the training table had and this one's type lacks.
-        levels = list(dict.fromkeys([*(raw.order or ()), *cells]))
+        levels = [v for v in dict.fromkeys([*(raw.order or ()), *cells]) if v is not None]
         if name == "category":
             own_type = native.cat.add_categories(levels[len(raw.order or ()) :]).dtype
         elif dtype == nw.Enum:
             own_type = type(own_type)(levels)
     elif name != "object":
-        fitted = {fill: _in_type(fill, dtype) for fill in set(fills)}
+        fitted = {fill: _in_type(fill, dtype) for fill in set(fills) - {None}}
         if None in fitted.values():
             return _new(cells, library)
-        cells = _merged(raw, rows, [fitted[fill] for fill in fills])
+        cells = _merged(raw, rows, [fitted.get(fill) for fill in fills])
     return nw.from_native(type(native)(cells, dtype=own_type), series_only=True)
 
 

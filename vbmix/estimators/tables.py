@@ -8,9 +8,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vbmix.core.checks import is_frame
+from vbmix.core.columns.cells import Earlier
 from vbmix.core.columns.column import Categorical, Overrides
 from vbmix.core.columns.dataframes import is_raw, unlisted
-from vbmix.core.columns.schema import Schema, described
+from vbmix.core.columns.schema import Schema, described, encoded
 from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import MixtureEstimator
 from vbmix.jobs.request import Request
@@ -42,10 +43,14 @@ class TableEstimator(MixtureEstimator):
         else:
             X = super()._validate(X, reset=reset)
         if not reset:
-            return self.schema_.encode(X, keep_unseen=self._keeps_unseen_levels)
+            # What `fit` warned of is not said again, as it would be in `fit_transform`.
+            earlier = Earlier(warned=set(getattr(self, "_warned", ())))
+            return encoded(self.schema_, X, earlier, keep_unseen=self._keeps_unseen_levels)
         self.__dict__.pop("fit_", None)
+        earlier = Earlier()
+        self._warned = earlier.warned
         if isinstance(self.schema, Mapping | None):
-            self._schema, table = described(X, self.categorical, self.schema)
+            self._schema, table = described(X, self.categorical, self.schema, earlier)
             return table
         given = Schema.of(X, self.categorical, self.schema)
         if given.names and is_frame(X) and given.names != self._names():
@@ -53,7 +58,7 @@ class TableEstimator(MixtureEstimator):
                 f"schema describes the columns {given.names}, but X has {self._names()}."
             )
         self._schema = self._named(given)
-        return self._schema.encode(X)
+        return encoded(self._schema, X, earlier)
 
     def _named(self, schema: Schema) -> Schema:
         names = self._names()

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from vbmix.core.columns.column import Column
+from vbmix.core.columns.column import NOT_TICKED, Column
 from vbmix.core.columns.doubts import are_whole
 from vbmix.core.columns.schema import Schema
 from vbmix.core.columns.text import canonical_name
@@ -61,6 +61,7 @@ def with_gaps_filled(
             gaps &= level_cells(original, column.levels).is_null()
             levels = [v if isinstance(v, str) else canonical_name(v) for v in column.levels]
             guesses = pl.Series(name, levels).gather(np.nan_to_num(values).astype(int))
+            guesses = guesses.replace(NOT_TICKED, None)
         if replaced is not None:
             gaps |= pl.Series(replaced[:, position])
         columns.append(guesses.zip_with(gaps, original.cast(pl.String)))

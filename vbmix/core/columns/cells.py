@@ -4,8 +4,9 @@ Those rules are imported on meeting text, so that a table of numbers does not lo
 """
 
 import datetime
+import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -17,7 +18,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from vbmix.core.columns import containers, doubts
-from vbmix.core.columns.text import CellError, Level, as_level
+from vbmix.core.columns.text import CellError, Level, as_level, gap_remark
 
 if TYPE_CHECKING:
     import polars as pl
@@ -28,6 +29,14 @@ _SETTINGS = {
     "decimal": 'Column(decimal=".") or Column(decimal=",") in schema=, or convert the column.',
     "or_leave_it": "leave the column out, or name it in categorical= if the model has that.",
 }
+
+
+@dataclass
+class Earlier:
+    """What the rows before these have settled: decimal marks by column, and the warnings given."""
+
+    marks: dict[str, str] = field(default_factory=dict)
+    warned: set[str] = field(default_factory=set)
 
 
 @dataclass(eq=False)
@@ -41,11 +50,18 @@ class RawColumn:
     series: nw.Series | None = None  # if it is a frame's
     first_row: int = 0
     remarks: list[str] = field(default_factory=list)
+    idle: list[str] = field(default_factory=list)  # the user's marks that match no cell
+    earlier: Earlier = field(default_factory=Earlier)
     _parsed: dict[object, np.ndarray] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
         return "" if self.series is None else str(self.series.name)
+
+    @property
+    def declared(self) -> bool:
+        """Whether the column's type says that its cells are levels."""
+        return self.order is not None
 
     @cached_property
     def cells(self) -> list[Level | None]:
@@ -84,9 +100,9 @@ class RawColumn:
         """Float64 with NaN for a gap, or an error that names the first cell that is no number."""
         if (missing, decimal) not in self._parsed:
             values = self._parse(missing, decimal) if self.has_text else self.numbers
-            values = np.array(self.cells, float) if values is None else values
+            values = self._floats() if values is None else values
             if missing:
-                values = np.where(self._marked(missing, values), np.nan, values)
+                values = np.where(self.marked(missing, values), np.nan, values)
             if np.isinf(values).any():
                 raise infinite_error(self.first_row + np.isinf(values).argmax(), self.label)
             self._parsed[missing, decimal] = values
@@ -96,7 +112,7 @@ class RawColumn:
         """The distinct cells, with None for those in `missing`, and (rows,) each row's place."""
         cells, place = self.cells, dict[Level | None, int]()
         if missing:
-            cells = np.where(self._marked(missing), None, np.array(cells, object)).tolist()  # type: ignore[call-overload]
+            cells = np.where(self.marked(missing), None, np.array(cells, object)).tolist()  # type: ignore[call-overload]
         places = np.array([place.setdefault(cell, len(place)) for cell in cells])
         return list(place), places
 
@@ -119,9 +135,26 @@ class RawColumn:
                 "replace it with NaN, or name it in Column(missing=)."
             )
 
+    def note_gaps(self, cells: Iterable[Level | None], levels: Iterable[Level]) -> None:
+        """Remark on those of a category's distinct `cells` that are taken for gaps."""
+        if remark := gap_remark(cells, levels, self.declared):
+            self.remarks.append(f'{remark} To keep it, fit with Column("category", levels=...).')
+
     def warn(self) -> None:
-        for remark in dict.fromkeys(self.remarks):
-            warnings.warn(f"In column {self.label}, {remark}", stacklevel=3)
+        for remark in self.remarks:
+            if (words := f"In column {self.label}, {remark}") not in self.earlier.warned:
+                self.earlier.warned.add(words)
+                warnings.warn(words, stacklevel=3)
+
+    def _floats(self) -> np.ndarray:
+        try:
+            return np.array(self.cells, float)
+        except OverflowError:
+            huge = [isinstance(c, int) and abs(c) > sys.float_info.max for c in self.cells]
+            raise ValueError(
+                f"x holds a number too large for a float in row {self.first_row + huge.index(True)}"
+                f", column {self.label}."
+            ) from None
 
     def _parse(self, missing: Sequence[str], decimal: str | None) -> np.ndarray:
         from vbmix.core.columns.parse_numbers import read_numbers
@@ -132,16 +165,19 @@ class RawColumn:
         self.remarks += remarks
         return parsed.values.to_numpy()
 
-    def _marked(self, missing: Sequence[str], values: np.ndarray | None = None) -> np.ndarray:
+    def marked(self, missing: Sequence[str], values: np.ndarray | None = None) -> np.ndarray:
+        """(rows,) where the column holds one of the user's marks, of which there must be one."""
         import polars as pl
 
         from vbmix.core.columns.parse_numbers import marked
 
+        values = self.numbers if values is None else values
         floats = None if values is None else pl.Series(values)
         cells = self.spelled[0] if self.has_text or floats is None else floats
+        if self.series is not None and self.series.dtype == nw.Float32:
+            cells = cells.cast(pl.Float32)
         found = np.array([marked(cells, floats, code).to_numpy() for code in missing])
-        idle = (code for code, rows in zip(missing, found, strict=True) if not rows.any())
-        self.remarks += [f"the missing mark {code!r} matches no cell." for code in idle]
+        self.idle = [code for code, rows in zip(missing, found, strict=True) if not rows.any()]
         return np.logical_or.reduce(found)
 
     def _plain(self, cell: object, row: int) -> Level | None:
@@ -164,7 +200,8 @@ class RawColumn:
 def decimal_marks(told: Mapping[RawColumn, str | None]) -> dict[RawColumn, str]:
     """The mark of each column of text that was `told` one, or has a point or a comma."""
     columns = {str(at): raw for at, raw in enumerate(told) if raw.has_text}
-    marks = {key: mark for key, raw in columns.items() if (mark := told[raw])}
+    known = {key: told[raw] or raw.earlier.marks.get(raw.label) for key, raw in columns.items()}
+    marks = {key: mark for key, mark in known.items() if mark}
     if columns:
         from vbmix.core.columns.parse_numbers import blanked, settle_marks
 
@@ -172,6 +209,8 @@ def decimal_marks(told: Mapping[RawColumn, str | None]) -> dict[RawColumn, str]:
         with _placed(columns):  # 1.234 is a decimal in Python, as in a comma-separated file
             for key, remark in settle_marks(texts, marks, ","):
                 columns[key].remarks.append(f"{remark}; Column(decimal=) overrides this.")
+    for key, mark in marks.items():
+        columns[key].earlier.marks[columns[key].label] = mark
     return {columns[key]: mark for key, mark in marks.items()}
 
 

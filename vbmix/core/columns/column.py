@@ -43,6 +43,8 @@ class Column:
         name: the column's name, if the table has names.
         missing: marks for a gap in this column of a frame, such as `[0, "refused"]`.
         decimal: the decimal mark of numbers that are text, "." or ",". None goes by the cells.
+            An override with only these two leaves the kind and bounds to be inferred, even if it
+            says "real", since that is the default.
 
     Examples:
         >>> print(vbmix.Column("whole", lower=0).legal(np.array([-1.2, 2.6])))
@@ -115,7 +117,12 @@ class Column:
             return raw.as_numbers(as_marks(self.missing), self.decimal)
         if self.kind == "ignored":
             return np.full(len(raw.read()), np.nan)
-        return self.codes(raw.label, *raw.distinct(as_marks(self.missing)), keep_unseen)
+        cells, places = raw.distinct(missing := as_marks(self.missing))
+        raw.note_gaps(cells, self.levels)
+        codes = self.codes(raw.label, cells, places, keep_unseen, raw.declared)
+        if missing and NOT_TICKED in self.levels:  # a refusal is no blank
+            codes[raw.marked(missing)] = np.nan
+        return codes
 
     def codes(
         self,
@@ -123,10 +130,11 @@ class Column:
         cells: Sequence[Level | None],
         places: np.ndarray,
         keep_unseen: bool = False,
+        declared: bool = False,
     ) -> np.ndarray:
         """`encode` for a category's distinct `cells`, and (rows,) each row's place among them."""
         code, known, new = codes_by_name(self.levels), set(self.levels), len(self.levels)
-        levels, blank = [level_of(cell, known) for cell in cells], code.get(NOT_TICKED)
+        levels, blank = [level_of(cell, known, declared) for cell in cells], code.get(NOT_TICKED)
         found = [
             blank if level is None else code.get(canonical_name(level), new) for level in levels
         ]

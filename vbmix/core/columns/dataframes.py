@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from vbmix.core.columns import containers
-from vbmix.core.columns.cells import RawColumn, decimal_marks, infinite_error
+from vbmix.core.columns.cells import Earlier, RawColumn, decimal_marks, infinite_error
 from vbmix.core.columns.doubts import names_a_code
 from vbmix.core.pytree import is_concrete
 from vbmix.core.types import HostOrDevice, TableLike
@@ -25,8 +25,17 @@ def unlisted(x: TableLike) -> TableLike:
     return np.array(x, object) if mixed else x
 
 
-def raw_columns(x: TableLike) -> list[RawColumn]:
+def raw_columns(
+    x: TableLike, earlier: Earlier | None = None, first_row: int = 0
+) -> list[RawColumn]:
     """The columns of a frame, or of anything that makes a 2-d array."""
+    columns = _split(x)
+    for raw in columns:
+        raw.earlier, raw.first_row = earlier or raw.earlier, first_row
+    return columns
+
+
+def _split(x: TableLike) -> list[RawColumn]:
     if containers.is_frame(x):
         containers.check_shape(x.shape)
         names, columns = containers.column_names(x), enumerate(containers.series_of(x))
@@ -42,14 +51,29 @@ def raw_columns(x: TableLike) -> list[RawColumn]:
 
 @overload
 def as_table(
-    x: np.ndarray, n_columns: int | None = None, *, first_row: int = 0, fitting: bool = False
+    x: np.ndarray,
+    n_columns: int | None = None,
+    *,
+    first_row: int = 0,
+    fitting: bool = False,
+    earlier: Earlier | None = None,
 ) -> np.ndarray: ...
 @overload
 def as_table(
-    x: TableLike, n_columns: int | None = None, *, first_row: int = 0, fitting: bool = False
+    x: TableLike,
+    n_columns: int | None = None,
+    *,
+    first_row: int = 0,
+    fitting: bool = False,
+    earlier: Earlier | None = None,
 ) -> HostOrDevice: ...
 def as_table(
-    x: TableLike, n_columns: int | None = None, *, first_row: int = 0, fitting: bool = False
+    x: TableLike,
+    n_columns: int | None = None,
+    *,
+    first_row: int = 0,
+    fitting: bool = False,
+    earlier: Earlier | None = None,
 ) -> HostOrDevice:
     """Return `x` as a numeric (rows, columns) array: NumPy if it is concrete, else as traced.
 
@@ -66,7 +90,7 @@ def as_table(
     plain = np.asarray(x) if is_frame and containers.is_plain(x) else unlisted(x)
     if is_raw(plain) or (is_frame and fitting and not first_row):
         containers.check_shape(np.shape(plain), n_columns)  # type: ignore[arg-type]
-        values = _numbers(raw_columns(x), first_row, fitting)
+        values = _numbers(raw_columns(x, earlier, first_row), fitting)
         plain = np.column_stack(values) if is_raw(plain) else plain
     table = np.asarray(plain) if is_concrete(plain) else jax.numpy.asarray(plain)
     containers.check_shape(table.shape, n_columns)
@@ -78,9 +102,9 @@ def as_table(
     return table
 
 
-def _numbers(columns: Sequence[RawColumn], first_row: int, fitting: bool) -> list[np.ndarray]:
+def _numbers(columns: Sequence[RawColumn], fitting: bool) -> list[np.ndarray]:
     for raw in columns:
-        raw.first_row, reason = first_row, raw.judge() if fitting else None
+        reason = raw.judge() if fitting else None
         if reason and (reason.holds == "codes" or names_a_code(raw.name)):
             example = min(cell for cell in raw.cells if isinstance(cell, str))
             raise ValueError(
@@ -89,8 +113,9 @@ def _numbers(columns: Sequence[RawColumn], first_row: int, fitting: bool) -> lis
             )
     marks = decimal_marks(dict.fromkeys(columns))
     values = {raw: raw.as_numbers((), marks.get(raw)) for raw in columns}
-    for raw in columns if fitting and not first_row else ():
-        raw.note_doubts(values[raw])
+    for raw in columns:
+        if fitting and not raw.first_row:
+            raw.note_doubts(values[raw])
         raw.warn()
     return list(values.values())
 

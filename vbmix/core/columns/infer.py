@@ -41,7 +41,10 @@ def infer_columns(
                 f"{key} could be a position, or the name of the column at position "
                 f"{labels.index(key)}. Give the columns names that are text."
             )
-        wished[raw[checks.position_of(key, names, len(raw))]] = wish
+        cells = raw[checks.position_of(key, names, len(raw))]
+        if wished[cells] == "category" and isinstance(wish, Column) and _is_open(wish):
+            wish = dataclasses.replace(wish, kind="category")
+        wished[cells] = wish
     kinds = {cells: _kind(cells, wish) for cells, wish in wished.items()}
     numeric = [cells for cells, kind in kinds.items() if kind in ("real", "whole")]
     marks = decimal_marks({cells: getattr(wished[cells], "decimal", None) for cells in numeric})
@@ -58,14 +61,21 @@ def infer_columns(
         warnings.warn(f"Set aside, since nothing is observed in them: {listed}.", stacklevel=2)
     columns, gappy = [], []
     for position, (cells, column) in enumerate(found.items()):
+        cells.remarks += [f"the missing mark {code!r} matches no cell." for code in cells.idle]
         cells.warn()
         columns.append(dataclasses.replace(column, name=names[position] if names else None))
-        lone = len(column.levels) == 1 and not isinstance(wished[cells], Column)
-        gappy.append(lone and bool(np.isnan(column.encode(cells)).any()))
+        lone = len(column.levels) == 1 and not getattr(wished[cells], "levels", ())
+        gappy.append(lone and _has_blanks(column, cells))
     columns, note = with_ticks(columns, gappy)
     if note:
         warnings.warn(f"{note} If it is a gap, give that column's levels in schema=.", stacklevel=2)
     return tuple(columns)
+
+
+def _has_blanks(column: Column, raw: RawColumn) -> bool:
+    """Whether a category has gaps beyond the user's own marks."""
+    gaps, missing = np.isnan(column.encode(raw)), as_marks(column.missing)
+    return bool((gaps & ~raw.marked(missing) if missing else gaps).any())
 
 
 def is_identifier(n_levels: int, n_cells: int) -> bool:
@@ -119,18 +129,19 @@ def sort_levels(levels: Iterable[Level]) -> tuple[Level, ...]:
 
 
 def describe_levels(
-    cells: Sequence[Level | None], order: Iterable[object] = (), known: Sequence[Level] = ()
+    cells: Sequence[Level | None],
+    order: Iterable[object] = (),
+    known: Sequence[Level] = (),
+    declared: bool = False,
 ) -> tuple[Column, list[str]]:
     """The category of these distinct cells, in the `order` of its type; and remarks on it."""
     given, remarks = set(known), []
-    levels = {cell: level_of(cell, given) for cell in cells}
+    levels = {cell: level_of(cell, given, declared) for cell in cells}
     seen = {
         canonical_name(level): level for level in reversed(levels.values()) if level is not None
     }
     ranked = dict.fromkeys(canonical_name(as_level(level)).strip() for level in order)
-    declared = [seen[name] for name in ranked if name in seen]
-    if marks := {str(c).strip() for c, level in levels.items() if c and level is None} - {""}:
-        remarks.append(f"{', '.join(map(repr, sorted(marks)))} is read as missing, not as a level.")
+    ordered = [seen[name] for name in ranked if name in seen]
     # Levels that differ as a slip would: in case, Unicode form or a closing full stop.
     first: dict[str, Level] = {}
     for level in known or [v for v in levels.values() if isinstance(v, str)]:
@@ -138,7 +149,7 @@ def describe_levels(
         if canonical_name(first.setdefault(bare, level)) != canonical_name(level):
             remarks.append(f"{first[bare]!r} and {level!r} are two levels.")
             break
-    in_order = tuple(known or declared or sort_levels(seen.values()))
+    in_order = tuple(known or ordered or sort_levels(seen.values()))
     return Column("category", levels=in_order), remarks
 
 
@@ -150,7 +161,7 @@ def _kind(raw: RawColumn, wish: Column | Kind | None) -> Kind:
     if raw.numbers is not None:
         return "real"
     reason, (cells, places) = raw.judge(missing), raw.distinct(missing)
-    levels = [level_of(cell) for cell in cells]
+    levels = [level_of(cell, (), raw.declared) for cell in cells]
     seen = set(levels) - {None}
     flags = all(isinstance(level, bool) for level in seen)
     if not seen or (raw.order is None and not flags and reason is None):
@@ -181,7 +192,9 @@ def _describe(raw: RawColumn, wish: Column | Kind | None, kind: Kind, mark: str 
     column = wish if isinstance(wish, Column) else Column()
     missing, is_open = as_marks(column.missing), _is_open(wish)
     if kind == "category" and not column.levels:
-        found, remarks = describe_levels(raw.distinct(missing)[0], raw.order or ())
+        cells = raw.distinct(missing)[0]
+        found, remarks = describe_levels(cells, raw.order or (), (), raw.declared)
+        raw.note_gaps(cells, found.levels)
         raw.remarks += remarks
         if not found.levels:
             raise _unobserved([raw])

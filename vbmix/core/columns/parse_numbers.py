@@ -55,14 +55,20 @@ def read_numbers(
         remarks.append("a number in brackets is read as negative.")
     if unusual.str.contains(spelling.SHEET_ERROR).any():
         remarks.append("cells with an error such as #DIV/0! count as missing.")
+    if unusual.str.to_lowercase().eq("none").any():
+        remarks.append("'None' is read as missing. If it means zero, write 0.")
     return parsed, remarks
 
 
 def settle_marks(
-    texts: Mapping[str, pl.Series], marks: dict[str, str], delimiter: str | None
+    texts: Mapping[str, pl.Series],
+    marks: dict[str, str],
+    delimiter: str | None,
+    stored: Mapping[str, str | None] | None = None,
 ) -> Iterator[tuple[str, str]]:
     """Add to `marks` each column's decimal mark: as it shows, or as the others show.
 
+    Where the cells fit both marks, the one that a model has `stored` comes before the others'.
     Yields the name of each column whose mark is a guess, with a remark.
     """
     doubtful = {}
@@ -74,13 +80,18 @@ def settle_marks(
                 doubtful[name] = rows[0]
         if mark:
             marks[name] = mark
-    shown = set(marks.values())
+    shown, stored = set(marks.values()), stored or {}
+    # A table that shows another mark than the model's was written anew, as our own output is.
+    rewritten = {stored.get(name) for name, mark in marks.items() if stored.get(name) != mark}
     for name, row in doubtful.items():  # whose cells, such as 1.234, fit both marks
         own = "." if "." in texts[name][row] else ","
         # Whoever writes three decimals writes 987.000, so a bare 987 speaks for thousands.
         bare = texts[name].str.contains(r"^\s*-?[1-9][0-9]{0,2}\s*$").any()
         usual = own == "." and delimiter == ","
-        if usual and shown != {","}:
+        why = ", as the other columns suggest" * bool(shown)
+        if (kept := stored.get(name)) and kept not in rewritten:
+            marks[name], why = kept, ", as in the model's own table"
+        elif usual and shown != {","}:
             marks[name] = "."
             if shown or not bare:
                 continue
@@ -92,17 +103,21 @@ def settle_marks(
             fault = "is ambiguous: the mark may separate decimals or thousands. Say which marks "
             raise CellError(name, row, fault + "decimals with {decimal}")
         role = "decimals" if marks[name] == own else "thousands"
-        why = ", as the other columns suggest" * bool(shown)
         yield name, f"a {'point' if own == '.' else 'comma'} is taken to separate {role}{why}"
 
 
 def marked(cells: pl.Series, floats: pl.Series | None, code: str) -> pl.Series:
     """Which cells hold a user's code for a gap, as text or as a number: -999 is also -999.0."""
     text = None
-    if floats is None or not cells.dtype.is_numeric():
+    if cells.dtype == pl.Float32:
+        floats = cells.cast(pl.Float64)
+    elif floats is None or not cells.dtype.is_numeric():
         text = cells.cast(pl.String).str.strip_chars()
         floats = text.cast(pl.Float64, strict=False) if floats is None else floats
     number = pl.Series([code.replace(",", ".")]).cast(pl.Float64, strict=False)
+    # -99.9 is -99.900002 if it was ever a float32. But 1e8 is 99999999 only in a column of those.
+    single = number.cast(pl.Float32).cast(pl.Float64)
+    number.append(single if cells.dtype == pl.Float32 else single.filter(single != single.floor()))
     found = floats.is_in(number.drop_nulls().implode()).fill_null(False)
     return found if text is None else found | text.eq_missing(code)
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from vbmix.core.columns.doubts import Reason, judge_whole, names_a_code
 from vbmix.core.columns.parse_numbers import are_numbers, observed, sample_of, signs_in
-from vbmix.core.columns.text import BEYOND_LIMIT, BRACKETED, PACKAGE_MARKS
+from vbmix.core.columns.text import BEYOND_LIMIT, BRACKETED, PACKAGE_MARKS, SPACES
 
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _MM, _DD, _YYYY = "(0?[1-9]|1[0-2])", r"(0?[1-9]|[12]\d|3[01])", r"[12]\d{3}"
@@ -57,7 +57,8 @@ def judge_text(
     if digits and (padded or min(map(len, distinct)) > _FLOAT_DIGITS):
         return Reason("codes", "codes")
     if not plain:
-        return None
+        spaced = names_a_code(name) and numbers.str.contains(rf"^\+?[0-9{SPACES}]+$").all()
+        return Reason("codes", "codes") if spaced else None
     cells = observed(column, codes)
     values = cells.cast(pl.Float64, strict=False)
     return (

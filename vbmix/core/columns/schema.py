@@ -8,6 +8,7 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns import containers
+from vbmix.core.columns.cells import Earlier, RawColumn
 from vbmix.core.columns.codes import Levels, is_level, split
 from vbmix.core.columns.column import Column, Overrides
 from vbmix.core.columns.dataframes import as_table, is_raw, raw_columns
@@ -105,12 +106,9 @@ class Schema:
         """(n, d) float64 with codes for levels. A frame's columns are matched by name.
 
         An unseen level becomes NaN, with a warning; or with `keep_unseen`, the code after the last.
+        Marks such as "NA" in a category, signs such as % and brackets get a warning too.
         """
-        x = containers.match_columns(x, self.names)
-        raw = raw_columns(x)
-        containers.check_shape(np.shape(cast(np.ndarray, x)), len(self))
-        pairs = zip(self, raw, strict=True)
-        return np.column_stack([column.encode(r, keep_unseen=keep_unseen) for column, r in pairs])
+        return encoded(self, x, keep_unseen=keep_unseen)
 
     def legal(self, x: ArrayT, rounded: bool | np.ndarray = True) -> ArrayT:
         """The nearest (n, d) values that the columns can hold; whole only where `rounded`."""
@@ -145,28 +143,60 @@ class Schema:
         return "\n".join(f"{name:<{width}}  {c}" for name, c in zip(labels, self, strict=True))
 
 
+def encoded(
+    schema: Schema,
+    x: TableLike,
+    earlier: Earlier | None = None,
+    first_row: int = 0,
+    *,
+    keep_unseen: bool = False,
+) -> np.ndarray:
+    """`Schema.encode` for rows that may follow `earlier` ones."""
+    x = containers.match_columns(x, schema.names)
+    raw = raw_columns(x, earlier, first_row)
+    containers.check_shape(np.shape(cast(np.ndarray, x)), len(schema))
+    return _stacked(schema, raw, keep_unseen)
+
+
+def _stacked(schema: Schema, raw: Sequence[RawColumn], keep_unseen: bool = False) -> np.ndarray:
+    values = [c.encode(r, keep_unseen=keep_unseen) for c, r in zip(schema, raw, strict=True)]
+    for cells in raw:
+        cells.warn()
+    return np.column_stack(values)
+
+
 def described(
-    x: TableLike, categorical: Iterable[str | int] | None, given: Overrides | None
+    x: TableLike,
+    categorical: Iterable[str | int] | None,
+    given: Overrides | None,
+    earlier: Earlier | None = None,
 ) -> tuple[Schema, np.ndarray]:
     """`Schema.infer` and `encode` in one, so that each column is read once."""
-    raw = raw_columns(x)
+    raw = raw_columns(x, earlier)
     schema = Schema(infer_columns(x, raw, categorical, given))
     if type(x) is np.ndarray and x.dtype == np.float64 and not schema.needs_encoding:
         return schema, x
-    return schema, np.column_stack([c.encode(r) for c, r in zip(schema, raw, strict=True)])
+    return schema, _stacked(schema, raw)
 
 
 @overload
-def coded(x: np.ndarray, schema: Schema | None, *, first_row: int = 0) -> np.ndarray: ...
+def coded(
+    x: np.ndarray, schema: Schema | None, *, first_row: int = 0, earlier: Earlier | None = None
+) -> np.ndarray: ...
 @overload
-def coded(x: TableLike, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice: ...
-def coded(x: TableLike, schema: Schema | None, *, first_row: int = 0) -> HostOrDevice:
+def coded(
+    x: TableLike, schema: Schema | None, *, first_row: int = 0, earlier: Earlier | None = None
+) -> HostOrDevice: ...
+def coded(
+    x: TableLike, schema: Schema | None, *, first_row: int = 0, earlier: Earlier | None = None
+) -> HostOrDevice:
     """`as_table` for a table to be fitted: levels become codes, and codes are checked."""
     if schema is None:
-        return as_table(x, first_row=first_row, fitting=True)
+        return as_table(x, first_row=first_row, fitting=True, earlier=earlier)
     if not isinstance(schema, Schema):
         raise TypeError(f"schema must be a vbmix.Schema, such as Schema.infer(x), not {schema!r}.")
-    x = as_table(schema.encode(x) if is_raw(x) else x, len(schema), first_row=first_row)
+    x = encoded(schema, x, earlier, first_row) if is_raw(x) else x
+    x = as_table(x, len(schema), first_row=first_row)
     if schema.levels and is_concrete(x) and (invalid := invalid_codes(x, schema.levels)).any():
         row, category = np.argwhere(invalid)[0]
         column = np.flatnonzero(schema.levels)[category]

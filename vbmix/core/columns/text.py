@@ -65,13 +65,26 @@ def looks_numeric(cell: str) -> bool:
     return bool(ANY_NUMBER.match(cell) or ANY_NUMBER.match(_ANY_SIGN.sub(r"\1", cell)))
 
 
-def level_of(cell: Level | None, known: Collection[Level] = ()) -> Level | None:
-    """A category's cell, trimmed; or None for the mark of a gap. A `known` level stays as it is."""
+def level_of(
+    cell: Level | None, known: Collection[Level] = (), declared: bool = False
+) -> Level | None:
+    """A category's cell, trimmed; or None for the mark of a gap. A `known` level stays as it is.
+
+    Where a categorical type has `declared` the levels, only a blank is a gap.
+    """
     if not isinstance(cell, str) or (cell in known and cell.strip()):
         return cell
     text = cell.strip()
-    is_gap = text.lower() in _LEVEL_GAPS or _ANY_ERROR.match(text)
+    is_gap = not declared and (text.lower() in _LEVEL_GAPS or _ANY_ERROR.match(text))
     return None if not text or (is_gap and text not in known) else text
+
+
+def gap_remark(cells: Iterable[Level | None], levels: Iterable[Level], declared: bool) -> str:
+    """Which of a category's cells are taken for marks of a gap; or "" if none is."""
+    known = set(levels)
+    marks = {str(c).strip() for c in cells if c and level_of(c, known, declared) is None} - {""}
+    listed = ", ".join(map(repr, sorted(marks)))
+    return listed and f"{listed} is read as missing, not as a level."
 
 
 def as_level(value: object) -> Level:

@@ -7,6 +7,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from vbmix.core import checks
+from vbmix.core.columns.cells import Earlier
 from vbmix.core.columns.schema import Schema, coded
 from vbmix.core.types import TableLike
 
@@ -33,12 +34,13 @@ def iterate_chunks(
     `source` is an array, a memory map, an iterable of tables, or a function that returns one.
     """
     checks.check_count("chunk_rows", chunk_rows)
-    n_rows, n_columns, names = 0, None, None
+    n_rows, n_columns, names, earlier = 0, None, None, Earlier()
     for given in as_tables(source):
         names = names or checks.column_names(given)
         table = checks.match_columns(given, names)
         for start in range(0, len(table), chunk_rows):
-            chunk = coded(table[start : start + chunk_rows], schema, first_row=n_rows)
+            rows = table[start : start + chunk_rows]
+            chunk = coded(rows, schema, first_row=n_rows, earlier=earlier)
             checks.check_shape(chunk.shape, n_columns)
             n_rows, n_columns = n_rows + len(chunk), chunk.shape[1]
             yield chunk

@@ -7,16 +7,18 @@ from contextlib import contextmanager
 import numpy as np
 import polars as pl
 
+from vbmix.core.columns.column import Column
 from vbmix.core.columns.doubts import likely_gap_codes, refusal_codes
 from vbmix.core.columns.infer import MOST_LEVELS, is_identifier
 from vbmix.core.columns.parse_numbers import blanked, marked, read_numbers, settle_marks
-from vbmix.core.columns.text import CellError, Level, as_level, level_of
+from vbmix.core.columns.text import CellError, Level, as_level, as_marks, level_of
 from vbmix.io.formats.batch import Batch
 
 _CODES = (
     "what looks like a code for a missing cell or a refusal is read as a value. If it is one, use "
     "--missing={codes}"
 )
+_CATEGORICAL = (pl.Categorical, pl.Enum)
 _FLAGS = {
     "missing": "--missing",
     "decimal": "--decimal . or --decimal ,",
@@ -27,11 +29,11 @@ _FLAGS = {
 class Measurements:
     """Reads the columns `names`. Only they have a say in the decimal mark.
 
-    `stored` are the marks for a gap that a fitted model has for its columns.
+    `stored` are a fitted model's columns, with their decimal marks and their marks for a gap.
     """
 
     def __init__(
-        self, names: Sequence[str], notes: list[str], stored: Mapping[str, Sequence[str]]
+        self, names: Sequence[str], notes: list[str], stored: Mapping[str, Column]
     ) -> None:
         self.names, self.notes, self._stored = names, notes, stored
         self._marks: dict[str, str] = {}
@@ -47,8 +49,9 @@ class Measurements:
                 texts[name] = text if cells.typed is None else blanked(text, cells.typed[name])
         if cells.dialect.decimal:
             self._marks |= dict.fromkeys(texts, cells.dialect.decimal)
+        stored = {name: column.decimal for name, column in self._stored.items()}
         with _placed(cells):
-            for name, remark in settle_marks(texts, self._marks, cells.dialect.delimiter):
+            for name, remark in settle_marks(texts, self._marks, cells.dialect.delimiter, stored):
                 self.remark(name, f"{remark}; --decimal overrides this.")
 
     def read(self, cells: Batch, name: str) -> tuple[np.ndarray, pl.Series]:
@@ -99,9 +102,10 @@ class Measurements:
         if idle := [mark for mark in marks if mark not in self._matched]:
             self.notes.append(f"--missing {_some(idle)} matches no cell of the columns in use.")
         commas = [name for name, mark in self._marks.items() if mark == ","]
-        if 0 < len(commas) < len(self._marks):
+        new = [name for name in commas if self._stored.get(name, Column()).decimal != ","]
+        if new and len(commas) < len(self._marks):
             self.notes.append(
-                f"In {_some(commas)}, a comma is taken to separate decimals, though other columns "
+                f"In {_some(new)}, a comma is taken to separate decimals, though other columns "
                 "use a point. If the cells are lists, name them in --ignore or --categories."
             )
         listed = ('"' + c.replace('"', '""') + '"' if "," in c else c for c in self._gap_codes)
@@ -113,7 +117,8 @@ class Measurements:
         self._remarks.setdefault(remark, {})[name] = None
 
     def _codes(self, cells: Batch, name: str) -> list[str]:
-        return [*cells.dialect.missing_in(name), *self._stored.get(name, ())]
+        stored = self._stored[name].missing if name in self._stored else ()
+        return [*cells.dialect.missing_in(name), *as_marks(stored)]
 
 
 def _some(names: Collection[str]) -> str:
@@ -142,11 +147,12 @@ def _place(cells: Batch, name: str, row: int) -> str:
 
 def level_cells(column: pl.Series, levels: Sequence[Level] = ()) -> pl.Series:
     """A column with its text trimmed, and null for a mark of a gap that is none of `levels`."""
+    declared = column.dtype in _CATEGORICAL
     if (column := _as_cells(column)).dtype != pl.String:
         return column
     distinct, known = column.drop_nulls().unique(), set(levels)
     return column.replace(
-        distinct, pl.Series([level_of(c, known) for c in distinct], dtype=pl.String)
+        distinct, pl.Series([level_of(c, known, declared) for c in distinct], dtype=pl.String)
     )
 
 
@@ -171,11 +177,12 @@ class Coder:
     """Numbers the distinct cells of a category as they appear, until all its levels are known."""
 
     def __init__(self, known: Sequence[Level] = ()) -> None:
-        self.known, self.order = known, list[str]()
+        self.known, self.order, self.declared = known, list[str](), False
         self.places: dict[Level | None, int] = {}
 
     def add(self, column: pl.Series) -> np.ndarray:
         """(rows,) the place of each cell among the distinct ones."""
+        self.declared = column.dtype in _CATEGORICAL
         if isinstance(column.dtype, pl.Enum):
             self.order = column.dtype.categories.to_list()
         distinct = (column := _as_cells(column)).unique(maintain_order=True)

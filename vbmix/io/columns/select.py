@@ -13,7 +13,7 @@ from vbmix.core.columns.doubts import Reason, could_be_code, judge_whole, serial
 from vbmix.core.columns.infer import describe_levels, describe_numbers
 from vbmix.core.columns.roles import judge_text
 from vbmix.core.columns.schema import Schema
-from vbmix.core.columns.text import as_marks, level_of
+from vbmix.core.columns.text import gap_remark, level_of
 from vbmix.io.columns.convert import Coder, Measurements, could_be_category
 from vbmix.io.formats.batch import Batch
 
@@ -81,8 +81,7 @@ class Selection:
         self._coders |= {name: Coder(c.levels) for name, c in stored.items() if c.levels}
         self._given = {name: c for name, c in stored.items() if c.kind == "ignored"}
         numeric = [name for name in self.columns if name not in self._coders | self._given]
-        marks = {name: as_marks(column.missing) for name, column in stored.items()}
-        self._measurements, self._notes = Measurements(numeric, notes, marks), notes
+        self._measurements, self._notes = Measurements(numeric, notes, stored), notes
         self._unvetted = set() if columns else set(numeric)
         self._blank = [] if columns or isinstance(categories, Schema) else numeric  # so far
 
@@ -96,7 +95,10 @@ class Selection:
                 (written[name],) = self._measurements.without_codes(
                     source, name, source.coded.get(name), written[name]
                 )
-                target[:] = self._coders[name].add(written[name])
+                # The user's marks get no place, since a blank may turn out to be "not ticked".
+                kept = written[name].is_not_null() | source.frame[name].is_null()
+                target[:] = np.nan
+                target[kept.to_numpy()] = self._coders[name].add(written[name].filter(kept))
             elif name in self._given:
                 target[:] = np.nan
             else:
@@ -128,23 +130,26 @@ class Selection:
         self._measurements.conclude(self._missing)
         found, gappy = dict.fromkeys(self._in_file, Column()), set()
         for name, coder in self._coders.items():
-            column, remarks = describe_levels(list(coder.places), coder.order, coder.known)
+            cells, declared = list(coder.places), coder.declared
+            column, remarks = describe_levels(cells, coder.order, coder.known, declared)
             if not column.levels:
                 raise ValueError(
                     f"Nothing is observed in column {name!r}. Leave it out with --ignore."
                 )
             found[name] = dataclasses.replace(column, name=name)
-            self._notes += [f"In the category {name!r}, {remark}" for remark in remarks]
-            if not coder.known and None in map(level_of, coder.places):
+            remarks.insert(0, gap_remark(cells, column.levels, declared))
+            self._notes += [f"In the category {name!r}, {remark}" for remark in remarks if remark]
+            if not coder.known and any(level_of(cell, (), declared) is None for cell in cells):
                 gappy.add(name)
         columns, note = with_ticks(list(found.values()), [name in gappy for name in found])
         if note:
             self._notes.append(f"{note} If it is a gap, leave the column out with --ignore.")
         categories = {c.name: c for c in columns if c.name is not None}
         for name, column in categories.items():
-            places = values[:, self.columns.index(name)]
-            places[:] = column.codes(
-                repr(name), list(self._coders[name].places), places.astype(int)
+            places, coder = values[:, self.columns.index(name)], self._coders[name]
+            kept = ~np.isnan(places)
+            places[kept] = column.codes(
+                repr(name), list(coder.places), places[kept].astype(int), declared=coder.declared
             )
         return self._given | categories
 
