@@ -50,10 +50,14 @@ def conditionals(
 
 
 def distances(
-    mixture: Predictive, x: np.ndarray, rows: np.ndarray | None = None, shared: bool = False
+    mixture: Predictive,
+    x: np.ndarray,
+    rows: np.ndarray | None = None,
+    shared: bool = False,
+    uses: float = np.inf,
 ) -> RowDistances:
     """Only where some `rows` lie. A short table may use the `shared` program of `conditionals`."""
-    blocks = by_blocks(_of_rows, mixture, x, rows)
+    blocks = by_blocks(_of_rows, mixture, x, rows, uses=uses)
     if shared and len(x) < _LONG:
         blocks = ((places, found) for places, _, found in conditionals(mixture, x, rows))
     places, found = zip(*blocks, strict=True)
