@@ -40,7 +40,7 @@ def on_short_table(path: Path, config: dict[str, Any]) -> dict[str, float]:
     if trial is None:
         return {}
     start = CrossFitter.fit
-    removals = _common() | {
+    removals: dict[str, Any] = _common() | {
         "widening": patch(stacking, "_widening", lambda *_: 1.0),
         "learned shares": patch(stacking, "_shares", lambda e, *_: np.full(len(e), 1 / len(e))),
         "the raw kinds": _kinds(lambda own: own[2:]),
@@ -114,7 +114,7 @@ def of_detector(n_tables: int) -> list[Row]:
         knots = curve(scores, weights)[0]
         return knots, np.log(((scores >= knots[:, None]) @ weights + 1) / (1 + weights.sum())), 0.0
 
-    removals = _common() | {
+    removals: dict[str, Any] = _common() | {
         "the power for gaps": patch(conformal, "_observed", lambda x, _: np.ones(len(x))),
         "the exponential tail": patch(conformal, "_survival_curve", ranks_alone),
         "the bound for gross cells": patch(

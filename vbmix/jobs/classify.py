@@ -161,12 +161,9 @@ def _likelihoods(
     fit: StudentFit, x: HostOrDevice, rows: np.ndarray | None = None
 ) -> tuple[HostOrDevice, HostOrDevice]:
     """(rows, classes) in proportion to each class's density, and (rows,) the background's share."""
-    xp = array_module(on_host := is_eager((fit, x)))
-    with jax.enable_x64(on_host or jax.enable_x64.value):
-        if on_host:
-            found = distances(fit.density, np.asarray(x), rows, uses=2)
-        else:
-            found = fit.distances(x)
+    xp = array_module(host := is_eager((fit, x)))
+    with jax.enable_x64(host or jax.enable_x64.value):
+        found = distances(fit.density, np.asarray(x), rows, uses=2) if host else fit.distances(x)
         shares = _fitted_shares(fit)
     proba = found.shares.reshape(len(found.shares), len(shares), -1).sum(axis=2)
     return proba / xp.where(shares > 0, shares, 1)[None], found.background_share * found.informed

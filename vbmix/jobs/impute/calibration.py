@@ -178,7 +178,7 @@ def _draw_cells(mixture: Predictive, rows: ConditionedRows, widening: Scalar, ke
 
 @quick_jit
 def _through_maps(key: Key, maps: QuantileMap, n_cells: HostOrDevice, scores: Array) -> Array:
-    def of_column(key: Key, own: QuantileMap, n: Array, cells: Array) -> Array:
+    def of_column(key: Key, own: QuantileMap, n: HostOrDevice, cells: Array) -> Array:
         return own.bootstrapped(key, n).value(cells)
 
     return jax.vmap(of_column)(jax.random.split(key, len(n_cells)), maps, n_cells, scores.T).T
