@@ -34,9 +34,9 @@ def test_the_map_of_two_levels_is_a_logistic_regression_and_its_draws_are_as_uns
     found = LevelMap.of(chances, truth, np.ones(truth.shape), DummyCoding((2,), ((0, 1),)))
     features = np.column_stack([stated, logit(stated)])
     peer = LogisticRegression(C=1e6).fit(features, yes).predict_proba(features)
-    np.testing.assert_allclose(found.chances(chances, (2,)), peer, atol=0.015)
+    np.testing.assert_allclose(found.chances(chances), peer, atol=0.015)
     keys = jax.random.split(KEY, 200)
-    shares = [found.drawn(key, (2,)).chances(chances, (2,))[:, 1].mean() for key in keys]
+    shares = [found.drawn(key).chances(chances)[:, 1].mean() for key in keys]
     assert np.std(shares) == pytest.approx(np.sqrt(yes.var() / len(yes)), rel=0.3)
 
 

@@ -44,7 +44,7 @@ class CalibratedEnsemble(Record):
         n_cells: (numbers,) the weight of the cells that each map was made from.
         widening: the factor on each gap's scale. None in a result of 0.3, which has no folds.
         shares: (2,) how much it counts for the numbers, and for the categories.
-        level_map: calibrates the chances of levels, if there are any.
+        level_map: calibrates the chances of the levels that have indicators or ranks, if any.
     """
 
     transform: FeatureTransform
@@ -127,10 +127,9 @@ class CalibratedEnsemble(Record):
         """(n, all levels) the chances for the categories that `x` lacks, at drawn parameters."""
         member, seen = self.ensemble.member(turn % len(self.ensemble)), self._table(x)
         mixture, keys = in_clusters(member.density), jax.random.split(key, 4)
-        if self.level_map is None:
-            mixture = draw_parameters(mixture, member.state, keys[0])
-        else:
-            self = self.replace(level_map=self.level_map.drawn(keys[3], self.dummies.levels))
+        drawn = draw_parameters(mixture, member.state, keys[0])
+        mixture = mixture.replace(log_levels=drawn.log_levels) if self.level_map else drawn
+        self = self.replace(level_map=self.level_map and self.level_map.drawn(keys[3]))
         if not is_eager((self, mixture, seen)):
             return self._traced(member, mixture, seen)[1]
         chances, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).sum(axis=1) > 0
@@ -162,9 +161,7 @@ class CalibratedEnsemble(Record):
         scales = self._widening * mixture.frame.spread[None, None] * cells.scales
         cells = cells._replace(centres=mixture.frame.unstandardise(cells.centres), scales=scales)
         chances = self.dummies.chances(rows.shares, cells, mixture.log_levels)
-        if self.level_map is None:
-            return cells, chances
-        return cells, self.level_map.chances(chances, self.dummies.levels)
+        return cells, chances if self.level_map is None else self.level_map.chances(chances)
 
     def _table(self, x: HostOrDevice) -> HostOrDevice:
         levels = self.dummies.levels

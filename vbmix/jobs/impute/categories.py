@@ -135,54 +135,68 @@ class LevelMap(Record):
     understate how strongly a level is linked to the rest. At the likeliest B they do not.
 
     Attributes:
-        slopes: (all levels, all levels) B, which is 0 between categories.
+        slopes: (levels, levels) B, which is 0 between categories.
         root, usual: of B's covariance, which is about root rootᵀ ⊗ diag(1 / usual).
+        places: of the levels among all. Only those of coded categories, which are few, are mapped.
+        levels: the numbers of levels of those categories.
     """
 
     slopes: np.ndarray
     root: np.ndarray
     usual: np.ndarray
+    places: tuple[int, ...] = static()
+    levels: Levels = static()
 
     @staticmethod
     def of(
         chances: HostOrDevice, truth: np.ndarray, weights: np.ndarray, dummies: DummyCoding
-    ) -> "LevelMap":
+    ) -> "LevelMap | None":
         """From (n, all levels) held-out `chances`, the 0/1 `truth`, and the cells' `weights`."""
         from scipy.optimize import minimize  # slow to import
 
-        owner = owners(dummies.levels)
-        coded = np.array([bool(order) for order in dummies.coded_levels])[owner]
-        free = (within := owner[:, None] == owner) & coded
+        coded = np.array([bool(order) for order in dummies.coded_levels])
+        if not coded.any():
+            return None
+        places = np.flatnonzero(coded[owners(dummies.levels)])
+        levels = tuple(sizes(dummies.levels)[coded].tolist())
+        chances, truth, weights = (table[:, places] for table in (chances, truth, weights))
+        within = owners(levels)[:, None] == owners(levels)
         usual = (np.sum(weights * truth, axis=0) + 1) / (weights.sum(axis=0) + within.sum(axis=0))
         information = chances.T @ (weights * chances) + np.diag(1 / usual) / _SLOPE_VARIANCE
         root = np.linalg.inv(np.linalg.cholesky(within * information)).T
 
         def at(point: np.ndarray) -> LevelMap:
-            slopes = np.zeros(free.shape)
-            slopes[free] = point
-            return LevelMap(slopes, root, usual)
+            slopes = np.zeros(within.shape)
+            slopes[within] = point
+            return LevelMap(slopes, root, usual, tuple(places.tolist()), levels)
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-            found = at(point).chances(chances, dummies.levels)
-            slope = (chances.T @ (weights * (found - truth)))[free] + point / _SLOPE_VARIANCE
+            found = at(point)._mapped(chances)
+            slope = (chances.T @ (weights * (found - truth)))[within] + point / _SLOPE_VARIANCE
             misfit = -np.sum(weights * truth * np.log(found + 1e-300))
             return misfit + point @ point / _SLOPE_VARIANCE / 2, slope
 
-        start = np.zeros(free.sum())
-        return at(minimize(loss, start, jac=True, method="L-BFGS-B").x if free.any() else start)
+        return at(minimize(loss, np.zeros(within.sum()), jac=True, method="L-BFGS-B").x)
 
-    def chances(self, chances: ArrayT, levels: Levels) -> ArrayT:
-        xp, within = array_module(is_concrete((self, chances))), membership(levels, chances.dtype)
-        least = _LEAST_CHANCE / sizes(levels)[owners(levels)]
-        odds = (chances + least[None].astype(chances.dtype)) * xp.exp(chances @ self.slopes)
-        return odds / xp.maximum(odds @ within, 1e-30)[:, owners(levels)]
+    def chances(self, chances: ArrayT) -> ArrayT:
+        """(n, all levels) calibrated."""
+        places, source = np.array(self.places), np.arange(chances.shape[1])
+        source[places] = len(source) + np.arange(len(places))
+        mapped = self._mapped(chances[:, places])
+        return array_module(is_concrete(mapped)).hstack([chances, mapped])[:, source]
 
-    def drawn(self, key: Key, levels: Levels) -> "LevelMap":
+    def drawn(self, key: Key) -> "LevelMap":
         """At a draw of B. A member's own draws would lift indicators off 0, and blur links."""
         noise = jax.random.normal(key, self.slopes.shape, self.slopes.dtype)
         noise = array_module(is_concrete(noise)).asarray(noise) / self.usual[None] ** 0.5
-        within = owners(levels)[:, None] == owners(levels)
+        within = owners(self.levels)[:, None] == owners(self.levels)
         return self.replace(slopes=self.slopes + self.root @ (within * noise))
+
+    def _mapped(self, chances: HostOrDevice) -> HostOrDevice:
+        xp, owner = array_module(is_concrete((self, chances))), owners(self.levels)
+        least = (_LEAST_CHANCE / sizes(self.levels)[owner]).astype(chances.dtype)
+        odds = (chances + least[None]) * xp.exp(chances @ self.slopes)
+        return odds / (odds @ membership(self.levels, odds.dtype))[:, owner]
 
 
 class TargetEncoding(Record):

@@ -40,7 +40,7 @@ class ImputerFit(Record):
         base_fit: one fit to the table as it is.
         skew_bounds: of the columns of numbers. Without a `cell_model` they can excuse a cell that
             `base_fit` flags.
-        ensembles: whose members' shares say how much each counts.
+        ensembles: one for each kind of member that earned a share.
         schema: whose bounds and kinds the results keep to.
         relations: between the numbers, which the results keep to as well.
         cell_model: flags the cells that are no guide to the others. None in a result of 0.3.
@@ -154,7 +154,7 @@ class ImputerFit(Record):
         if codes is not None:  # the level whose exponential clock rings first
             clean = join(numbers, codes, self.schema.levels)
             chances = in_turn(1, CalibratedEnsemble.draw_chances)
-            clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), chances.shape)
+            clocks = jax.random.exponential(jax.random.fold_in(key, 4 + chunk), chances.shape)
             chances /= xp.asarray(clocks)
         return self._completed(x, numbers, chances, True)
 

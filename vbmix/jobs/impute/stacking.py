@@ -157,8 +157,8 @@ def _of_levels(
     for own, seen in kinds:
         blanked = np.where(np.isnan(own._table(x)), np.nan, seen[rows])
         chances = own.marginals(blanked, asked[:, :0], _by_own_member(own, folds[rows])).chances
-        maps.append(LevelMap.of(chances, truth, weights, own.dummies))
-        errors.append((maps[-1].chances(chances, levels) - truth)[asked])
+        maps.append(found := LevelMap.of(chances, truth, weights, own.dummies))
+        errors.append(((found.chances(chances) if found else chances) - truth)[asked])
     return maps, _shares(np.array(errors), weights[asked], np.inf)
 
 
