@@ -159,7 +159,7 @@ class LevelMap(Record):
             return None
         places = np.flatnonzero(coded[owners(dummies.levels)])
         levels = tuple(sizes(dummies.levels)[coded].tolist())
-        chances, truth, weights = (table[:, places] for table in (chances, truth, weights))
+        chances, truth, weights = chances[:, places], truth[:, places], weights[:, places]
         within = owners(levels)[:, None] == owners(levels)
         usual = (np.sum(weights * truth, axis=0) + 1) / (weights.sum(axis=0) + within.sum(axis=0))
         information = chances.T @ (weights * chances) + np.diag(1 / usual) / _SLOPE_VARIANCE
