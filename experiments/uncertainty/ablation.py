@@ -132,11 +132,7 @@ def of_detector(n_tables: int) -> list[Row]:
 
 def main() -> None:
     config, options = harness.read_command_line(__doc__)
-    tables = [
-        row
-        for folder in config["folders"]
-        for row in public.score_tables(folder, [on_short_table], config, options)[:-1]
-    ]
+    tables = public.score_tables("numeric", [on_short_table], config, options)[:-1]
     found = {
         "Imputing numbers": of_numbers(tables),
         "Drawing categories": of_categories(config["ablated_tables"]),

@@ -111,8 +111,11 @@ class CalibratedEnsemble(Record):
 
     def draw_numbers(
         self, key: Key, x: HostOrDevice, turn: int | Array, chunk: int
-    ) -> HostOrDevice:
-        """(n, numbers) one joint draw. The chunks of a table share the `key`, and so parameters."""
+    ) -> tuple[HostOrDevice, HostOrDevice]:
+        """(n, numbers) one joint draw, as values and as scores.
+
+        The chunks of a table share the `key`, and so the parameters that are drawn.
+        """
         member, seen = self.ensemble.member(turn % len(self.ensemble)), self._table(x)
         for_parameters, for_cells, for_maps = jax.random.split(key, 3)
         mixture = draw_parameters(in_clusters(member.density), member.state, for_parameters)
@@ -121,15 +124,20 @@ class CalibratedEnsemble(Record):
         filled = member._fill(seen, cells)
         xp = array_module(is_concrete(filled))
         scores = xp.asarray(filled)[:, : len(self.n_cells)]
-        return xp.asarray(_through_maps(for_maps, self.quantile_maps, self.n_cells, scores))
+        return xp.asarray(_through_maps(for_maps, self.quantile_maps, self.n_cells, scores)), scores
 
-    def draw_chances(self, key: Key, x: HostOrDevice, turn: int | Array) -> HostOrDevice:
+    def draw_chances(
+        self, key: Key, x: HostOrDevice, turn: int | Array, scores: HostOrDevice
+    ) -> HostOrDevice:
         """(n, all levels) the chances for the categories that `x` lacks, at drawn parameters."""
         member, seen = self.ensemble.member(turn % len(self.ensemble)), self._table(x)
-        mixture, keys = in_clusters(member.density), jax.random.split(key, 4)
-        drawn = draw_parameters(mixture, member.state, keys[0])
+        if self.shares is None:  # in a result of 0.3, this ensemble drew the numbers too
+            seen = array_module(is_concrete(scores)).hstack([scores, seen[:, scores.shape[1] :]])
+        mixture, key = in_clusters(member.density), jax.random.split(key, 3)[0]
+        drawn = draw_parameters(mixture, member.state, key)
         mixture = mixture.replace(log_levels=drawn.log_levels) if self.level_map else drawn
-        self = self.replace(level_map=self.level_map and self.level_map.drawn(keys[3]))
+        if self.level_map is not None:
+            self = self.replace(level_map=self.level_map.drawn(jax.random.fold_in(key, 5)))
         if not is_eager((self, mixture, seen)):
             return self._traced(member, mixture, seen)[1]
         chances, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).sum(axis=1) > 0

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -142,19 +143,20 @@ class ImputerFit(Record):
         """The `number`-th of `count` tables: first its numbers, and then its levels given those."""
         xp, key = array_module(isinstance(x, np.ndarray)), jax.random.fold_in(key, number)
 
-        def in_turn(part: int, method: Callable[..., HostOrDevice], *more: object) -> HostOrDevice:
+        def in_turn(part: int, method: Callable[..., Any], more: object) -> Any:
             place, turn = (own[number] for own in self._schedule(xp, count, part))
-            ways = [partial(method, own, key, clean, turn, *more) for own in self.ensembles]
+            ways = [partial(method, own, key, clean, turn, more) for own in self.ensembles]
             return ways[place]() if xp is np else jax.lax.switch(place, ways)
 
         (numbers, codes), chances = split(clean, self.schema.levels), xp.zeros((len(x), 0))
+        scores = numbers
         if numbers.size:
-            drawn = in_turn(0, CalibratedEnsemble.draw_numbers, chunk)
+            drawn, scores = in_turn(0, CalibratedEnsemble.draw_numbers, chunk)
             numbers = xp.where(xp.isnan(numbers), drawn, numbers)
         if codes is not None:  # the level whose exponential clock rings first
             clean = join(numbers, codes, self.schema.levels)
-            chances = in_turn(1, CalibratedEnsemble.draw_chances)
-            clocks = jax.random.exponential(jax.random.fold_in(key, 4 + chunk), chances.shape)
+            chances = in_turn(1, CalibratedEnsemble.draw_chances, scores)
+            clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), chances.shape)
             chances /= xp.asarray(clocks)
         return self._completed(x, numbers, chances, True)
 
