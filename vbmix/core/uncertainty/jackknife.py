@@ -180,6 +180,8 @@ def _linearised(fit: Fitted, data: Data) -> tuple[Uncertainty, Array]:
 
     zeros = jax.tree.map(lambda own: jnp.zeros((2, *own.shape), own.dtype), estimates)
     roots = lax.fori_loop(0, len(moves), add_in_quadrature, zeros)
+    # A lone cluster's weight is 1 by definition, though rounding gives it a slope.
+    roots = roots._replace(weights=roots.weights * (jnp.sum(estimates.weights > 0) > 1))
     slack = max(float(jnp.finfo(point.dtype).eps) ** 0.6, 1e-8)
     is_own_table = abs(objective - fit.objective) < slack * (abs(objective) + data.total_weight)
     usable = is_own_table & (fit.status == Status.CONVERGED.value)
