@@ -68,8 +68,10 @@ def classify(table, **options):
 def impute(table, **options):
     imputer = estimators.MixtureImputer(**options).set_output(transform="pandas")
     filled = imputer.fit_transform(table)
-    assert np.isfinite(filled[list("abc")].to_numpy(float)).all()
     set_aside = [column.name for column in imputer.schema_ if column.kind == "ignored"]
+    for name in "abc":  # a blank column of a frame is set aside, as a file's is, and no other
+        assert (name in set_aside) == table[name].isna().all()
+        assert name in set_aside or np.isfinite(filled[name].to_numpy(float)).all()
     assert filled.drop(columns=set_aside).notna().all(axis=None)
     assert ((filled == table) | table.isna()).all(axis=None)
 
