@@ -168,7 +168,7 @@ class CalibratedEnsemble(Record):
     ) -> tuple[CellMarginals, HostOrDevice]:
         scales = self._widening * mixture.frame.spread[None, None] * cells.scales
         cells = cells._replace(centres=mixture.frame.unstandardise(cells.centres), scales=scales)
-        chances = self.dummies.chances(rows.shares, cells, mixture.log_levels)
+        chances = self.dummies.chances(rows.shares, cells.centres, mixture.log_levels, scales)
         return cells, chances if self.level_map is None else self.level_map.chances(chances)
 
     def _table(self, x: HostOrDevice) -> HostOrDevice:

@@ -10,7 +10,6 @@ from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
 from vbmix.core.pytree import Record, added, array_module, is_concrete, static
 from vbmix.core.types import ArrayT, HostOrDevice, Key
-from vbmix.student.predict.imputation import CellMarginals
 
 # A pass costs the cube of a row's number of gaps, and a missing category leaves one for each level.
 _MOST_LEVELS, _MOST_INDICATORS, _MOST_MEANS = 10, 32, 16
@@ -99,16 +98,21 @@ class DummyCoding(Record):
         return xp.hstack([*parts, codes[:, np.array([not order for order in self.coded_levels])]])
 
     def chances(
-        self, shares: ArrayT, cells: CellMarginals, log_tables: HostOrDevice | None
+        self,
+        shares: ArrayT,
+        centres: ArrayT,
+        log_tables: HostOrDevice | None,
+        scales: HostOrDevice | None = None,
     ) -> ArrayT:
         """(n, all levels) the probability of each level, for the categories that a row lacks.
 
         Args:
             shares: (n, K) of the components.
-            cells: (n, K, own numbers) their conditional distributions.
+            centres: (n, K, own numbers) their conditional means.
             log_tables: (K, levels that stay) their log probabilities, if any stay.
+            scales: like `centres`. Only ranks need them.
         """
-        xp = array_module(is_concrete((shares, cells, log_tables)))
+        xp = array_module(is_concrete((shares, centres, log_tables)))
         column, level, found = self.levels.count(0), 0, [shares[:, :0]]
         for category, size in enumerate(sizes(self.levels)):
             if not (order := self.coded_levels[category]):
@@ -116,10 +120,12 @@ class DummyCoding(Record):
                 level += size
                 continue
             width = 1 if category in self.ranked else len(order) - 1
-            means, scales = (own[:, :, column : column + width] for own in cells[1:3])
+            means: HostOrDevice = centres[:, :, column : column + width]
             if category in self.ranked:  # a logistic stands in for the t
                 cuts = np.arange(0.5, len(order) - 1, dtype=means.dtype)[None, None]
-                above = (1 + xp.tanh(0.85 * (means - cuts) / scales)) / 2
+                above = (
+                    1 + xp.tanh(0.85 * (means - cuts) / xp.asarray(scales)[:, :, column, None])
+                ) / 2
                 means = above - xp.dstack([above[:, :, 1:], 0 * means])
             means = xp.maximum(xp.dstack([1 - means.sum(axis=2), means]), 0)
             own = xp.einsum("nk,nkl->nl", shares / means.sum(axis=2), means)
