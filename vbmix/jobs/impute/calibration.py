@@ -134,10 +134,13 @@ class CalibratedEnsemble(Record):
         if self.shares is None:  # in a result of 0.3, this ensemble drew the numbers too
             seen = array_module(is_concrete(scores)).hstack([scores, seen[:, scores.shape[1] :]])
         mixture, key = in_clusters(member.density), jax.random.split(key, 3)[0]
-        drawn = draw_parameters(mixture, member.state, key)
-        mixture = mixture.replace(log_levels=drawn.log_levels) if self.level_map else drawn
-        if self.level_map is not None:
+        if self.level_map is None:
+            mixture = draw_parameters(mixture, member.state, key)
+        else:
             self = self.replace(level_map=self.level_map.drawn(jax.random.fold_in(key, 5)))
+            if mixture.log_levels is not None:  # of the categories that the map leaves alone
+                tables = draw_parameters(mixture, member.state, key).log_levels
+                mixture = mixture.replace(log_levels=tables)
         if not is_eager((self, mixture, seen)):
             return self._traced(member, mixture, seen)[1]
         chances, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).sum(axis=1) > 0

@@ -116,9 +116,9 @@ def _kinds(
     indicators = DummyCoding.of(x, levels, weights, wanted=has_links)
     ranks = indicators.with_ranks(x, schema, weights) if has_links else indicators
     scores, kinds = NormalScores.of(numbers, weights, bounded=False), list[FittedKind]()
-    for transform, dummies in ((FeatureTransform(), indicators), (scores, ranks)):
-        pairs = TargetEncoding.choose(scores.table(x, levels), dummies, weights * has_links)
-        own = transform.table(x, levels)
+    scored = scores.table(x, levels)
+    for transform, own, dummies in ((FeatureTransform(), x, indicators), (scores, scored, ranks)):
+        pairs = TargetEncoding.choose(scored, dummies, weights * has_links)
         encoding = pairs.fitted(own, levels, weights)
         seen = dummies.table(own, encoding.cross_fitted(own, levels, weights, tenths))
         request = sample.replace(source=seen, schema=dummies.schema(seen))
