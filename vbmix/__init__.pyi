@@ -9,6 +9,7 @@ from .binned.result import AmbiguousFitWarning as AmbiguousFitWarning
 from .binned.result import BinMarginalFit as BinMarginalFit
 from .core.columns.column import Column as Column
 from .core.columns.column import UnseenLevelWarning as UnseenLevelWarning
+from .core.columns.intervals import Intervals as Intervals
 from .core.columns.schema import Schema as Schema
 from .core.data.layout import Data as Data
 from .core.data.layout import prepare as prepare

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -50,7 +50,7 @@ def _on_host(function: F) -> F:
 def fit_clusters(
     key: Key,
     x: TableLike,
-    n_clusters: int | None = None,
+    n_clusters: int | Sequence[int] | None = None,
     *,
     weights: RowValues | None = None,
     weight_type: str | None = None,
@@ -64,7 +64,8 @@ def fit_clusters(
     Args:
         key: a key from `jax.random.key`.
         x: (n, d) an array or a frame. NaN and None are missing.
-        n_clusters: the number of clusters. None infers it.
+        n_clusters: the number of clusters, or several such as `range(2, 13)` to infer it among.
+            None infers it freely, and may find one.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
         weight_type: "survey" scales the weights to Kish's effective sample size, and "frequency"
             leaves them. None leaves them too, but warns if they average over 10.
@@ -84,8 +85,6 @@ def fit_clusters(
         >>> print(clusters.n_clusters, np.sort(clusters.means[:2, 0]).round())
         2 [-3.  3.]
     """
-    if n_clusters is not None:
-        checks.check_count("n_clusters", n_clusters)
     request = _request(key, x, weights, categorical, schema, covariance)
     request = request.with_design(weight_type, groups)
     return _finished(cluster(request, n_clusters), request)

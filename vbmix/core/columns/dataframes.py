@@ -10,7 +10,8 @@ import numpy as np
 from vbmix.core.columns import containers
 from vbmix.core.columns.cells import Earlier, RawColumn, decimal_marks, infinite_error
 from vbmix.core.columns.doubts import names_a_code
-from vbmix.core.pytree import is_concrete
+from vbmix.core.columns.intervals import CellTable, Intervals, simplified
+from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import HostOrDevice, TableLike
 
 
@@ -100,6 +101,17 @@ def as_table(
         row, column = np.argwhere(np.isinf(table))[0]
         raise infinite_error(first_row + row, containers.label(column, names))
     return table
+
+
+def as_cells(x: TableLike, n_columns: int | None = None, **options: Any) -> CellTable:
+    """`as_table` for those that take intervals. It is an array unless some cell is one."""
+    if not isinstance(x, Intervals):
+        return as_table(x, n_columns, **options)
+    xp = array_module(is_concrete(x))
+    ends = [xp.asarray(end) for end in (x.lower, x.upper)]
+    dtype = xp.result_type(*ends, np.float32)
+    ends = [xp.where(xp.isinf(end), np.nan, end).astype(dtype) for end in ends]
+    return simplified(Intervals(*(as_table(end, n_columns) for end in ends)))
 
 
 def _numbers(columns: Sequence[RawColumn], fitting: bool) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast, overload
+from typing import cast
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from vbmix.core.columns import containers
 from vbmix.core.columns.cells import Earlier, RawColumn
 from vbmix.core.columns.codes import Levels, is_level, split
 from vbmix.core.columns.column import Column, Overrides
-from vbmix.core.columns.dataframes import as_table, is_raw, raw_columns
+from vbmix.core.columns.dataframes import as_cells, as_table, is_raw, raw_columns
 from vbmix.core.columns.infer import infer_columns
+from vbmix.core.columns.intervals import CellTable, points
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import ArrayT, HostOrDevice, TableLike
 
@@ -179,24 +180,17 @@ def described(
     return schema, _stacked(schema, raw)
 
 
-@overload
-def coded(
-    x: np.ndarray, schema: Schema | None, *, first_row: int = 0, earlier: Earlier | None = None
-) -> np.ndarray: ...
-@overload
 def coded(
     x: TableLike, schema: Schema | None, *, first_row: int = 0, earlier: Earlier | None = None
-) -> HostOrDevice: ...
-def coded(
-    x: TableLike, schema: Schema | None, *, first_row: int = 0, earlier: Earlier | None = None
-) -> HostOrDevice:
-    """`as_table` for a table to be fitted: levels become codes, and codes are checked."""
+) -> CellTable:
+    """`as_cells` for a table to be fitted: levels become codes, and codes are checked."""
     if schema is None:
-        return as_table(x, first_row=first_row, fitting=True, earlier=earlier)
+        return as_cells(x, first_row=first_row, fitting=True, earlier=earlier)
     if not isinstance(schema, Schema):
         raise TypeError(f"schema must be a vbmix.Schema, such as Schema.infer(x), not {schema!r}.")
     x = encoded(schema, x, earlier, first_row) if is_raw(x) else x
-    x = as_table(x, len(schema), first_row=first_row)
+    cells = as_cells(x, len(schema), first_row=first_row)
+    x = points(cells)
     if schema.levels and is_concrete(x) and (invalid := invalid_codes(x, schema.levels)).any():
         row, category = np.argwhere(invalid)[0]
         column = np.flatnonzero(schema.levels)[category]
@@ -205,7 +199,21 @@ def coded(
             f"{containers.label(column, schema.names)}, whose codes go from 0 to "
             f"{schema.levels[column] - 1}. To turn levels into codes, use schema.encode(x)."
         )
-    return x
+    return cells
+
+
+def new_rows(
+    x: TableLike,
+    schema: Schema | None,
+    names: tuple[str, ...] | None,
+    n_columns: int,
+    keep_unseen: bool = False,
+) -> CellTable:
+    """A table read as a fit's own was, a frame's columns matched by name."""
+    x = containers.match_columns(x, names)
+    if schema is not None and schema.needs_encoding and is_raw(x):
+        return schema.encode(x, keep_unseen=keep_unseen)
+    return as_cells(x, n_columns)
 
 
 def invalid_codes(x: HostOrDevice, levels: Levels) -> HostOrDevice:

@@ -20,6 +20,8 @@ from vbmix.jobs.request import Request, is_usable
 
 def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     """The clusters of a table, largest first. Their number is inferred unless it is given."""
+    if n_clusters is not None:
+        checks.check_count("n_clusters", n_clusters)
     if request.n_init is not None:
         checks.check_count("n_init", request.n_init)
     request.model(1)  # refuses bad settings before the work
