@@ -1,5 +1,6 @@
 """Clustering of a table as it comes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -11,8 +12,8 @@ from vbmix.core import checks
 from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import JobEstimator
-from vbmix.jobs.cluster.fit import cluster
-from vbmix.jobs.cluster.result import ClusterFit
+from vbmix.jobs.cluster.fit import allowed_counts, cluster
+from vbmix.jobs.cluster.result import ClusterFit, Division
 from vbmix.jobs.profiles import profile
 
 
@@ -24,7 +25,8 @@ class MixtureClusterer(ClusterMixin, JobEstimator):
     consensus. `covariance_type`, `max_iter` and `tol` apply to that last fit.
 
     Args:
-        n_clusters: the number of clusters; "auto" infers it, up to about 50.
+        n_clusters: the number of clusters, or several such as `range(2, 13)` to infer it among.
+            "auto" infers it from 1 to about 50.
         categorical: names or positions of categories that are coded as numbers. Text, categorical
             and boolean columns always are categories.
         schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
@@ -44,7 +46,7 @@ class MixtureClusterer(ClusterMixin, JobEstimator):
         labels_: (n,) the cluster of each row of the table that was fitted; the largest is 0.
         n_clusters_: the number of clusters.
         profile_: a `Profile` of each cluster's size and typical values, with the most telling
-            column first. Print it.
+            column first. Print it, or give it to `pandas.DataFrame`.
         separation_: (clusters,) how far the density dips at each cluster's boundary, from 0 (not at
             all) to 1 (a gap).
         agreement_: a dict. For each number of clusters that was tried, Cohen's κ between the
@@ -52,6 +54,8 @@ class MixtureClusterer(ClusterMixin, JobEstimator):
             `vbmix.plots.agreement`.
         plausible_counts_: the numbers of clusters that the table leaves open. If 1 is among them,
             it may have none.
+        best_division_: the best number above 1 that was allowed, as `n_clusters`, with its
+            `agreement` and `separation`; or None. If one cluster is reported, print it.
         schema_: the `vbmix.Schema` that says how each column was taken.
         result_: the `vbmix.ClusterFit`, to save or to use under `jax.jit`.
         fit_: the same.
@@ -67,7 +71,7 @@ class MixtureClusterer(ClusterMixin, JobEstimator):
         2 [200 200]
     """
 
-    n_clusters: int | str = "auto"
+    n_clusters: int | Sequence[int] | str = "auto"
     fit_: ClusterFit = field(init=False)
 
     @property
@@ -85,7 +89,9 @@ class MixtureClusterer(ClusterMixin, JobEstimator):
         groups: Targets | None = None,
     ) -> Self:
         """Fit to (n, d) `X`, a frame or an array. `y` is ignored, and `groups` change nothing."""
-        count = count_or_auto("n_clusters", self.n_clusters)
+        asked = self.n_clusters
+        several = np.iterable(asked) and not isinstance(asked, str)
+        count = allowed_counts(asked) if several else count_or_auto("n_clusters", asked)  # type: ignore[arg-type]
         X = self._validate(X, reset=True)
         request = self._job_request(X, sample_weight, groups)
         return self._adopt(cluster(request, count))._label(X, request.weights)
@@ -129,6 +135,11 @@ class MixtureClusterer(ClusterMixin, JobEstimator):
     def agreement_(self) -> dict[int, float]:
         """For each number of clusters that was tried, how well the members agreed."""
         return getattr(self.fit_, "agreement", {})
+
+    @property
+    def best_division_(self) -> Division | None:
+        """The best partition into two clusters or more, even if one is reported."""
+        return getattr(self.fit_, "best_division", None)
 
     def _label(self, X: np.ndarray, weights: np.ndarray | None) -> Self:
         self.labels_ = self._proba(X).argmax(axis=1)

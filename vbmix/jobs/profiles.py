@@ -1,5 +1,6 @@
 """What tells clusters apart, read off the rows that were given to each."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +57,8 @@ class ColumnProfile(NamedTuple):
 class Profile:
     """Each cluster's size and typical values, the most telling column first. It prints as a table.
 
+    It iterates over its `records`, so `pandas.DataFrame` takes it.
+
     Attributes:
         clusters: the numbers or names of the clusters that have rows.
         sizes: their weights of rows.
@@ -83,6 +86,9 @@ class Profile:
             for column, tells, typical in self.columns
             for cluster, size, found in zip(self.clusters, self.sizes, typical, strict=True)
         ]
+
+    def __iter__(self) -> Iterator[dict[str, object]]:
+        return iter(self.records())
 
     def __repr__(self) -> str:
         shown = self.columns[:_MOST_SHOWN]

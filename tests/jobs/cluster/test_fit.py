@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.base import clone
 from sklearn.datasets import make_moons
 from sklearn.model_selection import GridSearchCV, KFold
 
@@ -181,6 +182,42 @@ def test_a_given_number_is_met_even_by_a_table_without_clusters():
     assert 1 in clusterer.plausible_counts_ and clusterer.separation_.max() < 0.5
 
 
+@pytest.mark.parametrize(
+    ("allowed", "found"),
+    [(range(2, 13), [3]), ([2, 1], [2]), (np.array([6, 5, 6]), [5, 6]), ((4,), [4])],
+)
+def test_the_number_is_inferred_among_those_allowed(allowed, found):
+    labels = np.repeat([0, 1, 2], [150, 130, 120])
+    clusterer = fitted(noise(400) + np.array([[0, 0], [6, 0], [2, 16]])[labels], allowed)
+    assert clusterer.n_clusters_ == clusterer.best_division_.n_clusters in found
+    assert clusterer.n_clusters is allowed and list(clone(clusterer).n_clusters) == list(allowed)
+    assert 3 in clusterer.plausible_counts_
+    if found[0] < 4:
+        assert agreement(clusterer.labels_, labels // (4 - found[0])) > 0.98
+
+
+def test_one_cluster_comes_with_the_best_division_and_the_way_to_it(tmp_path):
+    one = fitted(x := noise(400))
+    count, agreed, separation = division = one.best_division_
+    assert one.n_clusters_ == fitted(x, range(1, 5)).n_clusters_ == 1
+    assert agreed == one.agreement_[count] and separation < 0.35
+    assert f"n_clusters={count}" in str(division)
+    forced = vbmix.fit_clusters(KEY, x, range(2, 13))
+    assert forced.n_clusters == count and forced.plausible_counts == (1,)
+    np.testing.assert_array_equal(forced.labels(x), fitted(x, count).labels_)
+    vbmix.save(tmp_path / "model", one.fit_)
+    assert vbmix.load(tmp_path / "model").best_division == division
+    assert fitted(x, 1).best_division_ is None
+
+
+@pytest.mark.parametrize("allowed", [range(3, 3), [0, 2], [2, 2.5], [[2, 3]], [True, 2], "23"])
+def test_allowed_numbers_are_checked(allowed):
+    with pytest.raises(ValueError, match="n_clusters"):
+        fitted(noise(400), allowed)
+    with pytest.raises(ValueError, match="n_clusters"):
+        vbmix.fit_clusters(KEY, noise(400), allowed)
+
+
 def test_a_number_that_cannot_be_met_gets_its_reason():
     x = np.repeat([[0.0, 1], [5, 2], [9, 9]], [200, 100, 100], axis=0)
     with pytest.warns(UserWarning, match="only 3 distinct rows"):
@@ -209,7 +246,8 @@ def test_the_profile_agrees_with_pandas():
     x = two_blobs(sizes=(280, 120))[0]
     frame = pd.DataFrame({"noise": noise(400)[:, 0], "signal": 2 * x[:, 0]})
     clusterer = fitted(frame)
-    records = pd.DataFrame(clusterer.profile_.records()).set_index(["column", "cluster"])
+    records = pd.DataFrame(clusterer.profile_).set_index(["column", "cluster"])
+    assert len(records) == 4 and list(clusterer.profile_) == clusterer.profile_.records()
     medians = frame.groupby(clusterer.labels_).quantile(0.5, interpolation="lower")
     np.testing.assert_array_equal(records["median"].unstack(0)[frame.columns], medians)
     signal, other = clusterer.profile_.columns

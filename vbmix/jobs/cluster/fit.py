@@ -1,6 +1,8 @@
 """The cluster job: many small mixtures vote, and a Student mixture is fitted to their consensus."""
 
 import warnings
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -18,10 +20,23 @@ from vbmix.jobs.cluster.selection import CountChoice, choose
 from vbmix.jobs.request import Request, is_usable
 
 
-def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
-    """The clusters of a table, largest first. Their number is inferred unless it is given."""
-    if n_clusters is not None:
-        checks.check_count("n_clusters", n_clusters)
+def allowed_counts(n_clusters: int | Sequence[int] | None) -> tuple[int, ...]:
+    """The numbers of clusters that are allowed, in rising order. Empty if any is."""
+    if n_clusters is None:
+        return ()
+    several = np.iterable(n_clusters) and not isinstance(n_clusters, str | bytes)
+    counts = list(cast(Sequence[int], n_clusters)) if several else [cast(int, n_clusters)]
+    if not counts:
+        raise ValueError(f"n_clusters is the empty {n_clusters!r}. Give at least one number.")
+    for count in counts:
+        checks.check_count("each of n_clusters" if several else "n_clusters", count)
+    return tuple(sorted(set(map(int, counts))))
+
+
+def cluster(request: Request, n_clusters: int | Sequence[int] | None = None) -> ClusterFit:
+    """The clusters of a table, largest first. Their number is given, or inferred among several."""
+    allowed = allowed_counts(n_clusters)
+    given = allowed[0] if len(allowed) == 1 else None
     if request.n_init is not None:
         checks.check_count("n_init", request.n_init)
     request.model(1)  # refuses bad settings before the work
@@ -29,10 +44,13 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     pilot, rng = request.sample(), request.generator()
     progress.say("Fitting the members")
     sample = draw_sample(pilot)
-    ensemble = fit_all_kinds(rng, sample, n_clusters, request.n_init)
+    ensemble = fit_all_kinds(rng, sample, min(allowed, default=0), request.n_init)
     weights = ensemble.rows.sample.weights
-    partitions = scan(ensemble.trees, weights, n_clusters or 0)
-    choice = CountChoice(1, set()) if n_clusters == 1 else choose(ensemble, partitions)
+    partitions = scan(ensemble.trees, weights, given or max(allowed, default=0) + 1)
+    choice = CountChoice(1, set()) if given == 1 else choose(ensemble, partitions, allowed)
+    count = choice.n_clusters
+    if allowed and (count > 1 or 1 not in allowed):
+        count = choice.division or allowed[0]
 
     def partition(count: int) -> np.ndarray:
         """The consensus; or k-means, if the members cannot fill that many clusters."""
@@ -41,10 +59,10 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
         points = start_points(ensemble.view, weights, 0)
         return k_means(rng, points, weights, [min(count, len(points))]).argmax(axis=0)
 
-    labels = components = partition(n_clusters or choice.n_clusters)
-    if n_clusters != 1:
+    labels = components = partition(count)
+    if given != 1:
         components = split_into_components(ensemble, [labels, partition(max(choice.plausible))])
-    request, fit = resume(request, pilot, n_clusters)
+    request, fit = resume(request, pilot, allowed)
     if fit is None:
         fit = fit_components(request, pilot, ensemble, components)
     else:
@@ -56,10 +74,10 @@ def cluster(request: Request, n_clusters: int | None = None) -> ClusterFit:
     if not is_usable(fit):
         return ClusterFit.of(fit)
     grouping = group_components(fit, components, labels, ensemble, partitions, choice)
-    result = ClusterFit.of(fit, grouping).replace(places=n_clusters)
-    if n_clusters:
+    result = ClusterFit.of(fit, grouping).replace(places=given)
+    if allowed:
         found = len(np.unique(result.labels(pilot.x)[pilot.row_weights > 0]))
-        _warn_if_fewer(found, n_clusters, len(sample.x), whole=len(pilot.x) == request.n_rows)
+        _warn_if_fewer(found, allowed[0], len(sample.x), whole=len(pilot.x) == request.n_rows)
     return result
 
 

@@ -130,4 +130,5 @@ def group_components(
     if grouping.plausible[0]:  # a sparse tail has gaps by chance, so none is called clear
         grouping.depths[:] = np.minimum(grouping.depths, CLEAR - 0.01)
     evidence = np.reshape([partition[1:] for partition in partitions.values()], (-1, 2)).T
-    return grouping.replace(count=np.array(count, np.int32), evidence=evidence)
+    division = np.array(choice.division, np.int32)
+    return grouping.replace(count=np.array(count, np.int32), evidence=evidence, division=division)

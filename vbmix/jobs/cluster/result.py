@@ -1,6 +1,6 @@
 """What the cluster job returns: a fit whose clusters are groups of its components."""
 
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,27 @@ from vbmix.student.predict.predictive import NORMAL_DF, Predictive
 from vbmix.student.result import StudentFit
 
 
+class Division(NamedTuple):
+    """The best partition into two clusters or more, even of a table that shows none. Print it.
+
+    Attributes:
+        n_clusters: its number of clusters. Fit with that number and the same seed to get it.
+        agreement: Cohen's κ between it and the members, on its worst cluster.
+        separation: how far the density dips at the worst cluster's boundary, from 0 to 1.
+    """
+
+    n_clusters: int
+    agreement: float
+    separation: float
+
+    def __str__(self) -> str:
+        return (
+            f"The best division has {self.n_clusters} clusters, with agreement "
+            f"{self.agreement:.2f} and separation {self.separation:.2f}. "
+            f"Fit with n_clusters={self.n_clusters} to get it."
+        )
+
+
 class Grouping(Record):
     """Every way to cut the tree of K components. Row c - 1 of a field is for c clusters.
 
@@ -24,6 +45,7 @@ class Grouping(Record):
         plausible: (K,) whether the rows leave that count open.
         count: the cut in use.
         evidence: (2, counts tried) the agreement and separation of the consensus, from 2 up.
+        division: the best of those counts that was allowed, or 0.
     """
 
     cuts: HostOrDevice
@@ -31,6 +53,7 @@ class Grouping(Record):
     plausible: HostOrDevice
     count: HostOrDevice | np.integer
     evidence: HostOrDevice | None = added(4)
+    division: HostOrDevice | None = added(5)
 
     @staticmethod
     def none(size: int) -> "Grouping":
@@ -49,7 +72,7 @@ class ClusterFit(StudentFit):
 
     Attributes:
         grouping: for each number of clusters, which components form each. `groups`, `separation`,
-            `agreement` and `plausible_counts` read it.
+            `agreement`, `plausible_counts` and `best_division` read it.
         places: how many clusters the arrays have room for; by default one for each component.
             The first `n_clusters` have weight.
 
@@ -102,6 +125,16 @@ class ClusterFit(StudentFit):
         self._check_single()
         evidence = self.grouping.evidence
         return {} if evidence is None else dict(enumerate(np.asarray(evidence)[0].tolist(), 2))
+
+    @property
+    def best_division(self) -> Division | None:
+        """The best number above 1 that was allowed, and its evidence, even if one is reported.
+
+        None if no such number was tried, and in a fit by vbmix 0.3 or earlier.
+        """
+        self._check_single()
+        count, evidence = int(self.grouping.division or 0), np.asarray(self.grouping.evidence)
+        return Division(count, *evidence[:, count - 2].clip(0, 1).tolist()) if count else None
 
     def labels(self, x: TableLike) -> np.ndarray:
         """(n,) `predict` in NumPy, by the program of `describe`, which spares a compile."""

@@ -20,13 +20,14 @@ from vbmix.student.search.init import labelled_state
 
 
 def resume(
-    request: Request, pilot: Request, n_clusters: int | None
+    request: Request, pilot: Request, allowed: tuple[int, ...]
 ) -> tuple[Request, StudentFit | None]:
     """The request with its checkpoint marked as this job's; and the fit, if one was begun."""
     if request.checkpoint is None:
         return request, None
     path = Path(request.checkpoint)
-    settings = {"clusters": n_clusters, "covariance": request.covariance}
+    n_clusters = allowed[0] if len(allowed) == 1 else None
+    settings = {"clusters": n_clusters or allowed or None, "covariance": request.covariance}
 
     def writing(target: str | os.PathLike[str]) -> Request:
         own = JobCheckpoint(os.fspath(target), dict(settings))
@@ -37,6 +38,8 @@ def resume(
     saved = Checkpoint.read(path)
     if saved.version >= 4:
         return writing(path), fit_stream_to_labels(writing(path), _stored(saved, pilot, path)[0])
+    if len(allowed) > 1:
+        raise OtherFitError(path)
     if request.has_factors:  # which no earlier release had
         request, pilot = (one.replace(covariance="full") for one in (request, pilot))
     try:

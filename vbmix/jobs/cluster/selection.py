@@ -1,5 +1,6 @@
 """The choice of the number of clusters."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,12 @@ class CountChoice(NamedTuple):
 
     n_clusters: int
     plausible: set[int]
+    division: int = 0  # the best number above 1 of those allowed; 0 if the members reach none
 
 
-def choose(ensemble: Members, partitions: dict[int, Partition]) -> CountChoice:
+def choose(
+    ensemble: Members, partitions: dict[int, Partition], allowed: Collection[int] = ()
+) -> CountChoice:
     """The K that best stands out from every larger K, unless one component will do."""
     support = [partition.support for partition in partitions.values()]
     margins = {k + 2: own - max(support[k + 1 :], default=own) for k, own in enumerate(support)}
@@ -29,9 +33,6 @@ def choose(ensemble: Members, partitions: dict[int, Partition]) -> CountChoice:
     stable = firm | {
         k for k, own in partitions.items() if margins[k] >= _STABLE_MARGIN and max(own[1:]) >= CLEAR
     }
-    bic, icl = _gains_over_one(ensemble)
-    if not margins or bic <= (0 if stable else -_MISFIT * icl):
-        return CountChoice(1, {1})
 
     def merit(count: int) -> float:
         """Setting a few rows apart says less of a table than an even division does."""
@@ -39,9 +40,17 @@ def choose(ensemble: Members, partitions: dict[int, Partition]) -> CountChoice:
         evenness = entr(sizes / sizes.sum()).sum() / np.log(count)
         return (margins[count] + partitions[count].agreement) * (evenness + 1 / 2)
 
-    best = max(list(margins)[:-1] or margins, key=merit)
-    best = max([best, *(k for k in firm if margins[k] > 0)])  # of nested levels, the finest
-    return CountChoice(best, {best, *(stable & apart), *([] if stable and icl > 0 else [1])})
+    def best_of(counts: list[int]) -> int:
+        judged = [k for k in counts if k + 1 in margins]  # the last has nothing to stand out from
+        best = max(judged or counts, key=merit, default=0)
+        return max([best, *(k for k in counts if k in firm and margins[k] > 0)])  # the finest level
+
+    best, (bic, icl) = best_of(list(margins)), _gains_over_one(ensemble)
+    division = best_of([k for k in margins if k in allowed]) if allowed else best
+    if not margins or bic <= (0 if stable else -_MISFIT * icl):
+        return CountChoice(1, {1}, division)
+    plausible = {best, *(stable & apart), *([] if stable and icl > 0 else [1])}
+    return CountChoice(best, plausible, division)
 
 
 def _gains_over_one(ensemble: Members) -> tuple[float, float]:
