@@ -15,6 +15,7 @@ from vbmix.core.columns.containers import is_frame as is_frame
 from vbmix.core.columns.containers import is_missing_value as is_missing_value
 from vbmix.core.columns.containers import label as label
 from vbmix.core.columns.containers import match_columns as match_columns
+from vbmix.core.columns.containers import position_of as position_of
 from vbmix.core.columns.dataframes import as_table as as_table
 from vbmix.core.pytree import is_concrete
 from vbmix.core.types import HostOrDevice, RowValues, Scalar
@@ -127,18 +128,3 @@ def _per_row(name: str, values: RowValues, n_rows: int) -> HostOrDevice:
     if values.dtype.kind not in "fiub":
         raise ValueError(f"{name} must be numbers, not {values.dtype}.")
     return values
-
-
-def position_of(column: object, names: Sequence[str] | None, n_columns: int) -> int:
-    """The position of a column that is given by name or by position."""
-    if isinstance(column, str) and names and column in names:
-        return names.index(column)
-    position = (
-        int(column) if isinstance(column, Integral) and not isinstance(column, bool) else None
-    )
-    if position is not None and -n_columns <= position < n_columns:
-        return position % n_columns
-    known = f"the names {', '.join(map(repr, names[:30]))} and " if names else ""
-    raise ValueError(
-        f"The table has no column {column!r}. It has {known}the positions 0 to {n_columns - 1}."
-    )

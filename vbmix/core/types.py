@@ -1,7 +1,7 @@
 """Names for what goes in and comes out. Frames are known by their methods, so none is imported."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Protocol, Self, TypeAlias, TypeVar
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
@@ -38,6 +38,16 @@ class DataFrame(SupportsArray, Protocol):
     def __getitem__(self, columns: list[str], /) -> Self: ...
 
 
+class Bounded:
+    """The base of `Intervals`, by which the modules below it know one."""
+
+    lower: Any
+    upper: Any
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+
 class Partitioned(Protocol):
     """A Dask array or data frame."""
 
@@ -68,7 +78,9 @@ class Prepared(Protocol):
     def columns(self) -> tuple[str, ...] | None: ...
 
 
-TableLike: TypeAlias = HostOrDevice | DataFrame | Sequence[Sequence[object] | np.ndarray]  # (n, d)
+TableLike: TypeAlias = (  # (n, d)
+    HostOrDevice | DataFrame | Sequence[Sequence[object] | np.ndarray] | Bounded
+)
 RowValues: TypeAlias = HostOrDevice | SupportsArray | Sequence[float]  # (n,) weights or labels
 Targets: TypeAlias = RowValues | Sequence[object]  # (n,) classes, which may be text
 Numbers: TypeAlias = Scalar | SupportsArray | Sequence[float | Sequence[float] | HostOrDevice]

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +16,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vbmix import _compat
 from vbmix.core import checks
-from vbmix.core.columns.dataframes import is_raw, unlisted
+from vbmix.core.columns.containers import holder, is_raw, unlisted
+from vbmix.core.columns.dataframes import as_cells, without_intervals
+from vbmix.core.columns.intervals import HostCells, Intervals, is_missing
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.model import Model
 from vbmix.core.pytree import to_numpy
@@ -75,6 +77,7 @@ class MixtureEstimator(BaseEstimator):
     tol: float | None = None
     random_state: Seed = None
     _schema: Schema | None = field(default=None, init=False)  # of the table that is being fitted
+    _takes_intervals: ClassVar[bool] = False
 
     @in_float64
     def fit(
@@ -109,7 +112,7 @@ class MixtureEstimator(BaseEstimator):
     def _solve(self, request: Request, start: Start | None) -> Fit:
         return request.fit(self._model(), start=start)
 
-    def _request(self, X: np.ndarray, sample_weight: RowValues | None) -> Request:
+    def _request(self, X: HostCells, sample_weight: RowValues | None) -> Request:
         covariance = getattr(self, "covariance_type", "full")
         weights = self._weights(X, sample_weight)
         return Request(
@@ -141,15 +144,18 @@ class MixtureEstimator(BaseEstimator):
         names = getattr(self, "feature_names_in_", None)
         return None if names is None else tuple(map(str, names))
 
-    def _validate(self, X: TableLike, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: TableLike, *, reset: bool = False) -> HostCells:
         if reset:
             self.__dict__.pop("fit_", None)  # a refit that fails must not leave the old fit behind
         else:
             check_is_fitted(self)
         checks.check_container(X := unlisted(X))
-        if is_raw(X):  # scikit-learn would read its text by another rule
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            return np.asarray(checks.as_table(X, fitting=reset), np.float64)
+        if is_raw(X) or isinstance(X, Intervals):  # scikit-learn would read text by another rule
+            validate_data(self, holder(X), reset=reset, skip_check_array=True)
+            cells = as_cells(X, fitting=reset)
+            if not self._takes_intervals:
+                without_intervals(cells, checks.column_names(X), subject=type(self).__name__)
+            return jax.tree.map(lambda end: np.asarray(end, np.float64), cells)
         try:
             return validate_data(
                 self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan"
@@ -159,9 +165,9 @@ class MixtureEstimator(BaseEstimator):
                 checks.as_table(X)  # says which cell
             raise
 
-    def _weights(self, X: np.ndarray, sample_weight: RowValues | None) -> np.ndarray | None:
+    def _weights(self, X: HostCells, sample_weight: RowValues | None) -> np.ndarray | None:
         """Check the weights, and the columns while their names are at hand."""
-        observed = ~np.isnan(X).all(axis=0) | unused(self._schema, X.shape[1])
+        observed = ~is_missing(X).all(axis=0) | unused(self._schema, X.shape[1])
         checks.check_columns_observed(observed, self._names())
         if sample_weight is None:
             return None

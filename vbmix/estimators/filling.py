@@ -12,9 +12,11 @@ import numpy as np
 from vbmix.core import checks
 from vbmix.core.columns.cells import RawColumn, decimal_marks
 from vbmix.core.columns.column import NOT_TICKED, Column
-from vbmix.core.columns.containers import type_name
-from vbmix.core.columns.dataframes import arrow_type, is_raw, of_series, raw_columns
+from vbmix.core.columns.containers import holder, is_raw, type_name
+from vbmix.core.columns.dataframes import raw_columns
+from vbmix.core.columns.intervals import HostCells, Intervals, exact
 from vbmix.core.columns.schema import Schema
+from vbmix.core.columns.series import arrow_type, of_series
 from vbmix.core.columns.text import NUMBER, as_level, canonical_name
 from vbmix.core.types import DataFrame, TableLike
 
@@ -23,7 +25,7 @@ _EXACT = 2**53  # floats hold every integer up to here
 
 def as_array(X: TableLike, filled: np.ndarray, schema: Schema) -> np.ndarray:
     """(n, d) floats; or objects, if a column holds text, or digits that a float would lose."""
-    if not schema.levels and isinstance(X, np.ndarray) and X.dtype.kind == "f":
+    if not schema.levels and isinstance(holder(X), np.ndarray) and holder(X).dtype.kind == "f":
         return filled
     X = np.array(X, object) if isinstance(X, list | tuple) else X  # or a NaN rounds the integers
     own = {
@@ -54,7 +56,7 @@ def has_text(schema: Schema) -> bool:
 
 def as_frame(X: Any, filled: np.ndarray, schema: Schema, library: Any = None) -> DataFrame:
     """A frame of `library`, or like `X`. A column keeps its type if that can hold its fills."""
-    if not checks.is_frame(X):
+    if not checks.is_frame(holder(X)):
         table = as_array(X, filled, schema)
         if table.dtype != object:
             return table  # type: ignore[return-value]  # `set_output` makes a frame of it
@@ -67,7 +69,7 @@ def as_frame(X: Any, filled: np.ndarray, schema: Schema, library: Any = None) ->
         if library != own:
             columns = [_converted(series, library) for series in columns]
         elif own.is_pandas_like():  # its index and its names stay, whatever they are
-            frame = nw.to_native(X, pass_through=True).copy()
+            frame = nw.to_native(holder(X), pass_through=True).copy()
             for position, series in enumerate(columns):
                 frame.isetitem(position, series.to_native().set_axis(frame.index))
             return frame
@@ -76,12 +78,12 @@ def as_frame(X: Any, filled: np.ndarray, schema: Schema, library: Any = None) ->
     return nw.from_dict(natives, backend=library).to_native()
 
 
-def were_missing(X: TableLike, table: np.ndarray, schema: Schema) -> np.ndarray:
-    """(n, d) the gaps of `X`, which `table` encodes. A level that the fit never saw is none."""
+def were_missing(X: TableLike, table: HostCells, schema: Schema) -> np.ndarray:
+    """(n, d) the gaps and censored cells of `X`, which `table` encodes. A new level is neither."""
     if not schema.levels or not is_raw(X):
-        return np.isnan(table)
+        return np.isnan(exact(table))
     pairs = zip(schema, raw_columns(X), strict=True)  # `schema.encode` would warn again
-    return np.isnan(np.column_stack([c.encode(raw, keep_unseen=True) for c, raw in pairs]))
+    return np.isnan(np.column_stack([exact(c.encode(raw, keep_unseen=True)) for c, raw in pairs]))
 
 
 def with_columns(table: Any, columns: np.ndarray, names: Iterable[str]) -> Any:
@@ -125,13 +127,13 @@ def _seen(raw: RawColumn) -> Iterable[Any]:
 
 
 def _fills(column: Column, raw: RawColumn, values: np.ndarray) -> tuple[np.ndarray, list[Any]]:
-    """The rows of a column's gaps, and their fills, spelled as its observed cells are.
+    """The rows of a column's gaps and censored cells, and their fills, spelled as the others are.
 
     A level that the fit never saw is no gap.
     """
     if column.kind == "ignored":
         return np.empty(0, int), []
-    rows = np.flatnonzero(np.isnan(column.encode(raw, keep_unseen=True)))
+    rows = np.flatnonzero(np.isnan(exact(column.encode(raw, keep_unseen=True))))
     fills = column.decode(values[rows]).tolist()
     if not fills:
         return rows, fills
@@ -171,7 +173,8 @@ def _filled(column: Column, raw: RawColumn, values: np.ndarray) -> nw.Series:
     dtype, library, native = series.dtype, cast(Any, series.implementation), series.to_native()
     if column.is_numeric and dtype in (nw.Float32, nw.Float64):
         return series.scatter(rows.tolist(), np.array(fills, str(dtype).lower()))
-    if column.is_numeric and dtype.is_integer() and any(fill % 1 for fill in fills):
+    censored = column.is_numeric and isinstance(column.encode(raw), Intervals)
+    if censored or (column.is_numeric and dtype.is_integer() and any(fill % 1 for fill in fills)):
         return nw.new_series("", np.array(values), backend=library)
     cells, name = _merged(raw, rows, fills), type_name(series).lower()
     if raw.order and not column.is_numeric and (own_type := arrow_type(series)):

@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from vbmix.core.checks import is_frame
 from vbmix.core.columns.cells import Earlier
 from vbmix.core.columns.column import Categorical, Overrides
-from vbmix.core.columns.dataframes import is_raw, unlisted
+from vbmix.core.columns.containers import holder, is_raw, unlisted
+from vbmix.core.columns.intervals import HostCells
 from vbmix.core.columns.schema import Schema, described, encoded
 from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import MixtureEstimator
@@ -25,6 +26,7 @@ class TableEstimator(MixtureEstimator):
     schema: Schema | Overrides | None = None
     covariance_type: str = "auto"
     _keeps_unseen_levels: ClassVar[bool] = False
+    _takes_intervals: ClassVar[bool] = True
 
     @property
     def schema_(self) -> Schema:
@@ -32,14 +34,14 @@ class TableEstimator(MixtureEstimator):
         # An estimator pickled by 0.1 has none, and took only numbers.
         return self.fit_.schema or self._named(Schema.from_levels([0] * self.n_features_in_))
 
-    def _validate(self, X: TableLike, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: TableLike, *, reset: bool = False) -> HostCells:
         X = unlisted(X)
         if not reset:
             check_is_fitted(self)
             if not self.schema_.needs_encoding and not is_raw(X):
                 return super()._validate(X)
         if is_raw(X) and np.ndim(cast(np.ndarray, X)) == 2:
-            validate_data(self, X, reset=reset, skip_check_array=True)
+            validate_data(self, holder(X), reset=reset, skip_check_array=True)
         else:
             X = super()._validate(X, reset=reset)
         if not reset:
@@ -53,7 +55,7 @@ class TableEstimator(MixtureEstimator):
             self._schema, table = described(X, self.categorical, self.schema, earlier)
             return table
         given = Schema.of(X, self.categorical, self.schema)
-        if given.names and is_frame(X) and given.names != self._names():
+        if given.names and is_frame(holder(X)) and given.names != self._names():
             raise ValueError(
                 f"schema describes the columns {given.names}, but X has {self._names()}."
             )
@@ -76,6 +78,6 @@ class JobEstimator(TableEstimator):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
     def _job_request(
-        self, X: np.ndarray, sample_weight: RowValues | None, groups: Targets | None
+        self, X: HostCells, sample_weight: RowValues | None, groups: Targets | None
     ) -> Request:
         return self._request(X, sample_weight).with_design(self.weight_type, groups)

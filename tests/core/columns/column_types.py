@@ -57,7 +57,7 @@ TYPES = {
         *rows(None, [dt.timedelta(1)] * 3, "'timedelta64[ns]'", *arrow("duration('s')")),
         *rows(None, [dt.time(9)] * 3, "object", *arrow("time64('us')")),
         *rows(None, [1j] * 3, "'complex128'"),
-        *rows(None, "[pd.Interval(0, 1)] * 3", "'interval'"),
+        *rows(None, "[pd.Interval(pd.Timedelta(0), pd.Timedelta(1))] * 3", "'interval'"),
         *rows(None, [b"a"] * 3, "object", *arrow("binary()")),
         *rows(None, [[1, 2]] * 3, "object", *arrow("list_(pa.int8())")),
         *rows(None, [np.ones(2)] * 3, "object"),

@@ -128,7 +128,7 @@ def test_a_typed_column_is_not_parsed_again(tmp_path):
 
 
 def test_a_detection_limit_is_named(read):
-    text = "lead,x\n<0.5,1.5\n0.75,4\n< 0.5,2\n"
+    text = "lead,x\n<LOD,1.5\n0.75,4\nn.d.,2\n"
     assert "detection limit" in read(text).set_aside["lead"]
     with pytest.raises(ValueError, match=r"row 2.*detection limit"):
         read(text + "0.9,7\n1.5,3\n")

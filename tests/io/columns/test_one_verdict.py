@@ -75,7 +75,7 @@ def test_every_way_in_gives_one_verdict(way, tmp_path):
     ("cells", "cause"),
     [
         ("1,200|3,400|5,600", "ambiguous.*decimal"),
-        ("1.5|<0.5|2|7", "beyond a detection limit"),
+        ("1.5|<LOD|2|7", "beyond a detection limit"),
         ("0.5|12%|2|7", "per cent sign"),
         ("$1.5|$2|lost|$7", "not a number.*missing"),
     ],

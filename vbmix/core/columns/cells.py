@@ -18,7 +18,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from vbmix.core.columns import containers, doubts
-from vbmix.core.columns.text import CellError, Level, as_level, gap_remark
+from vbmix.core.columns.text import NO_LIMITS, CellError, Level, Limits, as_level, gap_remark
 
 if TYPE_CHECKING:
     import polars as pl
@@ -27,8 +27,14 @@ _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.ti
 _SETTINGS = {
     "missing": "Column(missing=)",
     "decimal": 'Column(decimal=".") or Column(decimal=",") in schema=, or convert the column.',
+    "below": "Intervals.from_limits(x, below=)",
+    "above": "Intervals.from_limits(x, above=)",
     "or_leave_it": "leave the column out, or name it in categorical= if the model has that.",
 }
+
+
+class _Bracket(str):
+    """A `pandas.Interval`, as it prints. Like a number, it needs no decimal mark."""
 
 
 @dataclass
@@ -52,7 +58,10 @@ class RawColumn:
     remarks: list[str] = field(default_factory=list)
     idle: list[str] = field(default_factory=list)  # the user's marks that match no cell
     earlier: Earlier = field(default_factory=Earlier)
-    _parsed: dict[object, np.ndarray] = field(default_factory=dict)
+    upper: "RawColumn | None" = None  # if these are the lower ends of `Intervals`
+    is_end: bool = False  # of `Intervals`, where an infinity is no bound
+    limits: Limits = NO_LIMITS  # of cells such as ND
+    _parsed: dict[object, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -81,32 +90,53 @@ class RawColumn:
             c
             if c is None
             else c.encode(errors="replace").decode()
-            if type(c) is str
+            if isinstance(c, str)
             else str(c + 0)  # type: ignore[operator]
             for c in self.cells
         ]
-        typed = [not isinstance(cell, str) for cell in self.cells]
+        typed = [type(cell) is not str for cell in self.cells]
         return pl.Series(self.label, text, pl.String), pl.Series(typed)
 
     def judge(self, missing: Sequence[str] = ()) -> doubts.Reason | None:
         """Why the column's text is no numbers, or None if it is."""
-        if not self.has_text:
+        if not self.has_text or _Bracket in map(type, self.cells):
             return None
         from vbmix.core.columns.roles import judge_text
 
         return judge_text(self.spelled[0], self.name, missing)
 
-    def as_numbers(self, missing: tuple[str, ...] = (), decimal: str | None = None) -> np.ndarray:
-        """Float64 with NaN for a gap, or an error that names the first cell that is no number."""
-        if (missing, decimal) not in self._parsed:
-            values = self._parse(missing, decimal) if self.has_text else self.numbers
-            values = self._floats() if values is None else values
-            if missing:
-                values = np.where(self.marked(missing, values), np.nan, values)
-            if np.isinf(values).any():
-                raise infinite_error(self.first_row + np.isinf(values).argmax(), self.label)
-            self._parsed[missing, decimal] = values
-        return self._parsed[missing, decimal]
+    def ends(
+        self, missing: tuple[str, ...] = (), decimal: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' lower and upper ends; or an error that names the first that is no number.
+
+        They are float64 with NaN for no bound, and as a rule one array if no cell is censored.
+        """
+        if (missing, decimal) in self._parsed:
+            return self._parsed[missing, decimal]
+        lower, upper = self._parse(missing, decimal) if self.has_text else (self._floats(),) * 2
+        blank = np.isinf(lower)
+        if missing:
+            gaps = self.marked(missing, np.where(lower == upper, lower, np.nan))
+            blank &= ~gaps
+        if blank.any() and not self.is_end:
+            raise infinite_error(self.first_row + blank.argmax(), self.label)
+        if (blank := blank | gaps if missing else blank).any():
+            lower, upper = np.where(blank, np.nan, lower), np.where(blank, np.nan, upper)
+        if self.upper is not None:
+            upper = self.upper.ends(missing, decimal)[1]
+            check_order(lower[:, None], upper[:, None], [self.label], self.first_row)
+            self.remarks += self.upper.remarks
+            self.idle = [code for code in self.idle if code in self.upper.idle]
+        self._parsed[missing, decimal] = lower, upper
+        return lower, upper
+
+    def check_levels(self) -> None:
+        """Require that both ends of a category's cells are the same."""
+        pairs = zip(self.cells, self.upper.cells, strict=True) if self.upper else ()
+        for row, (lower, upper) in enumerate(pairs):
+            if lower != upper:
+                raise category_error(self.first_row + row, self.label)
 
     def distinct(self, missing: Sequence[str] = ()) -> tuple[list[Level | None], np.ndarray]:
         """The distinct cells, with None for those in `missing`, and (rows,) each row's place."""
@@ -148,7 +178,7 @@ class RawColumn:
 
     def _floats(self) -> np.ndarray:
         try:
-            return np.array(self.cells, float)
+            return np.array(self.cells, float) if self.numbers is None else self.numbers
         except OverflowError:
             huge = [isinstance(c, int) and abs(c) > sys.float_info.max for c in self.cells]
             raise ValueError(
@@ -156,14 +186,15 @@ class RawColumn:
                 f", column {self.label}."
             ) from None
 
-    def _parse(self, missing: Sequence[str], decimal: str | None) -> np.ndarray:
+    def _parse(self, missing: Sequence[str], decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
         from vbmix.core.columns.parse_numbers import read_numbers
 
         decimal = decimal or decimal_marks({self: None}).get(self, ".")
         with _placed({self.label: self}):
-            parsed, remarks = read_numbers(self.spelled[0], decimal, missing, self.spelled[1])
+            text, typed = self.spelled
+            parsed, remarks = read_numbers(text, decimal, missing, typed, self.limits)
         self.remarks += remarks
-        return parsed.values.to_numpy()
+        return parsed.ends or (parsed.values.to_numpy(),) * 2
 
     def marked(self, missing: Sequence[str], values: np.ndarray | None = None) -> np.ndarray:
         """(rows,) where the column holds one of the user's marks, of which there must be one."""
@@ -185,9 +216,13 @@ class RawColumn:
             return str(cell) if cell.strip() else None
         if containers.is_missing_value(cell):
             return None
+        if self.is_end and isinstance(cell, float | np.floating) and np.isinf(cell):
+            return None
         is_number = isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, _DATES)
         if is_number or self.order is not None:
             return as_level(cell)
+        if type(cell).__name__ == "Interval" and isinstance(getattr(cell, "left", None), Real):
+            return _Bracket(cell)
         dtype = "object" if self.series is None else containers.type_name(self.series)
         if isinstance(cell, _DATES):
             raise containers.dates_error(self.label, dtype)
@@ -216,6 +251,24 @@ def decimal_marks(told: Mapping[RawColumn, str | None]) -> dict[RawColumn, str]:
 
 def infinite_error(row: int | np.integer, column: str) -> ValueError:
     return ValueError(f"x is infinite in row {row}, column {column}. Use NaN for a missing cell.")
+
+
+def category_error(row: int | np.integer, column: str) -> ValueError:
+    return ValueError(
+        f"The cell in row {row}, column {column}, is an interval, but that column is a category. "
+        "Give a category the same level at both ends, or none."
+    )
+
+
+def check_order(
+    lower: Any, upper: Any, labels: Sequence[str] | None = None, first_row: int = 0
+) -> None:
+    """Require that no cell of (..., n, d) concrete arrays ends before it starts."""
+    for at in map(tuple, np.argwhere((lower > upper) & np.isfinite(lower) & np.isfinite(upper))):
+        raise ValueError(
+            f"The lower end ({lower[at]}) is above the upper end ({upper[at]}) in row "
+            f"{first_row + at[-2]}, column {labels[at[-1]] if labels else at[-1]}."
+        )
 
 
 @contextmanager

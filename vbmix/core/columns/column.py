@@ -11,6 +11,7 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.cells import RawColumn
+from vbmix.core.columns.intervals import HostCells, of_ends
 from vbmix.core.columns.text import Level, as_level, as_marks, canonical_name, level_of
 
 Kind = Literal["real", "whole", "category", "ignored"]
@@ -111,12 +112,13 @@ class Column:
         bounds = "".join(f" {word} {end:g}" for word, end in ends if end is not None)
         return ("whole number" if self.kind == "whole" else "real") + bounds
 
-    def encode(self, raw: RawColumn, *, keep_unseen: bool = False) -> np.ndarray:
+    def encode(self, raw: RawColumn, *, keep_unseen: bool = False) -> HostCells:
         """(rows,) numbers or codes, with NaN for a gap or, unless kept, an unseen level."""
         if self.is_numeric:
-            return raw.as_numbers(as_marks(self.missing), self.decimal)
+            return of_ends(*raw.ends(as_marks(self.missing), self.decimal))
         if self.kind == "ignored":
             return np.full(len(raw.read()), np.nan)
+        raw.check_levels()
         cells, places = raw.distinct(missing := as_marks(self.missing))
         raw.note_gaps(cells, self.levels)
         codes = self.codes(raw.label, cells, places, keep_unseen, raw.declared)

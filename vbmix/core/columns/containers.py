@@ -1,13 +1,16 @@
 """What holds a user's table, and its shape and names. No cell is read here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any, TypeGuard, TypeVar, cast
 
+import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals import dependencies as libraries
 
-from vbmix.core.types import DataFrame
+from vbmix.core.pytree import is_concrete
+from vbmix.core.types import Bounded, DataFrame, TableLike
 
 T = TypeVar("T")
 
@@ -21,6 +24,57 @@ def is_missing_value(value: object) -> bool:
 def is_frame(x: object) -> TypeGuard[DataFrame]:
     """Whether `x` is a data frame in memory, of any library."""
     return nw.dependencies.is_into_dataframe(x)
+
+
+def holder(x: Any) -> Any:
+    """What has a table's names, types and index: itself, or the lower ends of `Intervals`."""
+    return x.lower if isinstance(x, Bounded) else x
+
+
+def is_raw(x: object) -> bool:
+    """Whether `x` can hold levels themselves. An array of numbers holds their codes."""
+    if isinstance(x, Bounded):
+        return is_raw(x.lower) or is_raw(x.upper)
+    return is_frame(x) or (isinstance(x, np.ndarray) and x.dtype.kind in "OUS")
+
+
+def unlisted(x: TableLike) -> TableLike:
+    """Lists with text as an array of objects, since NumPy would turn their numbers into text."""
+    mixed = isinstance(x, list | tuple) and is_concrete(x) and np.asarray(x).dtype.kind in "OUS"
+    return np.array(x, object) if mixed else x
+
+
+def replace_columns(table: Any, columns: Mapping[int, np.ndarray]) -> Any:
+    """A copy of a frame, or an array of objects, with other cells at these positions."""
+    if not is_frame(table):
+        return np.column_stack([columns.get(j, c) for j, c in enumerate(table.astype(object).T)])
+    native = nw.to_native(cast(Any, table), pass_through=True)
+    if libraries.is_pandas_like_dataframe(native):
+        native = native.copy()
+        for position, cells in columns.items():
+            native.isetitem(position, cells)
+        return native
+    frame = nw.from_native(native, eager_only=True)
+    new = [
+        nw.new_series(frame.columns[j], c.tolist() if c.dtype == object else c, backend=library)
+        for j, c in columns.items()
+        for library in [frame.implementation]
+    ]
+    return frame.with_columns(*new).to_native()
+
+
+def select(table: Any, index: Any) -> Any:
+    """Rows, or rows and columns, of an array or a frame, by position."""
+    if not is_frame(table):
+        return table[index]
+    rows, columns = index if isinstance(index, tuple) else (index, ...)
+    rows, columns = (
+        part if isinstance(part, slice) else np.arange(size)[part].reshape(-1)
+        for part, size in zip((rows, columns), table.shape, strict=True)
+    )
+    if libraries.is_pandas_like_dataframe(table):
+        return cast(Any, table).iloc[rows, columns]
+    return nw.from_native(cast(Any, table), eager_only=True)[rows, columns].to_native()
 
 
 def series_of(frame: Any) -> list[nw.Series]:
@@ -47,7 +101,7 @@ def is_plain(frame: Any) -> bool:
 
 def column_labels(x: Any) -> list[object]:
     """The column names of a data frame, of whatever type; none for anything else."""
-    x = nw.to_native(x, pass_through=True)
+    x = nw.to_native(holder(x), pass_through=True)
     if libraries.is_pandas_like_dataframe(x):
         return list(x.columns)
     return list(nw.from_native(cast(Any, x)).columns) if is_frame(x) else []
@@ -66,6 +120,8 @@ def match_columns(x: T, wanted: tuple[str, ...] | None) -> T:
     names = column_names(x)
     if not names or not wanted or names == wanted:
         return x
+    if isinstance(x, Bounded):
+        return jax.tree.map(lambda end: match_columns(end, wanted), x)
     if absent := [name for name in wanted if name not in names]:
         raise ValueError(f"The table lacks the column {', '.join(map(repr, absent))}.")
     frame: Any = nw.to_native(x, pass_through=True)
@@ -100,7 +156,7 @@ def _reshaping_advice(shape: tuple[int, ...], n_columns: int | None, row: str, c
 
 def check_container(x: Any, n_columns: int | None = None) -> None:
     """Refuse by name what NumPy would fail on, or misread: a missing date becomes -9.2e18."""
-    x = nw.to_native(x, pass_through=True)
+    x = nw.to_native(holder(x), pass_through=True)
     if libraries.is_polars_lazyframe(x):
         raise ValueError("x is a LazyFrame, which holds no cells yet. Pass x.collect().")
     if libraries.is_pandas_like_series(x) or libraries.is_polars_series(x):
@@ -117,4 +173,19 @@ def dates_error(column: str, dtype: str) -> ValueError:
     return ValueError(
         f"Column {column} holds dates or durations, of type {dtype}. Turn them into real numbers, "
         "such as days, with NaN for a missing one, or leave the column out."
+    )
+
+
+def position_of(column: object, names: Sequence[str] | None, n_columns: int) -> int:
+    """The position of a column that is given by name or by position."""
+    if isinstance(column, str) and names and column in names:
+        return names.index(column)
+    position = (
+        int(column) if isinstance(column, Integral) and not isinstance(column, bool) else None
+    )
+    if position is not None and -n_columns <= position < n_columns:
+        return position % n_columns
+    known = f"the names {', '.join(map(repr, names[:30]))} and " if names else ""
+    raise ValueError(
+        f"The table has no column {column!r}. It has {known}the positions 0 to {n_columns - 1}."
     )

@@ -13,6 +13,7 @@ from vbmix.core import checks
 from vbmix.core.columns import containers
 from vbmix.core.columns.cells import RawColumn, decimal_marks
 from vbmix.core.columns.column import Column, Kind, Overrides, with_ticks
+from vbmix.core.columns.intervals import HostCells, Intervals, exact, is_missing
 from vbmix.core.columns.text import NUMBER, Level, as_level, as_marks, canonical_name, level_of
 from vbmix.core.types import ArrayT, TableLike
 
@@ -51,7 +52,7 @@ def infer_columns(
     found = {c: _describe(c, wished[c], kinds[c], marks.get(c)) for c in raw}
     # An array keeps its blank columns, which are then refused as in any fit.
     unasked = (cells for cells in numeric if cells.series is not None and wished[cells] is None)
-    blank = [cells for cells in unasked if np.isnan(found[cells].encode(cells)).all()]
+    blank = [cells for cells in unasked if is_missing(found[cells].encode(cells)).all()]
     found |= dict.fromkeys(blank, Column("ignored"))
     if all(column.kind == "ignored" for column in found.values()):
         nothing = ValueError("Every column is set aside, so there is nothing to fit.")
@@ -74,7 +75,7 @@ def infer_columns(
 
 def _has_blanks(column: Column, raw: RawColumn) -> bool:
     """Whether a category has gaps beyond the user's own marks."""
-    gaps, missing = np.isnan(column.encode(raw)), as_marks(column.missing)
+    gaps, missing = np.asarray(is_missing(column.encode(raw))), as_marks(column.missing)
     return bool((gaps & ~raw.marked(missing) if missing else gaps).any())
 
 
@@ -84,26 +85,36 @@ def is_identifier(n_levels: int, n_cells: int) -> bool:
     return crowded or 2 < n_levels == n_cells
 
 
-def describe_numbers(chunks: Iterable[np.ndarray]) -> list[Column]:
+def describe_numbers(chunks: Iterable[HostCells]) -> list[Column]:
     """The columns of a table of numbers, whose (rows, d) `chunks` are read twice.
 
     A bound is an end that is a point mass, or of a 0/1 column, or else zero if none is negative.
+    A column with censored cells is real, and has no bound but zero.
     """
+    censored = negative = np.array(False)
     ends, whole = (np.array(np.inf), np.array(-np.inf)), np.array(True)
-    for chunk in chunks:
+    for cells in chunks:
+        if isinstance(cells, Intervals):
+            censored = censored | cells.censored.any(axis=0)
+            under = (cells.lower < 0) | (np.isnan(cells.lower) & (cells.upper <= 0))
+            negative = negative | under.any(axis=0)
+        chunk = exact(cells)
         ends = np.fmin(ends[0], np.fmin.reduce(chunk)), np.fmax(ends[1], np.fmax.reduce(chunk))
         whole = whole & ((chunk == np.round(chunk)) | np.isnan(chunk)).all(axis=0)
     tally = np.sum(
         [
             np.array([np.sum(cells, axis=0) for cells in (c == ends[0], c == ends[1], c == c)])
-            for c in chunks
+            for c in map(exact, chunks)
         ],
         axis=0,
     )
     mass_at_least, mass_at_most = is_point_mass(tally[:2], tally[2])
     mass_at_most |= whole & (ends[0] == 0) & (ends[1] == 1)
+    censored, negative, _ = np.broadcast_arrays(censored, negative | (ends[0] < 0), whole)
     return [
-        Column(
+        Column(lower=None if negative[j] else 0)
+        if censored[j]
+        else Column(
             "whole" if whole[j] else "real",
             lower=least if mass_at_least[j] else 0 if least >= 0 else None,
             upper=most if mass_at_most[j] else None,
@@ -191,6 +202,8 @@ def _is_open(wish: Column | Kind | None) -> bool:
 def _describe(raw: RawColumn, wish: Column | Kind | None, kind: Kind, mark: str | None) -> Column:
     column = wish if isinstance(wish, Column) else Column()
     missing, is_open = as_marks(column.missing), _is_open(wish)
+    if kind == "category":
+        raw.check_levels()
     if kind == "category" and not column.levels:
         cells = raw.distinct(missing)[0]
         found, remarks = describe_levels(cells, raw.order or (), (), raw.declared)
@@ -208,7 +221,7 @@ def _describe(raw: RawColumn, wish: Column | Kind | None, kind: Kind, mark: str 
     if isinstance(wish, Column) and not is_open:
         return column
     if is_open:
-        raw.note_doubts(values)
+        raw.note_doubts(exact(values))
     (found,) = describe_numbers([values[:, None]])
     kind = found.kind if is_open else kind
     return dataclasses.replace(column, kind=kind, lower=found.lower, upper=found.upper)

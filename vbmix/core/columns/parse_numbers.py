@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from vbmix.core.columns import text as spelling
-from vbmix.core.columns.text import CellError
+from vbmix.core.columns.text import NO_LIMITS, CellError, Limits
 
 SAMPLE_CELLS = 1000
 _THREADED_CELLS = 100_000
@@ -26,18 +26,34 @@ class Parsed(NamedTuple):
     values: pl.Series  # as floats
     unparsed: np.ndarray  # the rows that are neither a number nor missing
     unusual: pl.Series  # the distinct cells that are gaps, or numbers with more than digits
+    ends: tuple[np.ndarray, np.ndarray] | None = None  # if some cell is censored; NaN is no bound
 
 
 def read_numbers(
-    cells: pl.Series, mark: str, codes: Sequence[str] = (), typed: pl.Series | None = None
+    cells: pl.Series,
+    mark: str,
+    codes: Sequence[str] = (),
+    typed: pl.Series | None = None,
+    limits: Limits = NO_LIMITS,
 ) -> tuple[Parsed, list[str]]:
-    """`parse`, and remarks on what it passed over. Raises `CellError` for any other word."""
+    """`parse`, and remarks on what it passed over. Raises `CellError` for any other word.
+
+    A censored cell has no value, but `ends`. One such as ND takes its end from the `limits`.
+    """
     parsed = parse(cells, mark, codes, typed)
+    if len(parsed.unparsed):
+        parsed = _with_ends(parsed, cells, mark, typed, limits)
     if len(parsed.unparsed):
         cell = cells[row := int(parsed.unparsed[0])].strip()
         fault = "is not a number. Mend it, name it in {missing} if it is a gap"
-        if re.match(spelling.BEYOND_LIMIT, cell):
-            fault = "is beyond a detection limit. Put a number in its place"
+        if spelling.lacks_limit(cell):
+            side = "below" if re.match(spelling.UNDER_LIMIT, cell) else "above"
+            fault = (
+                f"is beyond a detection limit that it does not state. Give that with {{{side}}}, "
+                "name the mark in {missing} if it means that nothing was measured"
+            )
+        elif re.match(spelling.BOUND, cell) and not spelling.looks_numeric(cell):
+            fault = "is no interval of numbers like the others, with the lower end first. Mend it"
         elif spelling.looks_numeric(cell):
             fault = "has a per cent sign that other cells lack"
             fault = fault if cell.endswith("%") else f"does not fit the decimal mark {mark!r}"
@@ -57,7 +73,58 @@ def read_numbers(
         remarks.append("cells with an error such as #DIV/0! count as missing.")
     if unusual.str.to_lowercase().eq("none").any():
         remarks.append("'None' is read as missing. If it means zero, write 0.")
+    for code in filter(parsed.unusual.to_list().__contains__, codes):
+        # ND can also stand for "no data".
+        if re.match(spelling.BOUND, code) or (spelling.lacks_limit(code) and code[0] not in "nN"):
+            remarks.append(
+                f"{code!r} is read as missing, but it is a bound: its fills will ignore the limit, "
+                "and be biased. To read it as an interval, do not name it as missing."
+            )
     return parsed, remarks
+
+
+def _with_ends(
+    parsed: Parsed, cells: pl.Series, mark: str, typed: pl.Series | None, limits: Limits
+) -> Parsed:
+    """`parsed`, less those of its unparsed cells that are censored."""
+    rows, text = parsed.unparsed, cells.gather(parsed.unparsed).str.strip_chars()
+    # The other cells are read again beside each end, so that 5% cannot stand beside 0.12.
+    numbers, read = (
+        blanked(cells, parsed.values.fill_nan(None).is_null()),
+        np.zeros(len(rows), bool),
+    )
+    ends, unfit = [], read.copy()
+    marks = (spelling.OVER_LIMIT, spelling.UNDER_LIMIT)
+    for end, pattern, limit in zip(_ends(text, mark), marks, limits[::-1], strict=True):
+        found = parse(numbers.clone().scatter(rows, end), mark, (), typed)
+        values = found.values.fill_null(np.nan).to_numpy(writable=True)
+        stated = np.where(np.isinf(values[rows]), np.nan, values[rows])
+        unstated = text.str.contains(pattern).to_numpy()
+        values[rows] = np.where(unstated, np.broadcast_to(limit, len(cells))[rows], stated)
+        read |= end.is_not_null().to_numpy() | ~np.isnan(values[rows])
+        unfit |= np.isin(rows, found.unparsed)
+        ends.append(values)
+    unfit |= ends[0][rows] > ends[1][rows]
+    if mark == ",":
+        pointed = text.str.replace_all(r"(\d)\.(\d)", "${1}${2}").str.replace_all(r",(\d)", ".${1}")
+        text = pointed if typed is None else text.zip_with(typed.gather(rows), pointed)
+    plain = parsed.plain.clone().scatter(rows, text)
+    return parsed._replace(plain=plain, unparsed=rows[unfit | ~read], ends=(ends[0], ends[1]))
+
+
+def _ends(text: pl.Series, mark: str) -> tuple[pl.Series, pl.Series]:
+    """The lower and upper ends that trimmed cells spell, as text. (1,5) is a negative number."""
+    find, between = blanked(text, are_numbers(text)).str.extract, spelling.BETWEEN[mark]
+    lower = find(spelling.AT_LEAST).fill_null(find(spelling.AT_LEAST, 2)).fill_null(find(between))
+    return lower, find(spelling.AT_MOST).fill_null(find(between, 2))
+
+
+def _numbers_in(text: pl.Series) -> pl.Series:
+    """Trimmed cells with a number of its own in the place of each bound, to show its marks."""
+    if not text.str.contains(spelling.BOUND).any():
+        return text
+    lower, upper = _ends(text, ",")
+    return upper.zip_with(upper.str.contains("[.,]") | lower.is_null(), lower).fill_null(text)
 
 
 def settle_marks(
@@ -73,10 +140,11 @@ def settle_marks(
     """
     doubtful = {}
     for name, text in texts.items():
-        mark = marks.get(name) or shown_mark(sample_of(text))
+        mark = marks.get(name) or shown_mark(_numbers_in(sample_of(text)))
         if not mark and len(rows := text.str.contains("[.,]").arg_true()):
-            pointed = text.gather(rows).str.strip_chars()
-            if not (mark := shown_mark(pointed)) and len(rows := rows.filter(are_numbers(pointed))):
+            pointed = _numbers_in(text.gather(rows).str.strip_chars())
+            rows = rows.filter(are_numbers(pointed) & pointed.str.contains("[.,]"))
+            if len(rows) and not (mark := shown_mark(pointed)):
                 doubtful[name] = rows[0]
         if mark:
             marks[name] = mark

@@ -7,7 +7,14 @@ import polars as pl
 
 from vbmix.core.columns.doubts import Reason, judge_whole, names_a_code
 from vbmix.core.columns.parse_numbers import are_numbers, observed, sample_of, signs_in
-from vbmix.core.columns.text import BEYOND_LIMIT, BRACKETED, PACKAGE_MARKS, SPACES
+from vbmix.core.columns.text import (
+    BEYOND_LIMIT,
+    BOUND,
+    BRACKETED,
+    PACKAGE_MARKS,
+    SPACES,
+    lacks_limit,
+)
 
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _MM, _DD, _YYYY = "(0?[1-9]|1[0-2])", r"(0?[1-9]|[12]\d|3[01])", r"[12]\d{3}"
@@ -43,11 +50,13 @@ def judge_text(
     numbers, words = sample.filter(numeric), sample.filter(~numeric)
     distinct = numbers.unique().to_list()
     digits = all(map(str.isdigit, distinct))
-    # "3+" after 0, 1 and 2 is a level. Any other word among numbers is a fault to be named.
+    # "3+" after 0, 1 and 2 is a level. Any other word among numbers is a bound, or a fault.
     graded = digits and len(distinct) <= _MOST_GRADES
     wordy = words.n_unique() >= len(distinct) or len(words) > len(numbers)
     if len(words) and (graded or wordy or names_a_code(name)):
-        return _judge_words(words, len(numbers))
+        mostly = words.str.contains(BEYOND_LIMIT).sum() > len(numbers)
+        censored = len(numbers) and words.str.contains(BOUND).all() and (mostly or not graded)
+        return None if censored and not names_a_code(name) else _judge_words(words, len(numbers))
     if numbers.str.contains(BRACKETED).all():
         return Reason(f"numbers in brackets, such as {numbers[0]!r}", "text")  # standard errors
     if len(currencies := [sign for sign in signs_in(numbers) if sign != "%"]) > 1:
@@ -76,7 +85,9 @@ def _judge_words(text: pl.Series, n_numbers: int) -> Reason:
     # Without a number among them, "<5" and ">5" are the levels of a category.
     measured = n_numbers > 0 or limits.str.starts_with("<").all()
     if measured and len(text) > n_numbers and len(limits) + n_numbers >= nearly_all:
-        return Reason(f"mostly beyond a detection limit, such as {limits[0]}")
+        bare = next(filter(lacks_limit, limits), None)
+        example = f"{bare}, whose limit must be given" if bare else limits[0]
+        return Reason(f"mostly beyond a detection limit, such as {example}")
     example = f"such as {text[0][:40]!r}"
     if n_numbers:
         return Reason(f"numbers mixed with text, {example}", "text")

@@ -8,12 +8,12 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns import containers
-from vbmix.core.columns.cells import Earlier, RawColumn
+from vbmix.core.columns.cells import Earlier, RawColumn, category_error
 from vbmix.core.columns.codes import Levels, is_level, split
 from vbmix.core.columns.column import Column, Overrides
 from vbmix.core.columns.dataframes import as_cells, as_table, is_raw, raw_columns
 from vbmix.core.columns.infer import infer_columns
-from vbmix.core.columns.intervals import CellTable, points
+from vbmix.core.columns.intervals import CellTable, HostCells, Intervals, points, side_by_side
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import ArrayT, HostOrDevice, TableLike
 
@@ -103,8 +103,10 @@ class Schema:
         """Whether only `encode` reads a frame rightly: it has levels, or marks of its own."""
         return any(not c.is_numeric or c.missing or c.decimal for c in self.columns)
 
-    def encode(self, x: TableLike, *, keep_unseen: bool = False) -> np.ndarray:
+    def encode(self, x: TableLike, *, keep_unseen: bool = False) -> HostCells:
         """(n, d) float64 with codes for levels. A frame's columns are matched by name.
+
+        It is `Intervals` of two such arrays if some cell is censored, as "<0.5" is.
 
         An unseen level becomes NaN, with a warning; or with `keep_unseen`, the code after the last.
         Marks such as "NA" in a category, signs such as % and brackets get a warning too.
@@ -151,7 +153,7 @@ def encoded(
     first_row: int = 0,
     *,
     keep_unseen: bool = False,
-) -> np.ndarray:
+) -> HostCells:
     """`Schema.encode` for rows that may follow `earlier` ones."""
     x = containers.match_columns(x, schema.names)
     raw = raw_columns(x, earlier, first_row)
@@ -159,11 +161,11 @@ def encoded(
     return _stacked(schema, raw, keep_unseen)
 
 
-def _stacked(schema: Schema, raw: Sequence[RawColumn], keep_unseen: bool = False) -> np.ndarray:
+def _stacked(schema: Schema, raw: Sequence[RawColumn], keep_unseen: bool = False) -> HostCells:
     values = [c.encode(r, keep_unseen=keep_unseen) for c, r in zip(schema, raw, strict=True)]
     for cells in raw:
         cells.warn()
-    return np.column_stack(values)
+    return side_by_side(values)
 
 
 def described(
@@ -171,7 +173,7 @@ def described(
     categorical: Iterable[str | int] | None,
     given: Overrides | None,
     earlier: Earlier | None = None,
-) -> tuple[Schema, np.ndarray]:
+) -> tuple[Schema, HostCells]:
     """`Schema.infer` and `encode` in one, so that each column is read once."""
     raw = raw_columns(x, earlier)
     schema = Schema(infer_columns(x, raw, categorical, given))
@@ -189,7 +191,7 @@ def coded(
     if not isinstance(schema, Schema):
         raise TypeError(f"schema must be a vbmix.Schema, such as Schema.infer(x), not {schema!r}.")
     x = encoded(schema, x, earlier, first_row) if is_raw(x) else x
-    cells = as_cells(x, len(schema), first_row=first_row)
+    cells = _with_exact_codes(as_cells(x, len(schema), first_row=first_row), schema, first_row)
     x = points(cells)
     if schema.levels and is_concrete(x) and (invalid := invalid_codes(x, schema.levels)).any():
         row, category = np.argwhere(invalid)[0]
@@ -213,7 +215,14 @@ def new_rows(
     x = containers.match_columns(x, names)
     if schema is not None and schema.needs_encoding and is_raw(x):
         return schema.encode(x, keep_unseen=keep_unseen)
-    return as_cells(x, n_columns)
+    return _with_exact_codes(as_cells(x, n_columns), schema)
+
+
+def _with_exact_codes(cells: CellTable, schema: Schema | None, first_row: int = 0) -> CellTable:
+    if schema and schema.levels and isinstance(cells, Intervals) and is_concrete(cells):
+        for row, column in np.argwhere(cells.censored & (np.array(schema.levels) > 0)):
+            raise category_error(first_row + row, containers.label(column, schema.names))
+    return cells
 
 
 def invalid_codes(x: HostOrDevice, levels: Levels) -> HostOrDevice:

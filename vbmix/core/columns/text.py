@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 Level = str | bool | int | float
+Limits = tuple[Any, Any]  # below and above: a number or one for each row, with NaN for none
+NO_LIMITS = (np.nan, np.nan)
 
 # How a missing cell is written, in lower case.
 _LEVEL_GAPS = {"", "na", "n/a", "n.a.", "nan", "?", "#n/a", "#nv", "<na>", "null", "\\n"}
@@ -19,7 +21,22 @@ PACKAGE_MARKS += ["*", "na_real_", "na_integer_", "<missing>", "<undefined>"]
 GAPS = [*_LEVEL_GAPS, "none", "-", *PACKAGE_MARKS]
 # What a spreadsheet shows for a failed formula, in any language: #DIV/0!, #¡VALOR!, #N/D.
 SHEET_ERROR = r"^(#[¡¿]?[^\Wa-z]+(/0)?[!?]|#\w/\w|#GETTING_DATA|Err:\d{3})$"
-# How a laboratory reports a value beyond what it can measure.
+# How a laboratory reports a value beyond what it can measure, when it gives the limit elsewhere.
+_UNDER = (
+    r"n\.?d\.?|b\.?d\.?l\.?|b?l?lo[dq]|blq|trace|not detected|non-?detect(ed)?|undetect(ed|able)"
+)
+UNDER_LIMIT = rf"(?i)^([<≤]=?\s*[a-z]{{2,4}}|{_UNDER})$"
+OVER_LIMIT = r"(?i)^([>≥]=?\s*[a-z]{2,4}|tntc|uloq)$"
+# With their numbers: <0.5, ND<10, ≥90, 90+, [0.56:1.28] and (0, 5]. Each group is an end.
+_END = r"[-+−]?[$€£¥₹₩₽]?\s?[.,]?[0-9][0-9.,'’\s]*?(?:e[-+]?[0-9]+)?\s?[$€£¥₹₩₽%]?"
+AT_MOST = rf"(?i)^(?:n\.?d\.?|bdl)?\s*(?:<=?|=<|[≤≦⩽＜])\s*({_END})$"
+AT_LEAST = rf"(?i)^(?:(?:>=?|=>|[≥≧⩾＞])\s*({_END})|({_END})\s*\+)$"
+BETWEEN = {  # by decimal mark
+    mark: rf"(?i)^[\[(\]]\s*({_END}|-inf)\s*(?:[:;]|{comma})\s*({_END}|\+?inf)\s*[\])\[]$"
+    for mark, comma in ((".", ","), (",", r",\s"))
+}
+BOUND = "(?i)" + "|".join(p.removeprefix("(?i)") for p in (AT_MOST, AT_LEAST, BETWEEN["."]))
+# What is never a name or a grade, as "trace" and "3+" can be.
 BEYOND_LIMIT = r"(?i)^\s*([<>≤≥]=?\s*([-+.,]?[0-9][0-9.,e-]*|[a-z]{2,4})|n\.?d\.?|bdl)\s*$"
 
 CURRENCIES = "$€£¥₹₩₽"
@@ -44,7 +61,8 @@ class CellError(ValueError):
     """A cell that cannot be read. The caller says where it is, and fills in its own settings.
 
     Attributes:
-        fault: the end of a sentence, with fields for {missing}, {decimal} and {or_leave_it}.
+        fault: the end of a sentence, with fields for {missing}, {decimal}, {below}, {above} and
+            {or_leave_it}.
     """
 
     def __init__(self, column: str, row: int, fault: str) -> None:
@@ -56,6 +74,11 @@ def is_missing(cell: str, codes: Collection[str] = ()) -> bool:
     """Whether a cell among numbers marks a gap."""
     cell = cell.strip()
     return cell.lower() in GAPS or cell in codes or bool(_ANY_ERROR.match(cell))
+
+
+def lacks_limit(cell: str) -> bool:
+    """Whether a cell, such as ND, is censored at a limit that it does not state."""
+    return any(re.match(pattern, cell.strip()) for pattern in (UNDER_LIMIT, OVER_LIMIT))
 
 
 def looks_numeric(cell: str) -> bool:

@@ -22,6 +22,8 @@ _CATEGORICAL = (pl.Categorical, pl.Enum)
 _FLAGS = {
     "missing": "--missing",
     "decimal": "--decimal . or --decimal ,",
+    "below": "--below COLUMN=LIMIT",
+    "above": "--above COLUMN=LIMIT",
     "or_leave_it": "leave the column out with --ignore, or name it in --categories.",
 }
 
@@ -61,6 +63,9 @@ class Measurements:
             mark, codes = self._marks.get(name, "."), self._codes(cells, name)
             with _placed(cells):
                 parsed, remarks = read_numbers(column, mark, codes, cells.typed_in(name))
+                if parsed.ends:
+                    row = (np.isnan(parsed.ends[0]) != np.isnan(parsed.ends[1])).argmax()
+                    raise CellError(name, row, "is beyond a detection limit.")
             column, floats = parsed.plain, parsed.values
             for remark in remarks:
                 self.remark(name, remark)
