@@ -53,6 +53,15 @@ def test_fills_intervals_and_draws_are_values_that_their_columns_can_hold(impute
         assert drawn == pytest.approx(np.mean(KINDS["share"] == point_mass), abs=0.06)
 
 
+def test_a_frame_of_numbers_gives_frames_only_if_asked(imputer):
+    draws = imputer.set_output(transform="pandas").impute_multiple(WITH_GAPS, 2)
+    frames = imputer.impute_multiple(WITH_GAPS, 2, as_frame=True)
+    assert isinstance(draws, np.ndarray) and list(frames[1]) == list(KINDS)
+    np.testing.assert_array_equal(frames, draws)
+    with pytest.raises(ValueError, match="needs X to be a frame"):
+        imputer.impute_multiple(draws[0], as_frame=True)
+
+
 def test_intervals_cover_and_spreads_match_the_errors(imputer):
     lower, upper = imputer.impute_interval(WITH_GAPS, 0.8)
     inside = ((lower <= KINDS) & (upper >= KINDS)).to_numpy()

@@ -3,8 +3,9 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Self, cast, overload
+from typing import Literal, Self, cast, overload
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
@@ -14,9 +15,11 @@ from vbmix.core import checks
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.pytree import to_numpy
 from vbmix.core.types import DataFrame, Numbers, RowValues, TableLike, Targets
+from vbmix.estimators import filling
 from vbmix.estimators.base import count_or_auto, in_float64, to_key
-from vbmix.estimators.filling import as_array, as_frame, were_missing, with_columns
+from vbmix.estimators.filling import as_array, decoded, were_missing, with_columns
 from vbmix.estimators.tables import JobEstimator
+from vbmix.jobs.impute.constraints import Shift
 from vbmix.jobs.impute.fit import impute
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.impute.validation import HIDDEN_SHARE, FillCheck, check_fills
@@ -118,13 +121,11 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
         """(n, d) `X` with its gaps filled and every other cell unchanged."""
         table = self._validate(X)
         filled = self._filled(table)
-        chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
-        library = chosen.get("transform", get_config()["transform_output"])
-        if library not in ("pandas", "polars"):
+        if (library := self._library()) is None:
             result = as_array(X, filled, self.schema_)
         else:
             # As elsewhere in scikit-learn, the annotation leaves `set_output` aside.
-            result = cast(np.ndarray, as_frame(X, filled, self.schema_, library))
+            result = cast(np.ndarray, filling.as_frame(X, filled, self.schema_, library))
         if not self.add_indicator:
             return result
         flags = were_missing(X, table, self.schema_)[:, self._indicated()]
@@ -150,27 +151,72 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
         return np.array(lower), np.array(upper)
 
     @overload
-    def impute_multiple(self, X: np.ndarray, n_imputations: int = 20) -> np.ndarray: ...
+    def impute_multiple(
+        self, X: np.ndarray, n_imputations: int = 20, *, shift: Shift | None = None
+    ) -> np.ndarray: ...
     @overload
     def impute_multiple(
-        self, X: TableLike, n_imputations: int = 20
+        self,
+        X: TableLike,
+        n_imputations: int = 20,
+        *,
+        shift: Shift | None = None,
+        as_frame: Literal[True],
+    ) -> list[DataFrame]: ...
+    @overload
+    def impute_multiple(
+        self,
+        X: TableLike,
+        n_imputations: int = 20,
+        *,
+        shift: Shift | None = None,
+        as_frame: bool = False,
     ) -> np.ndarray | list[DataFrame]: ...
     @in_float64
     def impute_multiple(
-        self, X: TableLike, n_imputations: int = 20
+        self,
+        X: TableLike,
+        n_imputations: int = 20,
+        *,
+        shift: Shift | None = None,
+        as_frame: bool = False,
     ) -> np.ndarray | list[DataFrame]:
         """(n_imputations, n, d) completed tables. Combine their analyses with `vbmix.pool`.
 
-        A frame with categories other than booleans gives a list of frames.
+        Args:
+            X: (n, d) a frame or an array.
+            n_imputations: the number of tables.
+            shift: moves the drawn numbers of some columns, as far as they stay legal, for a
+                sensitivity analysis. It is a dict by name or position, or (d,).
+            as_frame: return a list of frames like `X`, as formulas need. A frame with categories
+                other than booleans gives one anyway.
         """
-        table = self._validate(X)
-        key = to_key(self.random_state)
-        draws = np.array(self._imputations().impute_multiple(key, table, n_imputations))
+        if as_frame and not checks.is_frame(X):
+            raise ValueError(f"as_frame=True needs X to be a frame, not a {type(X).__name__}.")
+        table, key = self._validate(X), to_key(self.random_state)
+        if shift is None:
+            draws = np.array(self._imputations().impute_multiple(key, table, n_imputations))
+        else:
+            draws = np.array(self.result_.impute_multiple(key, table, n_imputations, shift=shift))
         # Flags beside numbers are still a table of numbers.
         flags_only = all(isinstance(v, bool) for column in self.schema_ for v in column.levels)
-        if checks.is_frame(X) and not flags_only:
-            return [as_frame(X, draw, self.schema_) for draw in draws]
+        if as_frame or (checks.is_frame(X) and not flags_only):
+            return [filling.as_frame(X, draw, self.schema_) for draw in draws]
         return np.stack([as_array(X, draw, self.schema_) for draw in draws])
+
+    @in_float64
+    def sample(self, n_samples: int = 1) -> np.ndarray | DataFrame:
+        """(n_samples, d) synthetic rows, with levels in place of codes; a frame after `set_output`.
+
+        They are as legal as imputed rows. A column that was set aside is left empty.
+        """
+        checks.check_count("n_samples", n_samples)
+        rows = np.array(self.result_.sample(to_key(self.random_state), n_samples))
+        if (library := self._library()) is None:
+            return decoded(rows, self.schema_)
+        parts = zip(super().get_feature_names_out(), self.schema_, rows.T, strict=True)
+        columns = {name: column.decode(cells).tolist() for name, column, cells in parts}
+        return nw.from_dict(columns, backend=library).to_native()
 
     @in_float64
     def check(self, X: TableLike, share: float = HIDDEN_SHARE) -> FillCheck:
@@ -186,6 +232,11 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
             return copy._adopt(copy._result.base_fit)._filled(request.x)
 
         return check_fills(copy._request(copy._validate(X, reset=True), None), fill, share)
+
+    def _library(self) -> Literal["pandas", "polars"] | None:
+        chosen = getattr(self, "_sklearn_output_config", {})  # where `set_output` keeps it
+        library = chosen.get("transform", get_config()["transform_output"])
+        return library if library in ("pandas", "polars") else None
 
     def _indicated(self) -> np.ndarray:
         if not hasattr(self, "indicator_features_"):

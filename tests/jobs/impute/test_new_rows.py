@@ -6,7 +6,7 @@ import pytest
 
 import vbmix
 from tests.tables import KEY, blank, wrong_cells
-from vbmix.jobs.impute.structural_zeros import StructuralZeros
+from vbmix.jobs.impute.structural_zeros import ExcludedPairs
 from vbmix.jobs.members import conditionals
 
 pytestmark = pytest.mark.xdist_group("four columns")
@@ -76,10 +76,12 @@ def test_a_rule_without_exception_is_never_broken():
     status = np.digitize(z[:, 0], [-0.5, 0.5])
     whole = np.column_stack([np.where(status, np.exp(3 + z[:, 1] / 2), 0), z[:, 2], status])
     x = blank(whole, 0.25)
-    imputer, drawn = vbmix.fit_imputer(KEY, x, categorical=[2]), np.isnan(x[:, 2])
+    imputer = vbmix.fit_imputer(KEY, x, categorical=[2])
     for table in imputer.impute_multiple(jax.random.key(1), x, 10):
-        np.testing.assert_array_equal(table[drawn, 2] == 0, table[drawn, 0] == 0)
+        np.testing.assert_array_equal(table[:, 2] == 0, table[:, 0] == 0)
         assert not table[x[:, 2] == 0, 0].any()
+    rows = imputer.sample(KEY, 400)
+    np.testing.assert_array_equal(rows[:, 2] == 0, rows[:, 0] == 0)
     assert not imputer.impute_sd(x)[x[:, 2] == 0, 0].any()
 
 
@@ -89,11 +91,11 @@ def test_chance_and_one_exception_make_no_rule():
         [rng.integers(3, size=400), rng.integers(5, size=400), rng.random(400) < 0.02]
     )
     levels, weights = (0, 5, 2), np.ones(400)
-    assert StructuralZeros.of(1.0 * x, levels, weights) is None
+    assert ExcludedPairs.of(1.0 * x, levels, weights) is None
     x[x[:, 1] == 0, 2], x[x[:, 1] > 1, 2] = 0, 1
-    assert StructuralZeros.of(1.0 * x, levels, weights).excluded[0, 6]
+    assert ExcludedPairs.of(1.0 * x, levels, weights).excluded[0, 6]
     x[np.argmax(x[:, 1] == 0), 2] = 1
-    assert not StructuralZeros.of(1.0 * x, levels, weights).excluded[0, 6]
+    assert not ExcludedPairs.of(1.0 * x, levels, weights).excluded[0, 6]
 
 
 def test_many_wrong_cells_hardly_widen_the_distribution():

@@ -20,10 +20,11 @@ from vbmix.core.sweeps.folds import deal
 from vbmix.jobs.cells import CellModel, refit_cellwise
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
+from vbmix.jobs.impute.constraints import floors_of
 from vbmix.jobs.impute.relations import find_relations
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.impute.stacking import FittedKind, stacked
-from vbmix.jobs.impute.structural_zeros import StructuralZeros
+from vbmix.jobs.impute.structural_zeros import find_zeros
 from vbmix.jobs.members.conditionals import conditionals
 from vbmix.jobs.members.cross_fitting import (
     CrossFitter,
@@ -87,8 +88,6 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     ensembles = stacked(kinds, sample, folds, trusted)
     filled = None if request.has_factors else _review(base_fit, cleaned.x)[1]
     relations = () if filled is None else find_relations(numbers, filled)
-    # As evidence for a rule, a group counts as one row.
-    together = 1 if sample.groups is None else np.bincount(sample.groups)[sample.groups]
     return ImputerFit(
         base_fit,
         skew_bounds,
@@ -96,7 +95,8 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         schema,
         relations=relations,
         cell_model=cell_model,
-        structural_zeros=StructuralZeros.of(sample.x, schema.levels, sample.row_weights / together),
+        structural_zeros=find_zeros(sample.x, schema.levels, sample.row_weights, sample.groups),
+        floors=floors_of(sample.x[sample.row_weights > 0], schema),
     )
 
 

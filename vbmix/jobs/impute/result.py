@@ -12,7 +12,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from vbmix.core import checks
-from vbmix.core.columns.codes import join, sizes, split
+from vbmix.core.columns.codes import join, split
 from vbmix.core.columns.schema import Schema
 from vbmix.core.density import NO_GRADIENT_OF_DRAWS
 from vbmix.core.pytree import Record, added, array_module, is_concrete, static, without_gradient
@@ -20,8 +20,9 @@ from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
 from vbmix.core.types import HostOrDevice, Key, TableLike
 from vbmix.jobs.cells import CellModel
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
+from vbmix.jobs.impute.constraints import Constraints, Shift, as_shift
 from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
-from vbmix.jobs.impute.relations import Relation, impose
+from vbmix.jobs.impute.relations import Relation
 from vbmix.jobs.impute.structural_zeros import StructuralZeros
 from vbmix.jobs.members.conditionals import chunks
 from vbmix.jobs.quantile_map import QuantileMap
@@ -30,6 +31,7 @@ from vbmix.student.result import StudentFit
 
 # Of the gaps of one column, given by its place among the numbers.
 _Statistic = Callable[[PredictiveMarginal, int | Array], HostOrDevice]
+_SAMPLE_TURNS = 16  # draws of the parameters, among which synthetic rows are shared
 
 
 class ImputerFit(Record):
@@ -45,7 +47,8 @@ class ImputerFit(Record):
         schema: whose bounds and kinds the results keep to.
         relations: between the numbers, which the results keep to as well.
         cell_model: flags the cells that are no guide to the others. None in a result of 0.3.
-        structural_zeros: pairs of a level and a value that the results avoid, if there are any.
+        structural_zeros: what the results never put beside a level.
+        floors: (numbers,) which keep positive columns positive. None in a result of 0.3.
 
     Examples:
         >>> sd = vbmix.fit_imputer(key, x).impute_sd(x)
@@ -59,7 +62,8 @@ class ImputerFit(Record):
     schema: Schema = static()
     relations: tuple[Relation, ...] = added(4, default=())
     cell_model: CellModel | None = added(5)
-    structural_zeros: StructuralZeros | None = added(5)
+    structural_zeros: tuple[StructuralZeros, ...] = added(5, default=())
+    floors: np.ndarray | None = added(5)
 
     @in_float64_if_eager
     def impute(self, x: TableLike, typical: bool | np.ndarray = False) -> HostOrDevice:
@@ -77,7 +81,8 @@ class ImputerFit(Record):
             return jnp.where(jnp.asarray(medians)[column], marginal.quantile(0.5), marginal.mean())
 
         (numbers,), chances = self._summarise(x, fill)
-        return self._completed(x, numbers, chances, typical)
+        rules = self._constraints(x)
+        return rules.shared(rules.completed(numbers, lambda _: chances, typical), typical)
 
     @in_float64_if_eager
     def impute_sd(self, x: TableLike) -> HostOrDevice:
@@ -86,9 +91,8 @@ class ImputerFit(Record):
         xp = array_module(isinstance(x, np.ndarray))
         bounds = xp.asarray([column.bounds for column in self.schema if column.is_numeric])
         (sd,), _ = self._summarise(x, lambda marginal, column: marginal.sd(*bounds[column]))
-        codes = split(x, self.schema.levels)[1]
-        determined, error = self._determined(x)
-        sd = join(xp.where(xp.isnan(determined), sd, error), codes, self.schema.levels)
+        rules = self._constraints(x)
+        sd = join(xp.where(xp.isnan(rules.determined), sd, rules.errors), rules.codes, rules.levels)
         return xp.where(xp.isnan(x), sd, 0)
 
     @in_float64_if_eager
@@ -98,67 +102,113 @@ class ImputerFit(Record):
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x = self._table(x)
-        xp, codes = array_module(isinstance(x, np.ndarray)), split(x, self.schema.levels)[1]
+        xp, rules = array_module(isinstance(x, np.ndarray)), self._constraints(x)
         ends = self._summarise(
             x,
             lambda marginal, _: marginal.quantile((1 - level) / 2),
             lambda marginal, _: marginal.quantile((1 + level) / 2),
         )[0]
-        determined, error = self._determined(x)
+        determined, error = rules.determined, rules.errors
         reach = error * (ndtri if is_concrete(level) else jax.scipy.special.ndtri)((1 + level) / 2)
         ends = [
             xp.where(xp.isnan(determined), end, determined + sign * reach)
             for end, sign in zip(ends, (-1, 1), strict=True)
         ]
-        lower, upper = (self.schema.legal(join(end, codes, self.schema.levels)) for end in ends)
-        return xp.where(xp.isnan(x), lower, x), xp.where(xp.isnan(x), upper, x)
+        lower, upper = (rules.held(join(end, rules.codes, rules.levels)) for end in ends)
+        return lower, upper
+
+    def impute_multiple(
+        self, key: Key, x: TableLike, n_imputations: int = 20, *, shift: Shift | None = None
+    ) -> HostOrDevice:
+        """(n_imputations, n, d) completed tables. Ensembles take turns, by their shares.
+
+        For a sensitivity analysis, `shift` moves the drawn numbers of some columns, as far as they
+        stay legal. It is a dict by name or position, or (d,). Whole numbers move by it on average.
+        """
+        checks.check_count("n_imputations", n_imputations)
+        amounts = None if shift is None else as_shift(shift, self.schema)
+        return self._draws(key, x, n_imputations, amounts)
 
     @in_float64_if_eager
-    def impute_multiple(self, key: Key, x: TableLike, n_imputations: int = 20) -> HostOrDevice:
-        """(n_imputations, n, d) completed tables. Ensembles take turns, by their shares."""
-        checks.check_count("n_imputations", n_imputations)
+    def sample(self, key: Key, n: int) -> HostOrDevice:
+        """(n, d) synthetic rows, as legal as imputed ones. `schema.decode` names their levels."""
+        checks.check_count("n", n)
+        turns = min(n, _SAMPLE_TURNS)
+        blank = np.full((turns * -(-n // turns), len(self.schema)), np.nan)
+        tables = self._draws(key, blank[::turns], turns, None, chained=True)
+        rows = tables.swapaxes(0, 1).reshape(blank.shape)[:n]
+        return self._constraints(rows * np.nan).shared(rows)
+
+    @in_float64_if_eager
+    def _draws(
+        self, key: Key, x: TableLike, count: int, shift: HostOrDevice | None, chained: bool = False
+    ) -> HostOrDevice:
         self, x = without_gradient((self, self._table(x)), NO_GRADIENT_OF_DRAWS)
-        if not is_eager((self, key, x)):  # `jit` makes tracers of all three, whichever was one
-            return jax.jit(ImputerFit._traced_draws, static_argnums=3)(self, key, x, n_imputations)
-        tables = np.empty((n_imputations, *x.shape))
+        if not is_eager((self, key, x, shift)):  # `jit` makes tracers of all, whichever was one
+            traced = jax.jit(ImputerFit._traced_draws, static_argnums=(4, 5))
+            return traced(self, key, x, shift, chained, count)
+        tables = np.empty((count, *x.shape))
         for chunk, rows in enumerate(chunks(len(x))):
             clean = self._without_suspects(x[rows])
-            for number in range(n_imputations):
-                tables[number, rows] = self._draw(key, x[rows], clean, n_imputations, number, chunk)
+            draw = partial(self._draw, key, self._constraints(x[rows]), clean, shift, chained)
+            for number in range(count):
+                tables[number, rows] = draw(count, number, chunk)
+        for table in tables if self.structural_zeros else ():
+            table[:] = self._constraints(x).shared(table)
         return tables
 
-    def _traced_draws(self, key: Key, x: Array, count: int) -> Array:
-        draw = partial(self._draw, key, x, self._without_suspects(x), count)
-        return jax.lax.map(draw, jnp.arange(count))
+    def _traced_draws(
+        self, key: Key, x: Array, shift: Array | None, chained: bool, count: int
+    ) -> Array:
+        rules = self._constraints(x)
+        draw = partial(self._draw, key, rules, self._without_suspects(x), shift, chained, count)
+        return jax.lax.map(lambda number: rules.shared(draw(number)), jnp.arange(count))
 
     def _draw(
         self,
         key: Key,
-        x: HostOrDevice,
+        rules: Constraints,
         clean: HostOrDevice,
+        shift: HostOrDevice | None,
+        chained: bool,
         count: int,
         number: int | Array,
         chunk: int = 0,
     ) -> HostOrDevice:
-        """The `number`-th of `count` tables: first its numbers, and then its levels given those."""
-        xp, key = array_module(isinstance(x, np.ndarray)), jax.random.fold_in(key, number)
+        """The `number`-th of `count` tables: first its numbers, and then its levels given those.
 
-        def in_turn(part: int, method: Callable[..., Any], more: object) -> Any:
+        If `chained`, each level is also given the ones before it.
+        """
+        xp, key = rules.xp, jax.random.fold_in(key, number)
+
+        def in_turn(part: int, method: Callable[..., Any], x: HostOrDevice, more: object) -> Any:
             place, turn = (own[number] for own in self._schedule(xp, count, part))
-            ways = [partial(method, own, key, clean, turn, more) for own in self.ensembles]
+            ways = [partial(method, own, key, x, turn, more) for own in self.ensembles]
             return ways[place]() if xp is np else jax.lax.switch(place, ways)
 
-        (numbers, codes), chances = split(clean, self.schema.levels), xp.zeros((len(x), 0))
+        def chances(table: HostOrDevice) -> HostOrDevice:
+            """Highest for the level whose exponential clock rings first."""
+            found = in_turn(1, CalibratedEnsemble.draw_chances, table, scores)
+            clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), found.shape)
+            return found / xp.asarray(clocks)
+
+        numbers, codes = split(clean, rules.levels)
         scores = numbers
         if numbers.size:
-            drawn, scores = in_turn(0, CalibratedEnsemble.draw_numbers, chunk)
+            drawn, scores = in_turn(0, CalibratedEnsemble.draw_numbers, clean, chunk)
             numbers = xp.where(xp.isnan(numbers), drawn, numbers)
-        if codes is not None:  # the level whose exponential clock rings first
-            clean = join(numbers, codes, self.schema.levels)
-            chances = in_turn(1, CalibratedEnsemble.draw_chances, scores)
-            clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), chances.shape)
-            chances /= xp.asarray(clocks)
-        return self._completed(x, numbers, chances, True)
+        if shift is not None:  # whole numbers move by the whole steps on either side of it
+            lots = xp.asarray(
+                jax.random.uniform(jax.random.fold_in(key, 2**30 + chunk), clean.shape)
+            )
+            steps = xp.floor(shift)[None] + (lots < (shift % 1)[None])
+            shift = xp.where(
+                np.array([[c.kind == "whole" for c in self.schema]]), steps, shift[None]
+            )
+        if chained or codes is None:
+            return rules.completed(numbers, chances, shift=shift)
+        together = chances(join(numbers, codes, rules.levels))
+        return rules.completed(numbers, lambda _: together, shift=shift)
 
     def _schedule(self, xp: ModuleType, count: int, part: int) -> tuple[HostOrDevice, HostOrDevice]:
         """(count,) the ensemble that draws this part of each table, and which of its turns."""
@@ -191,43 +241,9 @@ class ImputerFit(Record):
         suspect = xp.asarray(flag) & ~self.skew_bounds.excuse(numbers)
         return join(xp.where(suspect, np.nan, numbers), codes, fit.levels)
 
-    def _determined(self, x: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
-        """The (n, numbers) cells that the table's rules settle, NaN elsewhere, and their errors."""
-        numbers = split(x, self.schema.levels)[0]
-        if self.structural_zeros is not None:
-            implied = self.structural_zeros.implied(x, self.schema.levels)
-            numbers = array_module(is_concrete(implied)).where(numbers == numbers, numbers, implied)
-        return impose(self.relations, numbers)
-
-    def _completed(
-        self,
-        x: HostOrDevice,
-        numbers: HostOrDevice,
-        chances: HostOrDevice,
-        rounded: bool | np.ndarray,
-    ) -> HostOrDevice:
-        """`x` with these numbers, made legal and consistent, and the levels of highest chance."""
-        xp, levels = array_module(is_concrete((self, x, numbers, chances))), self.schema.levels
-        zeros, (given, codes) = self.structural_zeros, split(x, levels)
-
-        def with_numbers(numbers: HostOrDevice) -> HostOrDevice:
-            return xp.where(
-                xp.isnan(x), self.schema.legal(join(numbers, codes, levels), rounded), x
-            )
-
-        if zeros is not None:
-            numbers = xp.where(xp.isnan(implied := zeros.implied(x, levels)), numbers, implied)
-        if self.relations:
-            numbers = impose(self.relations, given, split(with_numbers(numbers), levels)[0])[0]
-        # A mean that lies off a point mass rules nothing out, as a drawn value does.
-        known = with_numbers(numbers) if rounded is True else x
-        ends, places = np.cumsum(sizes(levels)), np.flatnonzero(levels)
-        for place, own in zip(places, np.split(np.arange(sum(levels)), ends), strict=False):
-            allowed = True if zeros is None else zeros.allowed(known, levels)[:, own]
-            code = xp.where(allowed, chances[:, own], -1).argmax(axis=1)[:, None]
-            known = xp.where(xp.isnan(x) & (np.arange(len(levels)) == place)[None], code, known)
-        codes = split(known, levels)[1]
-        return with_numbers(numbers)
+    def _constraints(self, x: HostOrDevice) -> Constraints:
+        x = x if is_eager((self, x)) else jnp.asarray(x)
+        return Constraints(x, self.schema, self.relations, self.structural_zeros, self.floors)
 
     def _summarise(
         self, x: HostOrDevice, *statistics: _Statistic

@@ -1,58 +1,172 @@
-"""Levels that a table never shows beside some value, such as being employed with no hours.
+"""What a table never shows beside a level: hours for the unemployed, or a patient's second sex.
 
 A mixture only makes such a pair unlikely, so they are found apart from it, and ruled out.
 """
 
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
+from scipy.special import gammaln, logsumexp
 
-from vbmix.core.columns.codes import Levels, membership, owners, ranks, split
-from vbmix.core.pytree import Record, array_module, is_concrete
+from vbmix.core.columns.codes import Levels, join, owners, ranks, split
+from vbmix.core.pytree import Record, array_module, is_concrete, static
 from vbmix.core.types import HostOrDevice
 
-_LEAST_EXPECTED = 12  # rows, were the two independent; chance shows none once in 160,000 times
+_LEAST_EVIDENCE = 12  # minus the log of the chance under independence: once in 160,000 times
 _LEAST_MASS = 0.05  # of a column of numbers, on its commonest value
+_ROWS_PER_BAND = 10  # on average. The ends of fewer would cut off much of a band.
 
 
 class StructuralZeros(Record):
+    """A rule about the levels and other cells of a row. Its methods take (n, d) tables."""
+
+    def held(self, x: HostOrDevice, levels: Levels) -> HostOrDevice:
+        """With each cell at the nearest value that the levels of its row allow. Gaps stay."""
+        raise NotImplementedError
+
+    def conflicts(self, x: HostOrDevice, levels: Levels, place: int) -> HostOrDevice | int:
+        """(n, levels of the category at `place`) how many cells of its row rule each out."""
+        raise NotImplementedError
+
+
+class ExcludedPairs(StructuralZeros):
     """A row's features are its levels, each number's being at its mode, and its being elsewhere.
 
     Attributes:
-        modes: (numbers,) each column's commonest value.
+        modes, neighbours: (numbers,) each column's commonest value, and the nearest other.
         excluded: (all levels, features) 1 for a pair that never occurs.
     """
 
     modes: np.ndarray
+    neighbours: np.ndarray
     excluded: np.ndarray
 
     @staticmethod
-    def of(x: np.ndarray, levels: Levels, weights: np.ndarray) -> "StructuralZeros | None":
+    def of(x: np.ndarray, levels: Levels, weights: np.ndarray) -> "ExcludedPairs | None":
         """None if the table has no such pair."""
-        if not levels:
-            return None
-        modes, heaped = np.reshape([_mode(c, weights) for c in split(x, levels)[0].T], (-1, 2)).T
+        found = [_mode(cells, weights) for cells in split(x, levels)[0].T]
+        modes, neighbours, heaped = np.reshape(found, (-1, 3)).T
         holds, known = _features(x, levels, modes)
         count = sum(levels)
         level, seen = (weights * table[:, :count].T for table in (holds, known))
         expected = (level @ known) * (seen @ holds) / np.maximum(seen @ known, 1e-30)
-        excluded = (level @ holds == 0) & (expected >= _LEAST_EXPECTED)
+        excluded = (level @ holds == 0) & (expected >= _LEAST_EVIDENCE)
         excluded[:, :count] &= owners(levels)[:, None] != owners(levels)
         excluded[:, count:] &= np.tile(heaped > 0, 2)
-        return StructuralZeros(modes, 1.0 * excluded) if excluded.any() else None
+        return ExcludedPairs(modes, neighbours, 1.0 * excluded) if excluded.any() else None
 
-    def implied(self, x: HostOrDevice, levels: Levels) -> HostOrDevice:
-        """(n, numbers) the mode where a row's levels exclude any other value, and else NaN."""
+    def held(self, x: HostOrDevice, levels: Levels) -> HostOrDevice:
         xp, count = array_module(is_concrete((self, x))), sum(levels)
-        elsewhere = self.excluded[:, count + len(self.modes) :]
-        excluded = _features(x, levels, self.modes)[0][:, :count] @ elsewhere
-        return xp.where(excluded > 0, self.modes[None], np.nan)
+        (numbers, codes), modes = split(x, levels), self.modes[None]
+        excluded = _features(x, levels, self.modes)[0][:, :count] @ self.excluded[:, count:]
+        not_at_mode, only_at_mode = xp.split(excluded > 0, 2, axis=1)
+        numbers = xp.where(not_at_mode & (numbers == modes), self.neighbours[None], numbers)
+        return join(xp.where(only_at_mode & ~xp.isnan(numbers), modes, numbers), codes, levels)
 
-    def allowed(self, x: HostOrDevice, levels: Levels) -> HostOrDevice:
-        """(n, all levels) those that the cells of a row leave; or all, if they leave none."""
-        left = _features(x, levels, self.modes)[0] @ self.excluded.T == 0
-        within = membership(levels, np.dtype(np.float32))
-        return cast(HostOrDevice, left | (left @ within == 0)[:, owners(levels)])
+    def conflicts(self, x: HostOrDevice, levels: Levels, place: int) -> HostOrDevice:
+        own = self.excluded[sum(levels[:place]) : sum(levels[: place + 1])]
+        return cast(HostOrDevice, _features(x, levels, self.modes)[0] @ own.T)
+
+
+class LevelRanges(StructuralZeros):
+    """The values that some columns take within each level of a category.
+
+    Attributes:
+        category, columns: their places in the table.
+        constant: whether each level has one value of each column. If not, it has its own band.
+        lower, upper: (levels + 1, columns), infinite where open. The last row is for a gap.
+    """
+
+    category: int = static()
+    columns: tuple[int, ...] = static()
+    constant: bool = static()
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @staticmethod
+    def of(
+        x: np.ndarray, levels: Levels, place: int, weights: np.ndarray, together: np.ndarray | int
+    ) -> Iterator["LevelRanges"]:
+        """Those of the category at `place`: the constant columns, and the ones that it cuts."""
+        used = ~np.isnan(x[:, place]) & (weights > 0)
+        x, shares, weights = x[used], (weights / together)[used], weights[used]
+        codes, size = x[:, place].astype(int), levels[place] + 1
+        low, high = np.full((2, size, len(levels)), np.nan)
+        np.fmin.at(low, codes, x)
+        np.fmax.at(high, codes, x)
+        constant, banded = list[int](), list[int]()
+        for j, cells in enumerate(x.T):
+            seen, order = ~np.isnan(cells), np.argsort(low[:, j])[: np.isfinite(low[:, j]).sum()]
+            if j == place or len(order) < 2:
+                continue
+            if (low[order, j] == high[order, j]).all():
+                # Only rows that repeat show constancy, whatever their weights and groups.
+                counts = np.bincount(codes[seen], np.minimum(weights[seen], 1))
+                masses = np.unique(cells[seen], return_counts=True)[1] / seen.sum()
+                repeats, times = np.unique(np.ceil(counts[counts > 1]), return_counts=True)
+                chances = [logsumexp(count * np.log(masses)) for count in repeats]
+                constant += [j] * bool(-times @ chances >= _LEAST_EVIDENCE)
+            elif not levels[j] and (high[order[:-1], j] < low[order[1:], j]).all():
+                counts = np.bincount(codes[seen], shares[seen])
+                ways = gammaln(counts.sum() + 1) - gammaln(np.r_[counts, len(order)] + 1).sum()
+                banded += [j] * bool(
+                    ways >= _LEAST_EVIDENCE and counts.sum() >= _ROWS_PER_BAND * len(order)
+                )
+                low[order[0], j], high[order[-1], j] = np.nan, np.nan
+        low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+        for own in filter(None, (constant, banded)):
+            yield LevelRanges(place, tuple(own), own is constant, low[:, own], high[:, own])
+
+    def held(self, x: HostOrDevice, levels: Levels) -> HostOrDevice:
+        xp = array_module(is_concrete((self, x)))
+        return self._placed(x, xp.clip(x[:, np.array(self.columns)], *self._of_rows(x)))
+
+    def conflicts(self, x: HostOrDevice, levels: Levels, place: int) -> HostOrDevice | int:
+        if place == self.category:
+            return sum(
+                (x[:, j, None] < self.lower[None, :-1, k])
+                | (x[:, j, None] > self.upper[None, :-1, k])
+                for k, j in enumerate(self.columns)
+            )
+        if place not in self.columns:
+            return 0
+        own = self._of_rows(x)[0][:, self.columns.index(place), None]
+        return 1 * ((own > -np.inf) & (own != np.arange(levels[place])[None]))
+
+    def shared(self, x: HostOrDevice, filled: HostOrDevice) -> HostOrDevice:
+        """`x` where each level whose constant was never seen has that of its first row."""
+        xp, columns = array_module(is_concrete((self, x, filled))), np.array(self.columns)
+        codes, cells = filled[:, self.category], x[:, columns]
+        order = xp.argsort(2 * codes[:, None] + xp.isnan(cells), axis=0, stable=True)
+        donors = order[xp.searchsorted(xp.sort(codes), codes)]  # an observed cell comes first
+        due = xp.isnan(cells) & xp.isinf(self._of_rows(filled)[0])
+        taken = xp.take_along_axis(filled[:, columns], donors, axis=0)
+        return self._placed(x, xp.where(due, taken, cells))
+
+    def _of_rows(self, x: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
+        xp, codes = array_module(is_concrete((self, x))), x[:, self.category]
+        rows = xp.where((codes >= 0) & (codes < len(self.lower)), codes, -1).astype(int)
+        return xp.asarray(self.lower)[rows], xp.asarray(self.upper)[rows]
+
+    def _placed(self, x: HostOrDevice, cells: HostOrDevice) -> HostOrDevice:
+        source = np.arange(x.shape[1])
+        source[list(self.columns)] = len(source) + np.arange(len(self.columns))
+        return array_module(is_concrete((x, cells))).hstack([x, cells])[:, source]
+
+
+def find_zeros(
+    x: np.ndarray, levels: Levels, weights: np.ndarray, groups: np.ndarray | None = None
+) -> tuple[StructuralZeros, ...]:
+    """Those of an (n, d) table. As evidence for a rule, a group counts as one row."""
+    together = 1 if groups is None else np.bincount(groups)[groups]
+    pairs = ExcludedPairs.of(x, levels, weights / together) if levels else None
+    ranges = (
+        own
+        for place in np.flatnonzero(levels).tolist()
+        for own in LevelRanges.of(x, levels, place, weights, together)
+    )
+    return (*ranges, pairs) if pairs else (*ranges,)
 
 
 def _features(
@@ -67,8 +181,9 @@ def _features(
     return holds.astype(x.dtype), known.astype(x.dtype)
 
 
-def _mode(cells: np.ndarray, weights: np.ndarray) -> tuple[float, bool]:
-    """The commonest value, and whether it is a point mass."""
+def _mode(cells: np.ndarray, weights: np.ndarray) -> tuple[float, float, bool]:
+    """The commonest value, the nearest other, and whether the first is a point mass."""
     values, place = np.unique(cells[cells == cells], return_inverse=True)
     held = np.bincount(place, weights[cells == cells])
-    return values[held.argmax()], held.max() >= _LEAST_MASS * held.sum()
+    nearest = values[np.argsort(np.abs(values - values[held.argmax()]))[:2]]
+    return nearest[0], nearest[-1], held.max() >= _LEAST_MASS * held.sum()
