@@ -21,6 +21,7 @@ _RESULTS = (
     "io.tables.FileChunks",
     "jobs.impute.validation.FillCheck",
     "gtm.density.GTMOutliers",
+    "jobs.impute.pooling.JointTest",
     "student.predict.outliers.Outliers",
     "core.uncertainty.jackknife.Parameters",
     "jobs.impute.pooling.Pooled",
