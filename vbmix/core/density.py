@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from vbmix.core.columns.codes import Levels, join, split
+from vbmix.core.columns.intervals import CellTable
 from vbmix.core.data.blocks import map_blocks, restore_order
 from vbmix.core.data.frame import Frame
 from vbmix.core.data.layout import Block, Data, lay_out
@@ -137,7 +138,7 @@ def _has_a_pattern(field: HostOrDevice) -> HostOrDevice:
 def per_row(
     method: Callable[..., object],
     density: Density,
-    x: HostOrDevice,
+    x: CellTable,
     origin: np.ndarray,
     levels: Levels = (),
     arguments: tuple[object, ...] = (),

@@ -43,6 +43,7 @@ class Model(Hooks[StateT, DataT, FitT], Generic[StateT, DataT, StatisticsT, FitT
         default_max_iter: what `max_iter=None` means.
         default_tol: what `tol=None` means.
         takes_categories: whether a table may have categorical columns.
+        takes_intervals: whether it may have cells that are intervals, as `Block.bounds`.
         trial_iter: the passes given to each of several starts before one is chosen.
 
     Examples:
@@ -57,6 +58,7 @@ class Model(Hooks[StateT, DataT, FitT], Generic[StateT, DataT, StatisticsT, FitT
     default_max_iter: ClassVar[int] = 1000
     default_tol: ClassVar[float] = 1e-6
     takes_categories: ClassVar[bool] = False
+    takes_intervals: ClassVar[bool] = False
     trial_iter: ClassVar[int] = 25  # passes given to each of several starts before one is chosen
 
     def start(self, key: Key, data: DataT, number: Array) -> StateT:
@@ -98,6 +100,11 @@ class Model(Hooks[StateT, DataT, FitT], Generic[StateT, DataT, StatisticsT, FitT
         if not isinstance(data, Data):
             raise TypeError(f"data must come from vbmix.prepare, not be a {type(data).__name__}.")
         self.check_levels(data.levels, data.columns)
+        if data.bounds is not None and not self.takes_intervals:
+            raise ValueError(
+                f"{type(self).__name__} takes no cells that are intervals. Use StudentMixture, or "
+                "fill them first with vbmix.fit_imputer."
+            )
 
     def check_levels(self, levels: Levels, names: tuple[str, ...] | None) -> None:
         """Raise if the table has categories and this family takes none."""

@@ -15,8 +15,9 @@ from vbmix._compat import former_names
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, join, split
 from vbmix.core.columns.column import warn_unseen
-from vbmix.core.columns.dataframes import is_raw
-from vbmix.core.columns.schema import Schema, invalid_codes
+from vbmix.core.columns.intervals import CellTable, Intervals, exact
+from vbmix.core.columns.schema import Schema, invalid_codes, new_rows
+from vbmix.core.data.fills import filled
 from vbmix.core.data.frame import Frame
 from vbmix.core.data.layout import origin_for, prepare, working_dtype
 from vbmix.core.density import (
@@ -200,7 +201,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
 
         A category's gap gets the code of its likeliest level.
         """
-        x = self._table(x)
+        x = self._cells(x)
         return self._fill(x, self._per_row("impute", x))
 
     def describe(self, x: TableLike, level: float = 0.01) -> Description:
@@ -304,20 +305,26 @@ class Fit(Record, Generic[ModelT, FittedT]):
             f"objective={float(self.objective):.6g}, n_iter={int(self.n_iter)})"
         )
 
-    def _table(self, x: TableLike) -> HostOrDevice:
+    def _cells(self, x: TableLike) -> CellTable:
         """`x` checked against this fit, a data frame's columns matched by name."""
         self._check_single()
-        x = checks.match_columns(x, self.columns)
-        if self.schema is not None and self.schema.needs_encoding and is_raw(x):
-            return self.schema.encode(x)
-        x = checks.as_table(x, len(self.levels) or self.frame.origin.shape[-1])
-        if self.levels and is_concrete(x):
+        n_columns = len(self.levels) or self.frame.origin.shape[-1]
+        cells = new_rows(x, self.schema, self.columns, n_columns)
+        if isinstance(cells, Intervals) and not getattr(self.model, "takes_intervals", False):
+            return checks.as_table(cells)  # which says why not
+        if self.levels and is_concrete(cells):
+            table = exact(cells)
             for column, invalid in zip(
-                np.flatnonzero(self.levels), invalid_codes(x, self.levels).T, strict=True
+                np.flatnonzero(self.levels), invalid_codes(table, self.levels).T, strict=True
             ):
                 if invalid.any():
-                    warn_unseen(checks.label(column, self.columns), x[invalid, column].tolist())
-        return x
+                    warn_unseen(checks.label(column, self.columns), table[invalid, column].tolist())
+        return cells
+
+    def _table(self, x: TableLike) -> HostOrDevice:
+        """The same for a method that takes no intervals."""
+        cells = self._cells(x)
+        return checks.as_table(cells) if isinstance(cells, Intervals) else cells
 
     def _check_single(self) -> None:
         if np.ndim(self.status):
@@ -365,7 +372,7 @@ class Fit(Record, Generic[ModelT, FittedT]):
 
         return self.replace(state=jax.tree.map(reorder, self.state, like))
 
-    def _origin_for(self, x: HostOrDevice) -> np.ndarray:
+    def _origin_for(self, x: CellTable) -> np.ndarray:
         return origin_for(self.frame.origin, x)
 
     @in_float64_if_needed
@@ -378,23 +385,23 @@ class Fit(Record, Generic[ModelT, FittedT]):
         density: Density | None = None,
     ) -> Any:
         """`per_row` on a table that is checked first. `method` may name one of the density's."""
-        x, density = self._table(x), self.density if density is None else density
+        x, density = self._cells(x), self.density if density is None else density
         method = getattr(type(density), method) if isinstance(method, str) else method
         return per_row(method, density, x, self._origin_for(x), self.levels, arguments, key)
 
     def _fill(self, x: TableLike, standardised: Array) -> Array:
         """Put (..., n, d) values in standard units, and codes, into the gaps of `x`."""
-        x = self._table(x)
+        x = self._cells(x)
         if not is_concrete((x, standardised, self.frame)):
-            return jnp.where(jnp.isnan(x), to_original(self.frame, standardised, self.levels), x)
+            return cast(Array, filled(x, to_original(self.frame, standardised, self.levels)))
         frame = jax.tree.map(np.asarray, self.frame)
         dtype = x.dtype if x.dtype.kind == "f" else np.float64
         numbers, codes = split(np.asarray(standardised), self.levels)
         numbers = frame.origin.astype(dtype) + (frame.centre + numbers * frame.spread)
         guess = join(numbers, codes, self.levels)
-        filled = np.where(np.isnan(x), guess.astype(dtype), x)
+        table = filled(x, guess.astype(dtype))
         # Without 64-bit mode a JAX array would round the observed cells of a float64 table.
-        return jax.device_put(filled) if working_dtype(dtype) == dtype else cast(Array, filled)
+        return jax.device_put(table) if working_dtype(dtype) == dtype else cast(Array, table)
 
 
 @partial(quick_jit, work="rowless")

@@ -115,7 +115,7 @@ def _restart(model: ModelOf[StateT], key: Key, sample: Prepared, state: StateT) 
 @partial(quick_jit, work="brief")
 def _from_labels(model: _Mixture[StateT], key: Key, data: Data, labels: Array) -> StateT:
     labels, block = labels.at[data.rows].get(mode="fill", fill_value=-1), data.as_one_block()
-    values, missing = robust_frame(block).standardise(block)
+    values, missing = robust_frame(block).standardise(data.at_points().as_one_block())
     members = jax.nn.one_hot(labels.reshape(-1), model.n_components, dtype=data.dtype).T
     members *= block.weights[None]
     by_column = jax.vmap(weighted_mean)
@@ -128,8 +128,8 @@ def _from_means(model: _Mixture[StateT], key: Key, data: Data, means: Array) -> 
     block = data.as_one_block()
     frame = robust_frame(block)
     means = frame.standardise(block._replace(values=means.T.astype(data.dtype)))[0].T
-    labels = nearest_means(frame, block, means).reshape(data.weights.shape)
-    return model.start_from(key, data, labels, means)
+    labels = nearest_means(frame, data.at_points().as_one_block(), means)
+    return model.start_from(key, data, labels.reshape(data.weights.shape), means)
 
 
 def nearest_means(frame: Frame, block: Block, means: Array) -> Array:

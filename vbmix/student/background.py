@@ -13,16 +13,18 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from vbmix.core.data.blocks import batch_max
-from vbmix.core.data.frame import Frame
-from vbmix.core.numerics.special import log
+from vbmix.core.data.frame import Bounds, Frame
+from vbmix.core.numerics.special import log, normalise
 from vbmix.core.types import PerRow, Values
 
 _TAIL_SHARE = 0.125  # the mass on each side of the box, and in a spike, relative to the box's
 _PARETO, _WIDE_SHARE = 0.5, 0.125
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)  # over the Pareto factor
 
 
 def cell_log_density(frame: Frame, values: Values) -> Values:
@@ -30,19 +32,73 @@ def cell_log_density(frame: Frame, values: Values) -> Values:
     return -2 * log(_stretch(frame, values)) - _log_height(frame)[:, None]
 
 
-def log_density(frame: Frame, values: Values, missing: Bool[Array, "d _"], wide: bool) -> PerRow:
-    """Log density of the observed cells of standardised values."""
+def log_density(
+    frame: Frame,
+    values: Values,
+    missing: Bool[Array, "d _"],
+    wide: bool,
+    bounds: Bounds | None = None,
+) -> PerRow:
+    """Log density of the exact cells of standardised values, times the mass of any intervals."""
     # A gap holds zero, the median, which is always inside the box.
     seen = (~missing).astype(values.dtype)
     apart = -2 * _log_product(_stretch(frame, values)) - _log_height(frame) @ seen
+    if bounds is not None:
+        apart += _log_product(jnp.where(bounds.censored, _mass(frame, bounds), 1))
+        values = jnp.clip(values, bounds.lower, bounds.upper)  # an interval's nearest point
     if not wide or not len(values):
         return apart
     blow_up = jnp.maximum(values * (1 / frame.high)[:, None], values * (1 / frame.low)[:, None])
-    power = _PARETO + seen.sum(axis=0)
-    together = log(_PARETO / power) - jnp.log(frame.high - frame.low) @ seen
-    together -= power * log(jnp.maximum(blow_up.max(axis=0), 1))
+    power, least = _PARETO + seen.sum(axis=0), jnp.maximum(blow_up.max(axis=0), 1)
+    together = -jnp.log(frame.high - frame.low) @ seen
+    if bounds is not None:
+        power, log_shares = _shares_of_box(frame, bounds, least, power)
+        together += log_shares
+    together += log(_PARETO / power)
+    together -= power * log(least)
     apart, together = apart + math.log(1 - _WIDE_SHARE), together + math.log(_WIDE_SHARE)
     return jnp.maximum(apart, together) + log(1 + jnp.exp(-jnp.abs(apart - together)))
+
+
+def _mass(frame: Frame, bounds: Bounds) -> Values:
+    """Of each interval, in its column alone."""
+    low, high, ends = frame.low[:, None], frame.high[:, None], (bounds.lower, bounds.upper)
+    length, tail = (
+        jnp.clip(ends[1], low, high) - jnp.clip(ends[0], low, high),
+        _TAIL_SHARE * (high - low),
+    )
+    for near, far in ((ends[0] - high, ends[1] - high), (low - ends[1], low - ends[0])):
+        near, far = jnp.maximum(near, 0), jnp.maximum(far, 0)
+        length += (far - near) / (tail + far) * tail / (tail + near) * tail
+    code = frame.code[:, None]
+    length += tail * ((code != 0) & (ends[0] < code) & (code < ends[1]))
+    return jnp.maximum(length * jnp.exp(-_log_height(frame))[:, None], 1e-30)
+
+
+def _shares_of_box(
+    frame: Frame, bounds: Bounds, least: PerRow, power: PerRow
+) -> tuple[Array, Array]:
+    """The intervals' shares of the box, in the mean over its blow-ups from the `least` on.
+
+    That of an interval well within reach falls as a cell's density does, and so raises the power.
+    """
+    low, high = frame.low[:, None], frame.high[:, None]
+    within = (bounds.lower > 3 * least[None] * low) & (bounds.upper < 3 * least[None] * high)
+    power += within.sum(axis=0, dtype=power.dtype)
+    levels, weights = (
+        ((_NODES + 1) / 2).astype(power.dtype),
+        (_NODE_WEIGHTS / 2).astype(power.dtype),
+    )
+    sizes = (least[None] * jnp.exp(-np.log(levels)[:, None] / power[None]))[None]
+    low, high, (censored, lower, upper) = (
+        low[..., None],
+        high[..., None],
+        (b[:, None] for b in bounds),
+    )
+    length = jnp.minimum(upper, sizes * high) - jnp.maximum(lower, sizes * low)
+    shares = length * (1 / (high - low)) * jnp.where(within[:, None], 1, 1 / sizes)
+    logs = _log_product(jnp.where(censored, jnp.maximum(shares, 1e-30), 1))
+    return power, normalise(logs + np.log(weights)[:, None])[1]
 
 
 def _stretch(frame: Frame, values: Array) -> Array:

@@ -1,6 +1,6 @@
 """An ensemble of Student mixtures, which also knows how uncertain its fills are."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import join, likeliest, split
+from vbmix.core.data.fills import filled
 from vbmix.core.data.layout import Block
 from vbmix.core.density import Widths
 from vbmix.core.pytree import array_module, is_concrete
@@ -37,18 +38,18 @@ class StudentEnsemble(Ensemble["StudentFit"]):
 
     def impute(self, x: TableLike) -> Float[Array, "n d"]:
         """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
-        x, levels = self._table(x), self.fits.levels
+        x, levels = self._cells(x), self.fits.levels
         means = super().impute(x)
         if not levels:
             return means
         each = self._each(lambda fit: fit._per_row(_level_shares, fit.without_suspects(x)), x)
         codes = likeliest(self._mean(each).T, levels).T
         xp = array_module(is_concrete(codes))
-        return self._into_gaps(x, join(split(means, levels)[0], xp.asarray(codes), levels))
+        return cast(Array, filled(x, join(split(means, levels)[0], xp.asarray(codes), levels)))
 
     def impute_sd(self, x: TableLike) -> Float[Array, "n d"]:
         """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
-        x = self._table(x)
+        x = self._cells(x)
         means, sd = self._each(lambda fit: (fit.impute(x), fit.impute_sd(x)), x)
         means = means - means[:1]
         variance = sd**2 + (means - self._mean(means)[None]) ** 2
@@ -59,7 +60,7 @@ class StudentEnsemble(Ensemble["StudentFit"]):
     def impute_interval(self, x: TableLike, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
-        x, first = self._table(x), self.member(0)
+        x, first = self._cells(x), self.member(0)
         clean, members = first.without_suspects(x), self._each(lambda fit: fit.density, ())
         lower, upper = (
             first._fill(x, first._per_row(_quantile, clean, self.shares, tail, density=members))
@@ -72,7 +73,7 @@ class StudentEnsemble(Ensemble["StudentFit"]):
     ) -> Float[Array, "n_imputations n d"]:
         """(n_imputations, n, d) completed tables, for `vbmix.pool`. The members take turns."""
         checks.check_count("n_imputations", n_imputations)
-        x, (choosing, *keys) = self._table(x), jax.random.split(key, n_imputations + 1)
+        x, (choosing, *keys) = self._cells(x), jax.random.split(key, n_imputations + 1)
         turns = jax.random.choice(
             choosing, len(self), (len(self),), False, jnp.asarray(self.shares)
         )
@@ -101,4 +102,4 @@ def _quantile(
         return CellMarginals(share * gaps.shares, centres, ratio * gaps.scales, gaps.df)
 
     gaps = jax.tree.map(jnp.concatenate, jax.lax.map(in_common_units, (members, shares)))
-    return first.beside(gaps.quantile(probability), jnp.nan)
+    return first.beside(gaps.quantile(probability, first.frame.standardise_bounds(block)), jnp.nan)

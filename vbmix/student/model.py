@@ -57,6 +57,7 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
     fit_type: ClassVar = StudentFit
     default_n_init: ClassVar[int] = 10
     takes_categories: ClassVar[bool] = True
+    takes_intervals: ClassVar[bool] = True
 
     def check(self, data: Data) -> None:
         """Raise if the prior, the labels or the layout of `data` do not suit this model."""

@@ -136,8 +136,14 @@ def variance_floor(frame: Frame, data: Data, learn_scale: bool, rank: int = 0) -
     """
     if not data.n_columns:
         return frame.spread
+    block = data.as_one_block()
+    exact: Array | float = 1.0
+    if block.bounds is not None:  # an interval states its own error
+        cells = data.at_points().as_one_block().values, block.values
+        known, exact = (jnp.sum(~jnp.isnan(own) * block.weights[None], 1) for own in cells)
+        exact = exact / jnp.where(known > 0, known, 1)
     if not learn_scale:
-        return heaping_variance(frame, data.as_one_block(), _LARGE_POINT_MASS)
+        return exact * heaping_variance(frame, block, _LARGE_POINT_MASS)
     scarcity = jnp.minimum(0.03 * ((rank or data.n_columns) / data.total_weight) ** 2, 0.1)
-    rounding = frame.resolution**2 / 12 + heaping_variance(frame, data.as_one_block())
+    rounding = exact * (frame.resolution**2 / 12 + heaping_variance(frame, block))
     return rounding + scarcity + float(jnp.finfo(frame.spread.dtype).eps) ** 0.7

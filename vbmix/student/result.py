@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, by_category, sizes
+from vbmix.core.columns.intervals import CellTable, Intervals, censored, exact, replaced
 from vbmix.core.data.layout import lay_out_for_fitting
 from vbmix.core.density import NO_GRADIENT_OF_DRAWS
 from vbmix.core.pytree import array_module, is_concrete, without_gradient
@@ -152,33 +153,38 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         return StudentEnsemble.of(self)
 
     def cells(self, x: TableLike) -> Cells:
-        """Each cell's flag, expected value and deviation given the rest of its row, as (n, d)."""
-        x = self._table(x)
-        found = self._per_row(flag_cells, x, self._rate_of_suspects())
-        xp = array_module(is_concrete(x))
-        return found._replace(
-            expected=self._fill(
-                xp.full_like(x, np.nan, xp.result_type(x, np.float32)), found.expected
-            )
+        """Each cell's flag, expected value and deviation given the rest of its row, as (n, d).
+
+        Exact cells are judged by one another, and an interval cell is never flagged.
+        """
+        cells = self._cells(x)
+        found, xp = (
+            self._per_row(flag_cells, exact(cells), self._rate_of_suspects()),
+            array_module(is_concrete(cells)),
         )
+        blank = xp.full(cells.shape, np.nan, xp.result_type(cells.dtype, np.float32))
+        expected = self._fill(blank, found.expected)
+        if isinstance(cells, Intervals):
+            xp = array_module(is_concrete(expected))
+            expected = xp.where(cells.censored, self.impute(cells), expected)
+        return found._replace(expected=expected)
 
     def suspects(self, x: TableLike, rate: Scalar | None = None) -> Bool[Array, "n d"]:
         """(n, d) the flags of the numbers alone, were cells wrong at this `rate`.
 
         None takes `cell_rate`, but at least 0.002.
         """
-        x = x if is_concrete(x) else jax.lax.stop_gradient(x)
+        x = exact(self._cells(x if is_concrete(x) else jax.lax.stop_gradient(x)))
         flag = self._per_row(flag_cells, x, self._rate_of_suspects() if rate is None else rate).flag
         xp = array_module(is_concrete(flag))
         return xp.asarray(flag) & (np.array(self.levels or [0]) == 0)[None]
 
-    def without_suspects(self, x: TableLike) -> HostOrDevice:
+    def without_suspects(self, x: TableLike) -> CellTable:
         """(n, d) `x` as this fit reads it: with `cells`, its flagged numbers are blanked."""
-        x = self._table(x)
+        x = self._cells(x)
         if self.state.cell_rate is None:
             return x
-        flag = self.suspects(x)
-        return array_module(is_concrete((x, flag))).where(flag, np.nan, x)
+        return replaced(x, self.suspects(x), np.nan)
 
     def predict_proba(self, x: TableLike) -> Float[Array, "n K"]:
         """(n, K) probability of each cluster. They level out for a row in the background."""
@@ -190,19 +196,19 @@ class StudentFit(Fit["StudentMixture", StudentState]):
 
     def impute(self, x: TableLike) -> Float[Array, "n d"]:
         """(n, d) `x` with each gap at its conditional mean or likeliest level, the rest as is."""
-        x = self._table(x)
+        x = self._cells(x)
         return self._fill(x, self._per_row("impute", self.without_suspects(x)))
 
     def impute_sd(self, x: TableLike) -> Float[Array, "n d"]:
         """(n, d) standard deviation of each missing cell given its row; 0 where observed."""
-        x = self._table(x)
+        x = self._cells(x)
         sd = self._per_row(_cell_sd, self.without_suspects(x))
-        return sd if self.state.cell_rate is None else jnp.where(jnp.isnan(x), sd, 0)
+        return sd if self.state.cell_rate is None else jnp.where(jnp.isnan(exact(x)), sd, 0)
 
     def impute_interval(self, x: TableLike, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
-        x = self._table(x)
+        x = self._cells(x)
         clean = self.without_suspects(x)
         lower, upper = (
             self._fill(x, self._per_row(_cell_quantile, clean, tail))
@@ -218,12 +224,13 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         Each draws the parameters from the posterior, and then the cells given them.
         """
         checks.check_count("n_imputations", n_imputations)
-        x, state = without_gradient((self._table(x), self.state), NO_GRADIENT_OF_DRAWS)
+        x, state = without_gradient((self._cells(x), self.state), NO_GRADIENT_OF_DRAWS)
         clean, tables = self.without_suspects(x), []
         for keys in jax.random.split(key, (n_imputations, 2)):
             mixture = draw_parameters(self.density, state, keys[0])
-            cells = self._per_row(_draw_cells, clean, key=keys[1], density=mixture)
-            tables.append(self._fill(x, cells))
+            drawn = self._with_intervals_drawn(clean, keys[1], mixture)
+            cells = self._per_row(_draw_cells, drawn, key=keys[1], density=mixture)
+            tables.append(self._fill(replaced(x, censored(x), drawn), cells))
         return array_module(isinstance(tables[0], np.ndarray)).stack(tables)
 
     def sample_posterior(self, key: Key, n: int) -> PosteriorDraws:
@@ -250,7 +257,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
     def describe(self, x: TableLike, level: float = 0.01) -> Description:
         """(n, K) `predict_proba`, (n, d) `impute` and (n,) flags of `outliers`, in one pass."""
         checks.check_probability("level", level)
-        x = self._table(x)
+        x = self._cells(x)
         mixture = self.density
         proba, cells, remote = self._per_row(_describe_rows, x, density=mixture)
         if self.state.cell_rate is not None:
@@ -313,6 +320,16 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         self._check_single()
         return _summarise(self.model, self.state)[0]
 
+    def _with_intervals_drawn(
+        self, x: CellTable, key: Key, mixture: Predictive, widening: Scalar = 1.0
+    ) -> HostOrDevice:
+        """(n, d) `x` with a draw in each interval cell, and its gaps left."""
+        if not isinstance(x := self._cells(x), Intervals):
+            return x
+        key = jax.random.fold_in(key, 2**30)  # `_per_row` folds in the numbers of the blocks
+        drawn = self._fill(x, self._per_row(_draw_intervals, x, widening, key=key, density=mixture))
+        return array_module(is_concrete(drawn)).where(x.censored, drawn, exact(x))
+
     def _rate_of_suspects(self) -> Scalar:
         rate = self.state.cell_rate
         if rate is None or is_concrete(rate):
@@ -366,6 +383,7 @@ def _effective_draws(model: "StudentMixture", state: StudentState) -> Array:
 _cell_sd = on_blocks(imputation.cell_sd)
 _cell_quantile = on_blocks(imputation.cell_quantile)
 _draw_cells = on_blocks(imputation.draw_cells)
+_draw_intervals = on_blocks(imputation.draw_intervals)
 
 
 @on_blocks

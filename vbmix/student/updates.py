@@ -5,8 +5,8 @@
 
 The posterior is factorised as q(z, u, missing cells) q(a) Π q(μ, Σ) q(α, β), and Λ is Σ⁻¹. The
 background is component K + 1. tails.py has q(α, β), categorical.py the tables θ of the
-categories, covariance.py the algebra of restricted Σ, and factors.py what differs for factor
-covariances. All is in standard units.
+categories, covariance.py the algebra of restricted Σ, factors.py what differs for factor
+covariances, and intervals/updates.py what interval cells add. All is in standard units.
 """
 
 from functools import partial
@@ -29,10 +29,11 @@ from vbmix.core.numerics.special import (
     normalise_with_extra,
     positive_root,
 )
-from vbmix.core.types import PerComponent
+from vbmix.core.types import Missing, PerComponent
 from vbmix.student import background, categorical, factors
 from vbmix.student.covariance import Structure
 from vbmix.student.factors import FactorExpectations
+from vbmix.student.intervals.updates import LatentScale
 from vbmix.student.kernels.low_rank import sum_statistics as low_rank_statistics
 from vbmix.student.kernels.statistics import BlockDistances, BlockWeights, look_up, sum_statistics
 from vbmix.student.prior import WorkingPrior
@@ -161,9 +162,10 @@ def e_step(model: Settings, state: StudentState, expected: Expectations, data: D
         model: Settings, state: StudentState, expected: Expectations, own: Data
     ) -> Statistics:
         weigh = partial(responsibilities, model, state, expected)
+        given_exact = partial(latent_scale, model, expected)
         if expected.factors is not None:
-            return low_rank_statistics(weigh, state, expected.factors.columns, own)
-        return sum_statistics(weigh, model.structure, state, expected.precision, own)
+            return low_rank_statistics(weigh, given_exact, state, expected.factors.columns, own)
+        return sum_statistics(weigh, given_exact, model.structure, state, expected.precision, own)
 
     state.frame.assert_columns(data.n_columns)
     return sum_devices(on_device, model, state, expected, data=data)
@@ -175,9 +177,15 @@ def responsibilities(
     """r = ρ / Σ_k ρ_k for one block, times the rows' own weights, and the sums that need only r."""
     weights, codes, labels = rows.block.weights, rows.block.codes, rows.block.labels
     log_clusters, scale, log_scale = log_rho(model, expected, rows)
+    bounds = None
+    if (intervals := rows.truncation) is not None:
+        log_clusters += intervals.log_mass
+        scale, log_scale = intervals.latent_scale.mean, log_scale + intervals.log_scale_change
+        bounds = state.frame.standardise_bounds(rows.block)
     log_background = jnp.full_like(weights, -jnp.inf)
     if model.background:
-        flat = background.log_density(state.frame, rows.values, rows.missing, state.wide_background)
+        cells = state.frame, rows.values, rows.missing
+        flat = background.log_density(*cells, state.wide_background, bounds)
         log_background = expected.log_weight[-1] + flat
     seen = None
     if codes is not None and expected.log_levels is not None:
@@ -231,6 +239,17 @@ def log_rho(
         shape * inverse_rate / (1 + excess),  # A / B
         look_up(expected.mean_log_scale, n_observed) - log_excess,  # ψ(A) - log B
     )
+
+
+def latent_scale(
+    model: Settings, expected: Expectations, missing: Missing, distance: PerComponent
+) -> LatentScale:
+    """The same q(u), which a row's interval cells then update."""
+    if model.tails == "gaussian":
+        return LatentScale(jnp.zeros_like(distance), jnp.ones_like(distance))
+    shape = expected.tail.alpha[:, None] + jnp.sum(~missing, axis=0, dtype=distance.dtype)[None] / 2
+    distance = jnp.maximum(distance, 0) + expected.distance_offset[:, None]
+    return LatentScale(1 / (2 * shape), shape / (expected.tail.beta[:, None] + distance / 2))
 
 
 def m_step(

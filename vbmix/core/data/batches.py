@@ -5,11 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from vbmix.core import checks
-from vbmix.core.data.layout import Data, to_device
+from vbmix.core.columns.intervals import Intervals, as_intervals
+from vbmix.core.data.layout import ROW_FIELDS, Data, to_device
 from vbmix.core.data.planning import bucket
 from vbmix.core.pytree import array_module, is_concrete
 
@@ -36,14 +35,14 @@ def split_arguments(size: int | None, **given: Any) -> tuple[dict[str, Any], dic
 def of_member(own: Mapping[str, Any], number: int) -> dict[str, Any]:
     """One member's arguments, taken on the host."""
     return {
-        name: (np.asarray(value) if hasattr(value, "shape") else value)[number]
+        name: (_as_arrays(value) if hasattr(value, "shape") else value)[number]
         for name, value in own.items()
     }
 
 
 def vmap_over(function: Callable[..., T], first: object, own: Mapping[str, Any]) -> T:
     """`function(first, **own)` along the leading axis of all of them."""
-    arrays = {name: (np if is_concrete(a) else jnp).asarray(a) for name, a in own.items()}
+    arrays = {name: _as_arrays(value) for name, value in own.items()}
     return jax.vmap(lambda first, arrays: function(first, **arrays))(first, arrays)
 
 
@@ -55,9 +54,9 @@ def fitted_closely(data: Data, n_rows: int) -> Data:
     if type(data) is not Data or len(data.values) > 1 or data.mesh is not None:
         return data
     xp, kept = array_module(is_concrete(data)), bucket(max(n_rows, 64), 16)
-    fields = {name: vars(data)[name] for name in ("values", "weights", "labels", "rows", "codes")}
+    fields = {name: vars(data)[name] for name in ROW_FIELDS}
     data = data.replace(**jax.tree.map(lambda field: xp.asarray(field)[..., -kept:], fields))
-    most = data.n_columns - (data.codes is None)
+    most = data.n_columns - (data.codes is None and data.bounds is None)
     return to_device(data.replace(widths=tuple(sorted({min(w, most) for w in data.widths}))))
 
 
@@ -72,6 +71,16 @@ def warn_of_members(causes: Mapping[int, object], size: int, consequence: str) -
             RuntimeWarning,
             stacklevel=4,
         )
+
+
+def _as_arrays(value: Any) -> Any:
+    """One array, or `Intervals` of two."""
+    xp, parts = array_module(is_concrete(value)), value if isinstance(value, list) else [value]
+    if not any(isinstance(part, Intervals) for part in parts):
+        return xp.asarray(value)
+    if isinstance(value, list):
+        return jax.tree.map(lambda *ends: xp.stack(ends), *map(as_intervals, value))
+    return jax.tree.map(xp.asarray, value)
 
 
 def _n_axes(value: Any) -> int:

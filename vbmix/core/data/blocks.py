@@ -14,7 +14,7 @@ from vbmix.core.data.layout import Block, Data
 from vbmix.core.pytree import add, zeros_like
 
 T = TypeVar("T")
-_Fields = tuple[Array, Array, Array | None, Array, Array, Array | None]  # see `_stacked`
+_Fields = tuple[Array | None, ...]  # see `_stacked`
 
 
 def sum_rows(statistics: Callable[..., T], *shared: object, data: Data) -> T:
@@ -112,11 +112,12 @@ def block_at(data: Data, number: int) -> Block:
 
 
 def _stacked(data: Data) -> _Fields:
-    return data.values, data.weights, data.labels, data.most_missing, data.one_pattern, data.codes
+    before_origin = data.values, data.weights, data.labels, data.most_missing, data.one_pattern
+    return *before_origin, data.codes, data.bounds
 
 
 def _block(fields: _Fields, data: Data) -> Block:
-    return Block._make((*fields[:-1], data.origin, fields[-1]))
+    return Block._make((*fields[:5], data.origin, *fields[5:]))
 
 
 def _psum_once(sums: T, axes: tuple[str, ...]) -> T:

@@ -4,6 +4,7 @@ Models work in these units, so a column's unit and origin cannot affect a fit.
 """
 
 import math
+from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from vbmix.core.columns.infer import MOST_POINT_MASSES, is_point_mass
+from vbmix.core.columns.intervals import Intervals, points
 from vbmix.core.data.layout import Block
 from vbmix.core.pytree import Record, array_module, is_concrete
 from vbmix.core.types import ArrayT, Missing, PerRow, Values
@@ -24,6 +26,15 @@ _BOX_LEAST, _BOX_LIMIT = 4, 12
 _SPREAD_OF_CONSTANT = 2.0**-10
 _SCALE_PER_TIED_SHARE = 0.1
 _STANDS_OUT = 3  # standard errors of a difference of counts
+NO_BOUND = 1e20  # in standard units. An infinity would make gradients NaN.
+
+
+class Bounds(NamedTuple):
+    """A block's interval cells in standard units. Fields are (d, rows)."""
+
+    censored: Array
+    lower: Array
+    upper: Array
 
 
 class Frame(Record):
@@ -72,6 +83,16 @@ class Frame(Record):
         values = (jnp.where(missing, shift, block.values) - shift) * (1 / self.spread)[:, None]
         return values, missing
 
+    def standardise_bounds(self, block: Block) -> Bounds | None:
+        """The same for its interval cells, which `standardise` counts among the gaps."""
+        if block.bounds is None:
+            return None
+        (lower, no_lower), (upper, no_upper) = (
+            self.standardise(block._replace(values=ends)) for ends in block.bounds
+        )
+        ends = jnp.where(no_lower, -NO_BOUND, lower), jnp.where(no_upper, NO_BOUND, upper)
+        return Bounds(~(no_lower & no_upper), *jnp.clip(jnp.stack(ends), -NO_BOUND, NO_BOUND))
+
     def log_jacobian(self, missing: Missing) -> PerRow:
         """(rows,) what to add to a log density in standard units for one in the units of x."""
         return -jnp.log(self.spread) @ (~missing).astype(self.spread.dtype)
@@ -108,6 +129,17 @@ def robust_frame(block: Block) -> Frame:
         >>> print(np.round(frame.spread * 1.349))
         [6. 6.]
     """
+    if block.bounds is not None:
+        # An interval places a column, but the steps between limits are no rounding.
+        inside, exact = points(Intervals(*block.bounds)), block._replace(bounds=None)
+        frame = robust_frame(
+            exact._replace(values=jnp.where(jnp.isnan(inside), block.values, inside))
+        )
+        step = jnp.minimum(_smallest_step(_tally(exact)[0]), 1.5 * frame.spread)
+        all_exact = jnp.isnan(inside).all(axis=1)
+        return frame.replace(
+            resolution=step / frame.spread, code=jnp.where(all_exact, frame.code, 0)
+        )
     observed_weights = jnp.where(jnp.isnan(block.values), 0, block.weights[None])
     # Cells without weight sort last, where no quantile or gap can reach them.
     values, weights = lax.sort(
@@ -133,8 +165,7 @@ def robust_frame(block: Block) -> Frame:
     repeats = jnp.sum(weights, axis=1, where=values == extreme[:, None]) > 1.5
     code = (extreme - median) / spread
 
-    steps = jnp.diff(values, axis=1)
-    smallest_step = jnp.min(steps, axis=1, where=steps > 0, initial=jnp.inf)
+    smallest_step = _smallest_step(values)
     origin = lax.reduce_precision(block.origin + median, exponent_bits=8, mantissa_bits=23)
     origin = lax.stop_gradient(jnp.where(jnp.isfinite(origin), origin, 0))
     return Frame(
@@ -147,6 +178,11 @@ def robust_frame(block: Block) -> Frame:
         code=jnp.where(repeats & (jnp.abs(code) > 2 * _BOX_LIMIT), code, 0),
         resolution=jnp.minimum(smallest_step, 1.5 * spread) / spread,
     )
+
+
+def _smallest_step(rising: Array) -> Array:
+    steps = jnp.diff(rising, axis=1)
+    return jnp.min(steps, axis=1, where=steps > 0, initial=jnp.inf)
 
 
 def finest_scale(frame: Frame, block: Block) -> Float[Array, " d"]:

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, join, split
+from vbmix.core.columns.intervals import CellTable, Intervals, exact, is_missing, points, replaced
 from vbmix.core.columns.schema import Schema, coded, invalid_codes, unused
 from vbmix.core.data.pilot import PILOT_ROWS, draw_pilot, even_positions, needs_pilot, traced_extra
 from vbmix.core.data.planning import (
@@ -37,6 +38,8 @@ class Block(NamedTuple):
         one_pattern: whether all rows lack the same cells.
         origin: (d,) what was subtracted from the numbers.
         codes: (categories, rows) codes of levels, NaN where missing; None with no categories.
+        bounds: (2, d, rows) the ends of the interval cells, which are NaN in `values`, with NaN for
+            no bound; None with no such cells.
 
     Examples:
         >>> block = vbmix.prepare(x).as_one_block()
@@ -51,13 +54,14 @@ class Block(NamedTuple):
     one_pattern: Array  # whether all rows lack the same cells
     origin: Array  # (d,)
     codes: Array | None = None  # (categories, rows); NaN is missing
+    bounds: Array | None = None  # (2, d, rows), relative to `origin`
 
 
 class Data(Record):
     """A table in blocks, rows sorted by how many cells they lack and then by which.
 
-    Make one with `vbmix.prepare`. The first five fields and `codes` are those of `Block`, stacked.
-    The categories are kept apart in `codes`, and all else describes the columns of numbers.
+    Make one with `vbmix.prepare`. The first five fields, `codes` and `bounds` are those of `Block`,
+    stacked. The categories are kept apart in `codes`, and all else describes the numbers.
 
     Attributes:
         values: (blocks, d, rows) the numbers, relative to `origin`; NaN is missing.
@@ -77,6 +81,7 @@ class Data(Record):
         levels: for each column its number of levels, 0 for numbers; empty with no categories.
         schema: the description of the columns, if one was given.
         as_read: `values` before suspect cells were blanked, if any were.
+        bounds: (blocks, 2, d, rows) the ends of the interval cells; None if there are none.
 
     Examples:
         >>> data = vbmix.prepare(x)
@@ -101,6 +106,7 @@ class Data(Record):
     levels: Levels = added(2, default=(), static=True)
     schema: Schema | None = added(2, static=True)
     as_read: Array | None = added(2)  # `values` before suspect cells were blanked, if any were
+    bounds: Array | None = added(5)
 
     def unnamed(self) -> "Data":
         """Without what only messages read, so that other names and levels do not compile anew."""
@@ -109,6 +115,13 @@ class Data(Record):
     def unblanked(self) -> "Data":
         """The table from which units and defaults are taken, so that flags cannot change them."""
         return self if self.as_read is None else self.replace(values=self.as_read)
+
+    def at_points(self) -> "Data":
+        """With each interval cell at its midpoint or its only bound, as a start needs."""
+        if self.bounds is None:
+            return self
+        inside = points(Intervals(self.bounds[:, 0], self.bounds[:, 1]))
+        return self.replace(values=jnp.where(jnp.isnan(inside), self.values, inside), bounds=None)
 
     @property
     def n_columns(self) -> int:
@@ -124,7 +137,7 @@ class Data(Record):
         """All rows side by side, padding included."""
 
         def side_by_side(blocks: Array) -> Array:
-            return jnp.moveaxis(blocks, 1, 0).reshape(blocks.shape[1], self.weights.size)
+            return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], self.weights.size)
 
         return Block(
             values=side_by_side(self.values),
@@ -134,7 +147,12 @@ class Data(Record):
             one_pattern=jnp.asarray(False),
             origin=self.origin,
             codes=None if self.codes is None else side_by_side(self.codes),
+            bounds=None if self.bounds is None else side_by_side(self.bounds),
         )
+
+
+# The fields of `Data` whose last axis is rows.
+ROW_FIELDS = ("values", "as_read", "codes", "bounds", "weights", "labels", "rows")
 
 
 def prepare(
@@ -148,8 +166,8 @@ def prepare(
     """Check a table and lay it out for fitting.
 
     Args:
-        x: (n, d) numbers; NaN is a missing cell. Float32 stays float32. Anything else becomes
-            float64 if JAX's 64-bit mode is on, and float32 if not.
+        x: (n, d) numbers, with NaN for a missing cell, or `Intervals`. Float32 stays float32.
+            Anything else becomes float64 if JAX's 64-bit mode is on, and float32 if not.
         weights: (n,) weights; a row of weight 2 counts as two rows. None gives each row 1.
         labels: (n,) class numbers from 0, with -1 where unknown. With None, no row has one.
         schema: says which columns are categories. A frame then holds their levels, and an array
@@ -164,7 +182,8 @@ def prepare(
         800.0
     """
     checks.check_count("pilot_rows", pilot_rows)
-    names, x = checks.column_names(x), coded(x, schema)
+    names, cells = checks.column_names(x), coded(x, schema)
+    x = points(cells)
     names, levels = (schema.names or names, schema.levels) if schema else (names, ())
     weights, labels = checks.as_weights_and_labels(weights, labels, len(x))
     xp = array_module(is_concrete((x, weights, labels)))
@@ -175,6 +194,9 @@ def prepare(
     valid = observed.all() & ~xp.isinf(x).any() & xp.all(weights >= 0)
     if levels:
         valid &= ~invalid_codes(x, levels).any()
+    if isinstance(cells, Intervals):
+        valid &= ~(cells.lower > cells.upper).any()
+        valid &= ~cells.censored[:, np.flatnonzero(levels)].any()
     if labels is not None:
         valid &= xp.all(labels >= -1)
 
@@ -182,19 +204,19 @@ def prepare(
     counted = x[weights > 0] if xp is np and not weights.all() else x
     origin = rest = choose_origin(counted, dtype, levels)
     if xp is jnp and isinstance(x, np.ndarray):  # traced weights would cast it, so subtract now
-        numbers, codes = split(x, levels)
-        x, rest = join(numbers - origin, codes, levels), np.zeros_like(origin)
+        shift, rest = _as_row(origin, levels), np.zeros_like(origin)
+        cells = jax.tree.map(lambda end: end - shift, cells)
     align = needs_pilot(len(x), PILOT_ROWS)
-    data = lay_out_for_fitting(x, weights, labels, rest, levels=levels, align=align)
+    data = lay_out_for_fitting(cells, weights, labels, rest, levels=levels, align=align)
     if needs_pilot(len(x), pilot_rows):
         data = data.replace(
-            pilot=_pilot(x, weights, labels, rest, levels, pilot_rows).replace(origin=origin)
+            pilot=_pilot(cells, weights, labels, rest, levels, pilot_rows).replace(origin=origin)
         )
     return to_device(data.replace(origin=origin, valid=valid, columns=names, schema=schema))
 
 
 def _pilot(
-    x: HostOrDevice,
+    x: CellTable,
     weights: HostOrDevice,
     labels: HostOrDevice | None,
     origin: np.ndarray,
@@ -203,16 +225,16 @@ def _pilot(
 ) -> Data:
     chosen: HostOrDevice
     n_rows = len(x)
-    if isinstance(x, np.ndarray) and isinstance(weights, np.ndarray) and is_concrete(labels):
+    if is_concrete((x, labels)) and isinstance(weights, np.ndarray):
         chosen, x, weights = draw_pilot(partial(list, [x]), size, weights, labels, levels)
     else:
         even, x, weights = (
             even_positions(len(x), size, weights, labels),
-            jnp.asarray(x),
+            jax.tree.map(jnp.asarray, x),
             jnp.asarray(weights),
         )
         unlisted = None if is_concrete(labels) else cast(Array, labels)
-        chosen = jnp.concatenate([even, traced_extra(x, weights, unlisted, even)])
+        chosen = jnp.concatenate([even, traced_extra(points(x), weights, unlisted, even)])
         x, weights = x[chosen], weights[chosen] * (chosen >= 0)
     labels = (
         None
@@ -223,6 +245,11 @@ def _pilot(
     xp = array_module(is_concrete((chosen, pilot.rows)))
     positions = xp.append(chosen, n_rows).astype(np.int32)  # in the table, not in the sample
     return pilot.replace(rows=positions[xp.minimum(pilot.rows, len(chosen))])
+
+
+def _as_row(numbers: np.ndarray, levels: Levels) -> np.ndarray:
+    """(all columns,) with 0 for the categories."""
+    return join(numbers, np.zeros(np.count_nonzero(levels)) if levels else None, levels)
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
@@ -241,7 +268,7 @@ def choose_origin(x: HostOrDevice, dtype: np.dtype, levels: Levels = ()) -> np.n
     )
 
 
-def origin_for(origin: Array, x: HostOrDevice) -> np.ndarray:
+def origin_for(origin: Array, x: CellTable) -> np.ndarray:
     """What to subtract from new rows on the host: a fit's origin, if a cast would lose digits."""
     dtype = working_dtype(origin.dtype)
     if is_concrete(origin) and not np.can_cast(x.dtype, dtype):
@@ -257,7 +284,7 @@ def to_device(data: Data) -> Data:
 
 
 def lay_out_for_fitting(
-    x: HostOrDevice,
+    x: CellTable,
     weights: HostOrDevice,
     labels: HostOrDevice | None,
     origin: np.ndarray,
@@ -267,15 +294,14 @@ def lay_out_for_fitting(
 ) -> Data:
     """`lay_out`, with the rows that say nothing about the parameters turned into padding."""
     xp = array_module(is_concrete((x, weights, labels)))
-    informative = (weights != 0) & ~xp.isnan(x).all(axis=1)
+    informative = (weights != 0) & ~is_missing(x).all(axis=1)
     if xp is jnp or not informative.all():
-        filler = join(origin, np.zeros(np.count_nonzero(levels)) if levels else None, levels)
-        x = xp.where(informative[:, None], x, filler)
+        x = replaced(x, ~informative[:, None], _as_row(origin, levels))
     return lay_out(x, weights * informative, labels, origin, levels=levels, **layout)
 
 
 def lay_out(
-    x: HostOrDevice,
+    x: CellTable,
     weights: HostOrDevice,
     labels: HostOrDevice | None,
     origin: np.ndarray,
@@ -294,7 +320,7 @@ def lay_out(
     """
     on_host = is_concrete((x, weights, labels))
     xp = array_module(on_host)
-    x, codes = split(x, levels)
+    cells, (x, codes) = x, split(exact(x), levels)
     (n_rows, n_columns), dtype = x.shape, origin.dtype
     missing = xp.isnan(x)
     n_blocks, block_rows = shape or block_shape(n_rows, n_columns, on_host and not missing.any())
@@ -311,12 +337,17 @@ def lay_out(
     spare = n_rows - 1 + np.cumsum(~real, dtype=np.int32).reshape(real.shape)
     rows = xp.where(real, source, spare).astype(np.int32)
 
-    def arrange(array: HostOrDevice, padding: int) -> Array:
+    def arrange(array: HostOrDevice, padding: float) -> Array:
         after = [(0, 1)] + [(0, 0)] * (array.ndim - 1)
         return xp.pad(array, after, constant_values=padding)[source]
 
     values = xp.swapaxes(arrange((x - origin[None]).astype(dtype), 0), 1, 2)
-    most_missing, one_pattern = _describe_gaps(xp.isnan(values))
+    bounds = None
+    if isinstance(cells, Intervals):
+        ends = xp.where(cells.censored[:, None], xp.stack([cells.lower, cells.upper], 1), np.nan)
+        ends = (split(ends, levels)[0] - origin[None, None]).astype(dtype)
+        bounds = xp.moveaxis(arrange(ends, np.nan), 1, -1)
+    most_missing, one_pattern = _describe_gaps(xp.isnan(values), bounds)
     if not n_columns:
         widths = (0,)
     elif widths is None:
@@ -336,6 +367,7 @@ def lay_out(
         widths=widths,
         codes=None if codes is None else xp.swapaxes(arrange(codes.astype(dtype), 0), 1, 2),
         levels=levels,
+        bounds=bounds,
     )
 
 
@@ -354,15 +386,17 @@ def with_blanks(data: Data, values: Array, widths: tuple[int, ...]) -> Data:
             rows = jnp.moveaxis(blocks, -1, 1).reshape(order.size, *blocks.shape[1:-1])
             return jnp.moveaxis(rows[order], 1, -1)
 
-        names = ("values", "as_read", "codes", "weights", "labels", "rows")
-        data = data.replace(**jax.tree.map(arrange, {name: getattr(data, name) for name in names}))
-    most_missing, one_pattern = _describe_gaps(jnp.isnan(data.values))
+        data = data.replace(**jax.tree.map(arrange, {own: vars(data)[own] for own in ROW_FIELDS}))
+    most_missing, one_pattern = _describe_gaps(jnp.isnan(data.values), data.bounds)
     return data.replace(most_missing=most_missing, one_pattern=one_pattern)
 
 
-def _describe_gaps(gaps: Array) -> tuple[Array, Array]:
-    """Each block's `most_missing` and `one_pattern`."""
-    return gaps.sum(axis=1, dtype=np.int32).max(axis=1), (gaps == gaps[:, :, :1]).all(axis=(1, 2))
+def _describe_gaps(gaps: Array, bounds: Array | None) -> tuple[Array, Array]:
+    """Each block's `most_missing` and `one_pattern`. Rows with intervals share no pattern."""
+    one_pattern = (gaps == gaps[:, :, :1]).all(axis=(1, 2))
+    if bounds is not None:
+        one_pattern &= (bounds != bounds).all(axis=(1, 2, 3))
+    return gaps.sum(axis=1, dtype=np.int32).max(axis=1), one_pattern
 
 
 def _pattern_order(missing: HostOrDevice) -> HostOrDevice:

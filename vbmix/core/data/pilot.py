@@ -5,13 +5,14 @@ seldom observed, the rare values of a nearly constant column, and the rare level
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vbmix.core.columns.codes import Levels
+from vbmix.core.columns.intervals import CellTable, concatenated, points
 from vbmix.core.pytree import not_constant
 from vbmix.core.types import HostOrDevice
 
@@ -60,15 +61,15 @@ class Stratum(NamedTuple):
     value: float  # NaN, from which every cell differs, for all the observed ones
     equal: bool = False
 
-    def holds(self, x: np.ndarray) -> np.ndarray:
-        cells = x[:, self.column]
+    def holds(self, x: CellTable) -> np.ndarray:
+        cells = np.asarray(points(x[:, self.column]))
         return (cells == cells) & ((cells == self.value) == self.equal)
 
 
-def scarce_strata(sample: np.ndarray, levels: Levels) -> list[Stratum]:
+def scarce_strata(sample: CellTable, levels: Levels) -> list[Stratum]:
     """What an even sample holds too few rows of."""
     strata = []
-    for column, cells in enumerate(sample.T):
+    for column, cells in enumerate(np.asarray(points(sample)).T):
         values, counts = np.unique(cells[cells == cells], return_counts=True)
         if counts.sum() < _ENOUGH_OBSERVED:
             strata.append(Stratum(column, np.nan))
@@ -83,7 +84,7 @@ def scarce_strata(sample: np.ndarray, levels: Levels) -> list[Stratum]:
 
 
 def rows_of(
-    strata: list[Stratum], chunks: Iterable[np.ndarray], weights: HostOrDevice
+    strata: list[Stratum], chunks: Iterable[CellTable], weights: HostOrDevice
 ) -> list[np.ndarray]:
     """The positions of each stratum's rows in a whole table, but for those of no weight."""
     found: list[list[np.ndarray]] = [[] for _ in strata]
@@ -119,12 +120,12 @@ def with_strata(
 
 
 def draw_pilot(
-    chunks: Callable[[], Iterable[np.ndarray]],
+    chunks: Callable[[], Iterable[CellTable]],
     size: int,
     weights: np.ndarray,
     labels: HostOrDevice | None,
     levels: Levels,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Any, np.ndarray]:
     """The positions, rows and weights of the pilot of a table whose `chunks` can be read again."""
     chosen = even_positions(len(weights), size, weights, labels)
     x, n_used = rows_at(chunks(), chosen), int(np.count_nonzero(weights))
@@ -133,7 +134,7 @@ def draw_pilot(
     return more, x if len(more) == len(chosen) else rows_at(chunks(), more), weights[more] * factors
 
 
-def rows_at(chunks: Iterable[np.ndarray], positions: np.ndarray) -> np.ndarray:
+def rows_at(chunks: Iterable[CellTable], positions: np.ndarray) -> Any:
     """The rows at these rising positions."""
     start, parts = 0, []
     for chunk in chunks:
@@ -143,10 +144,10 @@ def rows_at(chunks: Iterable[np.ndarray], positions: np.ndarray) -> np.ndarray:
             ]
         )
         start += len(chunk)
-    return np.concatenate(parts)
+    return concatenated(parts)
 
 
-def traced_extra(x: Array, weights: Array, labels: Array | None, even: np.ndarray) -> Array:
+def traced_extra(x: HostOrDevice, weights: Array, labels: Array | None, even: np.ndarray) -> Array:
     """Further positions, or -1, of a fixed number: traced strata and classes cannot be listed."""
     x, weights = not_constant((x, weights))
     seen = ~jnp.isnan(x) & (weights > 0)[:, None]

@@ -2,12 +2,14 @@
 
 import mmap
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
+import jax
 import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.cells import Earlier
+from vbmix.core.columns.intervals import CellTable, concatenated
 from vbmix.core.columns.schema import Schema, coded
 from vbmix.core.types import TableLike
 
@@ -28,8 +30,8 @@ def is_table(source: object) -> bool:
 
 def iterate_chunks(
     source: ChunkSource, chunk_rows: int = CHUNK_ROWS, schema: Schema | None = None
-) -> Iterator[np.ndarray]:
-    """Yield checked tables of at most `chunk_rows` rows, all of one width.
+) -> Iterator[Any]:
+    """Yield checked arrays or `Intervals` of at most `chunk_rows` rows, all of one width.
 
     `source` is an array, a memory map, an iterable of tables, or a function that returns one.
     """
@@ -64,18 +66,18 @@ def as_tables(source: ChunkSource) -> Iterable[np.ndarray]:
 
 def equal_chunks(
     source: ChunkSource, chunk_rows: int, schema: Schema | None = None
-) -> Iterator[np.ndarray]:
+) -> Iterator[Any]:
     """`iterate_chunks`, regrouped so that all but the last have exactly `chunk_rows` rows."""
-    held: list[np.ndarray] = []
+    held: list[CellTable] = []
     for chunk in iterate_chunks(source, chunk_rows, schema):
         room = chunk_rows - sum(map(len, held))
         # A copy, since a source may refill one buffer for every chunk.
-        held.append(np.array(chunk[:room]))
+        held.append(jax.tree.map(np.array, chunk[:room]))
         if len(chunk) >= room:
-            yield held[0] if len(held) == 1 else np.concatenate(held)
-            held = [np.array(chunk[room:])] if len(chunk) > room else []
+            yield held[0] if len(held) == 1 else concatenated(held)
+            held = [jax.tree.map(np.array, chunk[room:])] if len(chunk) > room else []
     if held:
-        yield np.concatenate(held)
+        yield concatenated(held)
 
 
 def _release_pages(table: object) -> None:

@@ -12,8 +12,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels
+from vbmix.core.columns.intervals import CellTable, Intervals, as_intervals, points
 from vbmix.core.columns.schema import Schema, coded, unused
-from vbmix.core.data.layout import Data, choose_origin, lay_out_for_fitting, working_dtype
+from vbmix.core.data.layout import (
+    ROW_FIELDS,
+    Data,
+    choose_origin,
+    lay_out_for_fitting,
+    working_dtype,
+)
 from vbmix.core.data.pilot import (
     PILOT_ROWS,
     even_positions,
@@ -59,7 +66,8 @@ def shard(
     """
     with _failing_together():
         checks.check_count("pilot_rows", pilot_rows)
-        names, x = checks.column_names(x), coded(x, schema)
+        names, cells = checks.column_names(x), coded(x, schema)
+        x = points(cells)
         names, levels = (schema.names or names, schema.levels) if schema else (names, ())
         if not isinstance(x, np.ndarray):
             raise TypeError("shard places concrete rows on devices; call it outside jit and vmap.")
@@ -78,14 +86,20 @@ def shard(
     observed = (~np.isnan(x) & (weights > 0)[:, None]).any(axis=0) | unused(schema, x.shape[1])
     checks.check_columns_observed(_gather(observed).any(axis=0), names)
     # One gap turns a partition of integers into floats.
-    x = x.astype(np.result_type(*map(chr, facts[:, 2])), copy=False)
-    sample = _shared_sample(x, np.asarray(weights), labels, levels, pilot_rows)
-    origin = choose_origin(sample[0], working_dtype(x.dtype), levels)
+    dtype = np.result_type(*map(chr, facts[:, 2]))
+    cells = jax.tree.map(lambda ends: ends.astype(dtype, copy=False), cells)
+    cells = (
+        as_intervals(cells) if _gather(np.array([isinstance(cells, Intervals)])).any() else cells
+    )
+    sample = _shared_sample(cells, np.asarray(weights), labels, levels, pilot_rows)
+    origin = choose_origin(points(sample[0]), working_dtype(dtype), levels)
 
     per_device = int(np.ceil(facts[:, 0] / facts[:, 1]).max())
     n_blocks, block_rows = block_shape(per_device, len(origin), complete=False)
     shape = (n_blocks * local_devices, block_rows)
-    local = lay_out_for_fitting(x, weights, labels, origin, levels=levels, shape=shape, widths=())
+    local = lay_out_for_fitting(
+        cells, weights, labels, origin, levels=levels, shape=shape, widths=()
+    )
     needs = _gather(
         _padded(np.stack([local.most_missing, local.one_pattern], 1), n_blocks * facts[:, 1].max())
     )
@@ -100,7 +114,7 @@ def shard(
             sharding, dealt, (n_blocks * mesh.size, *dealt.shape[1:])
         )
 
-    stacked = ("values", "weights", "labels", "most_missing", "one_pattern", "rows", "codes")
+    stacked = (*ROW_FIELDS, "most_missing", "one_pattern")
     return local.replace(
         **jax.tree.map(place, {name: getattr(local, name) for name in stacked}),
         total_weight=_gather(np.atleast_1d(local.total_weight)).sum(),
@@ -134,17 +148,17 @@ def _failing_together() -> Iterator[None]:
 
 
 def _shared_sample(
-    x: np.ndarray, weights: np.ndarray, labels: HostOrDevice | None, levels: Levels, size: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    x: CellTable, weights: np.ndarray, labels: HostOrDevice | None, levels: Levels, size: int
+) -> tuple[CellTable, np.ndarray, np.ndarray | None]:
     """The pilot that one process would draw from all the rows, taken in process order."""
     usable = np.flatnonzero(weights)
     counts = _gather(np.array([len(usable)]))[:, 0]
     n_rows, before = int(counts.sum()), counts[: jax.process_index()].sum()
     chosen = even_positions(n_rows, size)
 
-    def collect(values: HostOrDevice) -> np.ndarray:
+    def collect(values: CellTable) -> np.ndarray:
         own = chosen[(before <= chosen) & (chosen < before + len(usable))] - before
-        return _joined(np.asarray(values)[usable[own]])
+        return jax.tree.map(lambda ends: _joined(np.asarray(ends)[usable[own]]), values)
 
     if labels is not None:
         first = first_of_each_class(np.asarray(labels)[usable])

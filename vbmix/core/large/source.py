@@ -4,10 +4,19 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import split
+from vbmix.core.columns.intervals import (
+    CellTable,
+    Intervals,
+    as_intervals,
+    exact,
+    is_missing,
+    points,
+)
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.data.layout import (
     Data,
@@ -43,13 +52,15 @@ class ScannedSource:
         own = None if is_table(source) else getattr(source, "columns", None)  # those of a file
         self.columns = getattr(schema, "names", None) or (own and tuple(own))
         self.n_rows, checksum, most_missing = 0, 0, 0
-        self.levels = getattr(schema, "levels", ())
+        self.levels, self.has_intervals = getattr(schema, "levels", ()), False
         for chunk in equal_chunks(map(self._noting_names, as_tables(source)), chunk_rows, schema):
-            present = ~np.isnan(chunk)
-            gaps = split(~present, self.levels)[0].sum(axis=1)
+            present = ~is_missing(chunk)
+            gaps = split(np.isnan(exact(chunk)), self.levels)[0].sum(axis=1)
             most_missing = max(most_missing, int(gaps.max(where=present.any(axis=1), initial=0)))
             self.n_rows += len(chunk)
-            checksum = _crc(chunk, checksum)
+            self.has_intervals |= isinstance(chunk, Intervals)
+            for ends in jax.tree.leaves(chunk):
+                checksum = _crc(ends, checksum)
         checked: Any = checks.as_weights_and_labels(weights, labels, self.n_rows)
         self.weights, self.labels = checked
         self.total_weight = float(self.weights.sum())
@@ -58,9 +69,9 @@ class ScannedSource:
         chosen, sample, own = draw_pilot(
             self._chunks, pilot_rows, self.weights, self.labels, self.levels
         )
-        observed = ~np.isnan(sample).all(axis=0) | unused(schema, sample.shape[1])
+        observed = ~is_missing(sample).all(axis=0) | unused(schema, sample.shape[1])
         checks.check_columns_observed(observed, self.columns)  # the pilot misses no column
-        self.origin = choose_origin(sample, working_dtype(sample.dtype), self.levels)
+        self.origin = choose_origin(points(sample), working_dtype(sample.dtype), self.levels)
         self.pilot = to_device(self._lay_out(sample, chosen, own))
 
         of_weights = None if weights is None else _crc(self.weights.astype(float))
@@ -91,16 +102,17 @@ class ScannedSource:
                 self.layout = {"shape": first.weights.shape, "widths": tuple(sorted(widths))}
             yield self._lay_out(chunk, rows, self.weights[rows])
 
-    def _lay_out(self, chunk: np.ndarray, rows: slice | np.ndarray, weights: np.ndarray) -> Data:
+    def _lay_out(self, chunk: CellTable, rows: slice | np.ndarray, weights: np.ndarray) -> Data:
         labels = None if self.labels is None else self.labels[rows]
+        chunk = as_intervals(chunk) if self.has_intervals else chunk
         return lay_out_for_fitting(
             chunk, weights, labels, self.origin, levels=self.levels, **self.layout
         )
 
-    def _chunks(self) -> Iterator[np.ndarray]:
+    def _chunks(self) -> Iterator[CellTable]:
         return (chunk for _, chunk in self._numbered())
 
-    def _numbered(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def _numbered(self) -> Iterator[tuple[slice, CellTable]]:
         stop = 0
         for chunk in equal_chunks(self.source, self.chunk_rows, self.schema):
             stop += len(chunk)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
+from vbmix.core.columns.intervals import Intervals, is_missing, points
 from vbmix.core.columns.schema import Schema, coded
 from vbmix.core.data.batches import fitted_closely
 from vbmix.core.data.layout import Data, prepare
@@ -93,14 +94,14 @@ def cross_fit(
     """
     check_key(key)
     checks.check_count("n_folds", n_folds, 2)
-    if isinstance(x, Record):
+    if isinstance(x, Record) and not isinstance(x, Intervals):
         raise TypeError(f"cross_fit needs the rows themselves, not a {type(x).__name__}.")
     data, table = prepare(x, weights, labels, schema=schema), coded(x, schema)
     dealing, key = jax.random.split(key)
     rows = checks.as_weights_and_labels(weights, labels, len(table))
-    fold = deal(dealing, table, n_folds, *rows, groups)
+    fold = deal(dealing, points(table), n_folds, *rows, groups)
     if is_concrete((fold, table, rows)):
-        _check_folds(np.asarray(fold), n_folds, ~np.isnan(table) & (rows[0] > 0)[:, None], data)
+        _check_folds(np.asarray(fold), n_folds, ~is_missing(table) & (rows[0] > 0)[:, None], data)
     data = fitted_closely(data, len(table))
 
     def problem(number: int | Array) -> Problem[FitT]:

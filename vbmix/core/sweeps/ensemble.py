@@ -1,7 +1,7 @@
 """A batch of fits used as one density."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array
 from jaxtyping import Float
 
 from vbmix.core import checks
+from vbmix.core.columns.intervals import CellTable
+from vbmix.core.data.fills import filled
 from vbmix.core.pytree import Record, array_module, is_concrete, stack
 from vbmix.core.run import Status
 from vbmix.core.runtime.jit import full_precision
@@ -70,14 +72,14 @@ class Ensemble(Record, Generic[FitT]):
 
     def log_prob(self, x: TableLike) -> Float[Array, " n"]:
         """(n,) normalised log density of each row's observed cells."""
-        x = self._table(x)
+        x = self._cells(x)
         each = self._each(lambda fit: fit.log_prob(x), x)
         return jax.nn.logsumexp(each, axis=0, b=self.shares[:, None])
 
     def impute(self, x: TableLike) -> Float[Array, "n d"]:
         """(n, d) `x` with each gap at its conditional mean, and other cells bit for bit."""
-        x = self._table(x)
-        return self._into_gaps(x, self._mean(self._each(lambda fit: fit.impute(x), x)))
+        x = self._cells(x)
+        return cast(Array, filled(x, self._mean(self._each(lambda fit: fit.impute(x), x))))
 
     def sample(self, key: Key, n: int) -> Float[Array, "n d"]:
         """(n, d) new rows, each from a member drawn at random."""
@@ -91,8 +93,8 @@ class Ensemble(Record, Generic[FitT]):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self)} of {type(self.fits).__name__})"
 
-    def _table(self, x: TableLike) -> HostOrDevice:
-        return self.member(0)._table(x)
+    def _cells(self, x: TableLike) -> CellTable:
+        return self.member(0)._cells(x)
 
     def _each(self, use: Callable[[FitT], T], inputs: object) -> T:
         """`use` of every member, stacked. Eagerly they share the programs of a single fit."""
@@ -104,7 +106,3 @@ class Ensemble(Record, Generic[FitT]):
     def _mean(self, each: HostOrDevice) -> Array:
         xp = array_module(is_concrete((each, self.shares)))
         return xp.tensordot(xp.asarray(self.shares).astype(each.dtype), each, 1)
-
-    def _into_gaps(self, x: HostOrDevice, fills: HostOrDevice) -> Array:
-        xp = array_module(is_concrete((x, fills)))
-        return xp.where(xp.isnan(x), fills, x)

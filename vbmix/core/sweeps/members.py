@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 
 import jax
+import numpy as np
 from jax import Array
 
 from vbmix.core.data.layout import Data, to_device
@@ -68,10 +69,15 @@ def without_rows(data: Data, left_out: HostOrDevice) -> Data:
         return (~xp.isnan(cells) & (xp.asarray(weights) > 0)[:, None]).any(axis=(0, 2))
 
     values = xp.where(gone[:, None] & ~xp.isnan(data.values), 0, data.values)
-    valid = xp.asarray(data.valid) & weights.any() & seen(values, weights).all()
+    observed, bounds = seen(values, weights), data.bounds
+    if bounds is not None:
+        bounds = xp.where(gone[:, None, None], np.nan, bounds)
+        observed |= seen(bounds[:, 0], weights) | seen(bounds[:, 1], weights)
+    valid = xp.asarray(data.valid) & weights.any() & observed.all()
     return to_device(
         data.replace(
             values=values,
+            bounds=bounds,
             weights=weights,
             total_weight=weights.sum(),
             valid=valid,

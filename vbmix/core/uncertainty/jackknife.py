@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels
+from vbmix.core.columns.intervals import CellTable
 from vbmix.core.data.batches import (
     fitted_closely,
     of_member,
@@ -29,7 +30,7 @@ from vbmix.core.pytree import stack, without_gradient
 from vbmix.core.run import Status
 from vbmix.core.runtime.compile_cache import keep_programs
 from vbmix.core.runtime.jit import is_eager, quick_jit
-from vbmix.core.types import HostOrDevice, RowValues, TableLike
+from vbmix.core.types import RowValues, TableLike
 
 _MOST_ENTRIES = 2**28  # of ∂T/∂θ and ∂T/∂w together: 2 GB
 
@@ -79,8 +80,8 @@ class Fitted(Protocol):
     def replace(self, **changes: object) -> Self: ...
     def _estimates(self) -> Parameters: ...
     def _prior_shifts(self) -> object: ...
-    def _table(self, x: TableLike) -> HostOrDevice: ...
-    def _origin_for(self, x: HostOrDevice) -> np.ndarray: ...
+    def _cells(self, x: TableLike) -> CellTable: ...
+    def _origin_for(self, x: CellTable) -> np.ndarray: ...
     def __getitem__(self, index: int) -> Self: ...
 
 
@@ -119,7 +120,7 @@ def _of_one(
     if isinstance(x, Data):
         data = fit.model.prepare(x, weights, labels).unnamed().replace(pilot=None)
     else:
-        table = fit._table(x)
+        table = fit._cells(x)
         weights, labels = checks.as_weights_and_labels(weights, labels, len(table))
         data = lay_out_for_fitting(
             table, weights, labels, fit._origin_for(table), levels=fit.levels

@@ -8,8 +8,9 @@ small block Λ_mm is inverted, by a sweep that runs across all rows and componen
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +19,8 @@ from jaxtyping import Bool, Float
 from vbmix.core.data.blocks import batch_max
 from vbmix.core.data.layout import Block
 from vbmix.core.numerics.special import log
+from vbmix.student.intervals.updates import Censoring, Truncation
+from vbmix.student.kernels.filtering import filter_factors, filter_slots, take_rows
 
 T = TypeVar("T")
 _Residuals: TypeAlias = Float[Array, "K d rows"]
@@ -36,9 +39,15 @@ class Conditional(NamedTuple):
     covariance_sum: Callable[[Array], Array]  # Σ_rows weight Λ_mm⁻¹, from (K, rows) weights
     absorbed: Callable[[], Array]  # (K, d, rows or 1) Λ_jm Λ_mm⁻¹ Λ_mj: what gaps take from Λ_jj
     scores: Array | None = None  # (K, q, rows) under factor covariances
+    truncation: Truncation | None = None  # `distance` and `log_det` are of the exact cells alone
 
 
-Conditioner = Callable[[_Residuals, _Gaps, Array], Conditional]
+class Conditioner(Protocol):
+    """From residuals that are zero where a cell is not exact, that mask, and the K precisions."""
+
+    def __call__(
+        self, residual: Array, missing: Array, precision: Array, censoring: Censoring | None = None
+    ) -> Conditional: ...
 
 
 def dispatch(
@@ -51,9 +60,8 @@ def dispatch(
 ) -> T:
     """Call `use` with the cheapest conditioner that can handle `block`.
 
-    A conditioner takes (K, d, rows) residuals that are zero in the gaps, the (d, rows) mask of
-    the gaps and the K precisions. `shortcut` is (whether it is allowed, a function to call in
-    place of `use` when all rows lack the same cells).
+    `shortcut` is (whether it is allowed, a function to call in place of `use` when all rows lack
+    the same cells).
     """
     if diagonal:
         return use(_independent_columns)
@@ -73,7 +81,10 @@ def dispatch(
 
 
 def complete_rows(
-    residual: _Residuals, missing: _Gaps, precision: Float[Array, "K d d"]
+    residual: _Residuals,
+    missing: _Gaps,
+    precision: Float[Array, "K d d"],
+    censoring: Censoring | None = None,
 ) -> Conditional:
     return Conditional(
         distance=jnp.sum(residual * (precision @ residual), axis=1),
@@ -86,10 +97,13 @@ def complete_rows(
 
 
 def _independent_columns(
-    residual: _Residuals, missing: _Gaps, precision: Float[Array, "K d"]
+    residual: _Residuals,
+    missing: _Gaps,
+    precision: Float[Array, "K d"],
+    censoring: Censoring | None = None,
 ) -> Conditional:
     gaps = missing.astype(precision.dtype)
-    return Conditional(
+    given = Conditional(
         distance=jnp.sum(residual**2 * precision[:, :, None], axis=1),
         log_det=jnp.log(precision) @ gaps,
         residual=residual,
@@ -97,10 +111,26 @@ def _independent_columns(
         covariance_sum=lambda weights: weights @ gaps.T / precision,
         absorbed=lambda: jnp.zeros_like(residual[:, :, :1]),
     )
+    if censoring is None:
+        return given
+    none = jnp.zeros((0, *given.distance.shape), precision.dtype)  # factors
+    loadings = jnp.zeros((*precision.shape, 0), precision.dtype)
+    found = filter_factors(loadings, precision, none, none[None][:0], given.distance, censoring)[2]
+    noise = 1 / precision[:, :, None]
+    variance = gaps[None] * noise * (1 - noise * found.sites.precision)
+    return given._replace(
+        residual=residual + noise * found.sites.pull,
+        variance=lambda: variance,
+        covariance_sum=lambda weights: jnp.sum(weights[:, None] * variance, axis=2),
+        truncation=found,
+    )
 
 
 def _one_pattern(
-    residual: _Residuals, missing: _Gaps, precision: Float[Array, "K d d"]
+    residual: _Residuals,
+    missing: _Gaps,
+    precision: Float[Array, "K d d"],
+    censoring: Censoring | None = None,
 ) -> Conditional:
     """All rows lack the same cells: sweep once, and one product gives both distances and fills."""
     gaps = missing[:, 0].astype(precision.dtype)
@@ -130,11 +160,18 @@ def _own_patterns(width: int, turns: Array | None) -> Conditioner:
     """
 
     def condition(
-        residual: _Residuals, missing: _Gaps, precision: Float[Array, "K d d"]
+        residual: _Residuals,
+        missing: _Gaps,
+        precision: Float[Array, "K d d"],
+        censoring: Censoring | None = None,
     ) -> Conditional:
         (n_components, n_columns, n_rows), dtype = residual.shape, residual.dtype
         size, gaps = n_columns + width, missing.astype(dtype)
         rank = np.tri(n_columns, dtype=dtype) @ gaps  # a running count, as a product for speed
+        if censoring is not None:  # interval cells come first
+            censored = censoring.bounds.censored
+            among = np.tri(n_columns, dtype=dtype) @ censored.astype(dtype)
+            rank = jnp.where(censored, among, rank - among + among[-1:])
         slots = np.arange(width, dtype=np.int32)
         in_slot = (missing[None] & (rank[None] == slots[:, None, None].astype(dtype) + 1)).astype(
             dtype
@@ -150,18 +187,28 @@ def _own_patterns(width: int, turns: Array | None) -> Conditioner:
         table = table.at[:n_columns, :n_columns].set(jnp.moveaxis(unit, 0, -1))
         matrices = table.reshape(size * size, -1).at[pairs].get(mode="promise_in_bounds")
         pull = (precision / root[:, :, None]) @ residual
-        targets = used[None] * _take_rows(pull, jnp.maximum(column, 0))
+        targets = used[None] * take_rows(pull, jnp.maximum(column, 0))
         # Rows and components share one long last axis, which is what XLA vectorises.
         swept, solved, log_det = _sweep(
             matrices.reshape(width, width, -1),
             jnp.moveaxis(targets, 0, -1).reshape(width, -1),
             turns,
         )
-        swept = swept.reshape(width, width, n_rows, n_components)
-        solved = jnp.moveaxis(solved.reshape(width, n_rows, n_components), -1, 0)
+
+        def from_lanes(per_slot: Array) -> Array:
+            return jnp.moveaxis(per_slot.reshape(width, n_rows, n_components), -1, 0)
 
         def to_columns(per_slot: Array) -> Array:
-            return gaps[None] * _take_rows(per_slot, jnp.maximum(rank.astype(jnp.int32) - 1, 0))
+            return gaps[None] * take_rows(per_slot, jnp.maximum(rank.astype(jnp.int32) - 1, 0))
+
+        distance = jnp.sum(residual * root[:, :, None] * pull, axis=1)
+        distance, found = distance - jnp.sum(from_lanes(solved) * targets, axis=1), None
+        if censoring is not None:
+            swept, solved, found = filter_slots(swept, solved, column, root, distance, censoring)
+            sites, units = jax.tree.map(to_columns, found.sites), 1 / root[:, :, None]
+            sites = sites._replace(centre=sites.centre * units, scale=sites.scale * units)
+            found = found._replace(sites=sites)
+        swept = swept.reshape(width, width, n_rows, n_components)
 
         def covariance_sum(weights: Array) -> Array:
             terms = (swept * weights.T[None, None]).reshape(-1, n_components)
@@ -180,14 +227,14 @@ def _own_patterns(width: int, turns: Array | None) -> Conditioner:
             taken = jnp.swapaxes(taken, 1, 2)
             return -taken * root[:, :, None] ** 2
 
-        distance = jnp.sum(residual * root[:, :, None] * pull, axis=1)
         return Conditional(
-            distance=distance - jnp.sum(solved * targets, axis=1),
+            distance=distance,
             log_det=log_det.reshape(n_rows, n_components).T + 2 * jnp.log(root) @ gaps,
-            residual=residual - to_columns(solved) * (1 / root)[:, :, None],
+            residual=residual - to_columns(from_lanes(solved)) * (1 / root)[:, :, None],
             variance=variance,
             covariance_sum=covariance_sum,
             absorbed=absorbed,
+            truncation=found,
         )
 
     return condition
@@ -206,11 +253,6 @@ def solve_lanes(
         (solved * root).reshape(targets.shape),
         (log_det - 2 * log(root).sum(axis=0)).reshape(targets.shape[1:]),
     )
-
-
-def _take_rows(values: Array, index: Array) -> Array:
-    """values[k, index[i, n], n]."""
-    return jnp.take_along_axis(values, index[None], axis=1, mode="promise_in_bounds")
 
 
 def _unit_diagonal(precision: Array) -> tuple[Array, Array]:

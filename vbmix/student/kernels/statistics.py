@@ -1,6 +1,7 @@
 """The sums of the E-step over one device's blocks, each by the cheapest route that suits it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ from jaxtyping import Bool, Float
 
 from vbmix.core.data.blocks import sum_blocks
 from vbmix.core.data.layout import Block, Data
-from vbmix.core.types import PerComponent, Values
+from vbmix.core.types import Missing, PerComponent, Values
 from vbmix.student.covariance import Structure
+from vbmix.student.intervals.updates import Censoring, LatentScale, Truncation
 from vbmix.student.kernels import products
 from vbmix.student.kernels.conditioning import Conditioner, complete_rows, dispatch
 from vbmix.student.state import Statistics, StudentState
@@ -31,6 +33,7 @@ class BlockDistances(NamedTuple):
     missing: Bool[Array, "d _"]
     distance: PerComponent  # δ
     log_det: Float[Array, "K _"]  # log|Λ_mm|
+    truncation: Truncation | None = None  # what the block's interval cells add
 
 
 class BlockWeights(NamedTuple):
@@ -41,8 +44,20 @@ class BlockWeights(NamedTuple):
     sums: Statistics  # the kernel fills in `first` and `second`
 
 
+# q(u) given the exact cells, from their mask and their distances.
+GivenExact = Callable[[Missing, PerComponent], LatentScale]
+
+
+def censoring_of(block: Block, state: StudentState, latent_scale: GivenExact) -> Censoring | None:
+    """None if the table has no interval cells."""
+    if (bounds := state.frame.standardise_bounds(block)) is None:
+        return None
+    return Censoring(bounds, state.posterior.mean, partial(latent_scale, jnp.isnan(block.values)))
+
+
 def sum_statistics(
     weigh: Callable[[BlockDistances], BlockWeights],
+    latent_scale: GivenExact,
     structure: Structure,
     state: StudentState,
     precision: Float[Array, "K ..."],
@@ -63,10 +78,12 @@ def sum_statistics(
 
         def from_residuals(condition: Conditioner) -> _Sums:
             residual = jnp.where(missing[None], 0, values[None] - mean[:, :, None])
-            given = condition(residual, missing, precision)
+            given = condition(
+                residual, missing, precision, censoring_of(block, state, latent_scale)
+            )
             gaps = missing[:, :1] if condition is complete_rows else missing
             r, scaled, sums = weigh(
-                BlockDistances(block, values, gaps, given.distance, given.log_det)
+                BlockDistances(block, values, gaps, given.distance, given.log_det, given.truncation)
             )
             weighted = scaled[:, None] * given.residual
             second = structure.scatter(weighted, given.residual) + given.covariance_sum(r)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special as host_special
 
 from vbmix.core.columns.codes import Levels, membership, owners, ranks, split
+from vbmix.core.columns.intervals import exact
 from vbmix.core.numerics.special import betainc
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import HostOrDevice, TableLike
@@ -25,8 +26,8 @@ def log_p_value(fit: StudentFit, x: TableLike) -> HostOrDevice:
 
     Concrete rows are scored on the host, since XLA's incomplete beta function is slow.
     """
-    x = fit._table(x)
-    return log_p_of_distances(fit.density, fit.distances(x), x)
+    x = fit._cells(x)
+    return log_p_of_distances(fit.density, fit.distances(x), exact(x))
 
 
 def log_p_of_distances(mixture: Predictive, rows: RowDistances, x: HostOrDevice) -> HostOrDevice:

@@ -5,6 +5,7 @@ the spread of its box, since its own tails are too heavy to have a mean.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -15,10 +16,14 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from vbmix.core.columns.codes import membership
+from vbmix.core.data.frame import Bounds
 from vbmix.core.numerics.special import log_gamma_ratio
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import ArrayT, HostOrDevice, Key, Scalar
 from vbmix.student import background, categorical
+from vbmix.student.intervals.marginals import draw_within
+from vbmix.student.intervals.truncated_t import TruncatedT, truncated_quantile, truncated_t
+from vbmix.student.intervals.updates import LatentScale, match_moments
 from vbmix.student.predict.outliers import RowDistances
 from vbmix.student.predict.predictive import (
     NORMAL_DF,
@@ -32,7 +37,10 @@ _BISECTION_STEPS = 40
 
 
 class CellMarginals(NamedTuple):
-    """Each missing number as a mixture of t distributions. Fields are (components, d, rows)."""
+    """Each missing number as a mixture of t distributions. Fields are (components, d, rows).
+
+    For an interval cell, each component has yet to be truncated to it.
+    """
 
     shares: Array
     centres: Array
@@ -43,12 +51,24 @@ class CellMarginals(NamedTuple):
     def mean(self) -> Array:
         return jnp.sum(self.shares * self.centres, axis=0)
 
-    def quantile(self, probability: Array) -> Array:
+    def truncated(self, lower: Array, upper: Array) -> TruncatedT:
+        """Each component between these (d, rows) bounds, about its centre and in its scale."""
+        a, b = ((end[None] - self.centres) / self.scales for end in (lower, upper))
+        return truncated_t(a, b, 1 / self.df)
+
+    def quantile(self, probability: Array, bounds: Bounds | None = None) -> Array:
         """(d, rows) by bisection, on a scale that reaches far into the tails."""
         mean, unit = self.mean, jnp.sum(self.shares * self.scales, axis=0)
+        if bounds is not None:
+            whole, (_, lower, upper) = self.truncated(*bounds[1:]), bounds
+            mean, unit = jnp.clip(mean, lower, upper), jnp.minimum(unit, upper - lower)
 
         def excess(value: Array) -> Array:
-            below = t_cdf((value[None] - self.centres) / self.scales, self.df)
+            if bounds is None:
+                below = t_cdf((value[None] - self.centres) / self.scales, self.df)
+            else:
+                log_below = self.truncated(lower, jnp.clip(value, lower, upper)).log_mass
+                below = jnp.exp(jnp.minimum(log_below - whole.log_mass, 0)) * (value > lower)[None]
             return jnp.sum(self.shares * below, axis=0) - probability
 
         return bisect(excess, mean, unit, 16, _BISECTION_STEPS)
@@ -87,7 +107,13 @@ def cluster_marginals(mixture: Predictive, rows: ConditionedRows) -> CellMargina
     """The gaps of a block, given that its rows belong to clusters."""
     df, inflation = _t_given_observed(mixture, rows)
     scales = jnp.sqrt(jnp.where(rows.missing[None], inflation * rows.given.variance(), 1))
-    fields = rows.cluster_share[:, None], _centres(mixture, rows), scales, df
+    centres = _centres(mixture, rows)
+    if rows.censoring is not None and rows.given.truncation is not None:
+        censored, sites = rows.censoring.bounds.censored[None], rows.given.truncation.sites
+        centres = jnp.where(censored, mixture.mean[:, :, None] + sites.centre, centres)
+        scales = jnp.where(censored, sites.scale, scales)
+        df = jnp.where(censored, _as_df(sites.inverse_df), df)
+    fields = rows.cluster_share[:, None], centres, scales, df
     return CellMarginals(*jnp.broadcast_arrays(*fields))
 
 
@@ -112,6 +138,13 @@ def cell_sd(mixture: Predictive, rows: ConditionedRows) -> Float[Array, "columns
     """
     gaps = marginals(mixture, rows)
     within = gaps.scales**2 * jnp.where(gaps.df > 2, gaps.df / (gaps.df - 2), jnp.inf)
+    if rows.censoring is not None:
+        censored, t = (
+            rows.censoring.bounds.censored[None],
+            gaps.truncated(*rows.censoring.bounds[1:]),
+        )
+        within = jnp.where(censored & (t.variance < 1e6), gaps.scales**2 * t.variance, within)
+        gaps = gaps._replace(centres=gaps.centres + censored * gaps.scales * t.mean)
     spread = within + (gaps.centres - gaps.mean[None]) ** 2
     sd = jnp.sqrt(jnp.sum(jnp.where(gaps.shares > 1e-12, gaps.shares * spread, 0), axis=0))
     sd = jnp.where(rows.missing, sd * mixture.frame.spread[:, None], 0)
@@ -125,7 +158,8 @@ def cell_quantile(
     mixture: Predictive, rows: ConditionedRows, probability: Array
 ) -> Float[Array, "columns rows"]:
     """Conditional quantiles."""
-    return mixture.beside(marginals(mixture, rows).quantile(probability), jnp.nan)
+    bounds = rows.censoring.bounds if rows.censoring else None
+    return mixture.beside(marginals(mixture, rows).quantile(probability, bounds), jnp.nan)
 
 
 def missing_marginals(
@@ -203,11 +237,46 @@ def draw_cells(
     return mixture.beside(cells, draw_levels(jax.random.fold_in(key, 5), chances, mixture.levels))
 
 
+def draw_intervals(
+    mixture: Predictive, rows: ConditionedRows, widening: Scalar, key: Key
+) -> Float[Array, "columns rows"]:
+    """One joint draw of each row's interval cells, given which `draw_cells` draws its gaps."""
+    censoring = rows.censoring
+    assert censoring is not None
+    keys, (_, lower, upper) = jax.random.split(key, 4), censoring.bounds
+
+    def widened(distance: Array) -> LatentScale:
+        u = censoring.latent_scale(distance)
+        return u._replace(mean=u.mean / jnp.asarray(widening, distance.dtype) ** 2)
+
+    rules = match_moments, partial(draw_within, keys[0])
+    drawing = censoring._replace(latent_scale=widened, rules=rules)
+    found = rows.condition(rows.values[None] - mixture.mean[:, :, None], drawing).truncation
+    assert found is not None
+    cells = (
+        mixture.mean[:, :, None] + found.sites.centre + found.sites.scale * found.sites.update.shift
+    )
+    component = jax.random.categorical(keys[1], jnp.log(rows.cluster_share), axis=0)
+    cells = jnp.take_along_axis(cells, component[None, None], axis=0)[0]
+    sd, dtype = background.box_sd(mixture.frame)[:, None], cells.dtype
+    uniform = jax.random.uniform(keys[2], cells.shape, dtype, 1e-7, 1 - 1e-7)
+    flat = sd * truncated_quantile(uniform, lower / sd, upper / sd, 0 * sd)
+    in_background = jax.random.uniform(keys[3], cells.shape[1:], dtype) < rows.background_share
+    return mixture.beside(jnp.where(in_background[None], flat, cells), jnp.nan)
+
+
+def _as_df(inverse_df: Array) -> Array:
+    return 1 / jnp.maximum(inverse_df, 1e-12)
+
+
 def _centres(mixture: Predictive, rows: ConditionedRows) -> Array:
     return mixture.mean[:, :, None] + rows.given.residual
 
 
 def _t_given_observed(mixture: Predictive, rows: ConditionedRows) -> tuple[Array, Array]:
     """(K, 1, rows) df of the missing cells, and the factor on their scale matrix."""
+    if rows.given.truncation is not None:
+        u = rows.given.truncation.latent_scale
+        return _as_df(u.inverse_df)[:, None], 1 / u.mean[:, None]
     df = mixture.df[:, None] + rows.n_observed.astype(mixture.df.dtype)[None]
     return df[:, None], ((mixture.df[:, None] + rows.given.distance) / df)[:, None]

@@ -17,6 +17,9 @@ from vbmix.core.pytree import added, static
 from vbmix.core.types import ArrayT, Key, Values
 from vbmix.student import background, categorical
 from vbmix.student.covariance import STRUCTURES, Structure
+from vbmix.student.intervals.marginals import match_plain_moments
+from vbmix.student.intervals.truncated_t import FAR, truncated_t
+from vbmix.student.intervals.updates import Censoring, LatentScale, match_moments
 from vbmix.student.kernels import low_rank
 from vbmix.student.kernels.conditioning import Conditional, Conditioner, dispatch
 from vbmix.student.settings import Settings
@@ -34,16 +37,18 @@ class ConditionedRows(NamedTuple):
     """A block of rows under a `Predictive`."""
 
     missing: Array  # (d, rows)
-    n_observed: Array  # (rows,) numbers
+    n_observed: Array  # (rows,) numbers; an interval counts as a part of one
     given: Conditional
     cluster_share: Array  # (K, rows); sums to 1, leaving the background aside
     background_share: Array  # (rows,)
     log_density: Array  # (rows,) in the units of x
-    condition: Callable[[Array], Conditional]  # the same conditioning, on other residuals
+    condition: Callable[..., Conditional]  # the same conditioning, on other residuals
     seen: Array | None  # (all levels, rows) one-hot
     informed: Array  # (rows,) whether anything is observed
     log_peak: Array  # (K, rows) log of weight times the highest density of the observed numbers
     log_joint: Array  # (K, rows) log of weight times the density of the row
+    values: Array  # (d, rows) in standard units, with zero where they are not exact
+    censoring: Censoring | None  # if the table has interval cells
 
 
 class Predictive(Density):
@@ -106,9 +111,13 @@ class Predictive(Density):
     def cell_mean(self, rows: ConditionedRows) -> Values:
         """Conditional means. The background answers with the median, which is zero."""
         centres = self.mean[:, :, None] + rows.given.residual
-        return (1 - rows.background_share)[None] * jnp.sum(
-            rows.cluster_share[:, None] * centres, axis=0
-        )
+        in_clusters = jnp.sum(rows.cluster_share[:, None] * centres, axis=0)
+        mean = (1 - rows.background_share)[None] * in_clusters
+        if rows.censoring is None:
+            return mean
+        (censored, lower, upper), sd = rows.censoring.bounds, background.box_sd(self.frame)[:, None]
+        flat = sd * truncated_t(lower / sd, upper / sd, 0 * sd).mean
+        return mean + rows.background_share[None] * jnp.where(censored, flat, 0)
 
     def level_shares(self, rows: ConditionedRows) -> Float[Array, "levels rows"]:
         """The probability of each level, for the categories that a row lacks."""
@@ -141,9 +150,25 @@ class Predictive(Density):
         halves = jnp.arange(len(values) + 1, dtype=values.dtype)[None] / 2
         constant = (log_gamma_ratio(alpha, halves) - halves * LOG_2PI)[:, n_observed]
         constant += log_weight(self.weights)[:, None]
-        log_background = log_weight(self.background_weight)
-        log_background += background.log_density(self.frame, values, missing, self.wide_background)
+        bounds, censoring = self.frame.standardise_bounds(block), None
+        flat = background.log_density(self.frame, values, missing, self.wide_background, bounds)
+        log_background = log_weight(self.background_weight) + flat
         seen, informed, log_levels = None, n_observed > 0, jnp.zeros((), values.dtype)
+        # A distance that overflows must still leave the row a finite probability.
+        limit = float(jnp.finfo(values.dtype).max) ** 0.9
+
+        def finite(distance: Array, most: float = limit) -> Array:
+            return jnp.clip(jnp.nan_to_num(distance, nan=most), 0, most)
+
+        def latent_scale(distance: Array) -> LatentScale:
+            shape = alpha + half
+            return LatentScale(1 / (2 * shape), shape / (alpha + finite(distance, FAR) / 2))
+
+        if bounds is not None:
+            rules = match_moments, match_plain_moments
+            censoring = Censoring(bounds, self.mean, latent_scale, rules)
+            informed |= bounds.censored.any(axis=0)
+            widths = tuple(width for width in widths if width) or (1,)
         if block.codes is not None and self.log_levels is not None:
             seen = one_hot(block.codes, self.levels)
             log_levels = self.log_levels @ seen
@@ -151,17 +176,23 @@ class Predictive(Density):
             informed |= seen.any(axis=0)
 
         def with_conditioner(conditioner: Conditioner) -> T:
-            def condition(residual: Array) -> Conditional:
-                return conditioner(jnp.where(missing[None], 0, residual), missing, precision)
+            def condition(residual: Array, censoring: Censoring | None = None) -> Conditional:
+                residual = jnp.where(missing[None], 0, residual)
+                return conditioner(residual, missing, precision, censoring)
 
-            given = condition(values[None] - self.mean[:, :, None])
-            # A distance that overflows must still leave the row a finite probability.
-            limit = float(jnp.finfo(values.dtype).max) ** 0.9
-            distance = jnp.clip(jnp.nan_to_num(given.distance, nan=limit), 0, limit)
+            given = condition(values[None] - self.mean[:, :, None], censoring)
+            distance, count = finite(given.distance), n_observed
             log_det = jnp.where(half > 0, log_det_scale[:, None] + given.log_det, 0)
             log_peak = constant - log_det / 2
             log_joint = log_peak + log_levels - (alpha + half) * log1p(distance / (2 * alpha))
+            if (intervals := given.truncation) is not None:
+                log_joint += intervals.log_mass
             cluster_share, log_clusters = normalise(log_joint)
+            if intervals is not None:  # as exact cells that tell as much about u
+                distance = finite(distance + intervals.distance)
+                count = 2 * half[0] + jnp.sum(cluster_share * intervals.n_cells, axis=0)
+                fall = (alpha + count[None] / 2) * log1p(distance / (2 * alpha))
+                log_peak = log_joint - log_levels + fall
             log_total = jnp.logaddexp(
                 log_clusters + jnp.log1p(-self.background_weight), log_background
             )
@@ -169,8 +200,8 @@ class Predictive(Density):
             background_share = jnp.exp(log_background - log_total)
             given = given._replace(distance=distance)
             shares = cluster_share, background_share, log_density
-            rest = condition, seen, informed, log_peak, log_joint
-            return use(ConditionedRows._make((missing, n_observed, given, *shares, *rest)))
+            rest = condition, seen, informed, log_peak, log_joint, values, censoring
+            return use(ConditionedRows._make((missing, count, given, *shares, *rest)))
 
         if self.loadings is not None:
             return with_conditioner(low_rank.conditioner(self.loadings))

@@ -25,6 +25,7 @@ from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import Flag, HostOrDevice, Key
 from vbmix.core.warm_start import nearest_means
 from vbmix.student import background, categorical
+from vbmix.student.intervals.truncated_t import truncated_t
 from vbmix.student.prior import WorkingPrior, variance_floor
 from vbmix.student.settings import Settings, resolve_prior
 from vbmix.student.state import Factors, Posterior, Statistics, StudentState
@@ -36,6 +37,7 @@ _WHITENING = (0.5, 0.0, 1.0)
 _SHARE_OF_LIMIT = (1.0, 0.6, 0.4, 0.8, 0.2)
 _LEVEL_WEIGHT = (1.4, 1.4, 3.0, 0.7, 3.0, 0.7, 1.4)  # beside numbers of unit variance
 _SCORES, _STEPS, _FAR = 16, 4, 12  # principal scores; power iterations; standard units
+_REFILLS, _RIDGE = 12, 0.05
 
 
 class StartSummary(NamedTuple):
@@ -59,8 +61,8 @@ def summarise_for_starts(model: Settings, data: Data) -> StartSummary:
 @partial(quick_jit, static_argnums=(1, 2, 3), work="brief")
 def _summarise(data: Data, learns_scale: bool, has_background: bool, rank: int) -> StartSummary:
     data = not_constant(data)
-    block, frame = data.as_one_block(), robust_frame(data.unblanked().as_one_block())
-    (values, missing), weights = frame.standardise(block), block.weights
+    frame = robust_frame(data.unblanked().as_one_block())
+    (values, missing), weights = _first_values(frame, data, not rank), data.weights.reshape(-1)
     if has_background:
         # Rows with a code such as 9999 are so alike that a cluster seeded there would stay.
         weights *= jnp.where(background.is_code(frame, values).any(axis=0), 1e-9, 1)
@@ -79,6 +81,36 @@ def _summarise(data: Data, learns_scale: bool, has_background: bool, rank: int) 
     points = points if rank else filled
     floor = variance_floor(frame, data.unblanked(), learns_scale, rank)
     return StartSummary(frame, floor, weights, filled, points, covariance, fill_variance)
+
+
+def _first_values(frame: Frame, data: Data, linked: bool) -> tuple[Array, Array]:
+    """`standardise`, with each interval cell at its mean under one rough Gaussian.
+
+    Left at a common limit, those cells would become a cluster of their own.
+    """
+    block = data.as_one_block()
+    values, missing = frame.standardise(data.at_points().as_one_block())
+    if (bounds := frame.standardise_bounds(block)) is None:
+        return values, missing
+    values, bounds, weights = jax.lax.stop_gradient((values, bounds, block.weights))
+    shares = weights / weights.sum()
+
+    def refill(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        cells, unexplained = carry
+        residual = (near := jnp.clip(cells, -_FAR, _FAR)) - (mean := near @ shares)[:, None]
+        variance, centre = residual**2 @ shares + unexplained, mean[:, None]
+        if linked:
+            covariance = (residual * shares[None]) @ residual.T
+            precision = jnp.linalg.inv(covariance + jnp.diag(unexplained + _RIDGE * variance))
+            variance = 1 / jnp.diag(precision)
+            centre = near - variance[:, None] * (precision @ residual)
+        sd = jnp.sqrt(variance)[:, None]
+        t = truncated_t((bounds.lower - centre) / sd, (bounds.upper - centre) / sd, 0 * sd)
+        cells = jnp.where(bounds.censored, (cells + centre + sd * t.mean) / 2, cells)
+        return cells, variance * (jnp.where(bounds.censored, t.variance, 0) @ shares) + 1e-3
+
+    start = values, jnp.full_like(values[:, 0], 0.1)
+    return jax.lax.fori_loop(0, _REFILLS, refill, start)[0], missing
 
 
 def starter(
@@ -116,7 +148,7 @@ def first_state(
     """
     block, frame = data.as_one_block()._replace(weights=summary.weights), summary.frame
     prior = resolve_prior(model, frame, summary.variance_floor, data.levels, key)
-    values = frame.standardise(block)[0]
+    values = frame.standardise(data.at_points().as_one_block())[0]
 
     if count is None and model.prune and block.labels is None:
         share = jnp.asarray(_SHARE_OF_LIMIT)[number % len(_SHARE_OF_LIMIT)]
@@ -153,7 +185,7 @@ def labelled_state(model: Settings, key: Key, data: Data) -> StudentState:
     frame = robust_frame(block)
     floor = variance_floor(frame, data, model.learns_scale, model.rank)
     prior = resolve_prior(model, frame, floor, data.levels, key)
-    values, missing = frame.standardise(block)
+    values, missing = _first_values(frame, data, not model.rank)
     membership = jax.nn.one_hot(block.labels, model.n_components, dtype=data.dtype, axis=0)
     held = membership * block.weights[None]
     means = held @ values.T / jnp.maximum(held @ (~missing).T.astype(data.dtype), 1e-9)
@@ -217,7 +249,9 @@ def state_from_fit(model: Settings, key: Key, data: Data, old: StudentState) -> 
     )
     posterior = jax.tree.map(lambda field: field.astype(data.dtype), posterior)
     nearest = jax.nn.one_hot(
-        nearest_means(frame, block, posterior.mean), len(mean), dtype=data.dtype
+        nearest_means(frame, data.at_points().as_one_block(), posterior.mean),
+        len(mean),
+        dtype=data.dtype,
     )
     active = old.active[:-1]
     if model.n_active is not None:  # its largest components stay
@@ -236,7 +270,8 @@ def _as_state(
     active: Array,
 ) -> StudentState:
     if model.rank and posterior.factors is None:
-        posterior = _with_factors(model, prior, posterior, frame, block, membership)
+        rough = block._replace(values=data.at_points().as_one_block().values)
+        posterior = _with_factors(model, prior, posterior, frame, rough, membership)
     if block.codes is not None and posterior.log_levels is None:
         level_counts = (membership * block.weights[None]) @ one_hot(block.codes, data.levels).T
         posterior = posterior.replace(log_levels=categorical.posterior(level_counts))

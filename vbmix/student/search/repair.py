@@ -54,7 +54,7 @@ def _unsupported(state: StudentState, variance: Array, data: Data) -> Array:
 
     Normals with independent columns share out the rows well enough, and need no further kernel.
     """
-    block, frame, counts = data.as_one_block(), state.frame, state.counts
+    block, frame, counts = data.at_points().as_one_block(), state.frame, state.counts
     values, missing = frame.standardise(block)
     seen = (~missing).astype(values.dtype)
     residual = jnp.clip(values, -1e6, 1e6)[None] - state.posterior.mean[:, :, None]
