@@ -2,7 +2,7 @@
 
 The fitted coordinates θ satisfy θ = T(θ, inputs), where T is the plain pass. So a change of the
 inputs moves them by (I - ∂T/∂θ)⁻¹ ∂T/∂inputs, which JAX transposes for reverse mode. The objective
-is stationary in θ and needs no solve.
+is stationary in θ and needs no solve, unless it is approximate.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from vbmix.core.loop import from_point
+from vbmix.core.loop import from_point, has_approximate_objective
 from vbmix.core.model import ModelOf, first_start
 from vbmix.core.run import Budget, Run, Status
 from vbmix.core.runtime.jit import full_precision
@@ -69,6 +69,10 @@ def _change(
     jacobian: Callable[[Array], Array] = jax.linearize(next_point, point)[1]
     moved = lax.custom_linear_solve(lambda shift: shift - jacobian(shift), push, gmres, gmres)
     state = jax.tree.map(_sum, held, jax.jvp(to_state, (point,), (moved,))[1])
+    if has_approximate_objective(data):
+        objective += jax.jvp(
+            lambda at: _plain_pass(model, to_state(at), data)[1], (point,), (moved,)
+        )[1]
     factor = jnp.where(_is_at_rest(run, data), 1, jnp.nan).astype(point.dtype)
     return jax.tree.map(partial(_scaled, factor), (state, objective))
 

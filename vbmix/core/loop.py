@@ -72,6 +72,7 @@ def absorb(
     threshold: HostOrDevice,
     limit: HostOrDevice | int,
     accelerate: Acceleration,
+    approximate: bool = False,
 ) -> LoopState:
     """Account for one pass; `stepped` is what `model.step` gave for the candidate."""
     run, extrapolated = loop.run, loop.phase == _EXTRAPOLATED
@@ -83,6 +84,9 @@ def absorb(
     noise = 4 * jnp.finfo(objective.dtype).eps * jnp.abs(objective)
     threshold = jnp.where(threshold > 0, jnp.maximum(threshold, noise), 0)
     settled = ~extrapolated & ~loop.fresh & (jnp.abs(objective - run.objective) < threshold)
+    if approximate:  # it can turn and fall, and the turn is no convergence
+        earlier = run.trace[jnp.maximum(run.n_iter - 2 * _CYCLE, 0)]
+        settled &= jnp.abs(objective - earlier) < 2 * _CYCLE * threshold
     status = jnp.where(run.n_iter + 1 >= limit, Status.MAX_ITER.value, Status.RUNNING.value)
     status = jnp.where(settled, Status.CONVERGED.value, status)
     status = jnp.where(finite | extrapolated, status, Status.NON_FINITE.value)
@@ -153,14 +157,14 @@ def _while_loop(
     goal: HostOrDevice,
     accelerate: Acceleration,
 ) -> Run[StateT]:
-    to_state = from_point(model, state)
+    to_state, approximate = from_point(model, state), has_approximate_objective(data)
 
     def one_pass(carry: _Carry) -> _Carry:
         loop, history = carry
         stepped, threshold = model.advance(to_state(loop.candidate), data), tol * data.total_weight
         if history is None:
-            return absorb(model, loop, stepped, threshold, limit, accelerate), None
-        plain = absorb(model, loop, stepped, threshold, limit, False)
+            return absorb(model, loop, stepped, threshold, limit, accelerate, approximate), None
+        plain = absorb(model, loop, stepped, threshold, limit, False, approximate)
         return _with_anderson(loop.run.objective, plain, history, threshold)
 
     def running(carry: _Carry) -> Array:
@@ -177,6 +181,11 @@ def _while_loop(
         objective=jnp.where(data.valid, run.objective, jnp.nan),
         status=jnp.where(data.valid, status, Status.INVALID_DATA.value),
     )
+
+
+def has_approximate_objective(data: Prepared) -> bool:
+    """Whether it has interval cells. With several in a row, the objective is no bound."""
+    return getattr(data, "bounds", None) is not None
 
 
 def _falls_short(run: Run, limit: HostOrDevice, goal: HostOrDevice) -> Array:

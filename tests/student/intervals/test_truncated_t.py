@@ -6,11 +6,13 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import digamma
 
 from vbmix.student.intervals.truncated_t import truncated_quantile, truncated_t
 from vbmix.student.intervals.updates import match_moments
 
 ENDS = [-np.inf, -300, -30, -6, -2.4, -1.7, -0.3, -0.29, 0, 1e-7, 0.04, 1, 1.06, 2.5, 4, 30, np.inf]
+LEGENDRE = np.polynomial.legendre.leggauss(600)
 PAIRS = np.array(list(itertools.combinations(ENDS, 2)))
 
 
@@ -27,14 +29,9 @@ def grid(a, b, df):
     return np.sinh(position), shares / shares.sum(), log_mass
 
 
-LEGENDRE = np.polynomial.legendre.leggauss(600)
-
-
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("df", [0.7, 1, 2, 3, 7.5, 40, 1e14])
 def test_mass_and_moments(df, dtype):
-    from scipy.special import digamma
-
     pairs = PAIRS[np.abs(PAIRS).min(axis=1) < (10 if df > 1e3 and dtype == np.float32 else 1e3)]
     ends = np.clip(pairs, -1e20, 1e20).astype(dtype).T
     inverse = np.full(len(pairs), 1 / df, dtype)

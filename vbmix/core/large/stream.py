@@ -151,7 +151,9 @@ def fit_stream(
             # Waiting for the chunk before keeps the host from running ahead and piling chunks up.
             total, part = jax.block_until_ready(total), _statistics(model, state, data)
             total = part if total is None else add(total, part)
-        position = _absorb(model, position, state, total, threshold, budget.accelerate)
+        position = _absorb(
+            model, position, state, total, threshold, budget.accelerate, stream.has_intervals
+        )
         if path is not None:
             saved._replace(leaves=jax.tree.leaves((template, position))).write(path)
         say(f"Pass {int(position.run.n_iter)} over the stream")
@@ -220,7 +222,7 @@ def _statistics(model: Model, state: Record, data: Data) -> object:
     return model.statistics(state, data)
 
 
-@partial(quick_jit, static_argnums=5)
+@partial(quick_jit, static_argnums=(5, 6))
 def _absorb(
     model: Model,
     position: LoopState,
@@ -228,6 +230,7 @@ def _absorb(
     total: object,
     threshold: Array,
     accelerate: Acceleration,
+    approximate: bool,
 ) -> LoopState:
-    limit = len(position.run.trace)
-    return absorb(model, position, model.update(state, total), threshold, limit, accelerate)
+    limit, stepped = len(position.run.trace), model.update(state, total)
+    return absorb(model, position, stepped, threshold, limit, accelerate, approximate)

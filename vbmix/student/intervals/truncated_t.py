@@ -46,7 +46,8 @@ def truncated_t(a: Array, b: Array, r: Array) -> TruncatedT:
     tau = between(hazard) / omega
     # The plain moments are 0 / 0 at 1 and 2 degrees of freedom, and smooth on either side.
     pull, once, twice = hazard * (1 + r[None] * ends**2), _nonzero(1 - r), _nonzero(1 - 2 * r)
-    mean = between(pull) / once
+    fall = jnp.subtract(*log1p(r[None] * ends**2)) / (2 * r)
+    mean = -jnp.expm1(once * fall) / once * pull[0] * inside
     wide = TruncatedT(
         log_tail[0] - log(inside),
         omega,
@@ -145,4 +146,4 @@ def _log_density(x: Array, r: Array) -> Array:
 
 
 def _nonzero(value: Array) -> Array:
-    return jnp.where(jnp.abs(value) < 1e-3, 1e-3, value)
+    return jnp.where(jnp.abs(value) < 1e-4, 1e-4, value)
