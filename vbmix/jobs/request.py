@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from vbmix.core import checks
+from vbmix.core.columns.intervals import CellTable, HostCells, Intervals
 from vbmix.core.columns.schema import Schema
 from vbmix.core.data.layout import Data, prepare
 from vbmix.core.data.pilot import PILOT_ROWS, draw_pilot, needs_pilot
@@ -93,7 +94,7 @@ class Request:
     """
 
     key: Key
-    source: HostOrDevice | Stream | Counted
+    source: CellTable | Stream | Counted
     schema: Schema | None = None
     weights: np.ndarray | None = None
     covariance: str = "auto"
@@ -114,7 +115,7 @@ class Request:
         """The number of columns that are no categories."""
         if self.schema is not None:
             return sum(column.is_numeric for column in self.schema)
-        return np.shape(self.source)[1] if isinstance(self.source, HostOrDevice) else 0
+        return self.source.shape[1] if isinstance(self.source, CellTable) else 0
 
     @property
     def has_factors(self) -> bool:
@@ -157,23 +158,28 @@ class Request:
     @property
     def x(self) -> np.ndarray:
         """(n, d) the rows of a table in memory."""
-        if not isinstance(self.source, HostOrDevice):
+        if not isinstance(self.source, CellTable):
             raise TypeError("This needs the rows in memory, not a stream or counts.")
-        return np.asarray(self.source)
+        return np.asarray(self.source)  # which refuses intervals
 
     @property
-    def rows(self) -> np.ndarray | Stream:
+    def cells(self) -> HostCells:
+        """The same, where they may be intervals."""
+        return self.source if isinstance(self.source, Intervals) else self.x
+
+    @property
+    def rows(self) -> HostCells | Stream:
         """The rows, in memory or not."""
-        return cast(Stream, self.source) if self.is_streamed else self.x
+        return cast(Stream, self.source) if self.is_streamed else self.cells
 
     @property
     def n_rows(self) -> int:
-        return len(self.rows) if isinstance(self.rows, np.ndarray) else self.rows.n_rows
+        return len(self.rows) if isinstance(self.rows, HostCells) else self.rows.n_rows
 
     @property
     def row_weights(self) -> np.ndarray:
         """(n,) the weights of a table in memory, equal if none were given."""
-        return np.ones(len(self.x)) if self.weights is None else np.asarray(self.weights)
+        return np.ones(len(self.cells)) if self.weights is None else np.asarray(self.weights)
 
     @property
     def total_weight(self) -> float:
@@ -239,7 +245,7 @@ class Request:
 
     def prepared(self, labels: RowValues | None = None) -> Data:
         """The table laid out for fitting."""
-        data = prepare(self.x, self.weights, labels, schema=self.schema, pilot_rows=self.pilot_rows)
+        data = prepare(self.cells, self.weights, labels, schema=self.schema, pilot_rows=self.pilot_rows)
         if not self.has_factors:
             return data
         # Their kernel is the same for any gaps, so that all the fits of a job can share it.

@@ -60,9 +60,8 @@ def test_densities_fills_and_intervals(fit):
         below = np.array(
             [(own[:, None] < ends[None, :, row]).mean(0) for row, own in enumerate(kept)]
         )
-        assert np.all(
-            np.abs(below - np.array([0.1, 0.9])[None, :, None]) < 0.008 * slack[..., None]
-        )
+        slack = np.where(cells.censored, slack, 3)  # beside an interval a gap is skewed, not a t
+        assert np.all(np.abs(below - np.array([[[0.1], [0.9]]])) < 0.008 * slack[:, None])
 
 
 def test_draws(fit):
