@@ -15,6 +15,7 @@ from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labe
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say, working
 from vbmix.cli.summary import CheckEntry, Summary
+from vbmix.core.columns import intervals
 from vbmix.core.result import Description, Fit
 from vbmix.io.archive import to_bytes
 from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
@@ -77,8 +78,8 @@ def fitting_to(table: Table, fitting: Fitting) -> Iterator[Request]:
     """Check that every column can be fitted, and show that work is going on."""
     n_rows, n_columns = table.values.shape
     request = models.request_for(fitting, table.values, table.schema)
-    for name, column in zip(table.columns, table.values.T, strict=True):
-        if np.isnan(column).all():
+    for name, gaps in zip(table.columns, intervals.is_missing(table.values).T, strict=True):
+        if gaps.all():
             raise ValueError(f"Nothing is observed in column {name!r}. Leave it out with --ignore.")
     with working(f"Fitting {n_rows} rows and {n_columns} columns (a new size compiles first)"):
         yield request
@@ -158,11 +159,11 @@ def run_impute(
 
     with fitting_to(table, fitting) as request:
         fit, result = _fit(fitting, request)
-        x = expected = table.values
-        replaced = np.zeros(x.shape, bool)
+        x = table.values
+        replaced, expected = np.zeros(x.shape, bool), intervals.exact(x)
         if repair and isinstance(result, ImputerFit):
             replaced, expected, _ = map(np.asarray, (result.cell_model or result.base_fit).cells(x))
-            x = np.where(replaced, np.nan, x)
+            x = intervals.replaced(x, replaced, np.nan)
             say(f"Replaced {replaced.sum()} suspect cells.")
         as_csv: Callable[[np.ndarray], bytes] = partial(
             outputs.imputed_csv, table, fit, replaced=replaced
@@ -201,7 +202,7 @@ def _fit(fitting: Fitting, request: Request) -> tuple[Fit, Fit | ImputerFit]:
     return models.usable(result.base_fit), result
 
 
-def _fills(result: Fit | ImputerFit, x: np.ndarray) -> np.ndarray:
+def _fills(result: Fit | ImputerFit, x: intervals.HostCells) -> np.ndarray:
     if not isinstance(result, ImputerFit):
         return np.asarray(result.impute(x))
     return np.asarray(result.impute(x, np.array([c.kind == "whole" for c in result.schema])))

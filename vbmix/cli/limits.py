@@ -15,14 +15,17 @@ def check_range(flag: str, value: int | None, least: int, most: int | None = Non
         raise ValueError(f"{flag} must be {allowed}, not {value}.")
 
 
-def check_fitting(fitting: Fitting, student_only: dict[str, object]) -> None:
+def check_fitting(fitting: Fitting, student_only: dict[str, object], ranges: bool = False) -> None:
     """The flags on their own. `student_only` has the command's flags that other models lack."""
+    if fitting.counts and fitting.k is None and not (ranges and fitting.model == "student"):
+        raise ValueError("A range for -k needs `vbmix fit` with --model student and no --label.")
     flags = student_only | {"--covariance": fitting.covariance not in ("auto", "full")}
     for flag, given in flags.items():
         if given and fitting.model != "student":
             raise ValueError(f"{flag} needs --model student.")
     least, most = (2, MAX_GTM_SIDE) if fitting.model == "gtm" else (1, MAX_COMPONENTS)
-    check_range("-k", fitting.k, least, most)
+    for count in (fitting.counts[0], fitting.counts[-1]) if fitting.counts else ():
+        check_range("-k", count, least, most)
     check_range("--seed", fitting.seed, 0, 2**32 - 1)
     check_range("--n-init", fitting.n_init, 1)
     check_range("--max-iter", fitting.max_iter, 1)
@@ -45,5 +48,5 @@ def check_width(fitting: Fitting, n_columns: int) -> None:
 
 
 def check_length(fitting: Fitting, n_rows: int) -> None:
-    if fitting.k and fitting.k > n_rows and fitting.model != "gtm":
-        raise ValueError(f"-k asks for {fitting.k} clusters, but the table has {n_rows} rows.")
+    if fitting.counts and (least := fitting.counts[0]) > n_rows and fitting.model != "gtm":
+        raise ValueError(f"-k asks for {least} clusters, but the table has {n_rows} rows.")

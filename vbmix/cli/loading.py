@@ -12,11 +12,13 @@ import polars as pl
 from vbmix.cli import interrupts, limits
 from vbmix.cli.options import Fitting, Reading, names_in
 from vbmix.cli.setting import say
+from vbmix.core.columns.intervals import Intervals
 from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
 from vbmix.io.columns.convert import level_cells
 from vbmix.io.formats.batch import numbered_names
 from vbmix.io.tables import FileChunks, Table, TooWideError, file_chunks, read_table
+from vbmix.student.result import StudentFit
 
 T = TypeVar("T")
 MAX_FILE_BYTES = 2 * 2**30
@@ -32,6 +34,8 @@ def load_table(
         table = _read(read_table, path, reading, most, ignore=ignore)
     _tell(table, label, suggest=True)
     _check_size(fitting, len(table.values), table.schema)
+    if fitting.model != "student":
+        _refuse_intervals(table, f"--model {fitting.model}")
     return table
 
 
@@ -49,6 +53,8 @@ def load_for_model(path: Path, reading: Reading, fit: Fit) -> Table:
     changes = {"columns": columns, "categories": schema, "keep_blank": True}
     table = _read(read_table, path, reading, limits.MAX_COLUMNS, **changes)
     _tell(table, None, suggest=False)
+    if not isinstance(fit, StudentFit):
+        _refuse_intervals(table, "This kind of model")
     if fit.columns and set(fit.columns) == set(table.columns):
         return _in_order(table, fit.columns)
     if fit.columns:
@@ -62,6 +68,8 @@ def open_stream(path: Path, reading: Reading, fitting: Fitting) -> FileChunks:
         chunks = _read(file_chunks, path, reading, most)
     _tell(chunks, None, suggest=True)
     _check_size(fitting, chunks.n_rows, chunks.schema)
+    if fitting.model != "student":
+        _refuse_intervals(chunks, f"--model {fitting.model}")
     return chunks
 
 
@@ -79,6 +87,16 @@ def _refusing_early(reading: Reading, fitting: Fitting) -> Iterator[int]:
 def _check_size(fitting: Fitting, n_rows: int, schema: Schema) -> None:
     limits.check_width(fitting, sum(column.is_numeric for column in schema))
     limits.check_length(fitting, n_rows)
+
+
+def _refuse_intervals(source: Table | FileChunks, model: str) -> None:
+    for cells in [source.values] if isinstance(source, Table) else source:
+        if isinstance(cells, Intervals):
+            name = source.columns[int(cells.censored.any(axis=0).argmax())]
+            raise ValueError(
+                f"{model} takes no censored cells, but column {name!r} has some. Use a Student "
+                "mixture, or fill them first with `vbmix impute`."
+            )
 
 
 def read_labels(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:

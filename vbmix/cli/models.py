@@ -10,6 +10,7 @@ from vbmix.cli.interrupts import FitFailedError
 from vbmix.cli.limits import MAX_COMPONENTS
 from vbmix.cli.options import Fitting
 from vbmix.cli.setting import say
+from vbmix.core.columns.intervals import HostCells
 from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
 from vbmix.core.run import Status
@@ -22,7 +23,7 @@ from vbmix.jobs.request import Request
 
 def request_for(
     fitting: Fitting,
-    x: np.ndarray | FileChunks,
+    x: HostCells | FileChunks,
     schema: Schema,
     solve: Callable[..., Fit] = vbmix.fit,
 ) -> Request:
@@ -41,8 +42,9 @@ def request_for(
 
 def fit_clusters(fitting: Fitting, request: Request) -> Fit:
     """Fit the family that the flags name, inferring its size if -k is not given."""
+    if fitting.model == "student":
+        return usable(cluster(request, fitting.k or fitting.counts))
     jobs: dict[str, Callable[[Request, int | None], Fit]] = {
-        "student": cluster,
         "laplace": model_selection.fit_laplace,
         "gtm": model_selection.fit_gtm,
         "binned": model_selection.fit_binned,

@@ -1,6 +1,7 @@
 """The flags that several commands share."""
 
 import csv
+import re
 from dataclasses import dataclass, fields
 from typing import Annotated, Literal
 
@@ -15,7 +16,8 @@ class Fitting:
     """How to fit.
 
     Attributes:
-        k: Number of clusters; inferred if left out. For a GTM, the nodes along each side.
+        clusters: Number of clusters; inferred if left out, or within a range such as 2-12. For a
+            GTM, the nodes along each side.
         model: Which family to fit.
         covariance: Shape of a Student mixture's clusters; auto is factor for over 40 columns.
         seed: Seed of the starts.
@@ -23,12 +25,27 @@ class Fitting:
         max_iter: Most passes over the table.
     """
 
-    k: Annotated[int | None, Parameter(name=["--clusters", "-k"])] = None
+    clusters: Annotated[str | None, Parameter(name=["--clusters", "-k"])] = None
     model: Literal["student", "laplace", "gtm", "binned"] = "student"
     covariance: Literal["auto", "full", "tied", "diag", "spherical", "factor"] = "auto"
     seed: int = 0
     n_init: int | None = None
     max_iter: int | None = None
+
+    @property
+    def counts(self) -> range | None:
+        """The numbers that -k allows."""
+        if self.clusters is None:
+            return None
+        found = re.fullmatch(r"\s*([-+]?\d+)(?:\s*[-–]\s*(\d+))?\s*", self.clusters)
+        if not found or not (counts := range(int(found[1]), int(found[2] or found[1]) + 1)):
+            raise ValueError(f"-k takes a number or a range such as 2-12, not {self.clusters!r}.")
+        return counts
+
+    @property
+    def k(self) -> int | None:
+        """The number, if -k gives only one."""
+        return counts[0] if (counts := self.counts) and counts[0] == counts[-1] else None
 
 
 @Parameter(name="*", group="Reading the file")
@@ -50,6 +67,12 @@ class Reading:
         comment: What a line to be skipped starts with, or "none". By default "#".
         missing: Codes for a missing cell, as in --missing=-999,unknown; or for single
             columns, as in --missing insulin=0,bmi=0.
+        below: Detection limits that the cells do not state, as in --below zinc=0.5,lead=1; or a
+            file of names and limits. If a column holds its limit where another flags it, give
+            that flag's value, as in --below zinc:remark=ND, or `--below '*Cen=TRUE'` for many.
+        above: Top codes, as in --above wage=2884, in the same forms.
+        between: Columns of lower and upper ends, as in --between left:right, or
+            `--between '*_lo:*_hi'` for many.
         sheet: Name of the sheet in a workbook.
     """
 
@@ -64,12 +87,15 @@ class Reading:
     skip_footer: int | None = None
     comment: str | None = None
     missing: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    below: str | None = None
+    above: str | None = None
+    between: str | None = None
     sheet: str | None = None
 
     def dialect(self) -> Dialect:
         """The flags that say how the file is written. Raises for one that makes no sense."""
         flags = {field.name: getattr(self, field.name) for field in fields(Dialect)}
-        flags["missing"] = names_in(self.missing)
+        flags |= {name: names_in(flags[name]) for name in ("missing", "below", "above", "between")}
         return Dialect(**flags)
 
 

@@ -24,6 +24,7 @@ from vbmix.cli.destinations import (
 from vbmix.cli.interrupts import uninterrupted
 from vbmix.cli.setting import say
 from vbmix.cli.summary import Summary
+from vbmix.core.columns import intervals
 from vbmix.core.result import Description, Fit
 from vbmix.core.runtime.files import atomic_write, remove_leftovers
 from vbmix.io.archive import to_bytes
@@ -90,7 +91,10 @@ def imputed_csv(
     table: Table, fit: Fit, filled: ArrayLike, replaced: np.ndarray | None = None
 ) -> bytes:
     """Every input row and column, with values in the gaps that are written like the others."""
-    legal = rounded_like(np.asarray(filled), table.values, fit.schema)
+    cells = table.values
+    if replaced is not None:  # a wrong bound does not hold its replacement
+        cells = intervals.replaced(cells, replaced & intervals.censored(cells), np.nan)
+    legal = rounded_like(np.asarray(filled), cells, fit.schema)
     return csv_bytes(with_gaps_filled(table, legal, replaced))
 
 
@@ -125,7 +129,7 @@ def profile_files(profile: Profile) -> dict[str, bytes]:
     return dict(zip(PROFILE_FILES, contents, strict=True))
 
 
-def picture(name: str, *subject: Fit | DetectorFit | Profile | np.ndarray) -> bytes:
+def picture(name: str, *subject: Fit | DetectorFit | Profile | intervals.HostCells) -> bytes:
     from matplotlib.figure import Figure
 
     from vbmix import plots

@@ -61,7 +61,7 @@ def fit(
         checkpoint: With --stream, a file to save progress in and to resume from.
     """
     fitting, reading = fitting or Fitting(), _checked(reading)
-    limits.check_fitting(fitting, {"--label": label})
+    limits.check_fitting(fitting, {"--label": label}, ranges=not label)
     if checkpoint and not stream:
         raise ValueError("--checkpoint needs --stream.")
     if stream and (label or fitting.model == "laplace"):

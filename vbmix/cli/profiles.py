@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from vbmix.cli.summary import ColumnEntry, ProfileEntry, Summary, TypicalEntry
+from vbmix.cli.summary import ColumnEntry, DivisionEntry, ProfileEntry, Summary, TypicalEntry
 from vbmix.core.columns.column import Column
 from vbmix.core.result import Fit
 from vbmix.io.writing import csv_bytes
@@ -89,7 +89,9 @@ def table_lines(summary: Summary) -> list[str]:
     return lines + [key] * bool(columns) + [more] * cut
 
 
-def doubt_lines(counts: list[int] | None, found: int) -> list[str]:
+def doubt_lines(
+    counts: list[int] | None, found: int, division: DivisionEntry | None = None
+) -> list[str]:
     """What else the table could be read as."""
     if not counts:
         return []
@@ -97,6 +99,11 @@ def doubt_lines(counts: list[int] | None, found: int) -> list[str]:
     if 1 in counts:
         certainty = "shows no clusters" if found == 1 or counts == [1] else "may have no clusters"
         lines.append(f"The table {certainty}: no clear gap divides its rows.")
+    if found == 1 and division:
+        lines.append(
+            "The best division has {n_clusters} clusters, with agreement {agreement:.2f} and "
+            "separation {separation:.2f}. Fit with -k {n_clusters} to get it.".format(**division)
+        )
     if others := [str(count) for count in counts if count not in (1, found)]:
         if found in counts and 1 not in counts:
             lines.append("The clusters are nested: several levels are stable.")

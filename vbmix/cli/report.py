@@ -8,9 +8,17 @@ from typing import cast
 import numpy as np
 
 from vbmix.cli import profiles
-from vbmix.cli.summary import CheckEntry, ColumnEntry, RowEntry, Summary, SuspectEntry
+from vbmix.cli.summary import (
+    CheckEntry,
+    ColumnEntry,
+    DivisionEntry,
+    RowEntry,
+    Summary,
+    SuspectEntry,
+)
 from vbmix.cli.suspects import Suspect
 from vbmix.core.columns.column import Column
+from vbmix.core.columns.intervals import HostCells, censored, exact, is_missing
 from vbmix.core.result import Description, Fit
 from vbmix.core.run import Status
 from vbmix.jobs.cluster.result import ClusterFit
@@ -24,18 +32,18 @@ MOST_SUSPECTS, MOST_ROWS, _MOST_NAMES = 5, 10, 5
 def summarise(
     fit: Fit,
     set_aside: dict[str, str],
-    parts: Iterable[tuple[np.ndarray, Description]],
+    parts: Iterable[tuple[HostCells, Description]],
     n_suspects: int,
     worst: list[Suspect],
 ) -> tuple[Summary, Profile | None]:
     """Count over (rows, `fit.describe(rows)`) pairs, of which a streamed file has many."""
-    sizes, gaps = np.zeros((), int), np.zeros((), int)
+    sizes = gaps = bounds = np.zeros((), int)
     n_outliers, sample = 0, profiles.Thinned()
-    for values, (proba, _, flag) in parts:
+    for values, (proba, filled, flag) in parts:
         labels = np.argmax(np.asarray(proba), axis=1)
-        sample.add(values, labels)
+        sample.add(np.where(limited := censored(values), filled, exact(values)), labels)
         sizes = sizes + np.bincount(labels, minlength=proba.shape[1])
-        gaps = gaps + np.isnan(values).sum(axis=0)
+        gaps, bounds = gaps + is_missing(values).sum(axis=0), bounds + limited.sum(axis=0)
         n_outliers += int(np.sum(np.asarray(flag)))
     order = [int(k) for k in np.argsort(-sizes, kind="stable") if sizes[k]]
     one_each = hasattr(fit, "weights") and len(fit.weights) == len(sizes)
@@ -47,6 +55,7 @@ def summarise(
     found = None if hasattr(fit, "nodes") else sample.profile(fit, sizes)
     names: list[int | str] = [fit.classes[k] if fit.classes else k for k in order]
     depths = dict(enumerate(fit.separation.tolist())) if isinstance(fit, ClusterFit) else {}
+    division = fit.best_division if isinstance(fit, ClusterFit) else None
     summary: Summary = {
         "rows": int(sizes.sum()),
         "columns": list(named),
@@ -54,6 +63,8 @@ def summarise(
         "set_aside": set_aside,
         "missing_cells": int(gaps.sum()),
         "missing_by_column": {name: int(n) for name, n in zip(named, gaps, strict=True) if n},
+        "censored_cells": int(bounds.sum()),
+        "censored_by_column": {name: int(n) for name, n in zip(named, bounds, strict=True) if n},
         "model": type(fit.model).__name__,
         "n_clusters": len(order),
         "cluster_sizes": [int(sizes[k]) for k in order],
@@ -74,6 +85,7 @@ def summarise(
         if isinstance(fit, ClusterFit) and depths
         else None,
         "agreement": fit.agreement if isinstance(fit, ClusterFit) else None,
+        "best_division": cast(DivisionEntry, division._asdict()) if division else None,
         "profile": profiles.as_json(found, names) if found else None,
         "outliers": n_outliers,
         "suspect_cells": n_suspects if isinstance(fit, StudentFit) else None,
@@ -117,20 +129,23 @@ def show(summary: Summary, as_json: bool, closing: Iterable[str] = ()) -> None:
 def as_text(summary: Summary) -> list[str]:
     """A few lines, and a table of the clusters. Only those of `fit` are clusters."""
     ending = "converged" if summary["status"] == "CONVERGED" else "stopped before converging"
-    gaps = ", ".join(f"{name} {n}" for name, n in list(summary["missing_by_column"].items())[:12])
-    more = ", ..." if len(summary["missing_by_column"]) > 12 else ""
+    gaps, bounds = _counts(summary["missing_by_column"]), _counts(summary["censored_by_column"])
     filling = "Missing" if "worst_rows" in summary else "Imputed"
     return [
         f"{summary['rows']} rows, {len(summary['columns'])} columns; {summary['model']} {ending}.",
         *([] if "check" in summary or "worst_rows" in summary else _cluster_lines(summary)),
-        f"{filling} {summary['missing_cells']} cells: {gaps}{more}."
-        if gaps
-        else "No cell is missing.",
+        f"{filling} {summary['missing_cells']} cells: {gaps}." if gaps else "No cell is missing.",
+        *[f"{summary['censored_cells']} cells are censored: {bounds}."] * bool(bounds),
         f"Rows flagged as outliers: {summary['outliers']}.",
         *(_row_lines(summary["worst_rows"]) if "worst_rows" in summary else []),
         *_suspect_lines(summary),
         *check_lines(summary.get("check")),
     ]
+
+
+def _counts(by_column: dict[str, int]) -> str:
+    listed = [f"{name} {count}" for name, count in by_column.items()]
+    return ", ".join(listed[:12] + ["..."] * (len(listed) > 12))
 
 
 def _cluster_lines(summary: Summary) -> list[str]:
@@ -140,7 +155,7 @@ def _cluster_lines(summary: Summary) -> list[str]:
         "",
         *profiles.table_lines(summary),
         "",
-        *profiles.doubt_lines(summary["plausible_counts"], count),
+        *profiles.doubt_lines(summary["plausible_counts"], count, summary["best_division"]),
     ]
 
 

@@ -23,6 +23,12 @@ class ClusterEntry(TypedDict):
     levels: dict[str | None, dict[str, float]] | None
 
 
+class DivisionEntry(TypedDict):
+    n_clusters: int
+    agreement: float
+    separation: float
+
+
 class TypicalEntry(TypedDict):
     value: float | str | None
     quartiles: tuple[float, float] | None
@@ -66,12 +72,15 @@ class Summary(TypedDict):
     set_aside: dict[str, str]
     missing_cells: int
     missing_by_column: dict[str, int]
+    censored_cells: int
+    censored_by_column: dict[str, int]
     model: str
     n_clusters: int
     cluster_sizes: list[int]
     clusters: list[ClusterEntry]
     plausible_counts: list[int] | None
     agreement: dict[int, float] | None
+    best_division: DivisionEntry | None
     profile: list[ProfileEntry] | None
     outliers: int
     suspect_cells: int | None

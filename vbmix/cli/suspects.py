@@ -3,13 +3,15 @@
 import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import polars as pl
 
 from vbmix.cli.summary import RowEntry
 from vbmix.core.columns.column import Column
+from vbmix.core.columns.intervals import HostCells, Intervals
 from vbmix.core.columns.text import canonical_name
 from vbmix.core.result import Fit
 from vbmix.io.columns.convert import level_cells
@@ -32,9 +34,9 @@ class Suspect(NamedTuple):
 
 def find(
     fit: Fit,
-    chunks: Iterable[np.ndarray],
+    chunks: Iterable[HostCells],
     most: int | None = None,
-    cells: Callable[[np.ndarray], Cells] | None = None,
+    cells: Callable[[HostCells], Cells] | None = None,
 ) -> tuple[int, list[Suspect]]:
     """The number of suspects, and the `most` worst of them. Only a Student mixture has any."""
     if not isinstance(fit, StudentFit):
@@ -66,11 +68,12 @@ def as_csv(suspects: list[Suspect]) -> bytes:
 
 def _with_unseen_levels(table: Table) -> Table:
     """With a code past the last for each level that the model never saw, in place of a gap."""
-    values = table.values.copy()
-    for cells, name, column in zip(values.T, table.columns, table.schema, strict=True):
+    values = jax.tree.map(np.copy, table.values)
+    for position, (name, column) in enumerate(zip(table.columns, table.schema, strict=True)):
         if column.kind == "category":
             written = level_cells(table.frame[name], column.levels).is_not_null().to_numpy()
-            cells[written & np.isnan(cells)] = len(column.levels)
+            for cells in jax.tree.leaves(values[:, position]):
+                cells[written & np.isnan(cells)] = len(column.levels)
     return dataclasses.replace(table, values=values)
 
 
@@ -115,6 +118,12 @@ def _text(value: float | str) -> str:
     return value if isinstance(value, str) else canonical_name(value)
 
 
-def _shown(column: Column, value: float) -> float | str:
-    """A level that the model never saw is blank."""
+def _shown(column: Column, value: Any) -> float | str:
+    """A level that the model never saw is blank, and a censored cell is its bounds."""
+    if isinstance(value, Intervals):
+        lower, upper = (_text(float(end)) for end in (value.lower, value.upper))
+        if lower != upper:
+            sided = f"<{upper}" if lower == "nan" else f">{lower}"
+            return sided if "nan" in (lower, upper) else f"[{lower}:{upper}]"
+        value = value.lower
     return float(value) if column.is_numeric else _text((*column.levels, "")[int(value)])

@@ -1,9 +1,13 @@
 """The settings that say how a file is written."""
 
+import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from vbmix.core.columns.text import as_marks
+
+Limits = Sequence[str] | Mapping[str, object] | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,13 @@ class Dialect:
         comment: what a line to be skipped starts with, or "none".
         missing: codes for a missing cell, such as "-999", beside the usual marks. "bmi=0" is for
             that column alone, and so is {"bmi": 0} or {"bmi": [0, 99]}.
+        below: detection limits that the cells do not state; a cell at or under its limit is
+            censored there. Each is "zinc=0.5", or {"zinc": 0.5}; or a file of names and limits;
+            or "zinc:remark=<" if zinc holds its limit where the column remark holds "<".
+            "*Cen=TRUE" does that for every column whose flags are named like it, with Cen added.
+        above: top codes, likewise.
+        between: columns of lower and upper ends, as "left:right", or "*_lo:*_hi" for every such
+            pair. Each pair is one measurement, named for what its two names share.
 
     Examples:
         >>> np.savetxt("rows.csv", [[1.5, -999], [2.5, 4.5]], "%g", ",", header="a,b", comments="")
@@ -38,14 +49,18 @@ class Dialect:
     skip_footer: int | None = None
     comment: str | None = None
     missing: Sequence[str] | Mapping[str, object] = ()
+    below: Limits = ()
+    above: Limits = ()
+    between: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         named = {"tab": "\t", "\\t": "\t", "space": " "}
         object.__setattr__(self, "delimiter", named.get(self.delimiter or "", self.delimiter))
-        codes = self.missing
-        if isinstance(codes, Mapping):
-            codes = [f"{name}={code}" for name, own in codes.items() for code in as_marks(own)]
-        object.__setattr__(self, "missing", as_marks(codes))
+        for option in ("missing", "below", "above", "between"):
+            given = getattr(self, option)
+            if hasattr(given, "items"):
+                given = [f"{name}={code}" for name, own in given.items() for code in as_marks(own)]
+            object.__setattr__(self, option, as_marks(given))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}.")
         if self.decimal not in (None, ".", ","):
@@ -61,3 +76,9 @@ class Dialect:
     def missing_in(self, column: str) -> list[str]:
         """`missing` as it applies to `column`. Another column's code keeps its name in front."""
         return [code.removeprefix(f"{column.strip()}=") for code in self.missing]
+
+
+def split_setting(text: str) -> tuple[str, str]:
+    """The two sides of "zinc=0.5" or "flag=<=". The first is empty if there is no sign."""
+    found = re.fullmatch(r"(.+?)=([<>]=|[^=]*)", text)
+    return (found[1].strip(), found[2].strip()) if found else ("", text)

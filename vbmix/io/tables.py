@@ -1,18 +1,23 @@
 """Read a user's table, whole or in chunks: the measurements, and all else for the output."""
 
 import os
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryFile
 
+import jax
 import numpy as np
 import polars as pl
 
+from vbmix.core.columns.intervals import HostCells, Intervals, is_missing, of_ends, points
 from vbmix.core.columns.schema import Schema
+from vbmix.core.columns.text import looks_measured
 from vbmix.core.large.chunks import iterate_chunks
+from vbmix.io.columns.censoring import Censoring
 from vbmix.io.columns.select import Categories, Selection, describe
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats.arrays import npy_batches, open_npy, parquet_batches
@@ -34,7 +39,8 @@ class Table:
     Attributes:
         frame: every row and column; measurements are spelled with a decimal point.
         columns: the names of the measurements, categories included.
-        values: (rows, measurements) float64, NaN where missing; a category holds codes.
+        values: (rows, measurements) float64, NaN where missing; a category holds codes. It is
+            `Intervals` of two such arrays if some cell is censored.
         set_aside: the other columns, each with the reason.
         notes: what was guessed or passed over while reading.
         schema: the description of `columns`.
@@ -49,7 +55,7 @@ class Table:
 
     frame: pl.DataFrame
     columns: tuple[str, ...]
-    values: np.ndarray
+    values: HostCells
     set_aside: dict[str, str]
     notes: tuple[str, ...]
     schema: Schema = field(default_factory=lambda: Schema(()))
@@ -92,22 +98,25 @@ def read_table(
     """
     limit = None if columns else max_columns
     with open_source(Path(path)) as source, noting() as notes:
-        cells = joined(read_batches(source, dialect or Dialect(), notes, limit, ignore))
+        dialect = _with_listed_limits(dialect or Dialect(), notes)
+        cells = joined(read_batches(source, dialect, notes, limit, ignore))
         cells = without_blanks(cells, notes)
-        chosen = Selection(cells, columns, ignore, categories, notes)
+        censoring = Censoring(dialect, cells.frame.columns)
+        chosen = Selection(cells, columns, ignore, categories, censoring, notes)
         values, frame = chosen.values(cells)
-        levels = chosen.conclude(values)
+        levels = chosen.conclude(*jax.tree.leaves(values))
         if not keep_blank and not all(stay := chosen.set_blanks_aside()):
             values = values[:, stay]
-            frame = frame.with_columns(cells.frame[name] for name in chosen.set_aside)
+            blank = (name for name, why in chosen.set_aside.items() if why == "blank")
+            frame = frame.with_columns(cells.frame[n] for n in blank if n not in censoring.pairs)
     step = batch_rows(values.shape[1])
     chunks = [values[start : start + step] for start in range(0, len(values), step)]
-    if (hollow := cells.lines[np.isnan(values).all(axis=1)]).size:
+    if (hollow := cells.lines[np.all(is_missing(values), axis=1)]).size:
         notes.append(
             f"Rows with no measurement at all: {hollow.size}, the first in row {hollow[0]}."
         )
     if source.format in _LAID_OUT:
-        frame = frame.with_columns(frame[name].fill_null("") for name in chosen.set_aside)
+        frame = frame.with_columns(c.fill_null("") for c in frame if c.name in chosen.set_aside)
     schema = describe(chosen.columns, levels, chunks)
     return Table(
         frame, chosen.columns, values, chosen.set_aside, tuple(notes), schema, chosen.candidates
@@ -117,7 +126,7 @@ def read_table(
 class FileChunks:
     """The measurements of a file, which yield (rows, d) chunks any number of times.
 
-    The columns are judged from the first batch of rows.
+    One with censored cells is `Intervals`. The columns are judged from the first batch of rows.
 
     Attributes:
         columns: the names of the measurements, categories included.
@@ -139,31 +148,46 @@ class FileChunks:
     ) -> None:
         limit = None if columns else max_columns
         known: list[str] = []
-        # The file is parsed once, into a temporary binary file that later passes map.
-        with open_source(path) as source, noting() as self.notes, TemporaryFile() as spool:
+        # The file is parsed once, into a temporary binary file that later passes map. The upper
+        # ends get another, from the first censored cell on.
+        with (
+            open_source(path) as source,
+            noting() as self.notes,
+            TemporaryFile() as spool,
+            TemporaryFile() as uppers,
+        ):
+            dialect, spools = _with_listed_limits(dialect, self.notes), [spool]
             for cells in read_batches(source, dialect, self.notes, limit, ignore):
                 cells = without_blanks(cells, self.notes, known)
                 if not known:
                     known = cells.frame.columns
-                    chosen = Selection(cells, columns, ignore, categories, self.notes)
+                    censoring = Censoring(dialect, known)
+                    chosen = Selection(cells, columns, ignore, categories, censoring, self.notes)
                 values = chosen.values(cells)[0]
                 as_it_is = chosen.columns == tuple(known) and categories in ((), [], "all")
-                as_it_is &= source.format == "npy" and not dialect.missing
-                if as_it_is and not np.isnan(values).all(axis=0).any():  # else it may be blank
-                    self._values = open_npy(source)
+                as_it_is &= source.format == "npy" and not (dialect.missing or censoring.limits)
+                if as_it_is and not is_missing(values).all(axis=0).any():  # else it may be blank
+                    self._ends = [open_npy(source)]
                     break
-                spool.write(values.tobytes())
+                if isinstance(values, Intervals) and len(spools) == 1:
+                    spool.seek(0)
+                    shutil.copyfileobj(spool, uppers)
+                    spools.append(uppers)
+                for file, end in zip(spools, jax.tree.leaves(values) * 2, strict=False):
+                    file.write(end.tobytes())
+                    file.flush()
             else:
-                spool.flush()
-                self._values = np.memmap(spool, np.float64, "r+").reshape(-1, len(chosen.columns))
-            self._categories = chosen.conclude(self._values)
+                width = len(chosen.columns)
+                self._ends = [np.memmap(f, np.float64, "r+").reshape(-1, width) for f in spools]
+            self._categories = chosen.conclude(*self._ends)
             self._stay = [True] if keep_blank else chosen.set_blanks_aside()
         self.columns, self.set_aside = chosen.columns, chosen.set_aside
-        self.candidates, self.n_rows = chosen.candidates, len(self._values)
+        self.candidates, self.n_rows = chosen.candidates, len(self._ends[0])
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        chunks = iterate_chunks(self._values)
-        return chunks if all(self._stay) else (chunk[:, self._stay] for chunk in chunks)
+    def __iter__(self) -> Iterator[HostCells]:
+        for ends in zip(*map(iterate_chunks, self._ends), strict=True):
+            chunk = of_ends(ends[0], ends[-1])
+            yield chunk if all(self._stay) else chunk[:, self._stay]
 
     @cached_property
     def schema(self) -> Schema:
@@ -183,7 +207,7 @@ def file_chunks(
 ) -> FileChunks:
     """Open a CSV, Parquet or .npy file for `vbmix.fit_stream` or `vbmix.BinCounts`.
 
-    CSV and Parquet take 8 bytes a cell of temporary disk.
+    CSV and Parquet take 8 bytes a cell of temporary disk, or 16 if some cell is censored.
 
     Args:
         path: the file, which may be compressed.
@@ -195,7 +219,7 @@ def file_chunks(
         keep_blank: as for `read_table`.
 
     Returns:
-        An iterable of (rows, d) arrays that can be read any number of times.
+        An iterable of (rows, d) arrays, or `Intervals`, that can be read any number of times.
 
     Examples:
         >>> np.savetxt("rows.csv", x, delimiter=",", header="a,b", comments="")
@@ -204,6 +228,32 @@ def file_chunks(
     """
     dialect = dialect or Dialect()
     return FileChunks(Path(path), columns, ignore, dialect, categories, max_columns, keep_blank)
+
+
+def _with_listed_limits(dialect: Dialect, notes: list[str]) -> Dialect:
+    """With the limits that a file of them holds, in place of its name."""
+    below, above = (
+        [limit for given in getattr(dialect, option) for limit in _limits_in(given, notes)]
+        for option in ("below", "above")
+    )
+    return replace(dialect, below=below, above=above)
+
+
+def _limits_in(given: str, notes: list[str]) -> list[str]:
+    if not os.path.isfile(given):
+        return [given]
+    plain = Dialect(skip_footer=0)
+    with open_source(Path(given)) as source:
+        frame = joined(read_batches(source, plain, [])).frame
+    numeric = [c.name for c in frame if any(looks_measured(str(cell)) for cell in c.drop_nulls())]
+    is_long = len(numeric) == 1 and frame.columns[0] not in numeric
+    if not is_long and not (numeric and len(frame) == 1):
+        raise ValueError(f"{given} must hold a column of names and one of limits, or one row.")
+    table = read_table(given, numeric, dialect=plain)
+    notes += [f"{given}: {note}" for note in table.notes]
+    names = table.frame[:, 0] if is_long else numeric
+    pairs = zip(names, points(table.values).ravel().tolist(), strict=True)  # of <0.5 too
+    return [f"{name}={limit!r}" for name, limit in pairs if limit == limit]
 
 
 class TooWideError(ValueError):

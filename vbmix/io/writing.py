@@ -10,6 +10,7 @@ import polars as pl
 
 from vbmix.core.columns.column import NOT_TICKED, Column
 from vbmix.core.columns.doubts import are_whole
+from vbmix.core.columns.intervals import HostCells, Intervals, exact
 from vbmix.core.columns.schema import Schema
 from vbmix.core.columns.text import canonical_name
 from vbmix.io.columns.convert import level_cells
@@ -43,11 +44,15 @@ def with_new_columns(frame: pl.DataFrame, new: Mapping[str, np.ndarray]) -> pl.D
 def with_gaps_filled(
     table: Table, filled: np.ndarray, replaced: np.ndarray | None = None
 ) -> pl.DataFrame:
-    """The table with its gaps, and any `replaced` cells, from `filled`. The rest are unchanged."""
-    columns = []
+    """The table with its gaps, censored cells and any `replaced` ones from `filled`.
+
+    The rest are unchanged. A measurement that the file holds as two ends gets a new column.
+    """
+    columns, known = [], exact(table.values)
     for position, name in enumerate(table.columns):
-        values, original = filled[:, position], table.frame[name]
-        gaps = pl.Series(np.isnan(table.values[:, position]) & ~np.isnan(values))
+        values = filled[:, position]
+        original = table.frame.get_column(name, default=pl.Series(name, known[:, position]))
+        gaps = pl.Series(np.isnan(known[:, position]) & ~np.isnan(values))
         guesses = pl.Series(name, values).cast(pl.String)
         if are_whole(values):
             guesses = guesses.str.strip_suffix(".0")
@@ -68,14 +73,25 @@ def with_gaps_filled(
     return table.frame.with_columns(columns)
 
 
-def rounded_like(guesses: np.ndarray, values: np.ndarray, schema: Schema | None) -> np.ndarray:
+def rounded_like(guesses: np.ndarray, values: HostCells, schema: Schema | None) -> np.ndarray:
     """(n, d) `guesses` within each column's bounds, to as many decimals as its `values` have."""
     columns = []
-    for position, (guess, known) in enumerate(zip(guesses.T, values.T, strict=True)):
+    for position, (guess, known) in enumerate(zip(guesses.T, exact(values).T, strict=True)):
         column = schema[position] if schema else Column()
         digits = 0 if column.kind == "whole" else _decimals(known[~np.isnan(known)][:1000])
-        guess = guess if digits is None else guess.round(digits)
-        columns.append(column.legal(guess))
+        rounded = column.legal(guess if digits is None else guess.round(digits))
+        # Rounding must not make a zero in a positive column, nor pile fills up at their limit.
+        fine = (rounded == 0) & (guess > 0) & (column.kind == "real") & ~np.any(known <= 0)
+        lower = upper = np.full_like(guess, np.nan)
+        if isinstance(values, Intervals):
+            censored = (cells := values[:, position]).censored
+            lower, upper = np.where(censored, [cells.lower, cells.upper], np.nan)
+            fine |= censored
+        own = np.clip(guess[fine], *column.bounds)
+        short = np.array([float(f"{value:.4g}") for value in own])
+        short = np.where(abs(short - own) < abs(rounded[fine] - own), short, rounded[fine])
+        rounded[fine] = np.where((short <= lower[fine]) | (short >= upper[fine]), own, short)
+        columns.append(np.where(fine, np.fmin(np.fmax(rounded, lower), upper), rounded))
     return np.column_stack(columns)
 
 

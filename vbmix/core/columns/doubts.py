@@ -19,6 +19,7 @@ _DATE_NAME = re.compile(r"\b(date|datum|timestamp)\b")
 _INDEX_NAME = re.compile(r"^(index|no|nr|patient|subject|participant|respondent|account|acct)$")
 _DOUBTFUL_NAME = re.compile(
     rf"\b(id|code|key|patient|subject|participant|account)$|^id\b|\w {_NUMBER}$"
+    r"|^((u?subj(ect)?|pat(ient)?|pt|p|person|hh) ?(id|no|nr|num)|subj)$"
 )
 _EVENT_NAME = re.compile(
     r"\b(date\w*|datum|time\w*|(?<!per )day|dob|born|birth\w*|start|end|at|on)$"
@@ -43,6 +44,11 @@ def names_a_code(name: str) -> bool:
     return any(pattern.search(_words(name)) for pattern in (_ID_NAME, _CODE_NAME))
 
 
+def shared_id(name: str, n_distinct: int, n_cells: int) -> bool:
+    """Whether a column is named like an id, and rows share its values."""
+    return bool(_ID_NAME.search(_words(name))) and 1 < n_distinct <= n_cells / 1.5
+
+
 def judge_whole(name: str, column: np.ndarray, is_index: bool = False) -> Reason | None:
     """Why a column is no measurement, if it is all whole numbers."""
     if not are_whole(column) or not len(values := column[~np.isnan(column)]):
@@ -62,7 +68,7 @@ def judge_whole(name: str, column: np.ndarray, is_index: bool = False) -> Reason
 
 
 def could_be_code(name: str, column: np.ndarray) -> bool:
-    """Whether a measurement has the name of a code, or is distinct numbers that are much alike."""
+    """Whether a measurement has the name of a code, is distinct and alike numbers, or visits."""
     if not are_whole(column) or not len(values := column[~np.isnan(column)]) or values.min() < 0:
         return False
     first, lengths = values[:1000], {len(f"{end:.0f}") for end in _ends(values)}
@@ -73,7 +79,16 @@ def could_be_code(name: str, column: np.ndarray) -> bool:
         _DOUBTFUL_NAME.search(_words(name))
         or (serial and len(np.unique(first)) == len(first))
         or (running and len(np.unique(values)) == len(values))
+        or _in_runs(first)
     )
+
+
+def _in_runs(values: np.ndarray) -> bool:
+    """Whether each value fills one run of rows, most as long as each other, as a patient's do."""
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan))
+    lengths = np.bincount(np.diff(starts), minlength=3)
+    even = len(starts) >= LEAST_CELLS and lengths[2:].max() > len(starts) / 2
+    return bool(even and len(np.unique(values[starts])) == len(starts))
 
 
 def serial_dates(name: str, values: np.ndarray) -> str | None:

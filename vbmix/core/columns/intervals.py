@@ -147,7 +147,7 @@ def simplified(x: CellTable) -> CellTable:
 
 
 def of_ends(lower: np.ndarray, upper: np.ndarray) -> HostCells:
-    """A column that has been read."""
+    """Cells that have been read: an array if none is censored."""
     same = lower is upper or np.array_equal(lower, upper, equal_nan=True)
     return lower if same else Intervals(lower, upper)
 

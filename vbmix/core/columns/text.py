@@ -81,6 +81,15 @@ def lacks_limit(cell: str) -> bool:
     return any(re.match(pattern, cell.strip()) for pattern in (UNDER_LIMIT, OVER_LIMIT))
 
 
+def looks_censored(cell: str) -> bool:
+    return bool(re.match(BOUND, cell.strip())) or lacks_limit(cell)
+
+
+def looks_measured(cell: str) -> bool:
+    """Whether a cell is a number, or a bound with its number."""
+    return looks_numeric(cell) or bool(re.match(BOUND, cell.strip()))
+
+
 def looks_numeric(cell: str) -> bool:
     cell = cell.strip().replace("−", "-")
     if cell.endswith(")") and len(cell) > 4:  # (1) is as often the number of a column

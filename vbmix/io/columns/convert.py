@@ -11,7 +11,15 @@ from vbmix.core.columns.column import Column
 from vbmix.core.columns.doubts import likely_gap_codes, refusal_codes
 from vbmix.core.columns.infer import MOST_LEVELS, is_identifier
 from vbmix.core.columns.parse_numbers import blanked, marked, read_numbers, settle_marks
-from vbmix.core.columns.text import CellError, Level, as_level, as_marks, level_of
+from vbmix.core.columns.text import (
+    NO_LIMITS,
+    CellError,
+    Level,
+    Limits,
+    as_level,
+    as_marks,
+    level_of,
+)
 from vbmix.io.formats.batch import Batch
 
 _CODES = (
@@ -56,17 +64,20 @@ class Measurements:
             for name, remark in settle_marks(texts, self._marks, cells.dialect.delimiter, stored):
                 self.remark(name, f"{remark}; --decimal overrides this.")
 
-    def read(self, cells: Batch, name: str) -> tuple[np.ndarray, pl.Series]:
-        """(rows,) the values of a column, and the column spelled plainly."""
+    def read(
+        self, cells: Batch, name: str, limits: Limits = NO_LIMITS, is_end: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, pl.Series]:
+        """(rows,) the lower and upper ends of a column's cells, and the column spelled plainly.
+
+        If it `is_end` of a pair, an infinity is no bound.
+        """
+        ends = None
         column = cells.coded.get(name, cells.frame[name])
         if column.dtype == pl.String:
             mark, codes = self._marks.get(name, "."), self._codes(cells, name)
             with _placed(cells):
-                parsed, remarks = read_numbers(column, mark, codes, cells.typed_in(name))
-                if parsed.ends:
-                    row = (np.isnan(parsed.ends[0]) != np.isnan(parsed.ends[1])).argmax()
-                    raise CellError(name, row, "is beyond a detection limit.")
-            column, floats = parsed.plain, parsed.values
+                parsed, remarks = read_numbers(column, mark, codes, cells.typed_in(name), limits)
+            column, floats, ends = parsed.plain, parsed.values, parsed.ends
             for remark in remarks:
                 self.remark(name, remark)
         elif column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
@@ -76,8 +87,10 @@ class Measurements:
             raise ValueError(
                 f"Column {name!r} holds {column.dtype}, not numbers. Leave it out with --ignore."
             )
+        spelled = floats.is_null()
         column, floats = self.without_codes(cells, name, floats, column, floats)
         values = (floats.fill_null(np.nan) if floats.has_nulls() else floats).to_numpy()
+        values = np.where(np.isinf(values), np.nan, values) if is_end else values
         if (infinite := np.isinf(values)).any():
             row = int(infinite.argmax())
             raise ValueError(
@@ -90,7 +103,20 @@ class Measurements:
         if codes := codes + refusals:
             self._gap_codes |= dict.fromkeys([*cells.dialect.missing, *codes])
             self.remark(name, _CODES)
-        return values, column
+        lower, upper = np.where(spelled.to_numpy(), ends, values) if ends else (values, values)
+        return lower, upper, column
+
+    def read_pair(
+        self, cells: Batch, low: str, high: str
+    ) -> tuple[np.ndarray, np.ndarray, list[pl.Series]]:
+        """The same for a column of lower ends and one of upper ends."""
+        lower, _, first = self.read(cells, low, is_end=True)
+        _, upper, second = self.read(cells, high, is_end=True)
+        for row in np.flatnonzero(lower > upper).tolist():
+            raise ValueError(
+                f"{_place(cells, low, row)} is above its upper end, {upper[row]:g} in {high!r}."
+            )
+        return lower, upper, [first, second]
 
     def without_codes(
         self, cells: Batch, name: str, floats: pl.Series | None, *columns: pl.Series

@@ -10,7 +10,7 @@ from itertools import chain
 from statistics import mode
 from typing import NamedTuple
 
-from vbmix.core.columns.text import is_missing, looks_numeric
+from vbmix.core.columns.text import is_missing, looks_measured
 from vbmix.io.dialect import Dialect
 
 _DELIMITERS = {"\t": "tab", ";": "';'", "|": "'|'", ",": "','", " ": "space"}
@@ -134,9 +134,9 @@ def choose_splitter(lines: Sequence[str], dialect: Dialect, notes: list[str]) ->
 
     whole = [line for line in lines if line.strip() and not best.splitter.is_comment(line)]
     later = [line for line in whole[len(whole) // 3 + 1 :] if not re.search(r"[^\W\d]{2}", line)]
-    if best.score and len(later) >= len(whole) / 4 and all(map(looks_numeric, later)):
+    if best.score and len(later) >= len(whole) / 4 and all(map(looks_measured, later)):
         # Each line is also one number, such as 20,5 or 1 200.
-        if best.regular < 1 and not (best.headed and not looks_numeric(whole[0])):
+        if best.regular < 1 and not (best.headed and not looks_measured(whole[0])):
             return Splitter(";", comment)
         if not best.headed and dialect.header is None:
             raise ValueError(
@@ -145,7 +145,7 @@ def choose_splitter(lines: Sequence[str], dialect: Dialect, notes: list[str]) ->
             )
         if not best.headed and dialect.header:
             return Splitter(";", comment)
-        if looks_numeric(whole[0]):
+        if looks_measured(whole[0]):
             notes.append("Each line could also be one number; --delimiter ';' reads it so.")
     if not best.score:
         # One column. The delimiter is one that says nothing of the decimal mark.
@@ -216,4 +216,4 @@ def _try(lines: Sequence[str], delimiter: str, comment: str) -> Trial:
 
 def _count_numbers(row: Line) -> int:
     cells = (cell.strip() for cell in row.cells[:_JUDGED_CELLS])
-    return sum(looks_numeric(cell) and cell == cell.strip(",") for cell in cells)
+    return sum(looks_measured(cell) and cell == cell.strip(",") for cell in cells)

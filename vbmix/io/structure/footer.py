@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbmix.core.columns.text import is_missing, looks_numeric
+from vbmix.core.columns.text import is_missing, looks_measured
 from vbmix.io.formats.batch import Batch, joined, name_lines
 from vbmix.io.structure.total_rows import MOST_SUMMARIES, TotalRowDetector
 
@@ -75,7 +75,7 @@ def _count_notes(rows: Batch, numeric: list[str]) -> int:
         row = {n: c for n, c in rows.frame.row(at, named=True).items() if c and c.strip()}
         first, is_ragged = next(iter(row)), rows.lines[at] in rows.ragged
         is_prose = bool(_PROSE.search(row[first])) and not is_missing(row[first])
-        has_numbers = any(looks_numeric(row.get(name, "")) for name in numeric)
+        has_numbers = any(looks_measured(row.get(name, "")) for name in numeric)
         if is_ragged and is_prose:
             count = len(rows) - at  # its commas may have cut a year off
             continue

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vbmix.core.columns.doubts import are_whole
-from vbmix.core.columns.text import BEYOND_LIMIT, is_missing, looks_numeric
+from vbmix.core.columns.text import is_missing, looks_censored, looks_measured, looks_numeric
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats.batch import name_lines, numbered_names
 from vbmix.io.formats.csv_sniffer import Line, typical_rows
@@ -35,7 +35,7 @@ class Body:
 
     def __init__(self, rows: list[Line], codes: Sequence[str]) -> None:
         self.codes = codes
-        counted = [row for row in rows if any(map(looks_numeric, row.cells))]
+        counted = [row for row in rows if any(map(looks_measured, row.cells))]
         later, self.width = typical_rows(rows, counted)
         self.rows = [row for row in later if len(row.cells) == self.width]
         self.filled = median_low(map(_count_filled, self.rows))
@@ -49,7 +49,7 @@ class Body:
     def _kind(self, cell: str) -> str:
         if is_gap(cell, self.codes):
             return "gap"
-        return "number" if looks_numeric(cell) or re.match(BEYOND_LIMIT, cell) else "word"
+        return "number" if looks_numeric(cell) or looks_censored(cell) else "word"
 
     def count(self, row: Line, kind: str) -> int:
         """How many cells of this kind a row has in the columns of numbers."""
@@ -249,7 +249,10 @@ def is_header(
     numeric = [at for at in range(len(first)) if _holds_numbers(below[:50], at, codes)]
     filled = [at for at in numeric if first[at].strip()]
     numbers = [at for at in filled if looks_numeric(first[at]) and first[at] not in codes]
-    gaps = [at for at in filled if is_gap(first[at], codes)]
+    # "<18" is a name, unless its column has other censored cells.
+    bounds = (at for at in filled if looks_censored(first[at]) and at not in numbers)
+    gaps = {at for at in bounds if any(looks_censored(row[at]) for row in below[:50])}
+    gaps |= {at for at in filled if is_gap(first[at], codes)}
     n_words = len(filled) - len(gaps) - len(numbers)
     if n_words > len(numbers) or (not numeric and not all(map(looks_numeric, first))):
         return True
@@ -280,6 +283,7 @@ def is_gap(cell: str, codes: Sequence[str]) -> bool:
 
 def _holds_numbers(rows: Sequence[list[str]], position: int, codes: Sequence[str]) -> bool:
     cells = [row[position] for row in rows if not is_missing(row[position], codes)]
+    cells = [cell for cell in cells if looks_numeric(cell) or not looks_censored(cell)]
     return sum(map(looks_numeric, cells)) > len(cells) / 2
 
 

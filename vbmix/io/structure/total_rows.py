@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vbmix.core.columns.parse_numbers import are_numbers, parse, sample_of, shown_mark
-from vbmix.core.columns.text import is_missing, looks_numeric
+from vbmix.core.columns.text import BOUND, is_missing, looks_censored, looks_numeric
 from vbmix.io.formats.batch import Batch, joined, name_lines
 
 MOST_SUMMARIES = 8
@@ -142,6 +142,7 @@ class TotalRowDetector:
         self.labels: list[str] = []
         for column in first.frame[:, :_JUDGED_COLUMNS]:
             sample = sample_of(column, first.dialect.missing_in(column.name))
+            sample = sample.filter(~sample.str.contains(BOUND) | are_numbers(sample))
             if len(sample) and are_numbers(sample).sum() >= len(sample) / 2:
                 shown[column.name] = first.dialect.decimal or shown_mark(sample)
             else:
@@ -250,6 +251,7 @@ class TotalRowDetector:
     def _candidate(self, cells: Batch, values: np.ndarray, at: int) -> Candidate:
         row = {name: cell or "" for name, cell in cells.frame.row(at, named=True).items()}
         words = [cell for cell in row.values() if not is_missing(cell) and not looks_numeric(cell)]
+        words = [word for word in words if not looks_censored(word)]
         rounding = [
             _rounding(value, row[name])
             for name, value in zip(self.marks, values[:, at], strict=True)
