@@ -1,4 +1,5 @@
 from .binned import binned_marginal as binned_marginal
+from .draws import imputations as imputations
 from .gtm import gtm_magnification as gtm_magnification
 from .gtm import gtm_map as gtm_map
 from .mixture import clusters as clusters

@@ -1,0 +1,135 @@
+"""The observed values of each column, against those that were drawn for its gaps."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from vbmix.core import checks
+from vbmix.core.columns.intervals import exact
+from vbmix.core.columns.schema import unused
+from vbmix.core.types import TableLike
+from vbmix.jobs.impute.result import ImputerFit
+from vbmix.jobs.reporting import one_line
+from vbmix.plots.canvas import axes_or_new, plain
+
+_MOST_COLUMNS, _MOST_LEVELS, _BINS = 20, 8, 20
+_OBSERVED = {"label": "observed", "color": "#a6c4e0"}
+_DRAWN = {"label": "drawn", "edgecolor": "#d6402b", "linewidth": 1.3, "fill": False}
+
+
+def imputations(
+    fit: ImputerFit,
+    x: TableLike,
+    tables: Iterable[TableLike],
+    *,
+    columns: Iterable[str | int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a panel for each column with gaps: the shares of its observed and of its drawn cells.
+
+    The panels are `ax.child_axes`. The end bins of a histogram also hold the far tails, and a
+    category shows its 8 commonest levels.
+
+    Args:
+        fit: what `vbmix.fit_imputer` returned, or an estimator's `result_`.
+        x: (n, d) a frame, or numbers and codes, with its gaps. Censored cells count as gaps.
+        tables: completions of `x`, from `impute_multiple`.
+        columns: names or positions. None takes the 20 with most gaps.
+        ax: where to draw; None makes a new figure.
+
+    Examples:
+        >>> imputer = vbmix.fit_imputer(key, x)
+        >>> ax = vbmix.plots.imputations(imputer, x, imputer.impute_multiple(key, x, 5))
+        >>> [panel.get_title() for panel in ax.child_axes]
+        ['column 1 (5% drawn)']
+    """
+    if not isinstance(fit, ImputerFit):
+        raise TypeError("fit must come from fit_imputer, or be a MixtureImputer's result_.")
+    schema, names = fit.schema, fit.schema.names or fit.base_fit.columns
+    cells = np.asarray(exact(fit.base_fit._cells(x)))
+    single = checks.is_frame(tables) or getattr(tables, "ndim", 3) < 3
+    completed = [] if single else [np.asarray(fit.base_fit._table(own)) for own in tables]
+    if {own.shape for own in completed} != {cells.shape}:
+        raise ValueError(f"tables must list completions of x, each of shape {cells.shape}.")
+    gaps = np.isnan(cells) & ~unused(schema, len(schema))
+    shares = gaps.mean(axis=0)
+    if columns is None:
+        most = np.argsort(-shares, kind="stable")[: min(np.count_nonzero(shares), _MOST_COLUMNS)]
+        shown = sorted(most.tolist())
+    else:
+        listed = [columns] if isinstance(columns, str) else columns
+        shown = [checks.position_of(own, names, len(schema)) for own in listed]
+        shown = [j for j in shown if shares[j]]
+    if not shown:
+        raise ValueError("These columns of x have no gaps. Give the table before it was imputed.")
+
+    ax = axes_or_new(ax)
+    panels = _panels(ax, len(shown))
+    for panel, j in zip(panels, shown, strict=True):
+        observed = cells[~gaps[:, j], j]
+        drawn = np.concatenate([own[gaps[:, j], j] for own in completed])
+        name = one_line(names[j], 22) if names else f"column {j}"
+        if not np.isfinite(drawn).all():
+            raise ValueError(f"tables still have gaps in {name}.")
+        if schema[j].is_numeric:
+            _histograms(panel, observed, drawn)
+        else:
+            _bars(panel, observed, drawn, schema[j].levels)
+        share = f"{shares[j]:.0%}" if shares[j] >= 0.01 else "<1%"
+        panel.set_title(plain(f"{name} ({share} drawn)"), size="small", pad=3)
+    left_out = np.count_nonzero(shares) - len(shown) if columns is None else 0
+    ax.legend(
+        *panels[0].get_legend_handles_labels(),
+        title=f"not shown: {left_out} columns with fewer gaps" if left_out else None,
+        ncols=2,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        frameon=False,
+    )
+    return ax
+
+
+def _panels(ax: Axes, count: int) -> list[Axes]:
+    across = int(np.ceil(np.sqrt(count)))
+    down = -(-count // across)
+    ax.set_axis_off()
+    panels = []
+    for row, place in (divmod(number, across) for number in range(count)):
+        box = (place + 0.16) / across, 1 - (row + 0.82) / down, 0.8 / across, 0.68 / down
+        panels.append(panel := ax.inset_axes(box))
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize="x-small", length=2, pad=1)
+        panel.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5]))
+        panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return panels
+
+
+def _histograms(panel: Axes, observed: np.ndarray, drawn: np.ndarray) -> None:
+    # One wild cell would otherwise squeeze all the others into a bin.
+    ends = [np.quantile(v, [0.005, 0.995], method="nearest") for v in (observed, drawn) if v.size]
+    low, high = np.min(ends), np.max(ends)
+    whole = not (np.r_[observed, drawn] % 1).any()
+    if whole or low == high:  # bins with unequal counts of whole numbers would make a comb
+        step = np.ceil((high - low + 1) / _BINS)
+        edges = low - 0.5 + step * np.arange((high - low) // step + 2)
+    else:
+        edges = np.linspace(low, high, _BINS + 1)
+    for cells, style in (observed, _OBSERVED | {"fill": True}), (drawn, _DRAWN):
+        counts = np.histogram(np.clip(cells, low, high), edges)[0]
+        panel.stairs(counts / max(len(cells), 1), edges, **style)
+    panel.xaxis.set_major_locator(MaxNLocator(4, integer=whole))
+    panel.xaxis.get_offset_text().set_size("x-small")
+
+
+def _bars(panel: Axes, observed: np.ndarray, drawn: np.ndarray, levels: tuple[object, ...]) -> None:
+    shares = [
+        np.bincount(cells.astype(int), minlength=len(levels))[: len(levels)] / max(len(cells), 1)
+        for cells in (observed, drawn)
+    ]
+    shown = np.sort(np.argsort(-np.add(*shares), kind="stable")[:_MOST_LEVELS])
+    for own, style in zip(shares, (_OBSERVED, _DRAWN), strict=True):
+        panel.bar(range(len(shown)), own[shown], **style)
+    labels = [plain(one_line(levels[code], max(30 // len(shown), 7))) for code in shown]
+    panel.set_xticks(range(len(shown)), labels, rotation=35 * (len("".join(labels)) > 24))
