@@ -100,6 +100,14 @@ def test_several_imputations_differ_only_in_the_gaps(run, file, tmp_path):
     np.testing.assert_array_equal(first != second, np.isnan(X))
 
 
+def test_impute_draws_its_picture_if_there_are_gaps(run, file, tmp_path):
+    run("impute", file, "-k", 2, "--out", tmp_path)
+    assert (tmp_path / "imputations.png").read_bytes().startswith(b"\x89PNG")
+    assert not (tmp_path / "imputed_1.csv").exists()
+    run("impute", tmp_path / "imputed.csv", "-k", 2, "--out", tmp_path / "again")
+    assert not (tmp_path / "again" / "imputations.png").exists()
+
+
 @pytest.mark.parametrize("model", ["laplace", "binned", "gtm"])
 def test_the_other_families(run, file, tmp_path, model):
     size = ["-k", 4] if model == "gtm" else []

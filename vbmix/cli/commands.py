@@ -10,12 +10,13 @@ import numpy as np
 
 import vbmix
 from vbmix.cli import models, outputs, report, suspects
-from vbmix.cli.destinations import CELLS_PICTURE, IMPUTER_FILE, imputation_files
+from vbmix.cli.destinations import CELLS_PICTURE, DRAWS_PICTURE, IMPUTER_FILE, imputation_files
 from vbmix.cli.loading import load_for_model, load_table, open_stream, read_labels
 from vbmix.cli.options import Fitting, Reading
 from vbmix.cli.setting import command_setting, say, working
 from vbmix.cli.summary import CheckEntry, Summary
 from vbmix.core.columns import intervals
+from vbmix.core.columns.schema import unused
 from vbmix.core.result import Description, Fit
 from vbmix.io.archive import to_bytes
 from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
@@ -169,9 +170,15 @@ def run_impute(
             outputs.imputed_csv, table, fit, replaced=replaced
         )
         files = {"imputed.csv": as_csv(np.where(replaced, expected, _fills(result, x)))}
-        if names and isinstance(result, ImputerFit):
-            draws = result.impute_multiple(request.key, x, len(names))
-            files |= dict(zip(names, map(as_csv, draws), strict=True))
+        gaps = np.isnan(intervals.exact(x)).any(axis=0) & ~unused(fit.schema, x.shape[1])
+        pictured = out is not None and gaps.any()
+        if (names or pictured) and isinstance(result, ImputerFit):
+            enough = min(5, 1 + 10_000 // x.shape[0])  # for a smooth histogram
+            draws = np.asarray(result.impute_multiple(request.key, x, len(names) or enough))
+            files |= {name: as_csv(draws[number]) for number, name in enumerate(names)}
+            if pictured:
+                named = result.replace(base_fit=fit.replace(columns=table.columns))
+                files[DRAWS_PICTURE] = outputs.picture("imputations", named, x, draws[:20])
         scores = _check(fitting, request) if check else None
 
     if out and isinstance(result, ImputerFit):

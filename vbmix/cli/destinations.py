@@ -7,6 +7,7 @@ from pathlib import Path
 FIT_FILES = ("rows.csv", "imputed.csv", "model.npz", "clusters.png")
 SUSPECTS_FILE, CELLS_PICTURE, AGREEMENT_PICTURE = "suspects.csv", "cells.png", "agreement.png"
 IMPUTER_FILE = "imputer.npz"  # not model.npz, which `fit` may have left in the same folder
+DRAWS_PICTURE = "imputations.png"
 PROFILE_FILES = ("profile.csv", "profiles.png")
 ALL_FIT_FILES = (*FIT_FILES, SUSPECTS_FILE, CELLS_PICTURE, AGREEMENT_PICTURE, *PROFILE_FILES)
 

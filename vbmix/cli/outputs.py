@@ -33,6 +33,7 @@ from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new
 from vbmix.jobs.cluster.result import ClusterFit
 from vbmix.jobs.detect.result import DetectorFit
 from vbmix.jobs.impute.fit import from_unflagged_cells
+from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.profiles import Profile
 from vbmix.student.result import StudentFit
 
@@ -129,7 +130,9 @@ def profile_files(profile: Profile) -> dict[str, bytes]:
     return dict(zip(PROFILE_FILES, contents, strict=True))
 
 
-def picture(name: str, *subject: Fit | DetectorFit | Profile | intervals.HostCells) -> bytes:
+def picture(
+    name: str, *subject: Fit | DetectorFit | ImputerFit | Profile | intervals.HostCells
+) -> bytes:
     from matplotlib.figure import Figure
 
     from vbmix import plots

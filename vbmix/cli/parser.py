@@ -133,7 +133,8 @@ def impute(
             observed cell changes.
         check: Also hide a tenth of the observed cells, fit again, and report each column's error
             beside that of its median or commonest level.
-        out: Folder for imputed.csv, suspects.csv and imputer.npz, in place of printing.
+        out: Folder for imputed.csv, suspects.csv, imputer.npz and imputations.png, in place of
+            printing.
         json: Print a summary as one JSON object and nothing else.
     """
     fitting, reading = fitting or Fitting(), _checked(reading)
@@ -141,7 +142,7 @@ def impute(
     limits.check_range("--imputations", imputations, 1, limits.MAX_IMPUTATIONS)
     if imputations and out is None:
         raise ValueError("--imputations needs --out.")
-    names = ["imputed.csv", files.SUSPECTS_FILE, files.IMPUTER_FILE]
+    names = ["imputed.csv", files.SUSPECTS_FILE, files.IMPUTER_FILE, files.DRAWS_PICTURE]
     names += files.imputation_files(imputations)
     files.check_destination(out, names, [file])
     from vbmix.cli.commands import run_impute
