@@ -23,6 +23,14 @@ def multiple_imputation(intervals, **_):
     assert abs(pooled - whole) < margin
 
 
+def tipping_point(pooled, effect, tipping_point, trial, treated, **_):
+    arm = pooled.names.index("arm[T.drug]")
+    assert pooled.lower[arm] < -6 < pooled.upper[arm] < 0 and 10 < tipping_point < 14
+    # The effect moves by the shift times the share of the arm that dropped out.
+    slope = np.polyfit(effect.index, effect["estimate"], 1)[0]
+    assert slope == pytest.approx(trial["outcome"][treated].isna().mean(), rel=0.1)
+
+
 def wrong_cells(cells, **_):
     assert np.argwhere(cells.flag).tolist() == [[20, 3], [60, 4], [130, 1]]
 
