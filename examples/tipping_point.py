@@ -46,7 +46,8 @@ print(f"smoking, both levels together: p = {pooled.test('smoker').p_value:.2f}")
 effects = {}
 for shift in range(0, 21, 2):
     shifted = imputer.impute_multiple(trial, 20, shift={"outcome": shift}, as_frame=True)
-    by_arm = [pd.concat([a[treated], b[~treated]]) for a, b in zip(shifted, tables, strict=True)]
+    pairs: list[tuple[pd.DataFrame, pd.DataFrame]] = list(zip(shifted, tables, strict=True))
+    by_arm = [pd.concat([moved[treated], kept[~treated]]) for moved, kept in pairs]
     effects[shift] = analyse(by_arm).to_frame().set_index("term").loc["arm[T.drug]"]
 effect = pd.DataFrame(effects).T
 tipping_point = np.interp(0, effect["upper"], effect.index)
