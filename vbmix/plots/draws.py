@@ -1,6 +1,7 @@
 """The observed values of each column, against those that were drawn for its gaps."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,8 +16,9 @@ from vbmix.jobs.reporting import one_line
 from vbmix.plots.canvas import axes_or_new, plain
 
 _MOST_COLUMNS, _MOST_LEVELS, _BINS = 20, 8, 20
-_OBSERVED = {"label": "observed", "color": "#a6c4e0"}
-_DRAWN = {"label": "drawn", "edgecolor": "#d6402b", "linewidth": 1.3, "fill": False}
+_LINE = 90  # about the characters of a label that fit across the figure
+_OBSERVED: dict[str, Any] = {"label": "observed", "color": "#a6c4e0"}
+_DRAWN: dict[str, Any] = {"label": "drawn", "edgecolor": "#d6402b", "linewidth": 1.3, "fill": False}
 
 
 def imputations(
@@ -66,19 +68,20 @@ def imputations(
         raise ValueError("These columns of x have no gaps. Give the table before it was imputed.")
 
     ax = axes_or_new(ax)
-    panels = _panels(ax, len(shown))
+    across = int(np.ceil(np.sqrt(len(shown))))
+    panels, room = _panels(ax, len(shown), across), _LINE // across
     for panel, j in zip(panels, shown, strict=True):
         observed = cells[~gaps[:, j], j]
         drawn = np.concatenate([own[gaps[:, j], j] for own in completed])
-        name = one_line(names[j], 22) if names else f"column {j}"
+        name = one_line(names[j], max(room - 8, 12)) if names else f"column {j}"
         if not np.isfinite(drawn).all():
             raise ValueError(f"tables still have gaps in {name}.")
         if schema[j].is_numeric:
-            _histograms(panel, observed, drawn)
+            _histograms(panel, observed, drawn, room)
         else:
-            _bars(panel, observed, drawn, schema[j].levels)
+            _bars(panel, observed, drawn, schema[j].levels, room)
         share = f"{shares[j]:.0%}" if shares[j] >= 0.01 else "<1%"
-        panel.set_title(plain(f"{name} ({share} drawn)"), size="small", pad=3)
+        panel.set_title(plain(f"{name} ({share} drawn)"), size=min(9, room / 2.8), pad=3)
     left_out = np.count_nonzero(shares) - len(shown) if columns is None else 0
     ax.legend(
         *panels[0].get_legend_handles_labels(),
@@ -91,8 +94,7 @@ def imputations(
     return ax
 
 
-def _panels(ax: Axes, count: int) -> list[Axes]:
-    across = int(np.ceil(np.sqrt(count)))
+def _panels(ax: Axes, count: int, across: int) -> list[Axes]:
     down = -(-count // across)
     ax.set_axis_off()
     panels = []
@@ -100,13 +102,13 @@ def _panels(ax: Axes, count: int) -> list[Axes]:
         box = (place + 0.16) / across, 1 - (row + 0.82) / down, 0.8 / across, 0.68 / down
         panels.append(panel := ax.inset_axes(box))
         panel.spines[["top", "right"]].set_visible(False)
-        panel.tick_params(labelsize="x-small", length=2, pad=1)
+        panel.tick_params(labelsize=7 if across < 4 else 5.5, length=2, pad=1)
         panel.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5]))
         panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return panels
 
 
-def _histograms(panel: Axes, observed: np.ndarray, drawn: np.ndarray) -> None:
+def _histograms(panel: Axes, observed: np.ndarray, drawn: np.ndarray, room: int) -> None:
     # One wild cell would otherwise squeeze all the others into a bin.
     ends = [np.quantile(v, [0.005, 0.995], method="nearest") for v in (observed, drawn) if v.size]
     low, high = np.min(ends), np.max(ends)
@@ -119,11 +121,13 @@ def _histograms(panel: Axes, observed: np.ndarray, drawn: np.ndarray) -> None:
     for cells, style in (observed, _OBSERVED | {"fill": True}), (drawn, _DRAWN):
         counts = np.histogram(np.clip(cells, low, high), edges)[0]
         panel.stairs(counts / max(len(cells), 1), edges, **style)
-    panel.xaxis.set_major_locator(MaxNLocator(4, integer=whole))
-    panel.xaxis.get_offset_text().set_size("x-small")
+    panel.xaxis.set_major_locator(MaxNLocator(min(room // 6, 6), integer=whole))
+    panel.xaxis.get_offset_text().set_fontsize("x-small")
 
 
-def _bars(panel: Axes, observed: np.ndarray, drawn: np.ndarray, levels: tuple[object, ...]) -> None:
+def _bars(
+    panel: Axes, observed: np.ndarray, drawn: np.ndarray, levels: tuple[object, ...], room: int
+) -> None:
     shares = [
         np.bincount(cells.astype(int), minlength=len(levels))[: len(levels)] / max(len(cells), 1)
         for cells in (observed, drawn)
@@ -131,5 +135,7 @@ def _bars(panel: Axes, observed: np.ndarray, drawn: np.ndarray, levels: tuple[ob
     shown = np.sort(np.argsort(-np.add(*shares), kind="stable")[:_MOST_LEVELS])
     for own, style in zip(shares, (_OBSERVED, _DRAWN), strict=True):
         panel.bar(range(len(shown)), own[shown], **style)
-    labels = [plain(one_line(levels[code], max(30 // len(shown), 7))) for code in shown]
-    panel.set_xticks(range(len(shown)), labels, rotation=35 * (len("".join(labels)) > 24))
+    labels = [plain(one_line(levels[code], max(room // len(shown), 10))) for code in shown]
+    slant: dict[str, Any] = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"}
+    crowded = max(map(len, labels)) * len(shown) > room
+    panel.set_xticks(range(len(shown)), labels, **(slant if crowded else {}))
