@@ -1,9 +1,10 @@
 """The cluster job. Tables are 2-d, of 400 rows or else 6000, so that they share programs."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 from sklearn.base import clone
 from sklearn.datasets import make_moons
 from sklearn.model_selection import GridSearchCV, KFold
@@ -167,6 +168,23 @@ def test_the_score_is_the_classification_likelihood_and_finds_the_number():
     folds = KFold(5, shuffle=True, random_state=0)
     search = GridSearchCV(clusterer, {"n_clusters": [2, 3, 4]}, cv=list(folds.split(x))[:1])
     assert search.fit(x).best_params_ == {"n_clusters": 3}
+
+
+def test_only_an_uncertain_boundary_softens_the_probabilities(tmp_path):
+    labels = np.arange(400) % 3
+    x = noise(400) + np.array([[0, 0], [2, 0], [1, 8]])[labels]
+    clusterer = fitted(x, 3)
+    proba, fit = clusterer.predict_proba(x), clusterer.fit_
+    truth = special.expit(np.abs(2 * x[:, 0] - 2))
+    assert proba.max(axis=1)[labels == 2].mean() > 0.99
+    assert 0.6 < proba.max(axis=1)[labels < 2].mean() < truth[labels < 2].mean() + 0.02
+    assert fit.regroup(2).shares(x).max(axis=1).mean() > 0.99
+    vbmix.save(tmp_path / "model", fit)
+    traced = jax.jit(lambda fit: fit.predict_proba(x))(vbmix.load(tmp_path / "model"))
+    np.testing.assert_allclose(traced, proba, atol=1e-6)
+    step, row = np.array([[1e-5, 0]]), np.array([[0.5, 0.0]])
+    slope = jax.grad(lambda row: fit.predict_proba(row)[0, 0])(row)[0, 0]
+    assert slope == pytest.approx((fit.shares(row + step) - fit.shares(row))[0, 0] / 1e-5, rel=1e-3)
 
 
 def test_a_given_number_of_curved_clusters_comes_out_whole():

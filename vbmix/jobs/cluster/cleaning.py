@@ -83,7 +83,7 @@ def _fit_contaminated(
         sizes = held.sum(axis=1, keepdims=True)
         sizes[:-1] -= min(LEAST_ROWS - 1, sizes[:-1].max() / 2)
         log_share += np.where(sizes < 0, -np.inf, np.log(sizes.clip(1e-9)))
-        share = softmax(log_share + _of_levels(held, one_hot), axis=0)
+        share = softmax(log_share + of_levels(held, one_hot), axis=0)
         wrong = np.einsum("kn,knd->nd", share[:-1], seen - right)
         rate = float(np.clip(weights @ wrong.sum(axis=1) / (weights @ seen.sum(axis=1)), 1e-3, 0.2))
     return wrong > 0.5, share
@@ -120,7 +120,7 @@ def completions(
         distance, pull = np.sum(pull * residual, axis=-1), pull[:, rows, slots] * used
         shift = -np.einsum("nab,knb->kna", spread, pull)
         distance[:, rows[:, 0]] += np.sum(shift * pull, axis=-1)
-        log_share = np.log(sizes) + _of_levels(held, one_hot)
+        log_share = np.log(sizes) + of_levels(held, one_hot)
         log_share -= (DF + d - gap.sum(axis=1)) / 2 * np.log1p(np.maximum(distance, 0) / DF)
         held = softmax(log_share, axis=0) * weights + 1e-9
         drawn = (log_share + rng.gumbel(size=log_share.shape)).argmax(axis=0)[rows]
@@ -131,6 +131,6 @@ def completions(
             yield np.clip(full, np.nanmin(z, axis=0), np.nanmax(z, axis=0))
 
 
-def _of_levels(held: np.ndarray, one_hot: np.ndarray) -> np.ndarray:
+def of_levels(held: np.ndarray, one_hot: np.ndarray) -> np.ndarray:
     """(K, n) the log probability of each row's levels, from its (K, n) weight in each component."""
     return np.log((held @ one_hot + 0.5) / (held.sum(axis=1, keepdims=True) + 1)) @ one_hot.T

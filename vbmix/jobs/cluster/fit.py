@@ -9,6 +9,7 @@ import numpy as np
 from vbmix.core import checks
 from vbmix.core.large.checkpoint import JobCheckpoint
 from vbmix.core.runtime import progress
+from vbmix.jobs.cluster.boundaries import shrinkages
 from vbmix.jobs.cluster.consensus import scan
 from vbmix.jobs.cluster.ensemble import fit_all_kinds
 from vbmix.jobs.cluster.members import k_means, start_points
@@ -74,6 +75,7 @@ def cluster(request: Request, n_clusters: int | Sequence[int] | None = None) -> 
     if not is_usable(fit):
         return ClusterFit.of(fit)
     grouping = group_components(fit, components, labels, ensemble, partitions, choice)
+    grouping = grouping.replace(shrinkage=shrinkages(rng, ensemble, components, grouping.cuts))
     result = ClusterFit.of(fit, grouping).replace(places=given)
     if allowed:
         found = len(np.unique(result.labels(pilot.x)[pilot.row_weights > 0]))

@@ -28,6 +28,7 @@ class Member(NamedTuple):
     responsibility: np.ndarray  # (K, n)
     log_likelihood: float
     bic: float
+    tied: bool
 
 
 class Inputs(NamedTuple):
@@ -131,7 +132,9 @@ def fit_sizes(
         likelihood = float(likelihoods[place]) + view.log_jacobian * weights.sum()
         penalty = (size * each + (1 if tied else size) * matrix) * np.log(weights.sum()) / 2
         if np.isfinite(likelihood):
-            yield Member(responsibility[member == place, :n], likelihood, likelihood - penalty)
+            yield Member(
+                responsibility[member == place, :n], likelihood, likelihood - penalty, tied
+            )
 
 
 def k_means(

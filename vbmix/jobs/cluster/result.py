@@ -10,6 +10,7 @@ from vbmix.core import checks
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, static, to_jax
 from vbmix.core.runtime.jit import few_passes, full_precision
 from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
+from vbmix.jobs.cluster.boundaries import Tempered
 from vbmix.jobs.separation import in_standard_units
 from vbmix.student.predict.predictive import NORMAL_DF, Predictive
 from vbmix.student.result import StudentFit
@@ -46,6 +47,8 @@ class Grouping(Record):
         count: the cut in use.
         evidence: (2, counts tried) the agreement and separation of the consensus, from 2 up.
         division: the best of those counts that was allowed, or 0.
+        shrinkage: (K, K) for two components, by what share the log odds between their clusters
+            are shrunk for the uncertainty of that boundary.
     """
 
     cuts: HostOrDevice
@@ -54,14 +57,14 @@ class Grouping(Record):
     count: HostOrDevice | np.integer
     evidence: HostOrDevice | None = added(4)
     division: HostOrDevice | None = added(5)
+    shrinkage: HostOrDevice | None = added(5)
 
     @staticmethod
     def none(size: int) -> "Grouping":
         """Each component on its own."""
         cuts = np.tile(np.arange(size, dtype=np.int32), (size, 1))
-        return Grouping(
-            cuts, np.zeros((size, size)), np.zeros(size, bool), np.array(size, np.int32)
-        )
+        depths, count = np.zeros((size, size)), np.array(size, np.int32)
+        return Grouping(cuts, depths, np.zeros(size, bool), count, shrinkage=depths.copy())
 
 
 class ClusterFit(StudentFit):
@@ -69,6 +72,7 @@ class ClusterFit(StudentFit):
 
     A cluster's mean and scale pool those of its components, and its df is that of the largest.
     They summarise it: the density is that of `components`, and so are `n_factors` and the scores.
+    Probabilities allow for the uncertainty of the boundaries, so they are less extreme than its.
 
     Attributes:
         grouping: for each number of clusters, which components form each. `groups`, `separation`,
@@ -165,12 +169,11 @@ class ClusterFit(StudentFit):
             shape = {"factor": np.linalg.cholesky(own.scales), "covariance": "full"}
         else:
             shape = {"factor": means, "covariance": "diag"}
-        pooled = whole.density.replace(
+        pooled = whole.components.density.replace(
             weights=whole.weights,
             mean=means,
             df=np.minimum(np.asarray(whole.df), NORMAL_DF),
             log_levels=np.log(np.hstack(tables)) if tables else None,
-            groups=None,
             **shape,
         )
         x = whole.without_suspects(x)
@@ -210,7 +213,9 @@ class ClusterFit(StudentFit):
     def density(self) -> Predictive:
         """The density of `components` in standard units, with the cluster of each."""
         mixture = super().density
-        return mixture.replace(groups=self.groups, n_classes=self.places or mixture.n_classes)
+        mixture = mixture.replace(groups=self.groups, n_classes=self.places or mixture.n_classes)
+        shrinkage = self.grouping.shrinkage
+        return mixture if shrinkage is None else Tempered(**vars(mixture), shrinkage=shrinkage)
 
     @property
     def effective_sample_size(self) -> Array:
