@@ -217,7 +217,7 @@ def _fills(result: Fit | ImputerFit, x: intervals.HostCells) -> np.ndarray:
 
 def _check(fitting: Fitting, request: Request) -> list[CheckEntry]:
     say("Fitting again with some cells hidden ...")
-    found = check_fills(request, lambda hidden: _fills(_fit(fitting, hidden)[1], hidden.x))
+    found = check_fills(request, lambda hidden: _fills(_fit(fitting, hidden)[1], hidden.cells))
     return [cast(CheckEntry, entry._asdict()) for entry in found]
 
 

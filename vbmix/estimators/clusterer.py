@@ -9,6 +9,7 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
+from vbmix.core.columns.intervals import HostCells, Intervals, exact
 from vbmix.core.types import RowValues, TableLike, Targets
 from vbmix.estimators.base import count_or_auto, in_float64
 from vbmix.estimators.tables import JobEstimator
@@ -141,12 +142,14 @@ class MixtureClusterer(ClusterMixin, JobEstimator):
         """The best partition into two clusters or more, even if one is reported."""
         return getattr(self.fit_, "best_division", None)
 
-    def _label(self, X: np.ndarray, weights: np.ndarray | None) -> Self:
+    def _label(self, X: HostCells, weights: np.ndarray | None) -> Self:
         self.labels_ = self._proba(X).argmax(axis=1)
+        if isinstance(X, Intervals):
+            X = np.where(X.censored, self.fit_.describe(X).imputed, exact(X))
         self.profile_ = profile(X, self.labels_, self.schema_, self._names(), weights=weights)
         return self
 
-    def _proba(self, X: np.ndarray) -> np.ndarray:
+    def _proba(self, X: HostCells) -> np.ndarray:
         return np.array(self.fit_.shares(X))[:, : self.n_clusters_]
 
     def _publish(self) -> None:

@@ -105,7 +105,8 @@ class MixtureOutlierDetector(OutlierMixin, JobEstimator):
         result = to_numpy(detect(request, count))
         self._adopt(result.base_fit)
         self.ranking_ = Ranking(result.members, None) if result.members else None
-        self._calibration = {"cell_model": result.cell_model, "conformal": result.conformal}
+        kept = "cell_model", "conformal", "intervals"
+        self._calibration = {name: getattr(result, name) for name in kept}
         return self
 
     @property

@@ -12,6 +12,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
+from vbmix.core.columns.intervals import HostCells, exact
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.pytree import to_numpy
 from vbmix.core.types import DataFrame, Numbers, RowValues, TableLike, Targets
@@ -19,6 +20,7 @@ from vbmix.estimators import filling
 from vbmix.estimators.base import count_or_auto, in_float64, to_key
 from vbmix.estimators.filling import as_array, decoded, were_missing, with_columns
 from vbmix.estimators.tables import JobEstimator
+from vbmix.jobs.censoring.bounds import GapBounds
 from vbmix.jobs.impute.constraints import Shift
 from vbmix.jobs.impute.fit import impute
 from vbmix.jobs.impute.result import ImputerFit
@@ -42,10 +44,11 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
             median, which has the least absolute error and is whole in a column of whole numbers.
             Categories get their likeliest level either way.
         min_value: a lower bound on fills, intervals and draws: a number, (d,), or a dict by name or
-            position. None leaves only the bounds in `schema_`.
+            position. None leaves only the bounds in `schema_`. Draws are truncated to it. If it
+            excludes most of a column's observed cells, the gaps there are fitted as censored.
         max_value: an upper bound, in the same forms.
-        add_indicator: append a boolean column for each one that had gaps in `fit`, true where it is
-            missing.
+        add_indicator: append a boolean column for each one that had gaps or intervals in `fit`,
+            true in those cells.
         categorical: names or positions of categories that are coded as numbers. Text, categorical
             and boolean columns always are categories.
         schema: a whole `vbmix.Schema`, or a dict with a kind or `vbmix.Column` for some of the
@@ -110,7 +113,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
         table = self._validate(X, reset=True)
         result = self._fit_result(self._job_request(table, sample_weight, groups))
         self.indicator_features_ = np.flatnonzero(
-            np.isnan(table).any(axis=0) & ~unused(result.schema, table.shape[1])
+            np.isnan(exact(table)).any(axis=0) & ~unused(result.schema, table.shape[1])
         )
         self._adopt(result.base_fit)
         self._result = to_numpy(result)
@@ -229,7 +232,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
 
         def fill(request: Request) -> np.ndarray:
             copy._result = copy._fit_result(request)
-            return copy._adopt(copy._result.base_fit)._filled(request.x)
+            return copy._adopt(copy._result.base_fit)._filled(request.cells)
 
         return check_fills(copy._request(copy._validate(X, reset=True), None), fill, share)
 
@@ -247,19 +250,32 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
         assert request.schema is not None
         checks.check_choice("fill", self.fill, FILLS)
         within(request.schema, self.min_value, self.max_value)  # refuses bad bounds before the work
-        return impute(request, count_or_auto("n_components", self.n_components))
+        if (bounds := self._gap_bounds(request.schema)) is not None:
+            bounds = bounds.judged_by(request.cells)
+            request = request.replace(source=bounds.censored(request.cells))
+        result = impute(request, count_or_auto("n_components", self.n_components))
+        return result.replace(gap_bounds=bounds)
+
+    def _gap_bounds(self, schema: Schema, fitted: GapBounds | None = None) -> GapBounds | None:
+        given = ("min_value", self.min_value, -np.inf), ("max_value", self.max_value, np.inf)
+        ends = np.array([_per_column(name, own, schema, none) for name, own, none in given])
+        bounded = np.isfinite(ends) & [column.is_numeric for column in schema]
+        censoring = fitted.censoring if fitted else ()
+        lower, upper = np.where(bounded, ends, np.nan)
+        return GapBounds(lower, upper, censoring) if bounded.any() else None
 
     def _imputations(self) -> ImputerFit | StudentFit:  # an imputer pickled by 0.1 has a single fit
         if hasattr(self, "_result"):
             schema = within(self.schema_, self.min_value, self.max_value)
-            return self._result.replace(base_fit=self.fit_, schema=schema)
+            bounds = self._gap_bounds(schema, self._result.gap_bounds)
+            return self._result.replace(base_fit=self.fit_, schema=schema, gap_bounds=bounds)
         if self.fill != "mean" or self.min_value is not None or self.max_value is not None:
             raise ValueError(
                 "This imputer was fitted before fill and bounds existed. Fit it again."
             )
         return self.fit_
 
-    def _filled(self, table: np.ndarray) -> np.ndarray:
+    def _filled(self, table: HostCells) -> np.ndarray:
         checks.check_choice("fill", self.fill, FILLS)
         result = self._imputations()
         if isinstance(result, ImputerFit) and self.fill == "typical":

@@ -7,6 +7,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from vbmix.core.columns.intervals import HostCells
 from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
 from vbmix.core.types import Numbers, RowValues, TableLike, Targets
@@ -132,7 +133,7 @@ class StudentMixture(TableEstimator, DensityEstimator):
         inflation = 1 - 2 / np.where(finite, self.df_[:, None, None], np.inf)
         return np.where(finite, self.scales_ / inflation, np.inf)
 
-    def _validate(self, X: TableLike, *, reset: bool = False) -> np.ndarray:
+    def _validate(self, X: TableLike, *, reset: bool = False) -> HostCells:
         if reset and self.categorical is None and self.schema is None:
             X = DensityEstimator._validate(self, X, reset=True)
             self._schema = self._named(Schema.infer(X))

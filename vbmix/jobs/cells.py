@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import cast
 
+import jax
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from vbmix.core.columns.codes import split
+from vbmix.core.columns.intervals import CellTable, TableT
 from vbmix.core.fit import as_fit, resolve_settings
 from vbmix.core.pytree import Record, array_module, is_concrete
 from vbmix.core.run import Run
@@ -44,11 +46,11 @@ class CellModel(Record):
                 return CellModel(transform, own)
         return CellModel(transform.replace(unit=0 * transform.unit), base_fit)
 
-    def table(self, x: HostOrDevice) -> HostOrDevice:
+    def table(self, x: TableT) -> TableT:
         """(n, d) `x` as `fit` reads it."""
-        return self.transform.table(x, self.fit.levels)
+        return jax.tree.map(lambda end: self.transform.table(end, self.fit.levels), x)
 
-    def cells(self, x: HostOrDevice) -> Cells:
+    def cells(self, x: CellTable) -> Cells:
         """As `StudentFit.cells`. Expected values are in the units of `x`."""
         found = self.fit.cells(self.table(x))
         expected = array_module(is_concrete(found)).asarray(found.expected)

@@ -16,12 +16,16 @@ from scipy.special import log_softmax
 
 from vbmix._compat import former_keywords
 from vbmix.core.columns.codes import join, split
+from vbmix.core.columns.intervals import CellTable, Intervals, exact
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
 from vbmix.core.result import Description
 from vbmix.core.runtime import progress
 from vbmix.core.runtime.jit import full_precision, is_eager
 from vbmix.core.types import Flag, HostOrDevice, TableLike
 from vbmix.jobs.cells import refit_cellwise
+from vbmix.jobs.censoring.bounds import cut_to_columns
+from vbmix.jobs.censoring.fit import completed
+from vbmix.jobs.censoring.model import IntervalModel
 from vbmix.jobs.latent_classes import LatentClasses
 from vbmix.jobs.members.conditionals import distances
 from vbmix.jobs.members.cross_fitting import (
@@ -66,6 +70,7 @@ class ClassifierFit(StudentFit):
         class_values: (classes,) the whole numbers that `fit_classifier` was given as labels. None
             for text.
         plausible_range: (2, numbers) the ends beyond which a cell is gross, and is read as a gap.
+        intervals: puts its mean in each interval cell, as it did in the table that was fitted.
 
     Examples:
         >>> classifier = vbmix.fit_classifier(key, x, np.where(y, "high", "low"))
@@ -79,6 +84,7 @@ class ClassifierFit(StudentFit):
     offsets: HostOrDevice | None = None
     class_values: HostOrDevice | None = added(4)
     plausible_range: HostOrDevice | None = added(5)
+    intervals: IntervalModel | None = added(5)
 
     @staticmethod
     @former_keywords(lead="base_fit")
@@ -94,9 +100,11 @@ class ClassifierFit(StudentFit):
     @full_precision
     def predict_proba(self, x: TableLike) -> Array:
         """(n, classes) probability of each class."""
-        x, is_gross = self._without_gross_cells(self._table(x))
+        if isinstance(x := self._cells(x), Intervals):
+            x = IntervalModel.of(self.intervals, self.base_fit).means(x)
+        x, is_gross = self._without_gross_cells(x)
         xp = array_module(is_concrete((self, x)))
-        clean = self.without_suspects(x)
+        clean = exact(self.without_suspects(x))
         odds, background = _likelihoods(self, clean)
         background = xp.where(is_gross, 1, background)
         if self.members:
@@ -126,12 +134,15 @@ class ClassifierFit(StudentFit):
 
     def describe(self, x: TableLike, level: float = 0.01) -> Description:
         """(n, classes) stacked probabilities, with the base fit's imputations and flags."""
-        x = self._table(x)
+        x = self._cells(x)
         return super().describe(x, level)._replace(proba=self.predict_proba(x))
 
     def partial_fit(self, x: TableLike, **options: Any) -> StudentFit:  # type: ignore[override]
         """The base fit alone, having taken in new rows. The stack was weighted for the old ones."""
         return self.base_fit.partial_fit(x, **options)
+
+    def _cells(self, x: TableLike) -> CellTable:
+        return cut_to_columns(self.schema, super()._cells(x))
 
     def _without_gross_cells(self, x: HostOrDevice) -> tuple[HostOrDevice, Flag]:
         """And the (n,) rows that are gross as a whole, in over half their cells, which stay."""
@@ -190,7 +201,10 @@ def classify(
     A class that no row is labelled with is free for unlabelled rows to form. Members could form
     it in different places, so then, as when `components_per_class` is given, one mixture decides.
     """
-    fit = _fit(request, labels, tuple(classes), components_per_class)
+    intervals = None
+    if isinstance(request.source, Intervals):
+        request, _, intervals = completed(request, drawn=False)
+    fit = _fit(request, labels, tuple(classes), components_per_class).replace(intervals=intervals)
     if request.is_streamed or not request.n_numbers:
         return fit
     if labels.min() < 0 and is_usable(fit):  # a class may have no labelled row

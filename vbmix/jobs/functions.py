@@ -11,6 +11,7 @@ import numpy as np
 from vbmix.core import checks
 from vbmix.core.columns.column import Categorical, Overrides
 from vbmix.core.columns.dataframes import is_raw, unlisted
+from vbmix.core.columns.intervals import is_missing
 from vbmix.core.columns.schema import Schema, coded, described, unused
 from vbmix.core.fit import check_key
 from vbmix.core.pytree import to_numpy
@@ -63,7 +64,7 @@ def fit_clusters(
 
     Args:
         key: a key from `jax.random.key`.
-        x: (n, d) an array or a frame. NaN and None are missing.
+        x: (n, d) an array, a frame or `Intervals`. NaN and None are missing.
         n_clusters: the number of clusters, or several such as `range(2, 13)` to infer it among.
             None infers it freely, and may find one.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
@@ -106,7 +107,7 @@ def fit_imputer(
 
     Args:
         key: a key from `jax.random.key`.
-        x: (n, d) an array or a frame. NaN and None are missing.
+        x: (n, d) an array, a frame or `Intervals`. NaN and None are missing.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
         weight_type: "survey" scales the weights to Kish's effective sample size, and "frequency"
             leaves them. None leaves them too, but warns if they average over 10.
@@ -149,7 +150,7 @@ def fit_detector(
 
     Args:
         key: a key from `jax.random.key`.
-        x: (n, d) an array or a frame. NaN and None are missing.
+        x: (n, d) an array, a frame or `Intervals`. NaN and None are missing.
         level: rows are flagged under this p-value.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
         weight_type: "survey" scales the weights to Kish's effective sample size, and "frequency"
@@ -195,7 +196,7 @@ def fit_classifier(
 
     Args:
         key: a key from `jax.random.key`.
-        x: (n, d) an array or a frame. NaN and None are missing.
+        x: (n, d) an array, a frame or `Intervals`. NaN and None are missing.
         labels: (n,) whole numbers or text, with -1, None or NaN where unknown. If -1 and one other
             number are the only labels, they are two classes.
         weights: (n,) row weights; a row of weight 2 counts as two rows. None gives each row 1.
@@ -250,8 +251,8 @@ def _request(
                 )
     else:
         schema = Schema.of(x, categorical, schema)
-        table = np.asarray(coded(x, schema), np.float64)
-    observed = ~np.isnan(table).all(axis=0) | unused(schema, len(schema))
+        table = jax.tree.map(lambda end: np.asarray(end, np.float64), coded(x, schema))
+    observed = ~is_missing(table).all(axis=0) | unused(schema, len(schema))
     checks.check_columns_observed(observed, schema.names)
     weights = None if weights is None else np.asarray(checks.as_weights(weights, len(table)), float)
     return Request(key, table, schema, weights, covariance)

@@ -22,16 +22,7 @@ from vbmix.core.result import Fit, FitT
 from vbmix.core.run import Status
 from vbmix.core.runtime import progress
 from vbmix.core.sweeps.folds import group_codes
-from vbmix.core.types import (
-    Counted,
-    DataT,
-    HostOrDevice,
-    Key,
-    RowValues,
-    StateT,
-    StatisticsT,
-    Targets,
-)
+from vbmix.core.types import Counted, DataT, Key, RowValues, StateT, StatisticsT, Targets
 from vbmix.core.warm_start import Start
 from vbmix.student.model import StudentMixture
 from vbmix.student.settings import check_width
@@ -77,7 +68,7 @@ class Stream(Protocol):
 
     @property
     def n_rows(self) -> int: ...
-    def __iter__(self) -> Iterator[np.ndarray]: ...
+    def __iter__(self) -> Iterator[HostCells]: ...
 
 
 @dataclass(frozen=True)
@@ -245,7 +236,9 @@ class Request:
 
     def prepared(self, labels: RowValues | None = None) -> Data:
         """The table laid out for fitting."""
-        data = prepare(self.cells, self.weights, labels, schema=self.schema, pilot_rows=self.pilot_rows)
+        data = prepare(
+            self.cells, self.weights, labels, schema=self.schema, pilot_rows=self.pilot_rows
+        )
         if not self.has_factors:
             return data
         # Their kernel is the same for any gaps, so that all the fits of a job can share it.

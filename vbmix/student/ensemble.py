@@ -10,13 +10,12 @@ from jaxtyping import Float
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import join, likeliest, split
-from vbmix.core.columns.intervals import CellTable
 from vbmix.core.data.fills import filled
 from vbmix.core.data.layout import Block
 from vbmix.core.density import Widths
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.sweeps.ensemble import Ensemble
-from vbmix.core.types import Key, Scalar, TableLike
+from vbmix.core.types import Key, TableLike
 from vbmix.student.predict.imputation import CellMarginals, marginals
 from vbmix.student.predict.predictive import Predictive, on_blocks
 
@@ -61,8 +60,13 @@ class StudentEnsemble(Ensemble["StudentFit"]):
     def impute_interval(self, x: TableLike, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
-        x = self._cells(x)
-        return self._quantile(x, (1 - level) / 2), self._quantile(x, (1 + level) / 2)
+        x, first = self._cells(x), self.member(0)
+        clean, members = first.without_suspects(x), self._each(lambda fit: fit.density, ())
+        lower, upper = (
+            first._fill(x, first._per_row(_quantile, clean, self.shares, tail, density=members))
+            for tail in ((1 - level) / 2, (1 + level) / 2)
+        )
+        return lower, upper
 
     def impute_multiple(
         self, key: Key, x: TableLike, n_imputations: int = 20
@@ -79,11 +83,6 @@ class StudentEnsemble(Ensemble["StudentFit"]):
             for turn, own in zip(turns, keys, strict=True)
         ]
         return array_module(isinstance(tables[0], np.ndarray)).stack(tables)
-
-    def _quantile(self, x: CellTable, probability: Scalar) -> Array:
-        first, members = self.member(0), self._each(lambda fit: fit.density, ())
-        clean = first.without_suspects(x)
-        return first._fill(x, first._per_row(_quantile, clean, self.shares, probability, density=members))
 
 
 _level_shares = on_blocks(Predictive.level_shares)

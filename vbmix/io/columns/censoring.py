@@ -78,7 +78,9 @@ class Censoring:
         for flag, value, side in self.flags.get(name, ()):
             kinds = cells.frame[flag].drop_nulls().unique()
             wanted = [canonical_name(str(as_level(kind)).strip()) == value for kind in kinds]
-            found = cells.frame[flag].is_in(kinds.filter(pl.Series(wanted, dtype=bool)).implode())
+            found = cells.frame[flag].is_in(
+                kinds.filter(pl.Series(wanted, dtype=pl.Boolean)).implode()
+            )
             flagged = found.fill_null(False).to_numpy()
             self._idle -= {value} if flagged.any() else set()
             blank = flagged & np.isnan(lower) & np.isnan(upper)

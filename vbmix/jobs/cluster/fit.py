@@ -9,6 +9,7 @@ import numpy as np
 from vbmix.core import checks
 from vbmix.core.large.checkpoint import JobCheckpoint
 from vbmix.core.runtime import progress
+from vbmix.jobs.censoring.fit import completed
 from vbmix.jobs.cluster.boundaries import shrinkages
 from vbmix.jobs.cluster.consensus import scan
 from vbmix.jobs.cluster.ensemble import fit_all_kinds
@@ -41,8 +42,8 @@ def cluster(request: Request, n_clusters: int | Sequence[int] | None = None) -> 
     if request.n_init is not None:
         checks.check_count("n_init", request.n_init)
     request.model(1)  # refuses bad settings before the work
-    request = request.in_memory_if_short()
-    pilot, rng = request.sample(), request.generator()
+    request, pilot, _ = completed(request.in_memory_if_short(), drawn=True)
+    rng = request.generator()
     progress.say("Fitting the members")
     sample = draw_sample(pilot)
     ensemble = fit_all_kinds(rng, sample, min(allowed, default=0), request.n_init)

@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array
 
 from vbmix.core import checks
+from vbmix.core.columns.intervals import CellTable
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, static, to_jax
 from vbmix.core.runtime.jit import few_passes, full_precision
 from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
+from vbmix.jobs.censoring.bounds import cut_to_columns
 from vbmix.jobs.cluster.boundaries import Tempered
 from vbmix.jobs.separation import in_standard_units
 from vbmix.student.predict.predictive import NORMAL_DF, Predictive
@@ -229,6 +231,9 @@ class ClusterFit(StudentFit):
 
     def _classes_of_components(self) -> NoReturn:
         raise TypeError("A cluster may join several components. Align fit.components.")
+
+    def _cells(self, x: TableLike) -> CellTable:
+        return cut_to_columns(self.schema, super()._cells(x))
 
     @few_passes()
     def _per_row(self, *arguments: Any, **options: Any) -> Any:

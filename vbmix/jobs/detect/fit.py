@@ -12,6 +12,7 @@ from scipy.special import betainc
 from vbmix.core.columns.codes import split
 from vbmix.core.runtime import progress
 from vbmix.jobs.cells import CellModel, refit_cellwise
+from vbmix.jobs.censoring.fit import completed
 from vbmix.jobs.detect.conformal import Conformal
 from vbmix.jobs.detect.result import DetectorFit
 from vbmix.jobs.members.cross_fitting import (
@@ -36,7 +37,7 @@ _TRIMMED_SHARE, _CORE_DF, _CORE_STEPS = 0.25, 8, 10
 def detect(request: Request, n_components: int | None = None, level: float = 0.01) -> DetectorFit:
     """The detailed fit has up to ten components, unless their number is given."""
     request = request.with_defaults(_TOL, 1 if n_components is None else None)
-    pilot = request.sample()
+    request, pilot, intervals = completed(request, drawn=False)
     sample, folds = into_folds(pilot.replace(pilot_rows=_START_ROWS))
     request = sample if pilot is request else request.replace(pilot_rows=_START_ROWS)
     room = _room(request, request.total_weight)
@@ -66,10 +67,11 @@ def detect(request: Request, n_components: int | None = None, level: float = 0.0
             for fold in range(count_folds(folds))
             for number, count in enumerate(counts)
         )
+    result = DetectorFit(detailed, level=level, cell_model=cell_model, intervals=intervals)
     if not all(map(is_usable, members)):
-        return DetectorFit(detailed, level=level, cell_model=cell_model)
+        return result
     conformal = Conformal.of(members, cell_model, sample, folds)
-    return DetectorFit(detailed, members, level=level, cell_model=cell_model, conformal=conformal)
+    return result.replace(members=members, conformal=conformal)
 
 
 def _best_of_sizes(request: Request, model: StudentMixture, room: int) -> StudentFit:

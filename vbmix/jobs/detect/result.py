@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from vbmix.core import checks
 from vbmix.core.columns.codes import join, sizes, split
-from vbmix.core.columns.dataframes import is_raw
-from vbmix.core.columns.schema import invalid_codes
+from vbmix.core.columns.intervals import Intervals
+from vbmix.core.columns.schema import invalid_codes, new_rows
 from vbmix.core.pytree import Record, added, array_module, is_concrete, static
 from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
 from vbmix.core.types import HostOrDevice, TableLike
 from vbmix.jobs.cells import CellModel
+from vbmix.jobs.censoring.model import IntervalModel
 from vbmix.jobs.detect.conformal import Conformal, log_tails
 from vbmix.jobs.members.conditionals import chunks
 from vbmix.student.categorical import CONCENTRATION
@@ -49,6 +49,7 @@ class DetectorFit(Record):
         level: the p-value under which a row is an outlier.
         cell_model: judges cells, each on its column's own scale. None leaves that to `base_fit`.
         conformal: what the members made of the rows that they never saw.
+        intervals: puts its mean in each interval cell, as it did in the table that was fitted.
 
     Examples:
         >>> detector = vbmix.fit_detector(key, x)
@@ -64,6 +65,7 @@ class DetectorFit(Record):
     level: float = 0.01
     cell_model: CellModel | None = added(5)
     conformal: Conformal | None = added(5)
+    intervals: IntervalModel | None = added(5)
 
     @in_float64_if_eager
     def p_value(self, x: TableLike) -> HostOrDevice:
@@ -127,10 +129,15 @@ class DetectorFit(Record):
     def _table(self, x: TableLike) -> tuple[HostOrDevice, HostOrDevice]:
         """`x` with its column's rarest level for each new one, and (n, d) where those are."""
         fit = self.base_fit
-        x = checks.match_columns(x, fit.columns)
-        if fit.schema is not None and fit.schema.needs_encoding and is_raw(x):
-            x = fit.schema.encode(x, keep_unseen=True)
-        x = checks.as_table(x, len(fit.levels) or fit.frame.origin.shape[-1])
+        n_columns = len(fit.levels) or fit.frame.origin.shape[-1]
+        cells = new_rows(x, fit.schema, fit.columns, n_columns, keep_unseen=True)
+        ends, unseen = zip(*map(self._with_seen_levels, jax.tree.leaves(cells)), strict=True)
+        if not isinstance(cells, Intervals):
+            return ends[0], unseen[0]
+        return IntervalModel.of(self.intervals, fit).means(Intervals(*ends)), unseen[0]
+
+    def _with_seen_levels(self, x: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
+        fit = self.base_fit
         xp = array_module(is_eager((self, x)))
         numbers, codes = split(xp.asarray(x, np.result_type(x.dtype, np.float32)), fit.levels)
         if codes is None:

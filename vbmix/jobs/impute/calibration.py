@@ -1,14 +1,15 @@
 """An ensemble fitted to a transformed table, and the calibrated way back to the table's values."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
+from vbmix.core.columns.intervals import CellTable, HostCells, TableT, exact, is_missing
+from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, to_numpy
 from vbmix.core.runtime.jit import is_eager, quick_jit
 from vbmix.core.types import HostOrDevice, Key, Scalar
 from vbmix.jobs.impute.categories import DummyCoding, LevelMap, TargetEncoding
@@ -57,14 +58,16 @@ class CalibratedEnsemble(Record):
     shares: HostOrDevice | None = added(5)
     level_map: LevelMap | None = added(5)
 
-    def predict(self, x: HostOrDevice, asked: HostOrDevice) -> Prediction:
+    def predict(self, x: CellTable, asked: HostOrDevice) -> Prediction:
         """About the (n, numbers) gaps that are `asked`, each given its row."""
         seen, shares = self._table(x), self.ensemble.shares
         of_numbers, of_levels = np.ones(2) if self.shares is None else self.shares
         if is_eager((self, x)):
-            counts = np.isnan(x) * np.where(self.dummies.levels or 0, of_levels, of_numbers)
+            counts = is_missing(x) * np.where(self.dummies.levels or 0, of_levels, of_numbers)
             each = np.outer(shares, counts.any(axis=1))
-            parts, chances = self.marginals(np.asarray(seen), np.asarray(asked), each)
+            parts, chances = self.marginals(
+                cast(HostCells, to_numpy(seen)), np.asarray(asked), each
+            )
             return Prediction([own.scaled(of_numbers, 1) for own in parts], of_levels * chances)
 
         def of_member(member: StudentFit) -> tuple[CellMarginals, HostOrDevice]:
@@ -81,13 +84,13 @@ class CalibratedEnsemble(Record):
             components.scaled(of_numbers, 1), of_levels * jnp.tensordot(shares, chances, 1)
         )
 
-    def marginals(self, seen: np.ndarray, asked: np.ndarray, shares: np.ndarray) -> Prediction:
+    def marginals(self, seen: HostCells, asked: np.ndarray, shares: np.ndarray) -> Prediction:
         """The same on the host, for any cells of a transformed table.
 
         Each row is left to the members that have one of its (members, n) `shares`.
         """
         places = np.cumsum(asked, axis=0) - 1
-        gaps_only = not np.any(asked & ~np.isnan(seen[:, : asked.shape[1]]))
+        gaps_only = not np.any(asked & ~is_missing(seen[:, : asked.shape[1]]))
         parts: list[tuple[Any, ...]] = [(np.zeros(0, int),) * 2 + (np.zeros(0),) * 4]
         chances = np.zeros((len(seen), sum(self.dummies.levels)))
         for member, share in zip(self.ensemble, shares, strict=True):
@@ -153,13 +156,13 @@ class CalibratedEnsemble(Record):
         return 1.0 if self.widening is None else self.widening
 
     def _traced(
-        self, member: StudentFit, mixture: Predictive, seen: HostOrDevice
+        self, member: StudentFit, mixture: Predictive, seen: CellTable
     ) -> tuple[CellMarginals, HostOrDevice]:
         """(n, K, d) the gaps in the units of `seen`, and the chances of the levels."""
         return self._in_units(mixture, *member._per_row(of_missing_cells, seen, density=mixture))
 
     def _on_host(
-        self, mixture: Predictive, seen: np.ndarray, rows: np.ndarray, gaps_only: bool
+        self, mixture: Predictive, seen: HostCells, rows: np.ndarray, gaps_only: bool
     ) -> Iterator[tuple[np.ndarray, CellMarginals, HostOrDevice]]:
         """The same for a block of the (n,) chosen `rows` at a time, after their places."""
         mixture = jax.tree.map(np.asarray, in_use(mixture, len(seen)))
@@ -174,9 +177,12 @@ class CalibratedEnsemble(Record):
         chances = self.dummies.chances(rows.shares, cells.centres, mixture.log_levels, scales)
         return cells, chances if self.level_map is None else self.level_map.chances(chances)
 
-    def _table(self, x: HostOrDevice) -> HostOrDevice:
+    def _table(self, x: TableT) -> TableT:
         levels = self.dummies.levels
-        return self.dummies.table(self.transform.table(x, levels), self.encoding.table(x, levels))
+        encoded = self.encoding.table(exact(x), levels)
+        return jax.tree.map(
+            lambda end: self.dummies.table(self.transform.table(end, levels), encoded), x
+        )
 
 
 @on_blocks

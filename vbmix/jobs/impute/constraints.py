@@ -8,7 +8,9 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import join, ranks, split
+from vbmix.core.columns.intervals import CellTable, Intervals, censored, exact, replaced
 from vbmix.core.columns.schema import Schema
+from vbmix.core.data.fills import filled
 from vbmix.core.pytree import array_module, is_concrete
 from vbmix.core.types import HostOrDevice, Numbers, Scalar
 from vbmix.jobs.impute.relations import Relation, impose
@@ -22,9 +24,10 @@ _ROUNDS = 4  # holding one cell to its bound may push another past its own
 
 
 class Constraints:
-    """On the gaps of the (n, d) table `x`.
+    """On the gaps and the intervals of the (n, d) table `cells`.
 
     Attributes:
+        x: its exact cells.
         determined, errors: (n, numbers) the cells that are observed or follow from those, NaN
             elsewhere; and their errors.
         least: (n, numbers) the floor of each cell, which is None in a result of 0.3.
@@ -32,17 +35,17 @@ class Constraints:
 
     def __init__(
         self,
-        x: HostOrDevice,
+        cells: CellTable,
         schema: Schema,
         relations: tuple[Relation, ...],
         zeros: tuple[StructuralZeros, ...],
         floors: HostOrDevice | None,
     ) -> None:
-        self.x, self.schema, self.levels = x, schema, schema.levels
+        self.cells, self.x, self.schema, self.levels = cells, exact(cells), schema, schema.levels
         self.relations, self.zeros, self.floors = relations, zeros, floors
         self.ranges = [own for own in zeros if isinstance(own, LevelRanges)]
-        self.xp = xp = array_module(isinstance(x, np.ndarray))
-        self.given, self.codes = split(x, self.levels)
+        self.xp = xp = array_module(isinstance(self.x, np.ndarray))
+        self.given, self.codes = split(self.x, self.levels)
         if zeros:
             ends = (self._with(xp.full_like(self.given, end)) for end in (-np.inf, np.inf))
             low, high = (split(self._beside_levels(end), self.levels)[0] for end in ends)
@@ -50,8 +53,10 @@ class Constraints:
         self.determined, self.errors = impose(relations, self.given)
         self.least = None
         if floors is not None:  # a relation may give a new row a value far below the table's
-            exact = xp.where(self.determined > 0, self.determined, np.inf)
-            self.least = xp.minimum(floors[None], exact)
+            known = xp.where(self.determined > 0, self.determined, np.inf)
+            self.least = xp.minimum(floors[None], known)
+            # Beyond a limit lie values that the table never showed.
+            self.least = xp.where(split(censored(cells), self.levels)[0], -np.inf, self.least)
 
     def held(self, table: HostOrDevice, rounded: bool | np.ndarray = True) -> HostOrDevice:
         """`x` with the nearest cells to those of `table` that each column and level allows."""
@@ -60,7 +65,14 @@ class Constraints:
             table = join(self.xp.maximum(numbers, self.least), codes, self.levels)
         if self.zeros:  # rounding may land on a point mass
             table = self._beside_levels(self.schema.legal(table, rounded))
-        return self.xp.where(self.xp.isnan(self.x), self.schema.legal(table, rounded), self.x)
+        legal = self.schema.legal(table, rounded)
+        if isinstance(self.cells, Intervals) and self.floors is not None:
+            # Rounding would take a concentration under its limit to zero.
+            floors = self._with(self.xp.broadcast_to(self.floors[None], self.given.shape))
+            legal = self.xp.where(
+                (floors > 0) & (self.cells.lower <= 0) & censored(self.cells), table, legal
+            )
+        return filled(self.cells, legal)
 
     def completed(
         self,
@@ -101,7 +113,8 @@ class Constraints:
             x = own.shared(x, table) if own.constant else x
         if x is self.x or (self.xp is np and np.array_equal(x, self.x, equal_nan=True)):
             return table
-        again = Constraints(x, self.schema, self.relations, self.zeros, self.floors)
+        cells = replaced(self.cells, x == x, x)
+        again = Constraints(cells, self.schema, self.relations, self.zeros, self.floors)
         chosen = table[:, np.repeat(np.arange(len(self.levels)), self.levels)]
         chosen = 1.0 * (chosen == ranks(self.levels)[None])
         return again.completed(split(table, self.levels)[0], lambda _: chosen, rounded)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core.columns.codes import split
+from vbmix.core.columns.intervals import HostCells, exact, replaced
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.data.layout import Data
 from vbmix.core.pytree import stack
@@ -18,6 +19,7 @@ from vbmix.core.result import Fit
 from vbmix.core.runtime import progress
 from vbmix.core.sweeps.folds import deal
 from vbmix.jobs.cells import CellModel, refit_cellwise
+from vbmix.jobs.censoring.fit import completed
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.categories import DummyCoding, TargetEncoding
 from vbmix.jobs.impute.constraints import floors_of
@@ -25,7 +27,7 @@ from vbmix.jobs.impute.relations import find_relations
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.impute.stacking import FittedKind, stacked
 from vbmix.jobs.impute.structural_zeros import find_zeros
-from vbmix.jobs.members.conditionals import conditionals
+from vbmix.jobs.members.conditionals import review
 from vbmix.jobs.members.cross_fitting import (
     CrossFitter,
     count_folds,
@@ -38,7 +40,6 @@ from vbmix.jobs.skew import SkewBounds
 from vbmix.jobs.transforms import FeatureTransform, NormalScores
 from vbmix.student.covariance import STRUCTURES
 from vbmix.student.model import StudentMixture
-from vbmix.student.predict.outliers import score_rows
 from vbmix.student.prior import Prior
 from vbmix.student.result import StudentFit
 
@@ -50,15 +51,14 @@ _PASSES, _PASSES_OF_ONE = 16, 100
 _FACTORS, _MANY_FACTORS, _ROWS_FOR_FACTORS = 14, 32, 80
 _MOST_FULL_COLUMNS = 130
 _BASE_TOL, _TOL_OF_ONE = 1e-3, 1e-6
-_OUTLIER_LEVEL = 1e-3
 
 
 def impute(request: Request, n_components: int | None = None) -> ImputerFit:
     """The base fit is to every row, and the ensembles to the sample of a long table."""
     request.model(1)  # refuses bad settings before the work
-    schema = request.schema or Schema.infer(request.x)
     request = request.with_defaults(_BASE_TOL, 1 if n_components is None else None)
-    pilot = request.sample()
+    request, pilot, intervals = completed(request, drawn=True)
+    schema = request.schema or Schema.infer(request.x)
     (sample, folds), n_rows = into_folds(pilot), pilot.total_weight
     request = sample if pilot is request else request
     numbers = split(sample.x, schema.levels)[0]
@@ -86,7 +86,7 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         folds = sparing_scarce_columns(folds, trusted)
         kinds = _kinds(cleaned, schema, size, folds, wild, sample.prepared())
     ensembles = stacked(kinds, sample, folds, trusted)
-    filled = None if request.has_factors else _review(base_fit, cleaned.x)[1]
+    filled = None if request.has_factors else review(base_fit, cleaned.x)[1]
     relations = () if filled is None else find_relations(numbers, filled)
     return ImputerFit(
         base_fit,
@@ -97,6 +97,7 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         cell_model=cell_model,
         structural_zeros=find_zeros(sample.x, schema.levels, sample.row_weights, sample.groups),
         floors=floors_of(sample.x[sample.row_weights > 0], schema),
+        intervals=intervals,
     )
 
 
@@ -173,7 +174,7 @@ def _members(fitter: CrossFitter, number: int, n_numbers: int) -> Iterator[list[
     yield (ones := [patient.fit(fold, number, 1, _PASSES_OF_ONE, least) for fold in folds])
     if model.n_components > 1:
         least = ridge + floor * np.where(np.arange(len(floor)) < n_numbers, 1, _INDICATOR_FLOOR)
-        starts = (_review(one, request.x, request.generator())[1] for one in ones)
+        starts = (review(one, request.x, request.generator())[1] for one in ones)
         yield [
             fitter.fit(fold, number, model.n_components, _PASSES, least, filled)
             for fold, filled in enumerate(starts)
@@ -183,31 +184,16 @@ def _members(fitter: CrossFitter, number: int, n_numbers: int) -> Iterator[list[
 def _cleaned(cell_model: CellModel, sample: Request) -> tuple[Request, np.ndarray]:
     """Without suspect cells, and (n,) the wild rows; unless that would empty a column."""
     x = np.asarray(cell_model.without_suspects(sample.x))
-    wild = _review(cell_model.fit, np.asarray(cell_model.table(x)))[0]
+    wild = review(cell_model.fit, np.asarray(cell_model.table(x)))[0]
     if (np.isnan(x[~wild]).all(axis=0) & ~unused(sample.schema, x.shape[1])).any():
         return sample, np.zeros_like(wild)
     return sample.replace(source=x), wild
 
 
-def _review(
-    fit: StudentFit, x: np.ndarray, rng: np.random.Generator | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) which rows are outliers, and the (n, d) numbers with means or draws in their gaps."""
-    mixture, numbers = fit.density, split(x, fit.levels)[0]
-    flags, fills = np.zeros(len(x), bool), np.zeros(numbers.shape)
-    for places, cells, rows in conditionals(mixture, x):
-        flags[places] = score_rows(mixture.df, rows, _OUTLIER_LEVEL).flag
-        fills[places] = np.sum(cells.shares * cells.centres, axis=1)
-        if rng is not None:
-            scales = np.sum(cells.shares * cells.scales, axis=1)
-            fills[places] += scales * rng.normal(size=scales.shape)
-    return flags, np.where(np.isnan(numbers), fit.frame.unstandardise(fills), numbers)
-
-
-def from_unflagged_cells(fit: Fit, x: np.ndarray, filled: Array) -> np.ndarray:
+def from_unflagged_cells(fit: Fit, x: HostCells, filled: Array) -> np.ndarray:
     """`filled`, which is `fit.impute(x)`, with rows that have a suspect cell filled without it."""
     if isinstance(fit, StudentFit) and not fit.model.cells:
-        flag, gaps = np.asarray(fit.suspects(x)), np.isnan(x)
+        flag, gaps = np.asarray(fit.suspects(x)), np.isnan(exact(x))
         if (flag.any(axis=1) & gaps.any(axis=1)).any():
-            return np.where(gaps, fit.describe(np.where(flag, np.nan, x)).imputed, x)
+            return np.where(gaps, fit.describe(replaced(x, flag & ~gaps, np.nan)).imputed, exact(x))
     return np.asarray(filled)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,23 @@ from scipy.special import ndtri
 
 from vbmix.core import checks
 from vbmix.core.columns.codes import join, split
+from vbmix.core.columns.intervals import (
+    CellTable,
+    HostCells,
+    Intervals,
+    censored,
+    exact,
+    is_missing,
+    replaced,
+)
 from vbmix.core.columns.schema import Schema
 from vbmix.core.density import NO_GRADIENT_OF_DRAWS
 from vbmix.core.pytree import Record, added, array_module, is_concrete, static, without_gradient
 from vbmix.core.runtime.jit import in_float64_if_eager, is_eager
 from vbmix.core.types import HostOrDevice, Key, TableLike
 from vbmix.jobs.cells import CellModel
+from vbmix.jobs.censoring.bounds import GapBounds, cut_to_columns
+from vbmix.jobs.censoring.model import IntervalModel
 from vbmix.jobs.impute.calibration import CalibratedEnsemble
 from vbmix.jobs.impute.constraints import Constraints, Shift, as_shift
 from vbmix.jobs.impute.marginals import PredictiveMarginal, TComponents
@@ -37,7 +48,8 @@ _SAMPLE_TURNS = 16  # draws of the parameters, among which synthetic rows are sh
 class ImputerFit(Record):
     """What `vbmix.fit_imputer` returns. It is a pytree, and its methods work under `jit`.
 
-    They take a frame, or (n, d) numbers and codes, and return numbers and codes.
+    They take a frame, or (n, d) numbers and codes, and return numbers and codes. A cell that is
+    an interval is filled as a gap is, within its bounds.
 
     Attributes:
         base_fit: one fit to the table as it is.
@@ -49,6 +61,9 @@ class ImputerFit(Record):
         cell_model: flags the cells that are no guide to the others. None in a result of 0.3.
         structural_zeros: what the results never put beside a level.
         floors: (numbers,) which keep positive columns positive. None in a result of 0.3.
+        intervals: the model of the interval cells, if the table had any. All else was then fitted
+            to the table with a draw in each.
+        gap_bounds: an estimator's `min_value` and `max_value`, if it has any.
 
     Examples:
         >>> sd = vbmix.fit_imputer(key, x).impute_sd(x)
@@ -64,6 +79,8 @@ class ImputerFit(Record):
     cell_model: CellModel | None = added(5)
     structural_zeros: tuple[StructuralZeros, ...] = added(5, default=())
     floors: np.ndarray | None = added(5)
+    intervals: IntervalModel | None = added(5)
+    gap_bounds: GapBounds | None = added(5)
 
     @in_float64_if_eager
     def impute(self, x: TableLike, typical: bool | np.ndarray = False) -> HostOrDevice:
@@ -81,6 +98,10 @@ class ImputerFit(Record):
             return jnp.where(jnp.asarray(medians)[column], marginal.quantile(0.5), marginal.mean())
 
         (numbers,), chances = self._summarise(x, fill)
+        numbers = self._with_intervals(x, numbers, IntervalModel.means)
+        if medians.any():
+            middles = self._with_intervals(x, numbers, lambda own, x: own.quantiles(x, 0.5)[0])
+            numbers = array_module(is_concrete(middles)).where(medians[None], middles, numbers)
         rules = self._constraints(x)
         return rules.shared(rules.completed(numbers, lambda _: chances, typical), typical)
 
@@ -88,12 +109,12 @@ class ImputerFit(Record):
     def impute_sd(self, x: TableLike) -> HostOrDevice:
         """(n, d) standard deviation of each missing number; 0 if observed, NaN for a category."""
         x = self._table(x)
-        xp = array_module(isinstance(x, np.ndarray))
+        xp = (rules := self._constraints(x)).xp
         bounds = xp.asarray([column.bounds for column in self.schema if column.is_numeric])
         (sd,), _ = self._summarise(x, lambda marginal, column: marginal.sd(*bounds[column]))
-        rules = self._constraints(x)
+        sd = self._with_intervals(x, sd, IntervalModel.sd)
         sd = join(xp.where(xp.isnan(rules.determined), sd, rules.errors), rules.codes, rules.levels)
-        return xp.where(xp.isnan(x), sd, 0)
+        return xp.where(xp.isnan(rules.x), sd, 0)
 
     @in_float64_if_eager
     def impute_interval(
@@ -102,12 +123,16 @@ class ImputerFit(Record):
         """Lower and upper (n, d) ends of a central interval; both equal an observed cell."""
         checks.check_probability("level", level)
         x = self._table(x)
-        xp, rules = array_module(isinstance(x, np.ndarray)), self._constraints(x)
+        xp = (rules := self._constraints(x)).xp
         ends = self._summarise(
             x,
             lambda marginal, _: marginal.quantile((1 - level) / 2),
             lambda marginal, _: marginal.quantile((1 + level) / 2),
         )[0]
+        ends = [
+            self._with_intervals(x, end, partial(IntervalModel.end, probability=tail))
+            for end, tail in zip(ends, ((1 - level) / 2, (1 + level) / 2), strict=True)
+        ]
         determined, error = rules.determined, rules.errors
         reach = error * (ndtri if is_concrete(level) else jax.scipy.special.ndtri)((1 + level) / 2)
         ends = [
@@ -158,7 +183,7 @@ class ImputerFit(Record):
         return tables
 
     def _traced_draws(
-        self, key: Key, x: Array, shift: Array | None, chained: bool, count: int
+        self, key: Key, x: CellTable, shift: Array | None, chained: bool, count: int
     ) -> Array:
         rules = self._constraints(x)
         draw = partial(self._draw, key, rules, self._without_suspects(x), shift, chained, count)
@@ -168,14 +193,14 @@ class ImputerFit(Record):
         self,
         key: Key,
         rules: Constraints,
-        clean: HostOrDevice,
+        cells: CellTable,
         shift: HostOrDevice | None,
         chained: bool,
         count: int,
         number: int | Array,
         chunk: int = 0,
     ) -> HostOrDevice:
-        """The `number`-th of `count` tables: first its numbers, and then its levels given those.
+        """The `number`-th of `count` tables: its intervals, its other numbers, and its levels.
 
         If `chained`, each level is also given the ones before it.
         """
@@ -192,19 +217,24 @@ class ImputerFit(Record):
             clocks = jax.random.exponential(jax.random.fold_in(key, 3 + chunk), found.shape)
             return found / xp.asarray(clocks)
 
+        clean = self._with_intervals_drawn(key, cells, number, chunk)
         numbers, codes = split(clean, rules.levels)
         scores = numbers
         if numbers.size:
             drawn, scores = in_turn(0, CalibratedEnsemble.draw_numbers, clean, chunk)
             numbers = xp.where(xp.isnan(numbers), drawn, numbers)
+        if (bounds := self.gap_bounds) is not None:  # held at a bound, draws would heap on it
+            table = join(numbers, codes, rules.levels)
+            again = bounds.in_place_of(table, bounds.excludes(table) & is_missing(rules.cells))
+            table = self._with_intervals_drawn(jax.random.fold_in(key, 7), again, number, chunk)
+            numbers = split(table, rules.levels)[0]
         if shift is not None:  # whole numbers move by the whole steps on either side of it
             lots = xp.asarray(
                 jax.random.uniform(jax.random.fold_in(key, 2**30 + chunk), clean.shape)
             )
             steps = xp.floor(shift)[None] + (lots < (shift % 1)[None])
-            shift = xp.where(
-                np.array([[c.kind == "whole" for c in self.schema]]), steps, shift[None]
-            )
+            whole = np.array([[column.kind == "whole" for column in self.schema]])
+            shift = xp.where(whole, steps, shift[None]) * ~censored(rules.cells)
         if chained or codes is None:
             return rules.completed(numbers, chances, shift=shift)
         together = chances(join(numbers, codes, rules.levels))
@@ -227,12 +257,38 @@ class ImputerFit(Record):
             f"ImputerFit({self.base_fit!r}, {sum(len(e.ensemble) for e in self.ensembles)} members)"
         )
 
-    def _table(self, x: TableLike) -> HostOrDevice:
+    def _table(self, x: TableLike) -> CellTable:
         """In NumPy if the work is to be done on the host."""
-        x = self.base_fit._table(x)
-        return np.asarray(x, float) if is_eager((self, x)) else jnp.asarray(x, float)
+        x = self.base_fit._cells(x)
+        xp = array_module(is_eager((self, x)))
+        x = jax.tree.map(lambda end: xp.asarray(end, float), x)
+        return cut_to_columns(self.schema, self.gap_bounds.censored(x) if self.gap_bounds else x)
 
-    def _without_suspects(self, x: HostOrDevice) -> HostOrDevice:
+    def _with_intervals(
+        self,
+        x: CellTable,
+        numbers: HostOrDevice,
+        statistic: Callable[[IntervalModel, CellTable], HostOrDevice],
+    ) -> HostOrDevice:
+        """The (n, numbers) statistic of the gaps, with that of the interval cells."""
+        if not isinstance(x, Intervals):
+            return numbers
+        model = IntervalModel.of(self.intervals, self.base_fit)
+        found, levels = statistic(model, self._without_suspects(x)), self.schema.levels
+        xp = array_module(is_concrete((found, numbers)))
+        return xp.where(split(x.censored, levels)[0], split(found, levels)[0], numbers)
+
+    def _with_intervals_drawn(
+        self, key: Key, x: CellTable, number: int | Array, chunk: int
+    ) -> HostOrDevice:
+        if not isinstance(x, Intervals):
+            return x
+        return IntervalModel.of(self.intervals, self.base_fit).draws(key, x, number, chunk)
+
+    def _without_suspects(self, x: CellTable) -> CellTable:
+        if isinstance(x, Intervals):
+            kept = self._without_suspects(exact(x))
+            return replaced(x, is_missing(kept) & ~x.censored, np.nan)
         if self.cell_model is not None:
             return self.cell_model.without_suspects(x)
         fit = self.base_fit
@@ -241,17 +297,17 @@ class ImputerFit(Record):
         suspect = xp.asarray(flag) & ~self.skew_bounds.excuse(numbers)
         return join(xp.where(suspect, np.nan, numbers), codes, fit.levels)
 
-    def _constraints(self, x: HostOrDevice) -> Constraints:
-        x = x if is_eager((self, x)) else jnp.asarray(x)
+    def _constraints(self, x: CellTable) -> Constraints:
+        x = x if is_eager((self, x)) else jax.tree.map(jnp.asarray, x)
         return Constraints(x, self.schema, self.relations, self.structural_zeros, self.floors)
 
     def _summarise(
-        self, x: HostOrDevice, *statistics: _Statistic
+        self, x: CellTable, *statistics: _Statistic
     ) -> tuple[list[HostOrDevice], HostOrDevice]:
         """Each statistic of the gaps, as (n, numbers), and the (n, all levels) chances."""
-        if isinstance(x, np.ndarray):
-            return self._summarise_on_host(x, statistics)
-        gaps = jnp.isnan(split(x, self.schema.levels)[0])
+        if isinstance(exact(x), np.ndarray) and is_eager((self, x)):
+            return self._summarise_on_host(cast(HostCells, x), statistics)
+        gaps = jnp.asarray(split(is_missing(x), self.schema.levels)[0])
         clean = self._without_suspects(x)
         components, chances = zip(
             *(own.predict(clean, gaps) for own in self.ensembles), strict=True
@@ -271,14 +327,14 @@ class ImputerFit(Record):
         return [own.T for own in columns], jnp.stack(chances).sum(axis=0)
 
     def _summarise_on_host(
-        self, x: np.ndarray, statistics: tuple[_Statistic, ...]
+        self, x: HostCells, statistics: tuple[_Statistic, ...]
     ) -> tuple[list[HostOrDevice], np.ndarray]:
         """The same for the gaps alone, and for the components that have a share in them."""
-        gaps = np.isnan(split(x, self.schema.levels)[0])
+        gaps = np.asarray(split(is_missing(x), self.schema.levels)[0])
         results = np.zeros((len(statistics), *gaps.shape))
         chances = np.zeros((len(x), sum(self.schema.levels)))
         for rows in chunks(len(x)):
-            if not np.isnan(x[rows]).any():
+            if not is_missing(x[rows]).any():
                 continue
             clean = self._without_suspects(x[rows])
             predictions = [own.predict(clean, gaps[rows]) for own in self.ensembles]

@@ -7,6 +7,7 @@ import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.column import Column
+from vbmix.core.columns.intervals import exact, replaced
 from vbmix.jobs.reporting import aligned, one_line
 from vbmix.jobs.request import Request
 
@@ -44,13 +45,13 @@ def check_fills(
 ) -> FillCheck:
     """`fill` must fit anew to the table it is given, since a fit to this one knows the answers."""
     checks.check_probability("share", share)
-    x, weights = np.asarray(request.x, float), request.row_weights
+    x, weights = np.asarray(exact(request.cells), float), request.row_weights
     rng = request.generator()
     observed, hidden = ~np.isnan(x) & (weights > 0)[:, None], np.zeros(x.shape, bool)
     for position, rows in enumerate(map(np.flatnonzero, observed.T)):
         count = min(int(np.ceil(share * len(rows))), max(len(rows) - 1, 0))
         hidden[rng.choice(rows, count, replace=False), position] = True
-    filled = np.asarray(fill(request.replace(source=np.where(hidden, np.nan, x))))
+    filled = np.asarray(fill(request.replace(source=replaced(request.cells, hidden, np.nan))))
 
     found = FillCheck()
     for position, column in enumerate(request.schema or [Column()] * x.shape[1]):

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from vbmix.core.columns.codes import split
+from vbmix.core.columns.intervals import HostCells, exact
 from vbmix.core.data.blocks import block_at
 from vbmix.core.data.layout import Block, lay_out
 from vbmix.core.data.planning import bucket
@@ -15,13 +16,15 @@ from vbmix.core.density import Widths
 from vbmix.core.runtime.jit import few_passes, quick_jit
 from vbmix.student.predict import imputation
 from vbmix.student.predict.imputation import CellMarginals
-from vbmix.student.predict.outliers import RowDistances
+from vbmix.student.predict.outliers import RowDistances, score_rows
 from vbmix.student.predict.predictive import ConditionedRows, Predictive, on_blocks
+from vbmix.student.result import StudentFit
 
 _CHUNK_ROWS = 2**15
 _LONG = _CHUNK_ROWS // 2  # rows, which repay programs of their own
 _BLOCK_ROWS, _LONG_BLOCK_CELLS = 128, 2**17
 _SLIGHT_WORK = 2**18  # rows times d K
+_OUTLIER_LEVEL = 1e-3
 
 _of_every_cell = on_blocks(imputation.leave_one_out_marginals)
 of_missing_cells = on_blocks(imputation.missing_marginals)
@@ -39,7 +42,7 @@ def chunks(n_rows: int) -> list[slice]:
 
 
 def conditionals(
-    mixture: Predictive, x: np.ndarray, rows: np.ndarray | None = None, gaps_only: bool = False
+    mixture: Predictive, x: HostCells, rows: np.ndarray | None = None, gaps_only: bool = False
 ) -> Iterator[tuple[np.ndarray, CellMarginals, RowDistances]]:
     """For each block: the rows' places, each cell given the rest of its row, and where they lie.
 
@@ -51,7 +54,7 @@ def conditionals(
 
 def distances(
     mixture: Predictive,
-    x: np.ndarray,
+    x: HostCells,
     rows: np.ndarray | None = None,
     shared: bool = False,
     uses: float = np.inf,
@@ -65,10 +68,25 @@ def distances(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
 
 
+def review(
+    fit: StudentFit, x: np.ndarray, rng: np.random.Generator | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) which rows are outliers, and the (n, d) numbers with means or draws in their gaps."""
+    mixture, numbers = fit.density, split(x, fit.levels)[0]
+    flags, fills = np.zeros(len(x), bool), np.zeros(numbers.shape)
+    for places, cells, rows in conditionals(mixture, x):
+        flags[places] = score_rows(mixture.df, rows, _OUTLIER_LEVEL).flag
+        fills[places] = np.sum(cells.shares * cells.centres, axis=1)
+        if rng is not None:
+            scales = np.sum(cells.shares * cells.scales, axis=1)
+            fills[places] += scales * rng.normal(size=scales.shape)
+    return flags, np.where(np.isnan(numbers), fit.frame.unstandardise(fills), numbers)
+
+
 def by_blocks(
     method: Callable[..., Any],
     mixture: Predictive,
-    x: np.ndarray,
+    x: HostCells,
     rows: np.ndarray | None,
     *arguments: object,
     uses: float = np.inf,
@@ -80,7 +98,7 @@ def by_blocks(
     rows = np.arange(len(x)) if rows is None else rows
     if not len(rows):
         return
-    gaps = np.isnan(split(x, mixture.levels)[0])
+    gaps = np.isnan(split(exact(x), mixture.levels)[0])
     most, n_numbers = max(int(gaps.sum(axis=1).max()), 4), gaps.shape[1]
     top = min(bucket(most, 1 if most <= 16 else 2), n_numbers)
     size, widths = _BLOCK_ROWS, {top}

@@ -76,7 +76,7 @@ def count_folds(folds: np.ndarray | int) -> int:
 
 def optimised_for(request: Request, n_components: int) -> AbstractContextManager[None]:
     """Within this block, programs are optimised as far as a job's few hundred passes repay."""
-    return few_passes(int(request.x.size * n_components > _FEW_CELLS))
+    return few_passes(int(np.prod(request.cells.shape) * n_components > _FEW_CELLS))
 
 
 @dataclass(frozen=True)
