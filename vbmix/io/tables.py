@@ -17,7 +17,7 @@ from vbmix.core.columns.intervals import HostCells, Intervals, is_missing, of_en
 from vbmix.core.columns.schema import Schema
 from vbmix.core.columns.text import looks_measured
 from vbmix.core.large.chunks import iterate_chunks
-from vbmix.io.columns.censoring import Censoring
+from vbmix.io.columns.censoring import StatedBounds
 from vbmix.io.columns.select import Categories, Selection, describe
 from vbmix.io.dialect import Dialect
 from vbmix.io.formats.arrays import npy_batches, open_npy, parquet_batches
@@ -101,7 +101,7 @@ def read_table(
         dialect = _with_listed_limits(dialect or Dialect(), notes)
         cells = joined(read_batches(source, dialect, notes, limit, ignore))
         cells = without_blanks(cells, notes)
-        censoring = Censoring(dialect, cells.frame.columns)
+        censoring = StatedBounds(dialect, cells.frame.columns)
         chosen = Selection(cells, columns, ignore, categories, censoring, notes)
         values, frame = chosen.values(cells)
         levels = chosen.conclude(*jax.tree.leaves(values))
@@ -161,7 +161,7 @@ class FileChunks:
                 cells = without_blanks(cells, self.notes, known)
                 if not known:
                     known = cells.frame.columns
-                    censoring = Censoring(dialect, known)
+                    censoring = StatedBounds(dialect, known)
                     chosen = Selection(cells, columns, ignore, categories, censoring, self.notes)
                 values = chosen.values(cells)[0]
                 as_it_is = chosen.columns == tuple(known) and categories in ((), [], "all")

@@ -17,7 +17,7 @@ _FLAG = "cen|cens|censor|censored|flag|qual|qualifier|remark|rmk|bdl|nd|detect|d
 _ENDS = [("lo", "hi"), ("low", "high"), ("lower", "upper"), ("left", "right"), ("lb", "ub")]
 
 
-class Censoring:
+class StatedBounds:
     """A dialect's `below`, `above` and `between`, for a file with these columns.
 
     Attributes:

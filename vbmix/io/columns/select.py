@@ -15,7 +15,7 @@ from vbmix.core.columns.intervals import HostCells, Intervals
 from vbmix.core.columns.roles import judge_text
 from vbmix.core.columns.schema import Schema
 from vbmix.core.columns.text import NO_LIMITS, gap_remark, level_of
-from vbmix.io.columns.censoring import Censoring
+from vbmix.io.columns.censoring import StatedBounds
 from vbmix.io.columns.convert import Coder, Measurements, could_be_category
 from vbmix.io.formats.batch import Batch
 
@@ -47,7 +47,7 @@ class Selection:
         columns: Sequence[str] | None,
         ignore: Sequence[str],
         categories: Categories,
-        censoring: Censoring,
+        censoring: StatedBounds,
         notes: list[str],
     ) -> None:
         if isinstance(categories, str) and categories != "all":
