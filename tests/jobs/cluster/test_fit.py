@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 from sklearn.datasets import make_moons
 from sklearn.model_selection import GridSearchCV, KFold
@@ -60,7 +61,7 @@ FLAT = {
 def test_a_table_without_clusters_says_so(name, seed):
     clusterer = fitted((CLOUDS | FLAT)[name](np.random.default_rng(seed)))
     assert 1 in clusterer.plausible_counts_ and clusterer.separation_.max() < 0.7
-    assert name in FLAT or clusterer.n_clusters_ == 1
+    assert clusterer.n_clusters_ == 1
 
 
 @pytest.mark.parametrize("dtype", [float, bool])
@@ -168,6 +169,21 @@ def test_the_score_is_the_classification_likelihood_and_finds_the_number():
     folds = KFold(5, shuffle=True, random_state=0)
     search = GridSearchCV(clusterer, {"n_clusters": [2, 3, 4]}, cv=list(folds.split(x))[:1])
     assert search.fit(x).best_params_ == {"n_clusters": 3}
+
+
+def test_a_new_row_is_in_its_likeliest_cluster_as_often_as_stated():
+    excess, labels = [], np.arange(1500) % 3
+    for seed, apart in enumerate(np.linspace(1.6, 3, 16)):
+        x = np.random.default_rng(seed).normal(size=(1500, 6)) + apart * np.eye(3, 6)[labels]
+        fit = fitted(x[:150], 3).fit_
+        plain = fit.replace(grouping=fit.grouping.replace(shrinkage=0 * fit.grouping.shrinkage))
+        proba, plug_in = fit.shares(x[150:]), plain.shares(x[150:])
+        assert proba.argmax(axis=1).tolist() == plug_in.argmax(axis=1).tolist()
+        table = pd.crosstab(proba.argmax(axis=1), labels[150:]).to_numpy()
+        right = table[linear_sum_assignment(-table)].sum() / table.sum()
+        excess.append([own.max(axis=1).mean() - right for own in (proba, plug_in)])
+    ours, uncorrected = np.mean(excess, axis=0)
+    assert abs(ours) < 0.025 and uncorrected > 0.06
 
 
 def test_only_an_uncertain_boundary_softens_the_probabilities(tmp_path):

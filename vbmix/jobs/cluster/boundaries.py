@@ -19,7 +19,7 @@ from vbmix.jobs.cluster.ensemble import Members
 from vbmix.jobs.cluster.views import View, rounding_variance
 from vbmix.student.predict.predictive import ConditionedRows, Predictive
 
-_BURN_IN, _SWEEPS = 10, 50
+_BURN_IN, _SWEEPS = 30, 50
 _DF = 16.0
 _SLOPES = np.geomspace(1, 0.05, 40)
 
