@@ -29,6 +29,13 @@ VISITS.loc[PATIENT < 10, ["sex", "height"]] = None  # never recorded for these
 VISITS["patient"] = PATIENT
 PARTS = np.exp([Z[0] / 2, Z[1] / 2 + 2])
 AMOUNTS = blank(np.column_stack([*PARTS, PARTS.sum(axis=0), 1 + RNG.poisson(1.5, 400)]), 0.3)
+SCORE = Z[3].round(1)
+FLAGS = blank(np.column_stack([BMI.round(), BMI.round() < 22, SCORE, 1 + (abs(SCORE) > 1.7)]), 0.3)
+
+
+@pytest.fixture(scope="module")
+def flagged():
+    return vbmix.fit_imputer(KEY, FLAGS)
 
 
 @pytest.fixture(scope="module")
@@ -56,8 +63,33 @@ def test_patients_keep_their_constants_and_a_flag_agrees_with_its_number(visits)
     np.testing.assert_array_equal(visits.impute_sd(VISITS)[:, 2] == 0, recorded)
 
 
-def test_traced_rules_are_the_eager_ones(visits, amounts):
-    for fit, x in (visits.result_, visits.schema_.encode(VISITS)), (amounts, AMOUNTS):
+def test_flags_of_numbers_and_flags_for_both_tails_agree_with_their_numbers(flagged):
+    def broken(table):
+        low, rare = table[:, 1] != (table[:, 0] < 22), table[:, 3] != 1 + (abs(table[:, 2]) > 1.7)
+        return low.sum() + rare.sum()
+
+    draws = flagged.impute_multiple(KEY, FLAGS, 5)
+    shifted = flagged.impute_multiple(KEY, FLAGS, 1, shift={0: 3, 2: 1})
+    for table in flagged.impute(FLAGS, True), *draws, *shifted, flagged.sample(KEY, 400):
+        assert not broken(table)
+    neither = np.isnan(FLAGS[:, :2]).all(axis=1)
+    assert draws[:, neither, 1].mean() == pytest.approx(np.nanmean(FLAGS[:, 1]), abs=0.07)
+    extreme = draws[:, np.isnan(FLAGS[:, 2]) & (FLAGS[:, 3] == 2), 2]
+    assert 0.15 < (extreme > 0).mean() < 0.85
+    lower, upper = flagged.impute_interval(FLAGS)
+    assert (lower <= upper).all() and upper[FLAGS[:, 1] == 1, 0].max() < 22
+
+
+def test_a_level_for_both_tails_conflicts_only_with_the_middle():
+    (rule,) = find_zeros(np.column_stack([SCORE, abs(SCORE) > 1]), (0, 2), np.ones(400))
+    rows = np.array([[-2, 1], [0.2, 1], [-0.2, 1], [2, 0], [np.nan, 1]])
+    assert rule.conflicts(rows, (0, 2), 1).tolist() == [[1, 0], [0, 1], [0, 1], [1, 0], [0, 0]]
+    np.testing.assert_array_equal(rule.held(rows, (0, 2))[:, 0], [-2, 1.1, -1.1, 1, np.nan])
+
+
+def test_traced_rules_are_the_eager_ones(visits, amounts, flagged):
+    coded = visits.schema_.encode(VISITS)
+    for fit, x in (visits.result_, coded), (amounts, AMOUNTS), (flagged, FLAGS):
         numbers = split(x[::-1], fit.schema.levels)[0]
         numbers = np.where(np.isnan(numbers), np.nanmean(numbers, axis=0), numbers)
         chances = RNG.random((400, sum(fit.schema.levels)))
@@ -114,3 +146,4 @@ def test_chance_strong_links_and_lone_rows_make_no_ranges():
     x = np.column_stack([Z[0], linked, rare, np.arange(400)])
     found = find_zeros(x, (0, 2, 2, 400), np.full(400, 3.0))
     assert not any(isinstance(own, LevelRanges) for own in found)
+    assert not find_zeros(x[:, :3], (), np.full(400, 3.0))

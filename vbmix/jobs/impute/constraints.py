@@ -63,6 +63,8 @@ class Constraints:
         if self.least is not None:
             numbers, codes = split(table, self.levels)
             table = join(self.xp.maximum(numbers, self.least), codes, self.levels)
+        for own in self._flags():  # one that was drawn with the numbers does not lead them
+            table = own.held_by(table, self.x)
         if self.zeros:  # rounding may land on a point mass
             table = self._beside_levels(self.schema.legal(table, rounded))
         legal = self.schema.legal(table, rounded)
@@ -87,7 +89,7 @@ class Constraints:
         """
         xp, table, drawn = self.xp, self._with(numbers), rounded is True
         for own in self.ranges if drawn else ():  # reflected, or draws would heap on a threshold
-            table = table if own.constant else 2 * own.held(table, self.levels) - table
+            table = table if own.constant else 2 * own.held_by(table, self.x) - table
         table = self._related(table, rounded)
         if shift is not None:
             table = self._related(table + shift, rounded, shift != 0)
@@ -118,6 +120,18 @@ class Constraints:
         chosen = table[:, np.repeat(np.arange(len(self.levels)), self.levels)]
         chosen = 1.0 * (chosen == ranks(self.levels)[None])
         return again.completed(split(table, self.levels)[0], lambda _: chosen, rounded)
+
+    def _flags(self) -> list[LevelRanges]:
+        return [own for own in self.ranges if self.schema[own.category].is_numeric]
+
+    def _flagged(self, table: HostOrDevice, rounded: bool | np.ndarray) -> HostOrDevice:
+        """`table`, held, where flags follow their numbers. A mean follows only observed ones."""
+        table, gaps = self.held(table, rounded), self.xp.isnan(self.x)
+        for own in self._flags():
+            whole = np.broadcast_to(rounded, len(self.schema))[own.category]
+            due = gaps[:, own.category] & (whole | ~gaps[:, np.array(own.columns)].any(axis=1))
+            table = self.held(own.flagged(table, due), rounded)
+        return table
 
     def _with(self, numbers: HostOrDevice) -> HostOrDevice:
         return join(numbers, self.codes, self.levels)
@@ -154,7 +168,7 @@ class Constraints:
 
         So does any that a relation takes past a bound, once it is back there.
         """
-        xp, table = self.xp, self.held(table, rounded)
+        xp, table = self.xp, self._flagged(table, rounded)
 
         def step(state: tuple[HostOrDevice, HostOrDevice]) -> tuple[HostOrDevice, HostOrDevice]:
             (numbers, codes), given = split(state[0], self.levels), self.given
@@ -166,7 +180,7 @@ class Constraints:
             moved = xp.abs(self.held(derived, False) - derived) > 0
             # A row that is at rest keeps its leaders, and so its cells.
             moved = xp.where(moved.any(axis=1, keepdims=True), moved, state[1])
-            return self.held(derived, rounded), moved
+            return self._flagged(derived, rounded), moved
 
         if not self.relations:
             return table

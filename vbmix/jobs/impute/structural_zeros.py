@@ -16,6 +16,7 @@ from vbmix.core.types import HostOrDevice
 _LEAST_EVIDENCE = 12  # minus the log of the chance under independence: once in 160,000 times
 _LEAST_MASS = 0.05  # of a column of numbers, on its commonest value
 _ROWS_PER_BAND = 10  # on average. The ends of fewer would cut off much of a band.
+_MOST_CODES, _MOST_NUMBERS = 11, 40  # for numbers to be tried as flags, each against all columns
 
 
 class StructuralZeros(Record):
@@ -73,9 +74,10 @@ class LevelRanges(StructuralZeros):
     """The values that some columns take within each level of a category.
 
     Attributes:
-        category, columns: their places in the table.
+        category, columns: their places in the table. The first may be a flag coded as numbers.
         constant: whether each level has one value of each column. If not, it has its own band.
         lower, upper: (levels + 1, columns), infinite where open. The last row is for a gap.
+            Where `lower` is above `upper`, the level lies outside them, as "abnormal" does.
     """
 
     category: int = static()
@@ -91,7 +93,7 @@ class LevelRanges(StructuralZeros):
         """Those of the category at `place`: the constant columns, and the ones that it cuts."""
         used = ~np.isnan(x[:, place]) & (weights > 0)
         x, shares, weights = x[used], (weights / together)[used], weights[used]
-        codes, size = x[:, place].astype(int), levels[place] + 1
+        codes, size = x[:, place].astype(int), (levels[place] or _MOST_CODES) + 1
         low, high = np.full((2, size, len(levels)), np.nan)
         np.fmin.at(low, codes, x)
         np.fmax.at(high, codes, x)
@@ -106,27 +108,47 @@ class LevelRanges(StructuralZeros):
                 masses = np.unique(cells[seen], return_counts=True)[1] / seen.sum()
                 repeats, times = np.unique(np.ceil(counts[counts > 1]), return_counts=True)
                 chances = [logsumexp(count * np.log(masses)) for count in repeats]
-                constant += [j] * bool(-times @ chances >= _LEAST_EVIDENCE)
-            elif not levels[j] and (high[order[:-1], j] < low[order[1:], j]).all():
+                constant += [j] * bool(levels[place] and -times @ chances >= _LEAST_EVIDENCE)
+            elif not levels[j] and (high[order[1:-1], j] < low[order[2:], j]).all():
+                first, inner = cells[seen & (codes == order[0])], order[1:]
+                start, end = low[inner[0], j], high[inner[-1], j]
+                below, above = first[first < start], first[first > end]
+                if not len(below) or len(below) + len(above) < len(first):
+                    continue
                 counts = np.bincount(codes[seen], shares[seen])
                 ways = gammaln(counts.sum() + 1) - gammaln(np.r_[counts, len(order)] + 1).sum()
+                if len(above):  # the others could lie anywhere within it; at one point, by a tie
+                    ways -= np.log(counts[order[0]]) if start < end else np.inf
+                    low[order[0], j], high[order[0], j] = above.min(), below.max()
+                else:
+                    low[order[0], j], high[order[-1], j] = np.nan, np.nan
                 banded += [j] * bool(
                     ways >= _LEAST_EVIDENCE and counts.sum() >= _ROWS_PER_BAND * len(order)
                 )
-                low[order[0], j], high[order[-1], j] = np.nan, np.nan
         low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
         for own in filter(None, (constant, banded)):
             yield LevelRanges(place, tuple(own), own is constant, low[:, own], high[:, own])
 
     def held(self, x: HostOrDevice, levels: Levels) -> HostOrDevice:
-        xp = array_module(is_concrete((self, x)))
-        return self._placed(x, xp.clip(x[:, np.array(self.columns)], *self._of_rows(x)))
+        return self.held_by(x, x) if levels and levels[self.category] else x
+
+    def held_by(self, x: HostOrDevice, leader: HostOrDevice) -> HostOrDevice:
+        """`held` by the levels of another (n, d) table. A flag of numbers holds only this way."""
+        return self._placed(x, _nearest(x[:, np.array(self.columns)], *self._of_rows(leader)))
+
+    def flagged(self, x: HostOrDevice, due: HostOrDevice) -> HostOrDevice:
+        """`x` where the (n,) rows that are `due` have the level whose bands are nearest."""
+        xp, cells = array_module(is_concrete((self, x, due))), x[:, None, np.array(self.columns)]
+        misses = xp.abs(_nearest(cells, self.lower[None], self.upper[None]) - cells).sum(axis=2)
+        in_use = (xp.isfinite(self.lower) | xp.isfinite(self.upper)).any(axis=1)
+        codes = xp.where(in_use[None], misses, np.inf).argmin(axis=1)
+        due = due[:, None] & (np.arange(x.shape[1]) == self.category)[None]
+        return self.held_by(xp.where(due, codes[:, None], x), xp.where(due, codes[:, None], np.nan))
 
     def conflicts(self, x: HostOrDevice, levels: Levels, place: int) -> HostOrDevice | int:
         if place == self.category:
             return sum(
-                (x[:, j, None] < self.lower[None, :-1, k])
-                | (x[:, j, None] > self.upper[None, :-1, k])
+                _outside(x[:, j, None], self.lower[None, :-1, k], self.upper[None, :-1, k])
                 for k, j in enumerate(self.columns)
             )
         if place not in self.columns:
@@ -146,7 +168,8 @@ class LevelRanges(StructuralZeros):
 
     def _of_rows(self, x: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
         xp, codes = array_module(is_concrete((self, x))), x[:, self.category]
-        rows = xp.where((codes >= 0) & (codes < len(self.lower)), codes, -1).astype(int)
+        known = (codes >= 0) & (codes < len(self.lower)) & (codes == xp.round(codes))
+        rows = xp.where(known, codes, -1).astype(int)
         return xp.asarray(self.lower)[rows], xp.asarray(self.upper)[rows]
 
     def _placed(self, x: HostOrDevice, cells: HostOrDevice) -> HostOrDevice:
@@ -161,12 +184,28 @@ def find_zeros(
     """Those of an (n, d) table. As evidence for a rule, a group counts as one row."""
     together = 1 if groups is None else np.bincount(groups)[groups]
     pairs = ExcludedPairs.of(x, levels, weights / together) if levels else None
+    levels = levels or (0,) * x.shape[1]
+    places = np.array(levels, bool)
+    if levels.count(0) <= _MOST_NUMBERS:
+        places |= (np.isin(x, range(_MOST_CODES)) | np.isnan(x)).all(axis=0)
     ranges = (
         own
-        for place in np.flatnonzero(levels).tolist()
+        for place in np.flatnonzero(places).tolist()
         for own in LevelRanges.of(x, levels, place, weights, together)
     )
     return (*ranges, pairs) if pairs else (*ranges,)
+
+
+def _outside(cells: HostOrDevice, lower: HostOrDevice, upper: HostOrDevice) -> HostOrDevice:
+    return cast(HostOrDevice, 1 * (cells < lower) + 1 * (cells > upper) > 1 * (lower > upper))
+
+
+def _nearest(cells: HostOrDevice, lower: HostOrDevice, upper: HostOrDevice) -> HostOrDevice:
+    xp = array_module(is_concrete((cells, lower, upper)))
+    with np.errstate(invalid="ignore"):  # between infinities, which are never outside
+        between = xp.where(lower - cells < cells - upper, lower, upper)
+    ends = xp.where(lower > upper, between, xp.clip(cells, lower, upper))
+    return xp.where(_outside(cells, lower, upper), ends, cells)
 
 
 def _features(
