@@ -24,7 +24,7 @@ def test_every_row_is_drawn_once_and_a_wild_one_does_not_set_the_view(fit):
     assert sum(len(dots.get_offsets()) for dots in ax.collections) == len(x)
     assert ax.get_xlim()[1] < 20
     legend = [text.get_text() for text in ax.get_legend().texts]
-    assert legend == ["cluster 0", "cluster 1", "imputed", "outlier"]
+    assert legend == ["cluster 0", "cluster 1", "imputed", "outlier", "90% of a cluster"]
 
 
 def test_an_ellipse_holds_nine_tenths_of_its_cluster(fit):

@@ -131,11 +131,12 @@ def as_text(summary: Summary) -> list[str]:
     ending = "converged" if summary["status"] == "CONVERGED" else "stopped before converging"
     gaps, bounds = _counts(summary["missing_by_column"]), _counts(summary["censored_by_column"])
     filling = "Missing" if "worst_rows" in summary else "Imputed"
+    within = ", and imputed within their bounds" * ("worst_rows" not in summary)
     return [
         f"{summary['rows']} rows, {len(summary['columns'])} columns; {summary['model']} {ending}.",
         *([] if "check" in summary or "worst_rows" in summary else _cluster_lines(summary)),
         f"{filling} {summary['missing_cells']} cells: {gaps}." if gaps else "No cell is missing.",
-        *[f"{summary['censored_cells']} cells are censored: {bounds}."] * bool(bounds),
+        *[f"{summary['censored_cells']} cells are censored{within}: {bounds}."] * bool(bounds),
         f"Rows flagged as outliers: {summary['outliers']}.",
         *(_row_lines(summary["worst_rows"]) if "worst_rows" in summary else []),
         *_suspect_lines(summary),

@@ -11,7 +11,7 @@ import polars as pl
 
 from vbmix.cli.summary import RowEntry
 from vbmix.core.columns.column import Column
-from vbmix.core.columns.intervals import HostCells, Intervals
+from vbmix.core.columns.intervals import HostCells, Intervals, censored, replaced
 from vbmix.core.columns.text import canonical_name
 from vbmix.core.result import Fit
 from vbmix.io.columns.convert import level_cells
@@ -45,7 +45,7 @@ def find(
     found: list[Suspect] = []
     for x in chunks:
         flag, expected, deviation = map(np.asarray, (cells or fit.cells)(x))
-        expected = rounded_like(expected, x, fit.schema)
+        expected = rounded_like(expected, replaced(x, flag & censored(x), np.nan), fit.schema)
         places = np.argwhere(flag)[np.argsort(-np.abs(deviation[flag]), kind="stable")[:most]]
         for row, position in places.tolist():
             column = fit.schema[position] if fit.schema else Column()

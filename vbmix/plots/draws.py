@@ -3,22 +3,26 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from vbmix.core import checks
-from vbmix.core.columns.intervals import exact
+from vbmix.core.columns.intervals import Intervals, as_intervals, exact, is_missing
 from vbmix.core.columns.schema import unused
 from vbmix.core.types import TableLike
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.reporting import one_line
 from vbmix.plots.canvas import axes_or_new, plain
 
-_MOST_COLUMNS, _MOST_LEVELS, _BINS = 20, 8, 20
+_MOST_COLUMNS, _MOST_LEVELS, _MOST_BOUNDS, _BINS = 20, 8, 8, 20
+_LOG_RANGE = 100  # which holds two powers of ten to label
 _LINE = 90  # about the characters of a label that fit across the figure
 _OBSERVED: dict[str, Any] = {"label": "observed", "color": "#a6c4e0"}
 _DRAWN: dict[str, Any] = {"label": "drawn", "edgecolor": "#d6402b", "linewidth": 1.3, "fill": False}
+_CENSORED: dict[str, Any] = {"label": "censored, as drawn", "color": "#f0d58c"}
+_BOUND: dict[str, Any] = {"label": "bound", "color": "black", "linestyle": "--", "linewidth": 0.7}
 
 
 def imputations(
@@ -32,11 +36,13 @@ def imputations(
     """Draw a panel for each column with gaps: the shares of its observed and of its drawn cells.
 
     The panels are `ax.child_axes`. The end bins of a histogram also hold the far tails, and a
-    category shows its 8 commonest levels.
+    category shows its 8 commonest levels. The draws of censored cells are stacked on the observed
+    cells, with which they make one distribution, and their 8 commonest bounds are dashed lines.
+    Such a column gets a logarithmic axis if it is positive and spans a factor of 100.
 
     Args:
         fit: what `vbmix.fit_imputer` returned, or an estimator's `result_`.
-        x: (n, d) a frame, or numbers and codes, with its gaps. Censored cells count as gaps.
+        x: (n, d) a frame, or numbers and codes, with its gaps. Or `Intervals`.
         tables: completions of `x`, from `impute_multiple`.
         columns: names or positions. None takes the 20 with most gaps.
         ax: where to draw; None makes a new figure.
@@ -50,7 +56,8 @@ def imputations(
     if not isinstance(fit, ImputerFit):
         raise TypeError("fit must come from fit_imputer, or be a MixtureImputer's result_.")
     schema, names = fit.schema, fit.schema.names or fit.base_fit.columns
-    cells = np.asarray(exact(fit.base_fit._cells(x)))
+    ends = jax.tree.map(np.asarray, as_intervals(fit.base_fit._cells(x)))
+    cells = exact(ends)
     single = checks.is_frame(tables) or getattr(tables, "ndim", 3) < 3
     completed = [] if single else [np.asarray(fit.base_fit._table(own)) for own in tables]
     if {own.shape for own in completed} != {cells.shape}:
@@ -71,22 +78,23 @@ def imputations(
     across = int(np.ceil(np.sqrt(len(shown))))
     panels, room = _panels(ax, len(shown), across), _LINE // across
     for panel, j in zip(panels, shown, strict=True):
-        observed = cells[~gaps[:, j], j]
         drawn = np.concatenate([own[gaps[:, j], j] for own in completed])
         name = one_line(names[j], max(room - 8, 12)) if names else f"column {j}"
         if not np.isfinite(drawn).all():
             raise ValueError(f"tables still have gaps in {name}.")
         if schema[j].is_numeric:
-            _histograms(panel, observed, drawn, room)
+            column = np.where(gaps[:, j], [own[:, j] for own in completed], cells[:, j])
+            _histograms(panel, ends[:, j], column, room)
         else:
-            _bars(panel, observed, drawn, schema[j].levels, room)
+            _bars(panel, cells[~gaps[:, j], j], drawn, schema[j].levels, room)
         share = f"{shares[j]:.0%}" if shares[j] >= 0.01 else "<1%"
         panel.set_title(plain(f"{name} ({share} drawn)"), size=min(9, room / 2.8), pad=3)
     left_out = np.count_nonzero(shares) - len(shown) if columns is None else 0
+    keys = {k.get_label(): k for own in panels for k in own.get_legend_handles_labels()[0]}
     ax.legend(
-        *panels[0].get_legend_handles_labels(),
+        handles=list(keys.values()),
         title=f"not shown: {left_out} columns with fewer gaps" if left_out else None,
-        ncols=2,
+        ncols=4,
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
         frameon=False,
@@ -108,20 +116,43 @@ def _panels(ax: Axes, count: int, across: int) -> list[Axes]:
     return panels
 
 
-def _histograms(panel: Axes, observed: np.ndarray, drawn: np.ndarray, room: int) -> None:
+def _histograms(panel: Axes, cells: Intervals, completed: np.ndarray, room: int) -> None:
+    """Of one column's (n,) `cells`, and their (tables, n) completions."""
+    gaps, bounded = is_missing(cells), cells.censored
+    # Observed and censored cells make one distribution, and the gaps another.
+    groups = [completed[:, rows] for rows in (~gaps, gaps) if rows.any()]
     # One wild cell would otherwise squeeze all the others into a bin.
-    ends = [np.quantile(v, [0.005, 0.995], method="nearest") for v in (observed, drawn) if v.size]
+    ends = [np.quantile(own, [0.005, 0.995], method="nearest") for own in groups]
     low, high = np.min(ends), np.max(ends)
-    whole = not (np.r_[observed, drawn] % 1).any()
-    if whole or low == high:  # bins with unequal counts of whole numbers would make a comb
+    whole = not (completed % 1).any()
+    if logged := bounded.any() and 0 < low < high / _LOG_RANGE:
+        edges = np.geomspace(low, high, _BINS + 1)
+    elif whole or low == high:  # bins with unequal counts of whole numbers would make a comb
         step = np.ceil((high - low + 1) / _BINS)
         edges = low - 0.5 + step * np.arange((high - low) // step + 2)
     else:
         edges = np.linspace(low, high, _BINS + 1)
-    for cells, style in (observed, _OBSERVED | {"fill": True}), (drawn, _DRAWN):
-        counts = np.histogram(np.clip(cells, low, high), edges)[0]
-        panel.stairs(counts / max(len(cells), 1), edges, **style)
-    panel.xaxis.set_major_locator(MaxNLocator(min(room // 6, 6), integer=whole))
+
+    def shares(rows: np.ndarray, among: np.ndarray) -> np.ndarray:
+        counts = np.histogram(np.clip(completed[:, rows], low, high), edges)[0]
+        return counts / max(completed[:, among].size, 1)
+
+    panel.stairs(observed := shares(~gaps & ~bounded, ~gaps), edges, fill=True, **_OBSERVED)
+    if gaps.any():
+        panel.stairs(shares(gaps, gaps), edges, zorder=2, **_DRAWN)
+    if bounded.any():
+        panel.stairs(shares(~gaps, ~gaps), edges, baseline=observed, fill=True, **_CENSORED)
+        bounds = np.r_[cells.lower[bounded], cells.upper[bounded]]
+        bounds, counts = np.unique(bounds[(low <= bounds) & (bounds <= high)], return_counts=True)
+        for bound in bounds[np.argsort(-counts, kind="stable")[:_MOST_BOUNDS]]:
+            panel.axvline(bound, **_BOUND)
+    if logged:
+        panel.set_xscale("log")
+        panel.xaxis.set_major_locator(LogLocator(numticks=min(room // 6, 6)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.minorticks_off()
+    else:
+        panel.xaxis.set_major_locator(MaxNLocator(min(room // 6, 6), integer=whole))
     panel.xaxis.get_offset_text().set_fontsize("x-small")
 
 

@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
+import jax
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.patches import Polygon
-from matplotlib.typing import ColorType
+from matplotlib.patches import PathPatch
 from scipy.linalg import eigh
 
-from vbmix.core.columns.codes import split
+from vbmix.core.columns.intervals import as_intervals, exact, is_missing
 from vbmix.core.types import TableLike
+from vbmix.jobs.censoring.bounds import open_ended
+from vbmix.plots.bounds import draw_bounds
 from vbmix.plots.canvas import axes_or_new, column_label, plain
+from vbmix.plots.contours import contour
 from vbmix.plots.profile import levels
 
 if TYPE_CHECKING:
@@ -25,7 +28,6 @@ _CLEAR, _BETTER = 0.9, 0.05  # shares of the rows that a view puts in their own 
 MixtureFit: TypeAlias = "StudentFit | LaplaceFit | BinMarginalFit"
 
 _MOST_POINTS, _MOST_CANDIDATES = 20_000, 40
-_COVERAGE = 0.9
 
 
 class Components(NamedTuple):
@@ -101,15 +103,16 @@ def clusters(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the rows by cluster, with an ellipse about 90% of each component.
+    """Draw the rows by cluster, with a contour about 90% of each cluster.
 
-    Outliers are crosses, and rows imputed in a plotted column are hollow. Rows beyond the view
-    sit on its edge. Of a long table, 20,000 evenly spaced rows are drawn. A fit to
-    categories alone has no such axes, and is drawn by `levels`.
+    Outliers are crosses, and rows imputed in a plotted column are hollow. A censored cell is a
+    caret that points beyond its bound, or a line between its two; along discriminants, where it
+    has no bound, it counts as imputed. Rows beyond the view sit on its edge. Of a long table,
+    20,000 evenly spaced rows are drawn. A fit to categories alone is drawn by `levels`.
 
     Args:
         fit: the fit of a Student, Laplace or bin-marginal mixture.
-        x: (n, d) rows.
+        x: (n, d) rows, or `Intervals`.
         columns: one or two, by name or number. By default the two that separate the clusters best,
             or Fisher's discriminants if no two show them. Of a wide table, only the 40 columns in
             which the clusters differ most are looked at.
@@ -117,7 +120,7 @@ def clusters(
 
     Examples:
         >>> ax = vbmix.plots.clusters(fit, x)
-        >>> ax.get_xlabel(), len(ax.patches)  # an ellipse for each component
+        >>> ax.get_xlabel(), len(ax.patches)  # a contour for each cluster
         ('column 0', 2)
     """
     if not hasattr(fit, "means") or hasattr(fit, "nodes"):
@@ -125,23 +128,28 @@ def clusters(
     if fit.levels and all(fit.levels):
         return levels(cast("StudentFit", fit), ax=ax)
     ax = axes_or_new(ax)
-    x = fit._table(x)
+    x = fit._cells(x)
     x = x[:: -(-len(x) // _MOST_POINTS)]
     proba, filled, flagged = map(np.asarray, fit.describe(x))
-    x, filled = split(np.asarray(x), fit.levels)[0], split(filled, fit.levels)[0]
+    cells = jax.tree.map(np.asarray, as_intervals(x))
+    cells = open_ended(cells, fit.schema) if fit.schema else cells
     kept = _candidates(fit) if columns is None else _positions(fit, columns)
     labels, components = proba.argmax(axis=1), _components(fit, proba.shape[1], kept)
-    x, filled, numeric = x[:, kept], filled[:, kept], _numeric(fit)
-    headings = [column_label(fit.columns, numeric[column]) for column in kept]
+    in_table = np.array(_numeric(fit))[kept].tolist()
+    cells, filled = cells[:, in_table], filled[:, in_table]
+    headings = [column_label(fit.columns, column) for column in in_table]
     chosen = telling_pair(components) if columns is None else list(range(len(kept)))
     names = [*(headings[column] for column in chosen), "row"]
-    axes, imputed = np.eye(x.shape[1])[:, chosen], np.isnan(x[:, chosen]).any(axis=1)
+    axes, plotted = np.eye(len(kept))[:, chosen], cells[:, chosen]
     if columns is None:
         projection = better_axes(components, chosen, filled[~flagged], labels[~flagged])
         if projection is not None:
-            axes, imputed = projection, np.isnan(x).any(axis=1)
+            axes, plotted = projection, as_intervals(exact(cells) @ projection)
             names = [_discriminant(headings, components, axes, number) for number in (0, 1)]
-    points = filled @ axes
+    bounded = plotted.censored.any(axis=1)
+    imputed = is_missing(plotted).any(axis=1) & ~bounded
+    one_bound = np.isnan(plotted.lower) != np.isnan(plotted.upper)
+    points = np.where(one_bound, np.fmax(plotted.lower, plotted.upper), filled @ axes)
     if len(chosen) == 1:
         points = np.column_stack([points, np.arange(len(x))])
     points = _into_view(points, ~flagged)
@@ -155,13 +163,19 @@ def clusters(
     for label in np.unique(labels):
         colour, own = palette(label % palette.N), (labels == label) & ~flagged
         name = plain(fit.classes[label]) if fit.classes else f"cluster {label}"
-        scatter(own & ~imputed, s=size, color=colour, linewidths=0, label=name)
+        scatter(own & ~imputed & ~bounded, s=size, color=colour, linewidths=0, label=name)
         scatter(own & imputed, s=2 * size, facecolors="none", edgecolors=colour)
+        draw_bounds(ax, plotted[own], points[own], colour, size)
     if (imputed & ~flagged).any():
         ax.scatter([], [], s=40, facecolors="none", edgecolors="grey", label="imputed")
+    if one_bound.any():
+        ax.scatter([], [], s=30, color="grey", marker="<", label="beyond a bound")
+    if (plotted.lower < plotted.upper).any():
+        ax.scatter([], [], s=120, color="grey", marker="_", label="between bounds")
     if flagged.any():
+        draw_bounds(ax, plotted[flagged], points[flagged], "black", size)
         scatter(
-            flagged,
+            flagged & ~bounded,
             s=1.5 * size,
             color="black",
             marker="x",
@@ -170,12 +184,15 @@ def clusters(
         )
     ax.autoscale_view()
     ax.set_autoscale_on(False)
-    for _, mean, scale, df, label in zip(*components.along(axes), strict=True):
-        if len(chosen) == 2:
-            ax.add_patch(_ellipse(mean, scale, df, palette(label % palette.N)))
+    if len(chosen) == 2:
+        *seen, cluster_of = components.along(axes)
+        for label in np.unique(cluster_of):
+            path = contour(ax, *(field[cluster_of == label] for field in seen))
+            ax.add_patch(PathPatch(path, fill=False, color=palette(label % palette.N), lw=1.2))
+        ax.plot([], [], color="grey", linewidth=1.2, label="90% of a cluster")
     ax.set(xlabel=names[0], ylabel=names[1])
     # Given explicitly, so that a class whose name starts with an underscore is listed too.
-    shown = [dots for dots in ax.collections if not str(dots.get_label()).startswith("_child")]
+    shown = [a for a in (*ax.collections, *ax.lines) if not str(a.get_label()).startswith("_child")]
     ax.legend(
         shown,
         [str(dots.get_label()) for dots in shown],
@@ -252,14 +269,3 @@ def _into_view(points: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
     reference = points[ordinary] if ordinary.any() else points
     low, high = reference.min(axis=0), reference.max(axis=0)
     return np.clip(points, low - 0.4 * (high - low), high + 0.4 * (high - low))
-
-
-def _ellipse(centre: np.ndarray, scale: np.ndarray, df: float, colour: ColorType) -> Polygon:
-    tail = -2 * np.log(1 - _COVERAGE)
-    radius = np.sqrt(df * np.expm1(tail / df) if np.isfinite(df) else tail)
-    angle = np.linspace(0, 2 * np.pi, 100)
-    # Factoring the correlation keeps the shape right when the two units differ vastly.
-    sd = np.sqrt(np.diag(scale))
-    phase = np.arccos(np.clip(scale[0, 1] / sd.prod(), -1, 1))
-    outline = centre + radius * sd * np.column_stack([np.cos(angle), np.cos(angle + phase)])
-    return Polygon(outline, fill=False, edgecolor=colour, linewidth=1.2)

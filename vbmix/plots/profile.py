@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from vbmix.core.columns.intervals import censored, exact
 from vbmix.core.result import Fit
 from vbmix.core.types import TableLike
 from vbmix.jobs.profiles import Profile, profile_of_fit
@@ -21,6 +22,7 @@ def profiles(fit: Fit | Profile, x: TableLike | None = None, *, ax: Axes | None 
     """Draw the typical values of the 12 largest clusters in the 14 most telling columns.
 
     A median is coloured by where it lies in its column, and a commonest level is grey by its share.
+    A censored cell counts as its fill.
 
     Args:
         fit: a clusterer's `profile_`; or a fit, together with `x`.
@@ -63,8 +65,9 @@ def profiles(fit: Fit | Profile, x: TableLike | None = None, *, ax: Axes | None 
 def _of_fit(fit: Fit, x: TableLike | None) -> Profile:
     if not isinstance(fit, Fit) or x is None:
         raise TypeError("Give a clusterer's profile_, or a fit and the rows to describe.")
-    x = np.asarray(fit._table(x))
-    return profile_of_fit(fit, x, np.asarray(fit.describe(x).proba).argmax(axis=1))
+    proba, filled, _ = map(np.asarray, fit.describe(cells := fit._cells(x)))
+    table = np.where(censored(cells), filled, exact(cells))
+    return profile_of_fit(fit, table, proba.argmax(axis=1))
 
 
 def levels(fit: StudentFit, *, ax: Axes | None = None) -> Axes:

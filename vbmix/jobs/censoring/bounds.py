@@ -61,3 +61,13 @@ def cut_to_columns(schema: Schema | None, x: TableT) -> TableT:
     lower = xp.where(raised, xp.fmax(x.lower, least), x.lower)
     upper = xp.where(lowered, xp.fmin(x.upper, most), x.upper)
     return x.replace(lower=lower.astype(x.dtype), upper=upper.astype(x.dtype))
+
+
+def open_ended(cells: Intervals, schema: Schema) -> Intervals:
+    """Without the ends that only repeat a column's bounds. Half of "0 to 70" is no typical cell."""
+    least, most = np.array([column.bounds for column in schema]).T
+    closed = cells.lower < cells.upper
+    at_least = closed & (cells.lower <= least)
+    at_most = closed & (cells.upper >= most) & ~at_least
+    lower, upper = np.where(at_least, np.nan, cells.lower), np.where(at_most, np.nan, cells.upper)
+    return Intervals(lower, upper)

@@ -17,6 +17,7 @@ from vbmix.core.run import Status
 from vbmix.core.runtime import progress
 from vbmix.core.runtime.jit import few_passes
 from vbmix.core.sweeps.folds import deal
+from vbmix.jobs.censoring.bounds import open_ended
 from vbmix.jobs.censoring.model import IntervalModel
 from vbmix.jobs.censoring.scale import LogScale
 from vbmix.jobs.impute.categories import DummyCoding
@@ -73,7 +74,7 @@ def fit_intervals(pilot: Request) -> IntervalModel:
     """
     progress.say("Fitting the censored cells")
     schema, weights = pilot.schema or Schema.infer(pilot.cells), pilot.row_weights
-    cells = _open_ended(as_intervals(pilot.cells), schema)
+    cells = open_ended(as_intervals(pilot.cells), schema)
     _warn_if_nearly_all_censored(cells[weights > 0], schema)
     has_links = pilot.covariance not in ("diag", "spherical")
     dummies = DummyCoding.of(exact(cells), schema.levels, weights, wanted=has_links)
@@ -124,16 +125,6 @@ def _warn_if_nearly_all_censored(cells: Intervals, schema: Schema) -> None:
             "the model more than on the table, so report the share beyond the limit, not a mean.",
             stacklevel=7,
         )
-
-
-def _open_ended(cells: Intervals, schema: Schema) -> Intervals:
-    """Without the ends that only repeat a column's bounds. Half of "0 to 70" is no typical cell."""
-    least, most = np.array([column.bounds for column in schema]).T
-    closed = cells.lower < cells.upper
-    at_least = closed & (cells.lower <= least)
-    at_most = closed & (cells.upper >= most) & ~at_least
-    lower, upper = np.where(at_least, np.nan, cells.lower), np.where(at_most, np.nan, cells.upper)
-    return Intervals(lower, upper)
 
 
 def _calibrated(
