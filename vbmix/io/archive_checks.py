@@ -36,6 +36,8 @@ def check_shapes(outline: Record) -> None:
         check_shapes(outline.fits)
     elif isinstance(outline, Fit):
         single = jax.tree.map_with_path(partial(_unbatched, outline.status.shape), outline)
+        for ensemble in (part for part in _parts_of(single) if isinstance(part, Ensemble)):
+            check_shapes(ensemble)
         with jax.enable_x64(True):
             compile_cache.trace_once(_try_out, single)  # it would double `vbmix predict`'s time
     else:  # an imputer or a detector
@@ -54,7 +56,7 @@ def _unbatched(batch: tuple[int, ...], path: jax.tree_util.KeyPath, leaf: object
 
 @jax.jit
 def _try_out(outermost: Fit) -> None:
-    for fit in _fits_in(outermost):
+    for fit in (part for part in _parts_of(outermost) if isinstance(part, Fit)):
         for name in ("objective", "n_iter", "status"):
             _expect(name, getattr(fit, name), ())
         _expect("trace", fit.trace, (fit.trace.size,))
@@ -75,14 +77,14 @@ def _try_out_job(result: Any) -> None:
     answer(_rows_for(result.base_fit))
 
 
-def _fits_in(value: object) -> Iterator[Fit]:
-    """A fit, and those that it carries."""
-    if isinstance(value, Fit):
+def _parts_of(value: object) -> Iterator[Fit | Ensemble]:
+    """A fit, and the fits and ensembles that it carries."""
+    if isinstance(value, Fit | Ensemble):
         yield value
-    if isinstance(value, Record):
+    if isinstance(value, Record) and not isinstance(value, Ensemble):
         value = tuple(vars(value).values())
     for part in value if isinstance(value, tuple) else ():
-        yield from _fits_in(part)
+        yield from _parts_of(part)
 
 
 def _rows_for(fit: Fit) -> jax.Array:
