@@ -54,6 +54,19 @@ def test_censored_cells_count_as_drawn(fit):
     assert f"({1 - (FRAME['weight'] > 0.5).mean():.0%} drawn)" in weight.get_title()
 
 
+def test_censored_draws_complete_the_observed_cells_beside_their_bound(fit):
+    cells = vbmix.Intervals.from_limits(FRAME, below={"weight": 0.5})
+    under = FRAME["weight"] <= 0.5
+    (weight,) = panels(
+        fit, cells, [FILLED.assign(weight=FILLED["weight"].mask(under, -3))], columns=[3]
+    )
+    (observed, edges, _), _, (both, _, _) = (own.get_data() for own in weight.patches)
+    share = under.sum() / FRAME["weight"].count()
+    np.testing.assert_allclose(both - observed, share * (edges[:-1] == -3), atol=1e-12)
+    assert observed.sum() == pytest.approx(1 - share) and share > 0.1
+    assert [line.get_xdata()[0] for line in weight.lines] == [0.5]
+
+
 @pytest.mark.parametrize(
     ("x", "tables", "message"),
     [
