@@ -80,6 +80,7 @@ class BinMarginalMixture(Model[BinMarginalState, Histogram, Never, BinMarginalFi
             )
         if isinstance(x, Data):
             self.check_levels(x.levels, x.columns)
+            self.check_intervals(x)
         if isinstance(x, Histogram) and weights is None:
             return x
         return as_histogram(x, weights, self.n_bins)

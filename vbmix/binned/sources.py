@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from vbmix.core import checks
+from vbmix.core.columns.intervals import Intervals
 from vbmix.core.large.chunks import CHUNK_ROWS, ChunkSource, is_table, iterate_chunks
 from vbmix.core.types import RowSource, RowValues, TableLike
 
@@ -43,8 +44,8 @@ class Reader:
         """Yield each chunk with its weights, which are None if none were given."""
         end = 0
         for chunk in iterate_chunks(cast(ChunkSource, self._tables()), self.chunk_rows):
-            if self.n_columns not in (None, chunk.shape[1]):
-                checks.as_table(chunk, self.n_columns)
+            if isinstance(chunk, Intervals) or self.n_columns not in (None, chunk.shape[1]):
+                checks.as_table(chunk, self.n_columns)  # which says why not
             start, end = end, end + len(chunk)
             if self.weights is not None and end > len(self.weights):
                 raise ValueError(

@@ -84,6 +84,7 @@ class Model(Hooks[StateT, DataT, FitT], Generic[StateT, DataT, StatisticsT, FitT
 
     def step(self, state: StateT, data: DataT) -> tuple[StateT, Info]:
         """One plain pass: the next state, and the objective of the state passed in."""
+        self.check_intervals(data)
         return _step(self, state, data)
 
     def prepare(self, x: FitInput, weights: RowValues | None, labels: RowValues | None) -> DataT:
@@ -100,7 +101,12 @@ class Model(Hooks[StateT, DataT, FitT], Generic[StateT, DataT, StatisticsT, FitT
         if not isinstance(data, Data):
             raise TypeError(f"data must come from vbmix.prepare, not be a {type(data).__name__}.")
         self.check_levels(data.levels, data.columns)
-        if data.bounds is not None and not self.takes_intervals:
+        self.check_intervals(data)
+
+    def check_intervals(self, data: object) -> None:
+        """Raise if the table has interval cells and this family takes none."""
+        has_bounds = isinstance(data, Data) and data.bounds is not None
+        if has_bounds and not self.takes_intervals:
             raise ValueError(
                 f"{type(self).__name__} takes no cells that are intervals. Use StudentMixture, or "
                 "fill them first with vbmix.fit_imputer."
