@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from vbmix.core.columns.infer import MOST_POINT_MASSES, is_point_mass
-from vbmix.core.columns.intervals import Intervals, points
+from vbmix.core.data.fills import rough_values
 from vbmix.core.data.layout import Block
 from vbmix.core.pytree import Record, array_module, is_concrete
 from vbmix.core.types import ArrayT, Missing, PerRow, Values
@@ -131,12 +131,11 @@ def robust_frame(block: Block) -> Frame:
     """
     if block.bounds is not None:
         # An interval places a column, but the steps between limits are no rounding.
-        inside, exact = points(Intervals(*block.bounds)), block._replace(bounds=None)
-        frame = robust_frame(
-            exact._replace(values=jnp.where(jnp.isnan(inside), block.values, inside))
-        )
+        rough = rough_values(block.values[None], block.bounds[None], block.weights[None])[0]
+        exact = block._replace(bounds=None)
+        frame = robust_frame(exact._replace(values=rough))
         step = jnp.minimum(_smallest_step(_tally(exact)[0]), 1.5 * frame.spread)
-        all_exact = jnp.isnan(inside).all(axis=1)
+        all_exact = jnp.isnan(block.bounds).all(axis=(0, 2))
         return frame.replace(
             resolution=step / frame.spread, code=jnp.where(all_exact, frame.code, 0)
         )

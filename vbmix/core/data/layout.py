@@ -14,6 +14,7 @@ from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, join, split
 from vbmix.core.columns.intervals import CellTable, Intervals, exact, is_missing, points, replaced
 from vbmix.core.columns.schema import Schema, coded, invalid_codes, unused
+from vbmix.core.data.fills import rough_values
 from vbmix.core.data.pilot import PILOT_ROWS, draw_pilot, even_positions, needs_pilot, traced_extra
 from vbmix.core.data.planning import (
     PASSES_OF_A_FIT,
@@ -120,8 +121,8 @@ class Data(Record):
         """With each interval cell at its midpoint or its only bound, as a start needs."""
         if self.bounds is None:
             return self
-        inside = points(Intervals(self.bounds[:, 0], self.bounds[:, 1]))
-        return self.replace(values=jnp.where(jnp.isnan(inside), self.values, inside), bounds=None)
+        values = rough_values(self.values, self.bounds, self.weights)
+        return self.replace(values=values, bounds=None)
 
     @property
     def n_columns(self) -> int:

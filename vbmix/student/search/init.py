@@ -93,7 +93,7 @@ def _first_values(frame: Frame, data: Data, linked: bool) -> tuple[Array, Array]
     if (bounds := frame.standardise_bounds(block)) is None:
         return values, missing
     values, bounds, weights = jax.lax.stop_gradient((values, bounds, block.weights))
-    shares = weights / weights.sum()
+    shares, placed = weights / weights.sum(), bounds.censored & ~missing
 
     def refill(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         cells, unexplained = carry
@@ -106,8 +106,8 @@ def _first_values(frame: Frame, data: Data, linked: bool) -> tuple[Array, Array]
             centre = near - variance[:, None] * (precision @ residual)
         sd = jnp.sqrt(variance)[:, None]
         t = truncated_t((bounds.lower - centre) / sd, (bounds.upper - centre) / sd, 0 * sd)
-        cells = jnp.where(bounds.censored, (cells + centre + sd * t.mean) / 2, cells)
-        return cells, variance * (jnp.where(bounds.censored, t.variance, 0) @ shares) + 1e-3
+        cells = jnp.where(placed, (cells + centre + sd * t.mean) / 2, cells)
+        return cells, variance * (jnp.where(placed, t.variance, 0) @ shares) + 1e-3
 
     start = values, jnp.full_like(values[:, 0], 0.1)
     return jax.lax.fori_loop(0, _REFILLS, refill, start)[0], missing
