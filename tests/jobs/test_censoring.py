@@ -15,6 +15,8 @@ from vbmix.core.columns.intervals import exact
 from vbmix.core.columns.schema import Schema
 from vbmix.estimators import MixtureClassifier, MixtureClusterer, MixtureImputer
 from vbmix.jobs.censoring.scale import LogScale
+from vbmix.jobs.impute.validation import check_fills
+from vbmix.jobs.request import Request
 
 N, LIMIT, TOP = 400, 0.8, 3.0
 CORRELATION = np.array([[1, 0.7, 0.5], [0.7, 1, 0.5], [0.5, 0.5, 1]])
@@ -142,6 +144,15 @@ def test_a_frame_of_text_with_whole_numbers_and_a_category_comes_back_positive()
         assert (table.site == frame.site).all() and (table.trace > 0).all()
 
 
+def test_a_check_hides_censored_cells_too_and_faults_no_fill_within_them():
+    x, cells = assay(0)
+    request = Request(KEY, cells, Schema.infer(cells))
+    found = check_fills(request, lambda _: x)
+    assert [(c.hidden, c.error) for c in found[:2]] == [(N / 10, 0)] * 2
+    found = check_fills(request, lambda _: np.full_like(x, 100), share=0.9999)
+    assert found[0].error == pytest.approx(100 - np.maximum(x[:, 0], LIMIT).mean(), abs=0.02)
+
+
 def test_each_column_gets_the_scale_that_made_it():
     noise = np.random.default_rng(0).normal(size=(N, 4))
     x = np.column_stack([np.exp(noise[:, 0]), 3.3 + noise[:, 1], noise[:, 2], np.exp(noise[:, 3])])
@@ -167,7 +178,7 @@ def test_clusters_are_not_made_of_limits():
     assert inside(new[new.censored], filled[new.censored])
 
 
-def test_a_class_is_told_by_an_interval_alone():
+def test_a_class_is_told_by_an_interval_alone(tmp_path):
     labels, cells = two_groups(0)
     classifier = MixtureClassifier(random_state=0).fit(cells, labels)
     new = two_groups(1)[1]
@@ -175,6 +186,9 @@ def test_a_class_is_told_by_an_interval_alone():
     only_intervals = jax.tree.map(lambda end: np.where(new.censored, end, np.nan), new)
     both = new.censored[:, :2].all(axis=1)
     assert np.mean(classifier.predict_proba(only_intervals)[both, 0]) > 0.9
+    vbmix.save(tmp_path / "fit.npz", classifier.result_)
+    loaded = vbmix.load(tmp_path / "fit.npz")
+    np.testing.assert_allclose(loaded.predict_proba(new), classifier.predict_proba(new))
 
 
 def test_the_detector_keeps_its_level_and_does_not_take_an_interval_for_a_gap():

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from vbmix.core import checks
 from vbmix.core.columns.column import Column
-from vbmix.core.columns.intervals import exact, replaced
+from vbmix.core.columns.intervals import as_intervals, points, replaced
 from vbmix.jobs.reporting import aligned, one_line
 from vbmix.jobs.request import Request
 
@@ -22,6 +23,7 @@ class ColumnCheck(NamedTuple):
         is_category: whether it is a category.
         hidden: the number of cells that were hidden.
         error: the mean absolute error of their fills, or for a category the share that is wrong.
+            That of a censored cell is how far its fill lies outside its bounds.
         baseline: the same for filling with the column's median or commonest level.
     """
 
@@ -45,7 +47,10 @@ def check_fills(
 ) -> FillCheck:
     """`fill` must fit anew to the table it is given, since a fit to this one knows the answers."""
     checks.check_probability("share", share)
-    x, weights = np.asarray(exact(request.cells), float), request.row_weights
+    # Censored cells are hidden too. Exact ones alone lie within the limits, which only the
+    # baseline would know.
+    x, weights = np.asarray(points(request.cells), float), request.row_weights
+    cells = jax.tree.map(lambda end: np.asarray(end, float), as_intervals(request.cells))
     rng = request.generator()
     observed, hidden = ~np.isnan(x) & (weights > 0)[:, None], np.zeros(x.shape, bool)
     for position, rows in enumerate(map(np.flatnonzero, observed.T)):
@@ -58,9 +63,9 @@ def check_fills(
         asked, known = hidden[:, position], observed[:, position] & ~hidden[:, position]
         if not asked.any():
             continue
-        errors = []
+        errors, truth = [], cells[asked, position]
         for guess in filled[asked, position], _usual(column, x[known, position], weights[known]):
-            misses = np.abs(guess - x[asked, position])
+            misses = np.fmax(truth.lower - guess, guess - truth.upper).clip(0)
             misses = misses if column.is_numeric else misses > 0
             errors.append(float(np.average(misses, weights=weights[asked])))
         name = position if column.name is None else column.name
