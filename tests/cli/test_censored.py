@@ -7,6 +7,8 @@ import polars as pl
 import pytest
 
 from tests.jobs.test_censoring import LIMIT, TOP, assay, inside, two_groups
+from vbmix.cli.loading import load_table
+from vbmix.cli.options import Reading
 
 NAMES = ["zinc", "wage", "lead"]
 
@@ -53,6 +55,12 @@ def test_a_wrong_bound_is_named_beside_the_value_that_was_expected(run, tmp_path
     run("outliers", file, below, "--out", tmp_path)
     worst = pl.read_csv(tmp_path / "suspects.csv").row(0, named=True)
     assert worst["value"] == ">9000" and worst["expected"] < 20
+
+
+def test_columns_of_flags_are_not_said_to_be_set_aside(tmp_path, capsys):
+    (tmp_path / "table.csv").write_text("zinc,flag,site\n0.5,U,a\n1.5,,b\n2.5,,c\n")
+    load_table(tmp_path / "table.csv", Reading(below="zinc:flag=U"))
+    assert capsys.readouterr().err.startswith("Bounds are read from flag.\nSet aside: site (text).")
 
 
 @pytest.mark.parametrize("model", ["laplace", "gtm", "binned"])

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -217,7 +218,8 @@ def _fills(result: Fit | ImputerFit, x: intervals.HostCells) -> np.ndarray:
 
 def _check(fitting: Fitting, request: Request) -> list[CheckEntry]:
     say("Fitting again with some cells hidden ...")
-    found = check_fills(request, lambda hidden: _fills(_fit(fitting, hidden)[1], hidden.cells))
+    with warnings.catch_warnings(action="ignore"):  # the first fit has given them
+        found = check_fills(request, lambda hidden: _fills(_fit(fitting, hidden)[1], hidden.cells))
     return [cast(CheckEntry, entry._asdict()) for entry in found]
 
 

@@ -15,6 +15,7 @@ from vbmix.cli.setting import say
 from vbmix.core.columns.intervals import Intervals
 from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
+from vbmix.io.columns.censoring import ROLES
 from vbmix.io.columns.convert import level_cells
 from vbmix.io.formats.batch import numbered_names
 from vbmix.io.tables import FileChunks, Table, TooWideError, file_chunks, read_table
@@ -138,7 +139,10 @@ def _in_order(table: Table, names: Sequence[str]) -> Table:
 def _tell(source: Table | FileChunks, label: str | None, *, suggest: bool) -> None:
     for note in source.notes:
         say(note)
-    if others := [f"{name} ({why})" for name, why in source.set_aside.items() if name != label]:
+    aside = {name: why for name, why in source.set_aside.items() if name != label}
+    if bounds := [name for name, why in aside.items() if why.startswith(ROLES)]:
+        say(f"Bounds are read from {', '.join(bounds[:12] + ['...'] * (len(bounds) > 12))}.")
+    if others := [f"{name} ({why})" for name, why in aside.items() if name not in bounds]:
         say(f"Set aside: {', '.join(others)}.")
     if suggest and source.candidates:
         say(

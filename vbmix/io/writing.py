@@ -16,6 +16,7 @@ from vbmix.core.columns.text import canonical_name
 from vbmix.io.columns.convert import level_cells
 from vbmix.io.tables import Table
 
+_LEAST_VALUES = 10
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 _NUMBER = r"^\s*[+-]([0-9][0-9.,]*|[.,][0-9]+)([eE][+-]?[0-9]+)?\s*$|^-+$"
 # A spreadsheet that splits on semicolons or tabs does not heed the quotes of a later field.
@@ -87,6 +88,9 @@ def rounded_like(guesses: np.ndarray, values: HostCells, schema: Schema | None) 
             censored = (cells := values[:, position]).censored
             lower, upper = np.where(censored, [cells.lower, cells.upper], np.nan)
             fine |= censored
+            if censored.any() and np.count_nonzero(known == known) < _LEAST_VALUES:
+                fine |= np.isnan(known)  # brackets show no decimals to follow
+                rounded = np.where(fine, column.legal(guess.round(2)), rounded)
         own = np.clip(guess[fine], *column.bounds)
         short = np.array([float(f"{value:.4g}") for value in own])
         short = np.where(abs(short - own) < abs(rounded[fine] - own), short, rounded[fine])
@@ -98,7 +102,7 @@ def rounded_like(guesses: np.ndarray, values: HostCells, schema: Schema | None) 
 def _decimals(values: np.ndarray) -> int | None:
     """How many decimals `values` have, if there are enough of them to tell."""
     enough = (digits for digits in range(16) if np.array_equal(values.round(digits), values))
-    return next(enough, None) if len(values) >= 10 else None
+    return next(enough, None) if len(values) >= _LEAST_VALUES else None
 
 
 def _as_cells(column: pl.Series) -> pl.Series:

@@ -31,4 +31,4 @@ def draw_bounds(
         if (closed := own.lower < own.upper).any():
             lines = np.repeat(places[closed, None], 2, axis=1)
             lines[:, :, axis] = np.column_stack([own.lower, own.upper])[closed]
-            ax.add_collection(LineCollection(list(lines), colors=[colour], linewidths=1, alpha=0.6))
+            ax.add_collection(LineCollection(list(lines), colors=[colour], linewidths=3, alpha=0.3))

@@ -171,19 +171,20 @@ def clusters(
     if one_bound.any():
         ax.scatter([], [], s=30, color="grey", marker="<", label="beyond a bound")
     if (plotted.lower < plotted.upper).any():
-        ax.scatter([], [], s=120, color="grey", marker="_", label="between bounds")
+        ax.scatter([], [], s=120, color="silver", marker="_", lw=3, label="between bounds")
     if flagged.any():
-        draw_bounds(ax, plotted[flagged], points[flagged], "black", size)
         scatter(
-            flagged & ~bounded,
+            flagged & ~one_bound.any(axis=1),
             s=1.5 * size,
             color="black",
             marker="x",
             linewidths=1,
             label="outlier",
         )
+    ax.update_datalim(points)
     ax.autoscale_view()
     ax.set_autoscale_on(False)
+    draw_bounds(ax, plotted[flagged], points[flagged], "black", size)
     if len(chosen) == 2:
         *seen, cluster_of = components.along(axes)
         for label in np.unique(cluster_of):

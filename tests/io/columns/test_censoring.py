@@ -141,6 +141,7 @@ def test_a_mistake_is_named(read, text, flags, message):
     ("text", "flags", "words"),
     [
         (SPELLED, {"missing": ["<0.5"]}, "'<0.5' is read as missing, but it is a bound"),
+        (ROWS.format("not detected", 9), {"missing": ["not detected"]}, "but it is a bound"),
         (PAIRED.replace("Inf", "9"), {}, "--between '*_lo:*_hi'"),
         (FORMS[8][0].replace("_f", "Cen"), {}, "--below '*Cen=VALUE'"),
         (FORMS[9][0], {}, "--below COLUMN:zinc_f=VALUE"),
@@ -165,3 +166,9 @@ def test_rounding_keeps_fills_inside_their_bounds_and_positive():
         1.235,
         0.01235,
     ]
+
+
+def test_fills_among_brackets_alone_are_short():
+    cells = Intervals(np.array([[0], [250], [NAN]]), np.array([[249], [499], [NAN]]))
+    guesses = np.array([[0.0123456], [286.23586], [198.23062]])
+    assert rounded_like(guesses, cells, None)[:, 0].tolist() == [0.01235, 286.24, 198.23]

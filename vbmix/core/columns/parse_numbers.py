@@ -75,7 +75,7 @@ def read_numbers(
         remarks.append("'None' is read as missing. If it means zero, write 0.")
     for code in filter(parsed.unusual.to_list().__contains__, codes):
         # ND can also stand for "no data".
-        if re.match(spelling.BOUND, code) or (spelling.lacks_limit(code) and code[0] not in "nN"):
+        if spelling.looks_censored(code) and code.lower().replace(".", "") != "nd":
             remarks.append(
                 f"{code!r} is read as missing, but it is a bound: its fills will ignore the limit, "
                 "and be biased. To read it as an interval, do not name it as missing."

@@ -12,6 +12,7 @@ from vbmix.core.columns.text import NO_LIMITS, as_level, canonical_name, is_miss
 from vbmix.io.dialect import Dialect, split_setting
 from vbmix.io.formats.batch import Batch
 
+ROLES = ("lower ends of ", "upper ends of ", "flags of ")  # how each of `used` starts
 _SIDES = ("below", "above")
 _FLAG = "cen|cens|censor|censored|flag|qual|qualifier|remark|rmk|bdl|nd|detect|detected"
 _ENDS = [("lo", "hi"), ("low", "high"), ("lower", "upper"), ("left", "right"), ("lb", "ub")]
@@ -39,7 +40,7 @@ class StatedBounds:
                 name = shared_name(lower, upper)
                 name = f"{lower}:{upper}" if name in (*columns, *self.pairs) else name
                 self.pairs[name] = lower, upper
-                self.used |= {lower: f"lower ends of {name}", upper: f"upper ends of {name}"}
+                self.used |= {lower: ROLES[0] + name, upper: ROLES[1] + name}
         for side, option in enumerate(_SIDES):
             for key, value in map(split_setting, getattr(dialect, option)):
                 if not key:
@@ -52,7 +53,7 @@ class StatedBounds:
                     continue
                 for name, flag in self._matching(option, key if ":" in key else f"*:{key}", key):
                     self.flags.setdefault(name, []).append((flag, canonical_name(value), side))
-                    self.used[flag] = f"flags of {name}"
+                    self.used[flag] = ROLES[2] + name
                     self._idle.add(canonical_name(value))
         for name, (below, above) in self.limits.items():
             if below >= above:
