@@ -103,6 +103,9 @@ def _kinds(fitter: CrossFitter, seen: Intervals) -> Iterator[list[StudentFit]]:
     folds, key = range(count_folds(fitter.folds)), fitter.request.key
     normal = dataclasses.replace(fitter, model=fitter.model.replace(df=_NORMAL_DF))
     yield (ones := [normal.fit(fold, 0, 1, _PASSES_OF_ONE) for fold in folds])
+    if fitter.model.rank:  # its starts work on principal scores, and take no fills
+        yield [fitter.fit(fold, 1, _SIZES[fold], _PASSES) for fold in folds]
+        return
     several = []
     for fold, one in enumerate(ones):
         with few_passes():
