@@ -52,7 +52,7 @@ def gmmx(x: np.ndarray) -> float:
         return per_iteration(lambda count: gmmx.EMFitter(max_iter=count, tol=0).fit(rows, start))
 
 
-def one_pass(x: np.ndarray, traced: bool = False) -> tuple[float, float]:
+def one_pass(x: np.ndarray | vbmix.Intervals, traced: bool = False) -> tuple[float, float]:
     """Cold and warm seconds for `model.step`; if `traced`, with `prepare` inside the same jit."""
     data = vbmix.prepare(x)
     state = MODEL.init(jax.random.key(0), data)

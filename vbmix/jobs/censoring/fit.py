@@ -137,7 +137,7 @@ def _calibrated(
 
     The factor on all their scales comes from a few steps of EM.
     """
-    df = float(members[0].model.df)
+    df = float(np.asarray(members[0].model.df))
     for _ in range(_WIDENING_STEPS):
         score, spread, count = 0.0, 1.0, 1.0
         for member, rows in zip(members, held_out, strict=True):
