@@ -48,6 +48,7 @@ nav:
       - examples.md
       - algorithm.md
       - columns.md
+      - intervals.md
   - Jobs:
       - jobs.md
       - clustering.md

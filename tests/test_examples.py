@@ -31,6 +31,11 @@ def tipping_point(pooled, effect, tipping_point, trial, treated, **_):
     assert slope == pytest.approx(trial["outcome"][treated].isna().mean(), rel=0.1)
 
 
+def detection_limits(pooled, true, halved, **_):
+    truth, substituted = (np.log(table["cadmium"]).mean() for table in (true, halved))
+    assert substituted < pooled.lower < truth < pooled.upper
+
+
 def wrong_cells(cells, **_):
     assert np.argwhere(cells.flag).tolist() == [[20, 3], [60, 4], [130, 1]]
 

@@ -1,4 +1,4 @@
-"""Cells under a detection limit: their fills, pooled estimates, clusters, and the time of a pass."""
+"""Cells under a detection limit: fills, pooled estimates, clusters, and the time of a pass."""
 
 from pathlib import Path
 from typing import Any
