@@ -5,12 +5,14 @@ that does not exist is any number beyond `FAR`.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vbmix.core.data.blocks import batch_max
 from vbmix.core.numerics.special import LOG_2PI, log, log1p
 
 FAR = 1e15
@@ -30,11 +32,14 @@ class TruncatedT(NamedTuple):
     variance: Array  # huge if there is none
 
 
-@jax.jit
-def truncated_t(a: Array, b: Array, r: Array) -> TruncatedT:
-    """With g = (a f_a - b f_b) / P:  ω = 1 - g / ν,  τ = (f_a - f_b) / (P ω),  v = 1 + g - ω τ²."""
+@partial(jax.jit, static_argnames="weighted_only")
+def truncated_t(a: Array, b: Array, r: Array, weighted_only: bool = False) -> TruncatedT:
+    """With g = (a f_a - b f_b) / P:  ω = 1 - g / ν,  τ = (f_a - f_b) / (P ω),  v = 1 + g - ω τ².
+
+    If the plain moments are not wanted, intervals that are all open cost half as much.
+    """
     side, ends, r = _leaning_right(a, b, r)
-    log_tail, hazard, scale = _tail(ends, r[None])
+    log_tail, hazard, scale = _needed_tails(ends, r) if weighted_only else _tail(ends, r[None])
     narrow, middle, width = _if_narrow(ends, r)
     beyond = jnp.exp(jnp.where(narrow, -1, log_tail[1] - log_tail[0]))  # Q_b / Q_a
     inside = 1 / (1 - beyond)
@@ -113,6 +118,14 @@ def _if_narrow(ends: Array, r: Array) -> tuple[Array, Array, Array]:
     return narrow, jnp.where(narrow, middle, 0), jnp.where(narrow, jnp.maximum(width, least), 1)
 
 
+def _needed_tails(ends: Array, r: Array) -> tuple[Array, Array, Array]:
+    def at(x: Array) -> tuple[Array, Array, Array]:
+        nothing = jnp.full_like(x, -FAR), jnp.zeros_like(x), jnp.zeros_like(x)
+        return lax.cond(batch_max(jnp.any(x < FAR)), lambda: _tail(x, r), lambda: nothing)
+
+    return lax.map(at, ends)
+
+
 def _tail(x: Array, r: Array) -> tuple[Array, Array, Array]:
     """log Q, f / Q, and E u beyond x, which is 1 - x f / (ν Q).
 
@@ -121,8 +134,9 @@ def _tail(x: Array, r: Array) -> tuple[Array, Array, Array]:
     is_near = x**2 * (1 + 5 * r) < 6
     near, far = jnp.where(is_near, x, 0), jnp.where(is_near, 3, jnp.abs(x))
     ratio, series = near**2 / (1 + r * near**2), jnp.ones_like(x)
+    scaled = r * ratio
     for odd in range(2 * _SERIES_TERMS - 1, 0, -2):
-        series = 1 + (1 + odd * r) * ratio * series * (1 / (odd + 2))
+        series = 1 + (ratio * (1 / (odd + 2)) + scaled * (odd / (odd + 2))) * series
     inverse, above, below = 1 / far**2, jnp.ones_like(x), jnp.ones_like(x)
     for j in range(_FRACTION_TERMS, 0, -1):
         above, below = below, (1 + 2 * j * r) * below + (j + 1) * (1 + j * r) * inverse * above

@@ -14,6 +14,7 @@ does. So every cell then sees all the others.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -52,7 +53,8 @@ Rule = Callable[[Array, Array, Array, Array], Update]
 def match_moments(a: Array, b: Array, inverse_df: Array, turn: Array) -> Update:
     """The moments weighted by u, which the statistics need."""
     # At fixed B, raising A by a share of itself raises a and b by half that share.
-    t, change = jax.jvp(truncated_t, (a, b, inverse_df), (a / 2, b / 2, -inverse_df))
+    moments = partial(truncated_t, weighted_only=True)
+    t, change = jax.jvp(moments, (a, b, inverse_df), (a / 2, b / 2, -inverse_df))
     by_shape = 2 * inverse_df * change.log_mass
     return Update(t.weighted_mean, t.weighted_variance, t.latent_scale, t.log_mass, by_shape)
 
