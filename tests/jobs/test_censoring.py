@@ -14,6 +14,7 @@ import vbmix
 from vbmix.core.columns.intervals import exact
 from vbmix.core.columns.schema import Schema
 from vbmix.estimators import MixtureClassifier, MixtureClusterer, MixtureImputer
+from vbmix.jobs.censoring.fit import fit_intervals
 from vbmix.jobs.censoring.scale import LogScale
 from vbmix.jobs.impute.validation import check_fills
 from vbmix.jobs.request import Request
@@ -142,6 +143,14 @@ def test_a_frame_of_text_with_whole_numbers_and_a_category_comes_back_positive()
         assert table.zinc[under].between(0, 2, inclusive="neither").all()
         np.testing.assert_array_equal(table.zinc[~under], x[~under, 0])
         assert (table.site == frame.site).all() and (table.trace > 0).all()
+
+
+def test_factor_covariances_as_of_a_wide_table_fill_nearer_than_half_the_limit():
+    x, cells = assay(0)
+    model = fit_intervals(Request(KEY, cells, Schema.infer(cells), covariance="factor"))
+    under = cells.censored[:, 0]
+    errors = np.log(model.means(cells) / x)[under, 0]
+    assert np.mean(errors**2) < 0.85 * np.mean(np.log(LIMIT / 2 / x[under, 0]) ** 2)
 
 
 def test_a_check_hides_censored_cells_too_and_faults_no_fill_within_them():

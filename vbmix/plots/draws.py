@@ -143,7 +143,8 @@ def _histograms(panel: Axes, cells: Intervals, completed: np.ndarray, room: int)
     if bounded.any():
         panel.stairs(shares(~gaps, ~gaps), edges, baseline=observed, fill=True, **_CENSORED)
         bounds = np.r_[cells.lower[bounded], cells.upper[bounded]]
-        bounds, counts = np.unique(bounds[(low <= bounds) & (bounds <= high)], return_counts=True)
+        least, most = (low / 10, 10 * high) if logged else (2 * low - high, 2 * high - low)
+        bounds, counts = np.unique(bounds[(least < bounds) & (bounds < most)], return_counts=True)
         for bound in bounds[np.argsort(-counts, kind="stable")[:_MOST_BOUNDS]]:
             panel.axvline(bound, **_BOUND)
     if logged:

@@ -142,6 +142,7 @@ def test_a_mistake_is_named(read, text, flags, message):
     [
         (SPELLED, {"missing": ["<0.5"]}, "'<0.5' is read as missing, but it is a bound"),
         (ROWS.format("not detected", 9), {"missing": ["not detected"]}, "but it is a bound"),
+        (ROWS.format(0, 9), {"below": ["zinc=0.8", "wage=3.5"]}, "like those under it: zinc 1. If"),
         (PAIRED.replace("Inf", "9"), {}, "--between '*_lo:*_hi'"),
         (FORMS[8][0].replace("_f", "Cen"), {}, "--below '*Cen=VALUE'"),
         (FORMS[9][0], {}, "--below COLUMN:zinc_f=VALUE"),

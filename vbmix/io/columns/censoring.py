@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -35,6 +36,7 @@ class StatedBounds:
         self.used: dict[str, str] = {}
         self._columns, self._idle = columns, set[str]()
         self._unstated: dict[tuple[str, int], int] = {}
+        self._at_and_under = defaultdict[str, np.ndarray](lambda: np.zeros(2, int))
         for given in dialect.between:
             for lower, upper in self._matching("between", given):
                 name = shared_name(lower, upper)
@@ -75,6 +77,8 @@ class StatedBounds:
         if name in self.limits:
             for limit in limits:  # 0.1 is 0.100000001 if it was ever a float32
                 lower, upper = (np.where(e == np.float32(limit), limit, e) for e in (lower, upper))
+            known = lower[lower == upper]
+            self._at_and_under[name] += np.sum(known == limits[0]), np.sum(known < limits[0])
             lower, upper = at_limits(lower, upper, *limits)
         for flag, value, side in self.flags.get(name, ()):
             kinds = cells.frame[flag].drop_nulls().unique()
@@ -93,7 +97,12 @@ class StatedBounds:
         return lower, upper
 
     def remarks(self) -> Iterator[str]:
-        """On flags that came to nothing, once all rows are read."""
+        """On flags that came to nothing, and limits that may be values, once all rows are read."""
+        if listed := [f"{name} {n[0]}" for name, n in self._at_and_under.items() if n.all()]:
+            yield (
+                f"Cells equal to their limit are censored, like those under it: {', '.join(listed)}"
+                ". If they were measured, give --below a limit just under them."
+            )
         for value in sorted(self._idle):
             yield f"No flag of the columns in use is {value!r}, so none is censored by it."
         for (name, side), line in self._unstated.items():
