@@ -17,6 +17,7 @@ from experiments.common.harness import Row
 from vbmix.estimators import MixtureClusterer
 
 _PEER_SCORES = 10
+_SEVERAL = range(2, 13)
 
 
 def read(path: Path, config: dict[str, Any]) -> tuple[pd.DataFrame, np.ndarray, int]:
@@ -39,13 +40,17 @@ def score(truth: np.ndarray, labels: np.ndarray) -> float:
 def ours(path: Path, config: dict[str, Any]) -> dict[str, float]:
     (frame, truth, count), seed = read(path, config), config["seed"]
     first, second = (MixtureClusterer(random_state=s).fit(frame) for s in (seed, seed + 1))
+    several = MixtureClusterer(_SEVERAL, random_state=seed)
+    pairs = (first, second), (second, first)
     return {
         "columns": frame.shape[1],
         "classes": count,
         "found": first.n_clusters_,
         "given": score(truth, MixtureClusterer(count, random_state=seed).fit_predict(frame)),
         "inferred": score(truth, first.labels_),
+        "2 to 12": score(truth, several.fit_predict(frame)),
         "two seeds agree": adjusted_rand_score(first.labels_, second.labels_),
+        "other's K plausible": sum(a.n_clusters_ in b.plausible_counts_ for a, b in pairs) / 2,
     }
 
 
@@ -61,10 +66,12 @@ def rivals(path: Path, config: dict[str, Any]) -> dict[str, float]:
     with peers.quietly():
         mixtures = [GaussianMixture(k, **shape, **search).fit(x) for k in counts]
         partitions = [KMeans(k, **search).fit_predict(x) for k in counts]
+        widths = {k: silhouette_score(x, partitions[k - 1]) for k in counts[1:]}
         found = {
             "k-means": partitions[count - 1],
             "GaussianMixture": mixtures[count - 1].predict(x),
-            "k-means, silhouette": max(partitions[1:], key=lambda own: silhouette_score(x, own)),
+            "k-means, silhouette": partitions[max(widths, key=widths.__getitem__) - 1],
+            "k-means, 2 to 12": partitions[max(_SEVERAL, key=widths.__getitem__) - 1],
             "GaussianMixture, BIC": min(mixtures, key=lambda fit: fit.bic(x)).predict(x),
             "HDBSCAN": hdbscan(x),
         }

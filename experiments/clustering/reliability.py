@@ -1,13 +1,15 @@
-"""Other kinds of outlier, finding the number of clusters, and the coverage of intervals."""
+"""Other kinds of outlier, the number of clusters, their probabilities, and intervals' coverage."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.optimize import linear_sum_assignment
 from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 
-from experiments.common import datasets, harness
+from experiments.common import datasets, harness, public
 from experiments.common.harness import Row
 from vbmix.estimators import MixtureClusterer, MixtureImputer, StudentMixture
 
@@ -97,6 +99,27 @@ def no_clusters(config: dict[str, Any]) -> list[Row]:
     return rows
 
 
+def probabilities(config: dict[str, Any]) -> list[Row]:
+    """A new row's largest probability less the share that is right, for three normal clusters."""
+    rows = []
+    for n_rows, apart in itertools.product(config["rows"], config["apart"]):
+        runs = []
+        for seed in range(config["runs"]):
+            rng = np.random.default_rng([seed, n_rows, round(10 * apart), 1])
+            truth = rng.integers(3, size=n_rows + config["new_rows"])
+            x = rng.normal(size=(len(truth), 6)) + apart * np.eye(3, 6)[truth]
+            fit = MixtureClusterer(3, random_state=seed).fit(x[:n_rows]).fit_
+            plain = fit.replace(grouping=fit.grouping.replace(shrinkage=None))
+            proba, plug_in = fit.shares(x[n_rows:]), plain.shares(x[n_rows:])
+            table = np.eye(3)[proba.argmax(axis=1)].T @ np.eye(3)[truth[n_rows:]]
+            right = table[linear_sum_assignment(-table)].sum() / table.sum()
+            excess = [own.max(axis=1).mean() - right for own in (proba, plug_in)]
+            runs.append([right, *excess, abs(excess[0])])
+        means = zip(("right", "excess", "unshrunk", "absolute"), np.mean(runs, 0), strict=True)
+        rows.append({"table": f"{n_rows} rows, means {apart}", **dict(means)})
+    return [*rows, public.mean_row(rows)]
+
+
 def coverage(config: dict[str, Any]) -> list[Row]:
     """Two t clusters on one regression line; a third column sets the chance of a gap."""
     slope, n_rows, cells = 0.7, config["rows"], []
@@ -117,7 +140,8 @@ def coverage(config: dict[str, Any]) -> list[Row]:
 
 def main() -> None:
     studies = {"outliers": outlier_kinds, "counts": cluster_counts, "shapes": shapes}
-    harness.run_sections(studies | {"no_clusters": no_clusters, "coverage": coverage}, __doc__)
+    studies |= {"no_clusters": no_clusters, "probabilities": probabilities, "coverage": coverage}
+    harness.run_sections(studies, __doc__)
 
 
 if __name__ == "__main__":
