@@ -1,5 +1,7 @@
 """Censored cells among the points of a scatter plot."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import markers
 from matplotlib.axes import Axes
@@ -9,7 +11,7 @@ from matplotlib.typing import ColorType
 from vbmix.core.columns.intervals import Intervals
 
 # By axis, for a cell under its bound and one over it. Each has its base on the bound.
-_CARETS = (
+_CARETS: Any = (
     (markers.CARETLEFTBASE, markers.CARETRIGHTBASE),
     (markers.CARETDOWNBASE, markers.CARETUPBASE),
 )
@@ -27,7 +29,8 @@ def draw_bounds(
         under, over = (own.censored & np.isnan(end) for end in (own.lower, own.upper))
         for rows, caret in zip((under, over), _CARETS[axis], strict=True):
             if rows.any():
-                ax.scatter(*places[rows].T, s=2 * size, color=colour, marker=caret, linewidths=0)
+                across, up = places[rows].T
+                ax.scatter(across, up, s=2 * size, color=colour, marker=caret, linewidths=0)
         if (closed := own.lower < own.upper).any():
             lines = np.repeat(places[closed, None], 2, axis=1)
             lines[:, :, axis] = np.column_stack([own.lower, own.upper])[closed]

@@ -118,7 +118,7 @@ def _panels(ax: Axes, count: int, across: int) -> list[Axes]:
 
 def _histograms(panel: Axes, cells: Intervals, completed: np.ndarray, room: int) -> None:
     """Of one column's (n,) `cells`, and their (tables, n) completions."""
-    gaps, bounded = is_missing(cells), cells.censored
+    gaps, bounded = np.asarray(is_missing(cells)), np.asarray(cells.censored)
     # Observed and censored cells make one distribution, and the gaps another.
     groups = [completed[:, rows] for rows in (~gaps, gaps) if rows.any()]
     # One wild cell would otherwise squeeze all the others into a bin.
