@@ -9,8 +9,9 @@ from vbmix.estimators import MixtureImputer
 
 # Three metals whose logarithms have a correlation of 0.7. Two have a detection limit.
 noise, n = np.random.default_rng(0).normal(size=(400, 4)), 400
-true = pd.DataFrame(np.exp(0.5 * (0.84 * noise[:, :1] + 0.55 * noise[:, 1:])).round(3))
-true.columns, limits = ["cadmium", "lead", "zinc"], {"cadmium": 0.9, "lead": 0.8}
+metals = np.exp(0.5 * (0.84 * noise[:, :1] + 0.55 * noise[:, 1:])).round(3)
+true = pd.DataFrame(metals, columns=["cadmium", "lead", "zinc"])
+limits = {"cadmium": 0.9, "lead": 0.8}
 reported, halved = true.copy(), true.copy()
 for metal, limit in limits.items():
     reported[metal] = true[metal].astype(str).mask(true[metal] < limit, f"<{limit}")
