@@ -107,12 +107,41 @@ def test_weights_are_copies():
     np.testing.assert_allclose(weighted.scales, copied.scales, atol=1e-6)
 
 
-def test_an_objective_that_turns_and_falls_has_not_converged():
-    cells = Intervals.from_limits(NOISE + 2 * NOISE.mean(axis=1, keepdims=True), below=1.5)
-    fit = vbmix.fit(NORMAL, KEY, cells, n_init=1, accelerate=False, tol=1e-5)
-    rested = vbmix.fit(NORMAL, KEY, cells, n_init=1, accelerate=False, tol=0)
-    assert fit.converged and np.nanmax(fit.trace) > fit.objective + 0.05
-    assert fit.objective == pytest.approx(float(rested.objective), abs=0.1)
+class Turning(vbmix.Model):
+    """Its objective is level at the top, and then falls to where it rests."""
+
+    takes_intervals = True
+
+    def start(self, key, data, number):
+        return jax.numpy.zeros((), int)
+
+    def advance(self, state, data):
+        objectives = jax.numpy.array([-90.0, -30, -10, -10, -15, -20, -22])
+        return state + 1, vbmix.Info(objectives.at[state].get(mode="clip"))
+
+
+@pytest.mark.parametrize(("censor", "objective"), [(limited, -22), (np.asarray, -10)])
+def test_an_objective_that_turns_and_falls_has_not_converged(censor, objective):
+    fit = vbmix.fit(Turning(), KEY, censor(X))
+    assert fit.converged and fit.objective == objective
+
+
+@pytest.mark.parametrize("width", [1e-4, 1e-2])
+def test_narrow_brackets_are_exact_cells(width):
+    fit, exact = (
+        vbmix.fit(MIXTURE, KEY, own, start=MEANS)
+        for own in (Intervals(X - width / 2, X + width / 2), X)
+    )
+    assert fit.converged
+    assert fit.objective - X.size * np.log(width) == pytest.approx(float(exact.objective), abs=0.05)
+    np.testing.assert_allclose(fit.scales, exact.scales, atol=0.005)
+
+
+def test_rows_of_several_intervals_narrow_no_column():
+    x = np.random.default_rng(0).multivariate_normal(np.zeros(3), SCALE, 20_000)
+    fit = vbmix.fit(NORMAL, KEY, Intervals.from_limits(x, below=0.25), n_init=1)
+    np.testing.assert_allclose(fit.means[0], x.mean(axis=0), atol=0.02)
+    np.testing.assert_allclose(fit.scales[0], np.cov(x.T), atol=0.04)
 
 
 def test_a_stream_with_intervals_in_its_last_chunk_alone_resumes(tmp_path):
