@@ -53,6 +53,9 @@ def cluster(request: Request, n_clusters: int | Sequence[int] | None = None) -> 
     count = choice.n_clusters
     if allowed and (count > 1 or 1 not in allowed):
         count = choice.division or allowed[0]
+    if given and 1 in choice.plausible:  # cutting for doubtful finer numbers would blur this one
+        kept = {k for k in choice.plausible if k <= max(given, choice.n_clusters)}
+        choice = choice._replace(plausible=kept)
 
     def partition(count: int) -> np.ndarray:
         """The consensus; or k-means, if the members cannot fill that many clusters."""
