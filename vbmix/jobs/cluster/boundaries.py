@@ -50,7 +50,8 @@ def shrinkages(
     if len(used) < 2:
         return found
     weights, start = ensemble.rows.sample.weights, components == used[:, None]
-    tied = max((m for kind in ensemble.members for m in kind), key=lambda m: m.bic).tied
+    best = max((m for kind in ensemble.members for m in kind), key=lambda m: m.bic)
+    tied = best.tied or len(best.responsibility) == 1  # own covariances need evidence
     stated, right = stated_and_held_out(rng, ensemble.view, weights, start, tied)
     cuts = np.asarray(cuts)[:, used]
     for before, after in itertools.pairwise(cuts):

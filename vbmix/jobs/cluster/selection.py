@@ -58,7 +58,9 @@ def choose(
     plausible |= {k for k, p in partitions.items() if p.separation >= CLEAR and p.agreement >= 0.5}
     if stable and icl > 0:
         return CountChoice(best, plausible, division)
-    gain = min(bic if stable else bic + _MISFIT * icl, gain_over_cloud(ensemble))
+    gain = bic if stable else bic + _MISFIT * icl
+    if not firm or ensemble.view.z.shape[1] == 1:  # one column has firm cuts by chance
+        gain = min(gain, gain_over_cloud(ensemble))
     coarse = (partitions[k].labels for k in partitions if k <= 4)
     second = gain_on_leading_scores(ensemble, coarse) if gain <= 0 else -np.inf
     if max(gain, second) < -_STRONG:
