@@ -77,7 +77,7 @@ def clusters(config: Config, tables: Path) -> list[Row]:
     rows = []
     for path in sorted(p for folder in config["folders"] for p in (tables / folder).glob("*.csv")):
         frame, labels = public.read(path)
-        x = frame.to_numpy(float)
+        x = frame.select_dtypes("number").to_numpy(float)
         if (
             labels is None
             or not (x > 0).all()
@@ -113,6 +113,7 @@ def pooled(config: Config) -> list[Row]:
 
     found: dict[str, list[Any]] = {"vbmix": [], "half the limit": [], "nothing censored": []}
     for run in range(config["runs"]):
+        harness.say(f"Run {run + 1}")
         noise, key = np.random.default_rng(run).normal(size=(n, 4)), jax.random.key(run)
         x = np.exp(
             0.5 * (correlation**0.5 * noise[:, :1] + (1 - correlation) ** 0.5 * noise[:, 1:])
