@@ -97,7 +97,7 @@ def doubt_lines(
         return []
     lines = []
     if 1 in counts:
-        certainty = "shows no clusters" if found == 1 or counts == [1] else "may have no clusters"
+        certainty = "shows no clusters" if counts == [1] else "may have no clusters"
         lines.append(f"The table {certainty}: no clear gap divides its rows.")
     if found == 1 and division:
         lines.append(
@@ -106,7 +106,7 @@ def doubt_lines(
         )
     if others := [str(count) for count in counts if count not in (1, found)]:
         if found in counts and 1 not in counts:
-            lines.append("The clusters are nested: several levels are stable.")
+            lines.append("The clusters are nested or overlap: several levels are stable.")
         lines.append(
             f"Also plausible: {', '.join(others)} clusters. `vbmix predict MODEL FILE -k "
             f"{others[0]}` gives them from the saved model."
