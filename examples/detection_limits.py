@@ -19,7 +19,7 @@ for metal, limit in limits.items():
 print(reported.head())
 
 imputer = MixtureImputer(random_state=0).fit(reported)
-tables = imputer.impute_multiple(reported, 20, as_frame=True)
+tables: list[pd.DataFrame] = imputer.impute_multiple(reported, 20, as_frame=True)
 logs = [np.log(table["cadmium"]) for table in tables]
 pooled = vbmix.pool([own.mean() for own in logs], [own.var() / n for own in logs], df=n - 1)
 print(f"Geometric mean of cadmium: {np.exp(pooled.lower):.2f} to {np.exp(pooled.upper):.2f}.")

@@ -96,4 +96,4 @@ def _offset_of_members(d: int) -> float:
     distance = 2 * gammaincinv(d / 2, (np.arange(200) + 0.5) / 200)
     scale = np.linspace(0.7, 1, 31)[:, None]
     member = -(DF + d) / 2 * np.log1p(distance / (DF * scale)) - d / 2 * np.log(scale)
-    return float(member.mean(axis=1).max() + d / 2 * np.log(2 * np.pi * np.e))
+    return float(member.mean(axis=1).max() + d / 2 * (np.log(2 * np.pi) + 1))
