@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from skimage import data
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 from experiments.common.harness import Row, machine, read_command_line, report, say, seconds
+from experiments.common.records import save_figure
 from vbmix.binned.counts import BinCounts
 from vbmix.binned.model import BinMarginalMixture
 from vbmix.core.fit import fit
@@ -28,11 +28,16 @@ def draw(image: np.ndarray, segmentations: dict[str, np.ndarray], path: Path) ->
         ax.imshow(panel, cmap="inferno", interpolation="nearest")
         ax.set_title(name, fontsize="medium")
         ax.set_axis_off()
-    figure.savefig(path, dpi=80)
+    save_figure(figure, path, dpi=80)
+
+
+SETTINGS = {"seed": int, "components": int, "bins": int}
 
 
 def main() -> None:
-    config, options = read_command_line(__doc__)
+    config, options = read_command_line(__doc__, SETTINGS)
+    from skimage import data
+
     image = data.hubble_deep_field()
     pixels = image.reshape(-1, 3).astype(float)  # scikit-learn's squares would overflow uint8
     model, key = BinMarginalMixture(config["components"]), jax.random.key(config["seed"])
@@ -61,7 +66,7 @@ def main() -> None:
     ]
     draw(image, labels, options.out / "binned_segments.png")
     say(machine(["scikit-learn"]))
-    report({f"{len(pixels)} pixels, {model.n_components} segments": rows}, options.json)
+    report({f"{len(pixels)} pixels, {model.n_components} segments": rows}, options)
 
 
 if __name__ == "__main__":

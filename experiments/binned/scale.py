@@ -73,8 +73,21 @@ def speed(config: dict[str, Any]) -> list[Row]:
     ]
 
 
+SETTINGS = {
+    "seed": int,
+    "offset": list[float],
+    "share": float,
+    "streamed_rows": list[int],
+    "chunk_rows": int,
+    "timed_rows": int,
+    "repeats": int,
+    "peer_sample": int,
+    "peer": {"n_init": int | None, "tol": float | None, "max_iter": int | None},
+}
+
+
 def main() -> None:
-    config, options = read_command_line(__doc__)
+    config, options = read_command_line(__doc__, SETTINGS)
     memory = []
     # A new process for each size, before this one has grown: a peak never falls, and is inherited.
     for n_rows in config["streamed_rows"]:
@@ -82,7 +95,7 @@ def main() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             memory.append(pool.submit(streamed, n_rows, config).result())
     say(f"timing {config['timed_rows']} rows on {machine(['scikit-learn'])}")
-    report({"Memory": memory, "Speed, binning included": speed(config)}, options.json)
+    report({"Memory": memory, "Speed, binning included": speed(config)}, options)
 
 
 if __name__ == "__main__":

@@ -79,8 +79,18 @@ def peak_megabytes(work: Callable[[], Any]) -> float:
     return peak / 1e6
 
 
+_SCENARIO: Any = {"offset": list[float], "share": float}
+SETTINGS = {
+    "rows": int,
+    "seeds": list[int],
+    "default_em_seeds": list[int],
+    "cuts": list[int],
+    "scenarios": list[_SCENARIO],
+}
+
+
 def main() -> None:
-    config, options = read_command_line(__doc__)
+    config, options = read_command_line(__doc__, SETTINGS)
     warnings.simplefilter("ignore", ConvergenceWarning)
     scores: list[Row] = []
     timings: dict[str, list[float]] = defaultdict(list)
@@ -113,7 +123,7 @@ def main() -> None:
         for name, method in methods(config["cuts"], offset, share, 0).items()
     ]
     say(machine(["scikit-learn"]))
-    report({"Mean adjusted Rand index": scores, "Cost of one fit": costs}, options.json)
+    report({"Mean adjusted Rand index": scores, "Cost of one fit": costs}, options)
 
 
 if __name__ == "__main__":

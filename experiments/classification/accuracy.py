@@ -43,13 +43,16 @@ def forest(path: Path, config: dict[str, Any]) -> dict[str, float]:
     return {"random forest": float(np.mean(scores))}
 
 
+SETTINGS = {"folders": list[str], "test_share": float, "seeds": list[int], **public.SETTINGS}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, lambda config: config["folders"])
     tables = {
         f"Accuracy, {folder} tables": public.score_tables(folder, [ours, forest], config, options)
         for folder in config["folders"]
     }
-    harness.report(tables, options.json)
+    harness.report(tables, options)
 
 
 if __name__ == "__main__":

@@ -52,8 +52,17 @@ def fold_accuracies(
     return scores
 
 
+SETTINGS = {
+    "tables": list[datasets.NAME],
+    "folds": int,
+    "missing": float,
+    "outliers": float,
+    "qda_shrinkage": list[float],
+}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS)
     tables: dict[str, list[harness.Row]] = defaultdict(list)
     for name in config["tables"]:
         harness.say(name)
@@ -73,7 +82,7 @@ def main() -> None:
     for rows in tables.values():
         means = {m: float(np.mean([row[m] for row in rows])) for m in rows[0] if m != "table"}
         rows.append({"table": "mean", **means})
-    harness.report(dict(tables), options.json)
+    harness.report(dict(tables), options)
 
 
 if __name__ == "__main__":

@@ -119,11 +119,11 @@ def scores(table: Table, seed: int, out: Path) -> dict[str, tuple[float, float]]
 
 
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
-    if not options.tables:
-        raise SystemExit("--tables must name a folder of public tables: see docs/quality.md.")
+    config, options = harness.read_command_line(
+        __doc__, recovery.SETTINGS, lambda config: config["folders"]
+    )
     listed = list(tables(options.tables, config))
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+    with ProcessPoolExecutor(config.get("workers", 2), get_context("spawn")) as pool:
         found = list(pool.map(partial(scores, seed=config["seed"], out=options.out), listed))
     groups, rows = np.array([group for group, _, _ in listed]), []
     base = np.array([own["nothing"] for own in found])
@@ -135,7 +135,9 @@ def main() -> None:
         change = (ari - base).mean(axis=1)
         counts = {"worse": int(np.sum(change < -0.05)), "better": int(np.sum(change > 0.05))}
         rows.append({"without": name, **means, **counts})
-    harness.report({f"ARI with K given, and inferred, on {len(listed)} tables": rows}, options.json)
+    harness.report(
+        {f"ARI with K given, and inferred, on {len(listed)} tables": rows}, options, "ablation"
+    )
 
 
 if __name__ == "__main__":

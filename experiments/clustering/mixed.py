@@ -73,10 +73,13 @@ def kmeans(numbers: np.ndarray, codes: np.ndarray, k: int, n_init: int, seed: in
     return KMeans(k, n_init=n_init, random_state=seed).fit_predict(peers.one_hot(numbers, codes))
 
 
+SETTINGS = {"seeds": list[int], "peer_n_init": int, **public.SETTINGS}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, lambda _: ["mixed"])
     rows = public.score_tables("mixed", [ours, rivals], config, options)
-    harness.report({"ARI with K given": rows}, options.json)
+    harness.report({"ARI with K given": rows}, options)
 
 
 if __name__ == "__main__":

@@ -92,8 +92,17 @@ def by_table(scores: Scores, ours: str, best: Any) -> list[Row]:
     return list(rows.values())
 
 
+SETTINGS = {
+    "tables": list[datasets.NAME],
+    "seeds": list[int],
+    "tree_seeds": list[int],
+    "peer_n_init": int,
+    "conditions": dict[str, datasets.FAULTS],
+}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS)
     ari: Scores = defaultdict(list)
     error: Scores = defaultdict(list)
     for name in config["tables"]:
@@ -107,7 +116,7 @@ def main() -> None:
         "Mean imputation error": averaged(error),
         "Imputation error by table (best peer)": by_table(error, "vbmix StudentMixture", min),
     }
-    harness.report(tables, options.json)
+    harness.report(tables, options)
 
 
 if __name__ == "__main__":

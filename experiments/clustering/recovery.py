@@ -105,10 +105,21 @@ def textbook(config: dict[str, Any], options: argparse.Namespace) -> list[Row]:
     return public.score_tables(folder.name, [ours, rivals], config, own)
 
 
+SETTINGS = {
+    "seed": int,
+    "peer_n_init": int,
+    "most_rows": int,
+    "most_columns": int,
+    "folders": list[str],
+    "textbook": list[datasets.NAME],
+    **public.SETTINGS,
+}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, lambda config: config["folders"])
     tables = {f"ARI on {name} tables": by_half(name, config, options) for name in config["folders"]}
-    harness.report(tables | {"ARI on textbook tables": textbook(config, options)}, options.json)
+    harness.report(tables | {"ARI on textbook tables": textbook(config, options)}, options)
 
 
 if __name__ == "__main__":

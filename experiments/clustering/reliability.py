@@ -1,7 +1,7 @@
 """Other kinds of outlier, the number of clusters, their probabilities, and intervals' coverage."""
 
 import itertools
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
@@ -138,10 +138,46 @@ def coverage(config: dict[str, Any]) -> list[Row]:
     return [{"95% interval": "missing cell", "coverage": np.mean(cells), "runs": len(cells)}]
 
 
+_CLOUD: Any = Literal[
+    "normal", "Student, 3 df", "lognormal", "uniform", "gamma", "bent", "ring or sphere"
+]
+STUDIES: dict[str, harness.Section] = {
+    "outliers": (
+        outlier_kinds,
+        {
+            "tables": list[datasets.NAME],
+            "kinds": list[datasets.OUTLIER_KIND],
+            "share": float,
+            "seeds": list[int],
+        },
+    ),
+    "counts": (
+        cluster_counts,
+        {"clusters": list[int], "runs_each": int, "rows": int, "columns": int},
+    ),
+    "shapes": (
+        shapes,
+        {
+            "seeds": list[int],
+            "lognormal": list[int],
+            "moons": list[int],
+            "one_in_a_hundred": list[int],
+        },
+    ),
+    "no_clusters": (
+        no_clusters,
+        {"kinds": list[_CLOUD], "sizes": list[tuple[int, int]], "seeds": list[int]},
+    ),
+    "probabilities": (
+        probabilities,
+        {"rows": list[int], "apart": list[float], "runs": int, "new_rows": int},
+    ),
+    "coverage": (coverage, {"runs": int, "rows": int}),
+}
+
+
 def main() -> None:
-    studies = {"outliers": outlier_kinds, "counts": cluster_counts, "shapes": shapes}
-    studies |= {"no_clusters": no_clusters, "probabilities": probabilities, "coverage": coverage}
-    harness.run_sections(studies, __doc__)
+    harness.run_sections(STUDIES, __doc__)
 
 
 if __name__ == "__main__":

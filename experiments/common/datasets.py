@@ -1,6 +1,6 @@
 """The real tables of the quality protocol, the ways they are spoiled, and simulated t mixtures."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from sklearn import datasets
@@ -26,6 +26,10 @@ _SKLEARN_TABLES = {
     "wine": datasets.load_wine,
     "wdbc": datasets.load_breast_cancer,
 }
+# The types of settings that name a table, and that give the arguments of `spoil`.
+NAME: Any = Literal[*_SKLEARN_TABLES, "penguins", *_R_TABLES]
+OUTLIER_KIND: Any = Literal["uniform", "cauchy", "decimal", "code"]
+FAULTS: Any = {"missing": float | None, "outliers": float | None, "kind": OUTLIER_KIND | None}
 
 
 def load(name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """What the experiments share: the command line, timing, and printing results."""
 
 import argparse
-import json
 import os
 import platform
 import sys
@@ -12,29 +11,59 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 
+from experiments.common import records
+from experiments.common.settings import ConfigError, Sections, read_settings
+
 Row = dict[str, Any]
+# A study, and the type of each setting in its section of the config.
+Section = tuple[Callable[[dict[str, Any]], Sequence[Row]], dict[str, Any]]
 
 
-def read_command_line(description: str | None) -> tuple[dict[str, Any], argparse.Namespace]:
-    """The config file's contents, and the options. Turns on 64-bit mode."""
+def read_command_line(
+    description: str | None, kind: Any, folders: Callable[[Any], Iterable[str]] = lambda _: ()
+) -> tuple[Any, argparse.Namespace]:
+    """The config as `kind` declares it, and the options. Turns on 64-bit mode.
+
+    `folders` takes the config, and gives the folders that the study will read in --tables.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("config", type=Path, help="a TOML file, such as one in configs/")
     parser.add_argument("--json", action="store_true", help="print the rows as one JSON list")
     parser.add_argument("--out", type=Path, help="folder for files (default: results/CONFIG)")
     parser.add_argument("--tables", type=Path, help="folder of public tables: see docs/quality.md")
     options = parser.parse_args()
-    try:
-        config = tomllib.loads(options.config.read_text(encoding="utf-8"))
-    except (OSError, tomllib.TOMLDecodeError) as error:
-        parser.error(f"cannot read {options.config}: {error}")
+    config, as_written = read_config(options.config, kind)
+    for folder in folders(config):
+        if not (options.tables and any((options.tables / folder).glob("*.csv"))):
+            _refuse(f"--tables must name a folder with CSVs in {folder}/: see docs/quality.md.")
     options.out = options.out or Path("results") / options.config.stem
-    options.out.mkdir(parents=True, exist_ok=True)
+    try:
+        options.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        _refuse(f"--out must name a folder: {error}")
+    options.record = {"settings": as_written, "machine": machine(), **records.provenance()}
     jax.config.update("jax_enable_x64", True)
     return config, options
+
+
+def read_config(path: Path, kind: Any) -> tuple[Any, dict[str, Any]]:
+    """The config as `kind` declares it, and as it is written."""
+    try:
+        as_written = tomllib.loads(path.read_text(encoding="utf-8"))
+        return read_settings(kind, as_written), as_written
+    except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        _refuse(f"Cannot read {path}: {error}")
+    except ConfigError as error:
+        _refuse(f"{path} does not suit this experiment: {error}")
+
+
+def _refuse(message: str) -> NoReturn:
+    say(message)
+    sys.exit(2)
 
 
 def say(message: str) -> None:
@@ -80,24 +109,38 @@ def markdown(rows: Sequence[Row]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def report(tables: Mapping[str, Sequence[Row]], as_json: bool) -> None:
-    """Print titled tables, or all their rows as one JSON list."""
-    if as_json:
-        print(
-            json.dumps([{"table": title, **row} for title, rows in tables.items() for row in rows])
-        )
-        return
-    for title, rows in tables.items():
-        print(f"\n{title}\n\n{markdown(rows)}")
+def titled_markdown(tables: Mapping[str, Sequence[Row]]) -> str:
+    return "\n".join(f"\n{title}\n\n{markdown(rows)}" for title, rows in tables.items())
+
+
+def report(
+    tables: Mapping[str, Sequence[Row]], options: argparse.Namespace, name: str = "results"
+) -> None:
+    """Print titled tables, or all their rows as one JSON list, and save them."""
+    listed = [{"table": title, **row} for title, rows in tables.items() for row in rows]
+    print(records.to_json(listed) if options.json else titled_markdown(tables))
+    save(tables, options, name)
+
+
+def save(
+    tables: Mapping[str, Sequence[Row]], options: argparse.Namespace, name: str = "results"
+) -> None:
+    """One file holds the tables, settings and versions, so that they are always of one run."""
+    path = options.out / f"{name}.json"
+    records.save_text(records.to_json({"tables": tables, **options.record}, indent=1), path)
+    records.save_text(titled_markdown(tables).lstrip() + "\n", path.with_suffix(".md"))
+    say(f"Wrote {path}")
 
 
 def run_sections(
-    studies: Mapping[str, Callable[[dict[str, Any]], Sequence[Row]]], description: str | None
+    studies: Mapping[str, Section], description: str | None, peers: Sequence[str] = ()
 ) -> None:
     """Run each study that has a section in the config, and report them all."""
-    config, options = read_command_line(description)
+    kind = Sections({name: types for name, (_, types) in studies.items()})
+    config, options = read_command_line(description, kind)
+    say(machine(peers))
     tables = {}
     for name in filter(config.__contains__, studies):
         say(name)
-        tables[name] = studies[name](config[name] | {"public_tables": options.tables})
-    report(tables, options.json)
+        tables[name] = studies[name][0](config[name] | {"public_tables": options.tables})
+    report(tables, options)

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -19,6 +18,8 @@ from vbmix.core.runtime.files import atomic_write
 
 # Takes a table's file and the study's settings, and returns scores by name.
 Scorer = Callable[[Path, dict[str, Any]], dict[str, float]]
+# What `score_tables` itself reads in a config.
+SETTINGS = {"workers": int | None}
 _SHORT_BYTES = 120_000
 
 
@@ -44,9 +45,7 @@ def score_tables(
 
     The scores of all but the first scorer, which is ours, are kept in the output folder and reused.
     """
-    paths = sorted((options.tables / folder).glob("*.csv")) if options.tables else []
-    if not paths:
-        sys.exit(f"--tables must name a folder with CSV files in {folder}/: see docs/quality.md.")
+    paths = sorted((options.tables / folder).glob("*.csv"))
     tasks = [(path, scorers, config, options.out) for path in paths]
     with ProcessPoolExecutor(config.get("workers", 2), get_context("spawn")) as pool:
         rows = list(pool.map(_score_table, *zip(*tasks, strict=True)))

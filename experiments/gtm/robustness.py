@@ -13,6 +13,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import vbmix
 from experiments.common.harness import Row, read_command_line, report, say
+from experiments.common.records import save_figure
 from vbmix.gtm.model import GTM
 from vbmix.plots.gtm import gtm_magnification, gtm_map
 
@@ -80,7 +81,7 @@ def map_wine(config: dict[str, Any], path: Path) -> list[Row]:
     gtm_map(best, x, labels=[f"cultivar {1 + label}" for label in wine.target], ax=axes[0])
     gtm_map(best, x, feature="flavanoids", ax=axes[1])
     gtm_magnification(best, ax=axes[2])
-    figure.savefig(path, dpi=75)
+    save_figure(figure, path, dpi=75)
     say(f"Wrote {path}")
 
     rows: list[Row] = [
@@ -96,11 +97,20 @@ def map_wine(config: dict[str, Any], path: Path) -> list[Row]:
     return [*rows, {"view": "PCA", "5-NN accuracy": accuracy(principal)}]
 
 
+SETTINGS = {
+    "rows": int,
+    "grid": tuple[int, int],
+    "seeds": int,
+    "outliers_and_missing": list[tuple[float, float]],
+    "wine": {"weight_decays": list[float], "folds": int},
+}
+
+
 def main() -> None:
-    config, options = read_command_line(__doc__)
+    config, options = read_command_line(__doc__, SETTINGS)
     errors = [imputation_errors(config, *shares) for shares in config["outliers_and_missing"]]
     wine = map_wine(config["wine"], options.out / "gtm-wine.png")
-    report({"Imputation RMSE": errors, "Wine in two dimensions": wine}, options.json)
+    report({"Imputation RMSE": errors, "Wine in two dimensions": wine}, options)
 
 
 if __name__ == "__main__":

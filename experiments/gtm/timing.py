@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from ugtm import ugtm_gtm
 
 import vbmix
 from experiments.common.harness import Row, machine, read_command_line, report, say, seconds
@@ -20,6 +19,8 @@ def curved_table(n_rows: int, n_columns: int, seed: int) -> np.ndarray:
 
 def ugtm_iteration(x: np.ndarray, config: dict[str, Any]) -> float:
     """Seconds an iteration. Its set-up and final projection are timed apart and taken off."""
+    from ugtm import ugtm_gtm
+
     start = ugtm_gtm.initialize(x, config["side"], config["basis_side"], 0.3)
 
     def run(iterations: int) -> float:
@@ -45,8 +46,20 @@ def vbmix_iteration(x: np.ndarray, noise: str, config: dict[str, Any]) -> float:
     return seconds(run, config["repeats"]) / config["iterations"]
 
 
+SETTINGS = {
+    "rows": int,
+    "columns": int,
+    "side": int,
+    "basis_side": int,
+    "missing": float,
+    "iterations": int,
+    "repeats": int,
+    "seed": int,
+}
+
+
 def main() -> None:
-    config, options = read_command_line(__doc__)
+    config, options = read_command_line(__doc__, SETTINGS)
     x = curved_table(config["rows"], config["columns"], config["seed"])
     gaps = np.random.default_rng(config["seed"] + 1).random(x.shape) < config["missing"]
     say(machine(["ugtm"]))
@@ -65,7 +78,7 @@ def main() -> None:
         for name, taken in timings.items()
     ]
     title = f"GTM: {len(x)} rows, {x.shape[1]} columns, {config['side']} × {config['side']} nodes"
-    report({title: rows}, options.json)
+    report({title: rows}, options)
 
 
 if __name__ == "__main__":

@@ -97,8 +97,11 @@ def on_scaled(fill: Imputer, trial: Trial, seed: int) -> Filled:
     return mean + sd * numbers, codes
 
 
+SETTINGS = {"seed": int, "missing": float, "outliers": float, **public.SETTINGS}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, lambda _: ["impute"])
     rows = public.score_tables("impute", [ours, rivals], config, options)
     tables: dict[str, dict[str, harness.Row]] = {}
     for row in rows:
@@ -106,7 +109,7 @@ def main() -> None:
             title, method = name.split(": ")
             line = tables.setdefault(title, {}).setdefault(row["table"], {"table": row["table"]})
             line[method] = row[name]
-    harness.report({title: list(lines.values()) for title, lines in tables.items()}, options.json)
+    harness.report({title: list(lines.values()) for title, lines in tables.items()}, options)
 
 
 if __name__ == "__main__":

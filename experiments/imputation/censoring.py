@@ -11,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import vbmix
 from experiments.common import harness, public
 from experiments.common.harness import Row
+from experiments.common.settings import Sections
 from experiments.speed import passes
 
 Config = dict[str, Any]
@@ -151,15 +152,27 @@ def speed(config: Config) -> list[Row]:
     return rows
 
 
+SETTINGS = Sections(
+    fills={"seed": int, "share": float, **public.SETTINGS},
+    clusters={"folders": list[str], "rows": tuple[int, int], "share": float, "seeds": int},
+    pooled={"rows": int, "correlation": float, "share": float, "runs": int, "imputations": int},
+    speed={"shapes": list[tuple[int, int]], "share": float},
+)
+
+
+def folders_read(config: Config) -> list[str]:
+    return ["assays"] * ("fills" in config) + config.get("clusters", {}).get("folders", [])
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, folders_read)
     studies = {
         "fills": lambda own: public.score_tables("assays", [fills, censored_normal], own, options),
         "clusters": lambda own: clusters(own, options.tables),
         "pooled": pooled,
         "speed": speed,
     }
-    harness.report({name: studies[name](own) for name, own in config.items()}, options.json)
+    harness.report({name: studies[name](own) for name, own in config.items()}, options)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -87,8 +87,12 @@ def one_run(name: str, n_imputations: int, out: Path, seed: int) -> tuple[float,
     )
 
 
+_STUDY: Any = Literal[*STUDIES]
+SETTINGS = {"studies": list[_STUDY], "runs": int, "imputations": int, "workers": int}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS)
     names, rows = ("coverage", "with no gaps", "bias", "standard error"), []
     with ProcessPoolExecutor(config["workers"], get_context("spawn")) as pool:
         for name in config["studies"]:
@@ -96,7 +100,7 @@ def main() -> None:
             means = np.mean(list(pool.map(run, range(config["runs"]))), axis=0)
             rows.append({"estimate": name, **dict(zip(names, means, strict=True))})
             harness.say(harness.markdown(rows).splitlines()[-1])
-    harness.report({"Pooled 95% intervals": rows}, options.json)
+    harness.report({"Pooled 95% intervals": rows}, options)
 
 
 if __name__ == "__main__":

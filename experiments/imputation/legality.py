@@ -37,11 +37,14 @@ def counts(path: Path, config: dict[str, Any]) -> dict[str, float]:
     return dict(found)
 
 
+SETTINGS = {"seed": int, "missing": float, "imputations": int, **public.SETTINGS}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, lambda _: ["impute"])
     rows = public.score_tables("impute", [counts], config, options)[:-1]
     total = {name: sum(row[name] for row in rows) for name in list(rows[0])[1:]}
-    harness.report({"Cells": [*rows, {"table": "all", **total}]}, options.json)
+    harness.report({"Cells": [*rows, {"table": "all", **total}]}, options)
 
 
 if __name__ == "__main__":

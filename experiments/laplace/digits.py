@@ -9,6 +9,7 @@ from sklearn.datasets import load_digits
 
 import vbmix
 from experiments.common.harness import Row, read_command_line, report, say
+from experiments.common.records import save_figure
 from vbmix.laplace.model import LaplaceMixture
 
 _PANELS = {
@@ -48,12 +49,15 @@ def draw(rows: list[Row], path: Path) -> None:
                 ax.plot(sizes, values, style, color=colour, label=f"{method}, {name}")
         ax.set(title=title, xlabel="K", xticks=sizes)
         ax.legend()
-    figure.savefig(path, dpi=80)
+    save_figure(figure, path, dpi=80)
     say(f"Wrote {path}")
 
 
+SETTINGS = {"n_components": list[int], "train_rows": int, "missing": float, "seed": int}
+
+
 def main() -> None:
-    config, options = read_command_line(__doc__)
+    config, options = read_command_line(__doc__, SETTINGS)
     rng = np.random.default_rng(config["seed"])
     x = rng.permutation(load_digits().data)
     gaps = rng.random(x.shape) < config["missing"]
@@ -63,7 +67,7 @@ def main() -> None:
         for method in ("em", "adam")
     ]
     draw(rows, options.out / "laplace-digits.png")
-    report({"Laplace mixtures on the digits": rows}, options.json)
+    report({"Laplace mixtures on the digits": rows}, options)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ robpy runs in an environment of its own, which needs nothing of vbmix:
 """
 
 import sys
-import tomllib
 import warnings
 from pathlib import Path
 
@@ -15,15 +14,18 @@ import numpy as np
 
 
 def write(config_path: Path, folder: Path) -> None:
-    from experiments.common import datasets
+    from experiments.common import datasets, harness
+    from experiments.common.settings import Sections
+    from experiments.outliers.faults import STUDIES
 
-    config = tomllib.loads(config_path.read_text(encoding="utf-8"))
+    kind = Sections({name: types for name, (_, types) in STUDIES.items()})
+    config = harness.read_config(config_path, kind)[0]
     folder.mkdir(parents=True, exist_ok=True)
-    for name in config["wrong_cells"]["tables"]:
+    for name in config.get("wrong_cells", {}).get("tables", []):
         for seed in config["wrong_cells"]["seeds"]:
             x, wrong = datasets.shift_cells(datasets.load(name)[0], seed, 3, 8)
             np.savez(folder / f"textbook_{name}{seed}", x=x, wrong=wrong)
-    for correlation in config["subtle_cells"]["correlations"]:
+    for correlation in config.get("subtle_cells", {}).get("correlations", []):
         for seed in config["subtle_cells"]["seeds"]:
             x, wrong = datasets.shift_cells(datasets.correlated(seed, correlation), seed, 2, 2)
             np.savez(folder / f"correlation {correlation}_{seed}.npz", x=x, wrong=wrong)

@@ -124,9 +124,27 @@ def subtle_cells(config: dict[str, Any]) -> list[Row]:
     return rows
 
 
+STUDIES: dict[str, harness.Section] = {
+    "far_rows": (
+        far_rows,
+        {"bands": list[tuple[int, float]], "counts": list[int], "seeds": list[int]},
+    ),
+    "false_alarms": (false_alarms, {"df": list[float], "clusters": list[int]}),
+    "wrong_cells": (wrong_cells, {"tables": list[datasets.NAME], "seeds": list[int]}),
+    "spoilt_tables": (
+        spoilt_tables,
+        {
+            "tables": list[datasets.NAME],
+            "seeds": list[int],
+            "conditions": dict[str, datasets.FAULTS],
+        },
+    ),
+    "subtle_cells": (subtle_cells, {"correlations": list[float], "seeds": list[int]}),
+}
+
+
 def main() -> None:
-    studies = (far_rows, false_alarms, wrong_cells, spoilt_tables, subtle_cells)
-    harness.run_sections({study.__name__: study for study in studies}, __doc__)
+    harness.run_sections(STUDIES, __doc__)
 
 
 if __name__ == "__main__":

@@ -50,10 +50,13 @@ def rivals(path: Path, config: dict[str, Any]) -> dict[str, float]:
     return scores
 
 
+SETTINGS = {"seed": int, "missing": float, **public.SETTINGS}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, lambda _: ["outliers"])
     rows = public.score_tables("outliers", [ours, rivals], config, options)
-    harness.report({"AUC": rows}, options.json)
+    harness.report({"AUC": rows}, options)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from experiments.radar import methods
 from experiments.radar.checkpoints import Arrays, checkpoint
 from experiments.radar.data import STARTS, feature_table, stream
 from experiments.radar.scores import score, stack
-from experiments.radar.settings import Features, Pulses, read_settings
+from experiments.radar.settings import Features, Pulses
 from vbmix.core import checks
 from vbmix.core.types import HostOrDevice
 
@@ -45,7 +45,7 @@ class MissingStudy:
     def __post_init__(self) -> None:
         checks.check_count("repeats", self.repeats)
         for name, shares in {"missing": self.missing, "outliers": self.outliers}.items():
-            if not isinstance(shares, list) or not shares or not all(0 <= s < 1 for s in shares):
+            if not shares or not all(0 <= s < 1 for s in shares):
                 raise ValueError(f"{name} must be a list of shares from 0 to below 1: {shares!r}.")
 
 
@@ -106,9 +106,9 @@ def run_study(study: MissingStudy, folder: Path) -> dict[str, list[Row]]:
 
 
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
-    tables = run_study(read_settings(MissingStudy, config), options.out / "checkpoints")
-    harness.report({title: rows for title, rows in tables.items() if rows}, options.json)
+    study, options = harness.read_command_line(__doc__, MissingStudy)
+    tables = run_study(study, options.out / "checkpoints")
+    harness.report({title: rows for title, rows in tables.items() if rows}, options)
 
 
 if __name__ == "__main__":

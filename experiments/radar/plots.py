@@ -6,11 +6,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from experiments.common.harness import Row
+from experiments.common.records import save_figure
 from experiments.radar.data import TRAINING, stream
 from experiments.radar.settings import Pulses
 from experiments.radar.tables import PAPER_MEANS, PAPER_SNR_DB
 from vbmix import radar
-from vbmix.core.runtime.files import atomic_write
 
 _STYLES = {
     "supervised": ("supervised, held-out pulses", "#555555", "s"),
@@ -39,7 +39,7 @@ def save_spectrogram(pulses: Pulses, path: Path) -> None:
     )
     ax.set(xlabel="time (µs)", ylabel="frequency (MHz)", title="A Costas pulse at -5 dB")
     figure.colorbar(image, label="STFT magnitude")
-    _save(figure, path)
+    save_figure(figure, path, dpi=90)
 
 
 def save_accuracy(rows: Sequence[Row], path: Path) -> None:
@@ -56,9 +56,4 @@ def save_accuracy(rows: Sequence[Row], path: Path) -> None:
     ax.set(xlabel="SNR (dB)", ylabel="accuracy", ylim=(0, 1.03), xticks=ticks)
     ax.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
-    _save(figure, path)
-
-
-def _save(figure: Figure, path: Path) -> None:
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=90)
+    save_figure(figure, path, dpi=90)

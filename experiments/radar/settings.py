@@ -1,13 +1,9 @@
 """The radar experiments' config files, as checked records."""
 
-import dataclasses
-import sys
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
+from experiments.common.settings import read_settings as read_settings
 from vbmix.core import checks
-
-T = TypeVar("T")
 
 PAPER_METHODS = {"smm": "point", "gsmm": "independent"}  # and their `tails`
 METHODS = (*PAPER_METHODS, "default", "supervised", "sklearn")
@@ -88,33 +84,9 @@ class Study:
     open_settings: OpenSettings = OpenSettings()
 
     def __post_init__(self) -> None:
-        if not isinstance(self.snr_db, list) or not self.snr_db or not self.methods:
+        if not self.snr_db or not self.methods:
             raise ValueError("snr_db and methods must be lists of at least one entry.")
         for method in self.methods:
             checks.check_choice("Each of methods", method, METHODS)
         checks.check_count("repeats", self.repeats)
         checks.check_count("held_out_per_class", self.held_out_per_class)
-
-
-def read_settings(kind: type[T], config: dict[str, Any]) -> T:
-    """Build `kind` from a config, or exit with one line that says what is wrong with it."""
-    try:
-        return _build(kind, config, "the top level")
-    except (TypeError, ValueError) as error:
-        sys.exit(f"Bad config: {error}")
-
-
-def _build(kind: Any, table: Any, place: str) -> Any:
-    if not isinstance(table, dict):
-        raise ValueError(f"{place} must be a table, not {table!r}.")
-    fields = {field.name: field for field in dataclasses.fields(kind)}
-    required = {name for name, field in fields.items() if field.default is dataclasses.MISSING}
-    if unknown := table.keys() - fields.keys():
-        raise ValueError(f"{place} has no setting {min(unknown)!r}; it takes {', '.join(fields)}.")
-    if absent := required - table.keys():
-        raise ValueError(f"{place} lacks {', '.join(sorted(absent))}.")
-    values = dict(table)
-    for name, value in table.items():
-        if dataclasses.is_dataclass(fields[name].type):
-            values[name] = _build(fields[name].type, value, f"[{name}]")
-    return kind(**values)

@@ -10,15 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.common import harness
+from experiments.common import harness, records
 from experiments.radar import methods, plots, tables
 from experiments.radar.checkpoints import Arrays, checkpoint
 from experiments.radar.data import feature_table
 from experiments.radar.methods import N_CLASSES
 from experiments.radar.scores import stack
-from experiments.radar.settings import PAPER_METHODS, Features, Study, read_settings
+from experiments.radar.settings import PAPER_METHODS, Features, Study
 from experiments.radar.tables import Outcome
-from vbmix.core.runtime.files import atomic_write
 
 
 class FeatureSet:
@@ -93,8 +92,7 @@ def run_study(study: Study, folder: Path) -> list[Outcome]:
 
 
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
-    study = read_settings(Study, config)
+    study, options = harness.read_command_line(__doc__, Study)
     try:
         outcomes = run_study(study, options.out / "checkpoints")
     except KeyboardInterrupt:
@@ -102,12 +100,9 @@ def main() -> None:
         sys.exit(130)
     rows = [outcome.row() for outcome in outcomes]
     as_json = json.dumps(rows, allow_nan=False)
-    with atomic_write(options.out / "rows.json") as file:
-        file.write(as_json.encode())
+    records.save_text(as_json, options.out / "rows.json")
+    harness.save(titled := tables.tables(outcomes), options)
     plots.save_spectrogram(study.pulses, options.out / "radar-spectrogram.png")
     plots.save_accuracy(rows, options.out / "radar-accuracy.png")
     harness.say(f"Rows and figures are in {options.out}. {harness.machine(['scikit-learn'])}")
-    if options.json:
-        print(as_json)
-    else:
-        harness.report(tables.tables(outcomes), as_json=False)
+    print(as_json if options.json else harness.titled_markdown(titled))

@@ -1,7 +1,7 @@
 """The cost of a gradient through the default fit, in fits. The tests check its accuracy."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -36,13 +36,17 @@ def measure(name: str, config: dict[str, Any]) -> Row:
     return {"model": name, "warm fits": warm[1] / warm[0], "cold fits": cold[1] / cold[0]}
 
 
+_MODEL: Any = Literal["GTM", "joint", "independent", "point", "fixed", "gaussian"]
+SETTINGS = {"models": list[_MODEL], "rows": int, "columns": int, "missing": float}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS)
     rows = []
     for name in config["models"]:
         rows.append(measure(name, config))
         harness.say(harness.markdown(rows[-1:]).splitlines()[-1])
-    harness.report({"Gradients": rows}, options.json)
+    harness.report({"Gradients": rows}, options)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -56,15 +57,19 @@ def compare(path: Path, repeats: int) -> Row:
     return row
 
 
+_TABLE: Any = {"missing": float | None, "decimals": int | None}
+SETTINGS = {"rows": int, "columns": int, "repeats": int, "seed": int, "tables": dict[str, _TABLE]}
+
+
 def main() -> None:
-    config, options = read_command_line(__doc__)
+    config, options = read_command_line(__doc__, SETTINGS)
     say(machine(["polars"]))
     rows, shape = [], (config["rows"], config["columns"])
     with tempfile.TemporaryDirectory() as folder:
         for name, table in config["tables"].items():
             write_table(path := Path(folder) / "table.csv", config["seed"], shape, **table)
             rows.append({"file": name, **compare(path, config["repeats"])})
-    report({f"Reading {config['rows']} rows of {config['columns']} columns": rows}, options.json)
+    report({f"Reading {config['rows']} rows of {config['columns']} columns": rows}, options)
 
 
 if __name__ == "__main__":

@@ -81,10 +81,13 @@ def measure(config: dict[str, Any], folder: Path) -> list[Row]:
     return rows
 
 
+SETTINGS = {"tables": int, "rows": int, "columns": int, "missing": float}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS)
     with tempfile.TemporaryDirectory() as folder:
-        harness.report({harness.machine(): measure(config, Path(folder))}, options.json)
+        harness.report({harness.machine(): measure(config, Path(folder))}, options)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 import vbmix
 from experiments.common import harness, public
 from experiments.common.harness import Row
-from experiments.uncertainty import alarms, associations, intervals
+from experiments.uncertainty import alarms, associations, calibration, intervals
 from vbmix.jobs.detect import conformal
 from vbmix.jobs.impute import categories, fit, stacking
 from vbmix.jobs.members.cross_fitting import CrossFitter
@@ -131,14 +131,16 @@ def of_detector(n_tables: int) -> list[Row]:
 
 
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(
+        __doc__, calibration.SETTINGS, lambda _: ["numeric"]
+    )
     tables = public.score_tables("numeric", [on_short_table], config, options)[:-1]
     found = {
         "Imputing numbers": of_numbers(tables),
         "Drawing categories": of_categories(config["ablated_tables"]),
         "Rows flagged at 0.01": of_detector(config["ablated_tables"]),
     }
-    harness.report(found, options.json)
+    harness.report(found, options, "ablation")
 
 
 if __name__ == "__main__":

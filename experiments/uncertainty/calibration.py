@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from experiments.common import harness, public
 from experiments.common.harness import Row
+from experiments.common.records import save_figure
 from experiments.uncertainty import alarms, intervals
 
 
@@ -47,11 +48,21 @@ def plot(tables: dict[str, list[Row]], path: Path) -> None:
         axes.axline((0.01, 0.01), (0.1, 0.1), color="black", linewidth=0.8)
         axes.set(xscale="log", yscale="log")
         axes.legend(fontsize="small")
-    figure.savefig(path)
+    save_figure(figure, path)
+
+
+SETTINGS = {
+    "seed": int,
+    "folders": list[str],
+    "splits": int,
+    "simulated_tables": int,
+    "ablated_tables": int,
+    **public.SETTINGS,
+}
 
 
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, lambda config: config["folders"])
     halves: dict[str, list[Row]] = {"design half": [], "other half": [], "all": []}
     for folder in config["folders"]:
         rows = public.score_tables(folder, [on_table, intervals.chained], config, options)[:-1]
@@ -65,7 +76,7 @@ def main() -> None:
     tables["alarms"] = summarised(halves, "alarms", "vbmix")
     tables["clean"] = alarms.on_clean_tables(config["simulated_tables"])
     tables["hidden regions"] = intervals.hidden_regions(config["simulated_tables"], methods)
-    harness.report(tables, options.json)
+    harness.report(tables, options)
     plot(tables, options.out / "calibration.png")
 
 

@@ -1,7 +1,7 @@
 """How often 95% intervals hold the true parameters of simulated t mixtures."""
 
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -114,5 +114,36 @@ def pull_on_df(config: dict[str, Any]) -> list[Row]:
     return rows
 
 
+STUDIES: dict[str, harness.Section] = {
+    "coverage": (
+        coverage,
+        {
+            "seed": int,
+            "tables": int,
+            "rows": int,
+            "missing": float,
+            "df": float,
+            "weights": tuple[float, float, float],
+            "apart": dict[str, float],
+            "resamples": int,
+        },
+    ),
+    "df": (
+        pull_on_df,
+        {
+            "seed": int,
+            "tables": int,
+            "rows": list[int],
+            "df": list[float],
+            "tails": list[Literal["joint", "independent", "point"]],
+        },
+    ),
+}
+
+
+def main() -> None:
+    harness.run_sections(STUDIES, __doc__)
+
+
 if __name__ == "__main__":
-    harness.run_sections({"coverage": coverage, "df": pull_on_df}, __doc__)
+    main()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -141,8 +141,21 @@ STUDIES = {
 }
 
 
+_STUDY: Any = Literal[*STUDIES]
+SETTINGS = {
+    "studies": list[_STUDY],
+    "seed": int,
+    "missing": float,
+    "most_rows": int,
+    "most_imputed_rows": int,
+    "test_share": float,
+    "seeds": list[int],
+    **public.SETTINGS,
+}
+
+
 def main() -> None:
-    config, options = harness.read_command_line(__doc__)
+    config, options = harness.read_command_line(__doc__, SETTINGS, lambda _: ["wide"])
     tables = {}
     for name in config.pop("studies"):
         *rows, mean = public.score_tables("wide", STUDIES[name], config, options)
@@ -152,7 +165,7 @@ def main() -> None:
             *(public.mean_row(own) | {"table": k} for k, own in halves.items()),
             mean,
         ]
-    harness.report(tables, options.json)
+    harness.report(tables, options)
 
 
 if __name__ == "__main__":

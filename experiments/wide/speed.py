@@ -80,9 +80,15 @@ def jobs(config: dict[str, Any]) -> list[Row]:
     return rows
 
 
+BENCHMARKS: dict[str, harness.Section] = {
+    "jobs": (jobs, {"rows": int, "columns": list[int]}),
+    "pass": (one_pass, {"rows": int, "columns": int, "missing": float, "factors": int}),
+    "growth": (growth, {"rows": int, "columns": list[int]}),
+}
+
+
 def main() -> None:
-    harness.say(harness.machine(["numpy", "scikit-learn"]))
-    harness.run_sections({"jobs": jobs, "pass": one_pass, "growth": growth}, __doc__)
+    harness.run_sections(BENCHMARKS, __doc__, ["numpy", "scikit-learn"])
 
 
 if __name__ == "__main__":
