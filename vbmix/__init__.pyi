@@ -31,8 +31,6 @@ from .core.sweeps.ensemble import Ensemble as Ensemble
 from .core.sweeps.many import fit_many as fit_many
 from .gtm.model import GTM as GTM
 from .gtm.result import GTMFit as GTMFit
-from .io.archive import load as load
-from .io.archive import save as save
 from .jobs.classify import ClassifierFit as ClassifierFit
 from .jobs.cluster.result import ClusterFit as ClusterFit
 from .jobs.detect.result import DetectorFit as DetectorFit
@@ -44,6 +42,8 @@ from .jobs.impute.pooling import pool as pool
 from .jobs.impute.result import ImputerFit as ImputerFit
 from .laplace.model import LaplaceMixture as LaplaceMixture
 from .laplace.result import LaplaceFit as LaplaceFit
+from .saving.archive import load as load
+from .saving.archive import save as save
 from .student.ensemble import StudentEnsemble as StudentEnsemble
 from .student.model import StudentMixture as StudentMixture
 from .student.prior import Prior as Prior

@@ -10,7 +10,7 @@ import pytest
 
 import vbmix
 from vbmix.core.runtime.files import atomic_write
-from vbmix.io import archive_checks
+from vbmix.saving import checks
 
 FIXTURES = Path(__file__).with_name("version_1")
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
@@ -82,7 +82,7 @@ def test_an_array_of_the_wrong_shape_is_refused(tmp_path, name, entry, shape):
     [("unnamed", 1, None), ("counts.counts", 1, "expands to 8 MiB"), ("counts.low", 99, "shape")],
 )
 def test_a_huge_array_is_never_read(tmp_path, monkeypatch, entry, limit, message):
-    monkeypatch.setattr(archive_checks, "SMALL_BYTES", limit * 2**20)
+    monkeypatch.setattr(checks, "SMALL_BYTES", limit * 2**20)
     huge = {entry: np.zeros((2, 2**19))}
     path = rewritten(tmp_path, lambda _, arrays: arrays.update(huge), "counts.npz")
     tracemalloc.start()
@@ -97,7 +97,7 @@ def test_a_huge_array_is_never_read(tmp_path, monkeypatch, entry, limit, message
 def test_what_compresses_too_well_opens_once_it_is_stored_plainly(tmp_path, monkeypatch):
     counts = vbmix.BinCounts(np.zeros((2, 2**17), int), 0, 1)
     vbmix.save(tmp_path / "packed.npz", counts)
-    monkeypatch.setattr(archive_checks, "SMALL_BYTES", 2**20)
+    monkeypatch.setattr(checks, "SMALL_BYTES", 2**20)
     with pytest.raises(ValueError, match=r"numpy\.savez"):
         vbmix.load(tmp_path / "packed.npz")
     np.savez(tmp_path / "advised.npz", **np.load(tmp_path / "packed.npz"))

@@ -19,7 +19,6 @@ from vbmix.cli.summary import CheckEntry, Summary
 from vbmix.core.columns import intervals
 from vbmix.core.columns.schema import unused
 from vbmix.core.result import Description, Fit
-from vbmix.io.archive import to_bytes
 from vbmix.io.penguins import CREDIT, MEASUREMENTS, penguins_path
 from vbmix.io.tables import Table, read_table
 from vbmix.jobs.cells import CellModel
@@ -31,6 +30,7 @@ from vbmix.jobs.impute.fit import impute
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.impute.validation import check_fills
 from vbmix.jobs.request import Request
+from vbmix.saving.archive import to_bytes
 
 
 @command_setting()

@@ -27,7 +27,6 @@ from vbmix.cli.summary import Summary
 from vbmix.core.columns import intervals
 from vbmix.core.result import Description, Fit
 from vbmix.core.runtime.files import atomic_write, remove_leftovers
-from vbmix.io.archive import to_bytes
 from vbmix.io.tables import Table
 from vbmix.io.writing import csv_bytes, rounded_like, with_gaps_filled, with_new_columns
 from vbmix.jobs.cluster.result import ClusterFit
@@ -35,6 +34,7 @@ from vbmix.jobs.detect.result import DetectorFit
 from vbmix.jobs.impute.fit import from_unflagged_cells
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.profiles import Profile
+from vbmix.saving.archive import to_bytes
 from vbmix.student.result import StudentFit
 
 

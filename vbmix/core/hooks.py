@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from vbmix._renaming import former_attributes
 from vbmix.core.data.layout import Data
 from vbmix.core.pytree import Record, not_constant, unwritten
 from vbmix.core.result import FitT
@@ -16,6 +17,7 @@ from vbmix.core.runtime.jit import quick_jit
 from vbmix.core.types import DataT, Flag, Key, Scalar, StateT
 
 
+@former_attributes(credit="selection_bonus", most_credit="max_selection_bonus")
 class Hooks(Record, Generic[StateT, DataT, FitT]):
     """The base of `Model`, in the order of what each group of methods buys."""
 

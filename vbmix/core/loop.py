@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
-from vbmix._compat import former_names
+from vbmix._renaming import former_names
 from vbmix.core.model import Info, ModelOf
 from vbmix.core.numerics import anderson
 from vbmix.core.numerics.anderson import History
@@ -225,4 +225,4 @@ def from_point(model: ModelOf[StateT], template: StateT) -> Callable[[Any], Stat
     return lambda point: model.at_coordinates(template, unflatten(point))
 
 
-__getattr__ = former_names(__name__)
+__getattr__ = former_names(__name__, "vbmix.core.run", Progress="LoopState")

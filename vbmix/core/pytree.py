@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vbmix import _compat
+from vbmix._renaming import current_fields, inherit_former_attributes
 from vbmix.core.types import Flag
 
 T = TypeVar("T")
@@ -97,10 +97,10 @@ class Record:
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
         if cls.__module__.startswith("vbmix."):
             RECORD_TYPES[cls.__name__] = cls
-        _compat.keep_former_attributes(cls)
+        inherit_former_attributes(cls)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_compat.current_fields(type(self), state))
+        vars(self).update(current_fields(type(self), state))
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial, wraps
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, cast
+from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from vbmix._compat import former_names
+from vbmix._renaming import former_names
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels, join, split
 from vbmix.core.columns.column import warn_unseen
@@ -40,21 +40,14 @@ from vbmix.core.pytree import (
 from vbmix.core.run import Status
 from vbmix.core.runtime.jit import is_eager, quick_jit
 from vbmix.core.sweeps.ensemble import Ensemble
-from vbmix.core.types import HostOrDevice, Key, RowValues, TableLike
+from vbmix.core.types import HostOrDevice, Key, RowValues, Standardised, TableLike
 from vbmix.core.uncertainty.jackknife import Parameters, jackknife
 from vbmix.core.uncertainty.summary import ParameterSummary, intervals, summary_rows
 
 F = TypeVar("F", bound=Callable[..., object])
 FitT = TypeVar("FitT", bound="Fit[Any, Any]")
 ModelT = TypeVar("ModelT", covariant=True)
-FittedT = TypeVar("FittedT", bound="Standardised", covariant=True)
-
-
-class Standardised(Protocol):
-    """What a fit needs of its state."""
-
-    @property
-    def frame(self) -> Frame: ...
+FittedT = TypeVar("FittedT", bound=Standardised, covariant=True)
 
 
 class Description(NamedTuple):
@@ -413,4 +406,4 @@ def _total(values: Array, weights: RowValues | None) -> Array:
     return (values if weights is None else values * checks.as_weights(weights, len(values))).sum()
 
 
-__getattr__ = former_names(__name__)
+__getattr__ = former_names(__name__, "vbmix.core.pytree")

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from vbmix._compat import former_names
+from vbmix._renaming import former_names
 
 Key: TypeAlias = Array  # from `jax.random.key`
 HostOrDevice: TypeAlias = np.ndarray | Array  # as a rule NumPy's if concrete, and JAX's if traced
@@ -78,6 +78,13 @@ class Prepared(Protocol):
     def columns(self) -> tuple[str, ...] | None: ...
 
 
+class Standardised(Protocol):
+    """What a fit needs of its state: the `Frame` of its standard units."""
+
+    @property
+    def frame(self) -> Any: ...
+
+
 TableLike: TypeAlias = (  # (n, d)
     HostOrDevice | DataFrame | Sequence[Sequence[object] | np.ndarray] | Bounded
 )
@@ -97,5 +104,6 @@ ArrayT = TypeVar("ArrayT", np.ndarray, Array, HostOrDevice)
 StateT = TypeVar("StateT")
 DataT = TypeVar("DataT", bound=Prepared)
 StatisticsT = TypeVar("StatisticsT")
+FitT = TypeVar("FitT")  # for programs of 0.2; the one in result.py is bound to `Fit`
 
-__getattr__ = former_names(__name__)
+__getattr__ = former_names(__name__, Table="TableLike", Source="RowSource")

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from vbmix import _compat
+from vbmix._renaming import current_fields
 from vbmix.core import checks
 from vbmix.core.columns.containers import holder, is_raw, unlisted
 from vbmix.core.columns.dataframes import as_cells, without_intervals
@@ -101,7 +101,7 @@ class MixtureEstimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A parameter that is newer than the pickle is left at its class's default."""
-        super().__setstate__(_compat.current_fields(type(self), state))
+        super().__setstate__(current_fields(type(self), state))
 
     def _model(self) -> Model:
         raise NotImplementedError

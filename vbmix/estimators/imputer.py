@@ -11,6 +11,7 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
+from vbmix._renaming import former_attributes
 from vbmix.core import checks
 from vbmix.core.columns.intervals import HostCells, exact
 from vbmix.core.columns.schema import Schema, unused
@@ -33,6 +34,7 @@ FILLS = ("mean", "typical")
 Bound = Numbers | Sequence[float | None] | Mapping[str, float] | Mapping[int, float]
 
 
+@former_attributes(_fitted_filler="_result")
 @dataclass(eq=False, repr=False)
 class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
     """Fill missing cells with values that their columns can hold, from an ensemble of mixtures.

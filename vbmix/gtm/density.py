@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbmix._compat import former_names
+from vbmix._renaming import former_names
 from vbmix.core.data.layout import Block
 from vbmix.core.density import Density, Widths
 from vbmix.core.numerics.special import (
@@ -152,4 +152,4 @@ def density_of(model: "GTM", state: GTMState) -> GTMDensity:
     return GTMDensity(state.frame, centres, variance, df, log_normaliser)
 
 
-__getattr__ = former_names(__name__)
+__getattr__ = former_names(__name__, Rows="NodePosterior")

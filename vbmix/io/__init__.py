@@ -1,4 +1,4 @@
-"""Tables in, and models in and out.
+"""Tables in and out.
 
 A table passes through three stages, which `tables` runs on a whole file or a batch at a time:
 

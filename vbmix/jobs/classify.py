@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.special import log_softmax
 
-from vbmix._compat import former_keywords
+from vbmix._renaming import former_attributes, former_keywords
 from vbmix.core.columns.codes import join, split
 from vbmix.core.columns.intervals import CellTable, Intervals, exact
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete
@@ -51,6 +51,7 @@ _MOST_PER_CLASS, _MOST_COMPONENTS = 6, 120
 _WEIGHT_PENALTY = 2.0
 
 
+@former_attributes(view="transform")
 class BaseLearner(Record):
     """A fit to the labels, and the transform of the table that it was made on."""
 
@@ -58,6 +59,7 @@ class BaseLearner(Record):
     fit: StudentFit | LatentClasses
 
 
+@former_attributes(lead="base_fit", votes="stacking_weights")
 class ClassifierFit(StudentFit):
     """What `fit_classifier` returns: a base fit, which imputes and flags outliers, and more.
 

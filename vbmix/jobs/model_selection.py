@@ -1,4 +1,7 @@
-"""How each family's own fit finds its number of components, and when a binned fit is refined."""
+"""How each family's own fit finds its number of components, and when a binned fit is refined.
+
+A family is imported only when it is asked for, since that takes time.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -6,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-import vbmix
+from vbmix.core.fit import fit
 from vbmix.jobs.cluster.fit import cluster
 from vbmix.jobs.request import Request
 from vbmix.jobs.separation import stands_apart
@@ -57,18 +60,22 @@ def _halves(request: Request, whole: StudentFit) -> StudentFit | None:
 
 def fit_laplace(request: Request, n_clusters: int | None) -> "LaplaceFit":
     """A Student mixture does the counting, since a Laplace likelihood keeps rising with K."""
+    from vbmix.laplace.model import LaplaceMixture
+
     if request.schema:
-        vbmix.LaplaceMixture(1).check_levels(request.schema.levels, request.schema.names)
+        LaplaceMixture(1).check_levels(request.schema.levels, request.schema.names)
     if n_clusters is None:
         narrow = request.x.shape[1] <= _MOST_FULL_COLUMNS_FOR_COUNTING
         counter = cluster(request.replace(covariance="full" if narrow else "diag"))
         n_clusters = max(int(counter.n_clusters), 1)
-    return request.fit(vbmix.LaplaceMixture(n_clusters))
+    return request.fit(LaplaceMixture(n_clusters))
 
 
 def fit_gtm(request: Request, side: int | None) -> "GTMFit":
     """A square map."""
-    return request.fit(vbmix.GTM((side or _GTM_SIDE,) * 2))
+    from vbmix.gtm.model import GTM
+
+    return request.fit(GTM((side or _GTM_SIDE,) * 2))
 
 
 def fit_binned(
@@ -78,15 +85,19 @@ def fit_binned(
     refine: bool | str = "auto",
 ) -> "BinMarginalFit":
     """Fit the histograms, adding clusters while the criterion rises if no number is given."""
+    from vbmix.binned.counts import BinCounts
+    from vbmix.binned.model import BinMarginalMixture
+    from vbmix.binned.result import AmbiguousFitWarning
+
     n_bins = max(100, 4 * (n_clusters or 1)) if n_bins is None else n_bins
-    model = vbmix.BinMarginalMixture(1 if n_clusters is None else n_clusters, n_bins=n_bins)
+    model = BinMarginalMixture(1 if n_clusters is None else n_clusters, n_bins=n_bins)
     if request.schema:
         model.check_levels(request.schema.levels, request.schema.names)
-    counts = vbmix.BinCounts.from_rows(request.rows, n_bins, weights=request.weights)
-    on_counts = request.replace(source=counts, weights=None, schema=None, solve=vbmix.fit)
+    counts = BinCounts.from_rows(request.rows, n_bins, weights=request.weights)
+    on_counts = request.replace(source=counts, weights=None, schema=None, solve=fit)
     with warnings.catch_warnings():
         if refine:
-            warnings.simplefilter("ignore", vbmix.AmbiguousFitWarning)
+            warnings.simplefilter("ignore", AmbiguousFitWarning)
         result = on_counts.fit(model)
         for count in range(2, 0 if n_clusters else _MOST_BINNED + 1):
             request.say(f"Trying {count} clusters ...")

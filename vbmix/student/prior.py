@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vbmix._renaming import former_attributes
 from vbmix.core import checks
 from vbmix.core.columns.codes import Levels
 from vbmix.core.data.frame import Frame, heaping_variance
@@ -101,6 +102,7 @@ def _is_positive_definite(scale: np.ndarray) -> bool:
     return bool(np.allclose(unit, unit.T, atol=1e-6) and np.linalg.eigvalsh(unit)[0] > 0)
 
 
+@former_attributes(blur="variance_floor")
 class WorkingPrior(Record):
     """`Prior` in standard units and the working dtype. None marks a field that is learned."""
 

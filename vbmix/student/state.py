@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from vbmix._renaming import former_attributes
 from vbmix.core.columns.codes import Levels
 from vbmix.core.data.frame import Frame
 from vbmix.core.pytree import Record, added, array_module, is_concrete, to_jax
@@ -45,6 +46,7 @@ class Posterior(Record):
         return jnp.sum(self.factors.loadings**2, axis=2)
 
 
+@former_attributes(shuns_strays="penalises_spurious")
 class StudentState(Record):
     """The state that `StudentMixture.step` takes and returns."""
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vbmix._compat import former_names
+from vbmix._renaming import former_names
 from vbmix.core.numerics.special import gamma_kl, log_minus_digamma, stirling_remainder
 from vbmix.core.pytree import Record, array_module
 from vbmix.core.types import Key
@@ -300,4 +300,4 @@ TAILS: dict[str, FixedTails] = {
     "gaussian": FixedTails(),
 }
 
-__getattr__ = former_names(__name__)
+__getattr__ = former_names(__name__, Tails="FixedTails")

@@ -1,5 +1,5 @@
 """Outlier detection. docs/outliers.md states the method."""
 
-from vbmix._compat import former_names
+from vbmix._renaming import former_names
 
-__getattr__ = former_names(__name__)
+__getattr__ = former_names(__name__, "vbmix.jobs.detect.fit", "vbmix.jobs.detect.result")

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vbmix._renaming import former_attributes
 from vbmix.core.columns.intervals import CellTable, HostCells, TableT, exact, is_missing
 from vbmix.core.pytree import UNSET, Record, added, array_module, is_concrete, to_numpy
 from vbmix.core.runtime.jit import is_eager, quick_jit
 from vbmix.core.types import HostOrDevice, Key, Scalar
 from vbmix.jobs.impute.categories import DummyCoding, LevelMap, TargetEncoding
+from vbmix.jobs.impute.former_fields import in_present_form
 from vbmix.jobs.impute.marginals import TComponents
 from vbmix.jobs.members.conditionals import conditionals, in_clusters, in_use, of_missing_cells
 from vbmix.jobs.quantile_map import QuantileMap
@@ -36,6 +38,7 @@ class Prediction(NamedTuple):
     chances: HostOrDevice  # (n, all levels)
 
 
+@former_attributes(rulers="quantile_maps")
 class CalibratedEnsemble(Record):
     """Rows are taken to belong to clusters, so a strange row's other cells still count.
 
@@ -57,6 +60,9 @@ class CalibratedEnsemble(Record):
     widening: Scalar | None = added(5)
     shares: HostOrDevice | None = added(5)
     level_map: LevelMap | None = added(5)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(in_present_form(state))
 
     def predict(self, x: CellTable, asked: HostOrDevice) -> Prediction:
         """About the (n, numbers) gaps that are `asked`, each given its row."""

@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 
+from vbmix._renaming import former_attributes
 from vbmix.core.columns.codes import Levels, membership, owners, ranks, sizes, split
 from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
@@ -18,6 +19,7 @@ _POINTS, _ITEMS = range(4, 12), 3  # of a scale of answers; the fewest columns t
 _LEAST_CHANCE, _SLOPE_VARIANCE = 0.002, 2.0  # shared among a category's levels; of the prior
 
 
+@former_attributes(spelt="coded_levels")
 class DummyCoding(Record):
     """Categories of few levels as 0/1 columns.
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from vbmix._renaming import former_attributes
 from vbmix.core import checks
 from vbmix.core.columns.codes import join, split
 from vbmix.core.columns.intervals import (
@@ -45,6 +46,7 @@ _Statistic = Callable[[PredictiveMarginal, int | Array], HostOrDevice]
 _SAMPLE_TURNS = 16  # draws of the parameters, among which synthetic rows are shared
 
 
+@former_attributes(lead="base_fit", tails="skew_bounds", voices="ensembles")
 class ImputerFit(Record):
     """What `vbmix.fit_imputer` returns. It is a pytree, and its methods work under `jit`.
 

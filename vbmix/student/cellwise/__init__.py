@@ -1,5 +1,5 @@
 """Robustness to single wrong cells."""
 
-from vbmix._compat import former_names
+from vbmix._renaming import former_names
 
-__getattr__ = former_names(__name__)
+__getattr__ = former_names(__name__, "vbmix.student.cellwise.fit")

@@ -14,12 +14,12 @@ import jax
 import numpy as np
 
 import vbmix
-from vbmix import _compat
+from vbmix._renaming import current_fields
 from vbmix.core.columns.column import Column
 from vbmix.core.columns.schema import Schema
 from vbmix.core.pytree import FORMAT_VERSION, RECORD_TYPES, Record
 from vbmix.core.runtime.files import atomic_write
-from vbmix.io.archive_checks import Entries, TooLargeError, allowance, check_shapes
+from vbmix.saving.checks import Entries, TooLargeError, allowance, check_shapes
 
 Node: TypeAlias = dict[str, Any] | str | float | None  # JSON, which a file may fill with anything
 
@@ -36,6 +36,7 @@ _SAVABLE = {
     "StudentEnsemble": ("StudentMixture", "ClassifierFit", "ClusterFit", "StudentEnsemble"),
     "Ensemble": ("LaplaceMixture", "GTM", "BinMarginalMixture", "Ensemble"),
 }
+_RENAMED_RECORDS = {"View": "FeatureTransform", "Member": "BaseLearner"}
 _MISFITS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError)
 
 
@@ -214,8 +215,8 @@ def _decode(node: Node, array: Callable[[str], object], version: int) -> Any:
     if "tuple" in node:
         return tuple(_decode(item, array, version) for item in node["tuple"])
     name = str(node["record"])
-    kind = RECORD_TYPES[_compat.RENAMED_RECORDS.get(name, name)]
-    fields = _compat.current_fields(kind, node["fields"])
+    kind = RECORD_TYPES[_RENAMED_RECORDS.get(name, name)]
+    fields = current_fields(kind, node["fields"])
     # As when JAX rebuilds a record, its checks are skipped: a batch of models would fail them.
     record = object.__new__(kind)
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Fits and the jobs' results, in and out of files."""
