@@ -75,6 +75,7 @@ nav:
       - quality.md
       - calibration.md
       - benchmarks.md
+      - experiments.md
   - Reference:
       - reference.md
       - vbmix: reference/vbmix.md
