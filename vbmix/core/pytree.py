@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterable
 from types import ModuleType
 from typing import Any, NoReturn, Self, TypeVar, dataclass_transform
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,6 +145,8 @@ def to_jax(tree: T) -> T:
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
+    import chex  # slow to import, and a kept program needs no tracing
+
     chex.assert_trees_all_equal_structs(if_true, if_false)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 

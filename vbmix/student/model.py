@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import ClassVar
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,6 +124,8 @@ class StudentMixture(Settings, Model[StudentState, Data, Statistics, StudentFit]
     @full_precision
     def update(self, state: StudentState, statistics: Statistics) -> tuple[StudentState, Info]:
         """The M-step: the next state, and the bound of the state passed in."""
+        import chex  # slow to import, and a kept program needs no tracing
+
         chex.assert_equal_shape([statistics.first, state.posterior.mean])
         model = self.suited_to(state)
         return updates.update(model, state, updates.expectations(model, state), statistics)

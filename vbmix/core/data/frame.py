@@ -6,7 +6,6 @@ Models work in these units, so a column's unit and origin cannot affect a fit.
 import math
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -73,6 +72,8 @@ class Frame(Record):
 
     def assert_columns(self, n_columns: int) -> None:
         """Refuse a state that was made for a table of another width, which might broadcast."""
+        import chex  # slow to import, and a kept program needs no tracing
+
         message = f"The state was not made for {n_columns} columns of numbers."
         chex.assert_shape(self.spread, (n_columns,), custom_message=message)
 

@@ -78,7 +78,10 @@ def plan_widths(
         bucket(max(4, int(most_missing.max())), 1 if n_blocks < 8 else 2 if n_blocks < 48 else 16),
     )
     widths = _cheapest_widths(most_missing[~one_pattern], top, block_rows, common, passes)
-    return (0, *widths) if n_blocks > 2 and not most_missing.all() else widths
+    n_complete = int(np.sum(most_missing == 0))
+    saved = n_complete * block_rows * widths[0] ** 2 * (widths[0] + 8)
+    pays = n_complete > n_blocks / 2 or saved > _KERNEL_COST / passes
+    return (0, *widths) if n_blocks > 2 and pays else widths
 
 
 def _cheapest_widths(

@@ -119,14 +119,17 @@ def _is_installed_code() -> bool:
     """Whether the code that is loaded is that on disk, which the keys describe."""
     loaded = (name for name in _LIBRARIES if name in sys.modules)
     with contextlib.suppress(OSError, metadata.PackageNotFoundError):
-        same = all(_version(name) == metadata.version(name) for name in loaded)
+        same = all(_version(name) == _installed_version(name) for name in loaded)
         return same and sources.stamps() == sources.AT_IMPORT
     return False
 
 
 def _version(library: str) -> str:
     """Of the library as it is loaded; or, if it is not yet, as it would be."""
-    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
+    return getattr(sys.modules.get(library), "__version__", None) or _installed_version(library)
+
+
+_installed_version = functools.cache(metadata.version)
 
 
 def _file_name(*description: object) -> str:

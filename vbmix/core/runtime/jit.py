@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, cast
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 
 from vbmix.core.pytree import is_concrete, to_numpy
 from vbmix.core.runtime import compile_cache
@@ -76,7 +77,8 @@ _first_process = functools.cache(os.getpid)
 def is_eager(arguments: object) -> bool:
     """Whether a call with these arguments runs now, outside any `jit`, `vmap` or `grad`."""
     refuse_if_forked()
-    return is_concrete(arguments) and is_concrete(jax.device_put(0))
+    # Naming a constant does no work on a device, and gives a tracer under `jit`.
+    return is_concrete(arguments) and is_concrete(checkpoint_name(0, "probe"))
 
 
 def full_precision(function: F) -> F:

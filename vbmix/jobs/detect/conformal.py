@@ -1,15 +1,17 @@
 """Cross-conformal p-values: a row's score is ranked among those of rows that were held out."""
 
+from itertools import groupby
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from vbmix.core.columns.codes import Levels
-from vbmix.core.pytree import Record, array_module, is_concrete, static
+from vbmix.core.pytree import Record, array_module, is_concrete, static, to_numpy
 from vbmix.core.runtime.jit import is_eager
 from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.jobs.cells import CellModel
-from vbmix.jobs.members.conditionals import distances, in_use
+from vbmix.jobs.members.conditionals import distances_of_each
 from vbmix.jobs.members.cross_fitting import count_folds
 from vbmix.jobs.quantile_map import interpolate
 from vbmix.jobs.request import Request
@@ -128,10 +130,14 @@ def _distance(cell_model: CellModel, x: HostOrDevice) -> HostOrDevice:
 def log_tails(
     members: tuple[StudentFit, ...], x: HostOrDevice, rows: np.ndarray | None = None
 ) -> HostOrDevice:
-    """(members, n) the log of how rarely each draws a row as unlikely; or for some `rows`."""
+    """(members, n) the log of how rarely each draws a row as unlikely; or for some `rows`.
+
+    Members that share their units are scored together.
+    """
     if not is_eager((members, x)):
         batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
         return jax.lax.map(lambda member: log_p_value(member, x), batch)
-    x, mixtures = np.asarray(x), (in_use(member.density, len(x)) for member in members)
-    own = x if rows is None else x[rows]
-    return np.array([log_p_of_distances(each, distances(each, x, rows), own) for each in mixtures])
+    x, mixtures = np.asarray(x), (to_numpy(member.density) for member in members)
+    alike = groupby(mixtures, lambda own: np.hstack(jax.tree.leaves(own.frame)).tobytes())
+    found = (pair for _, group in alike for pair in distances_of_each(list(group), x, rows))
+    return np.array([log_p_of_distances(*pair, x if rows is None else x[rows]) for pair in found])

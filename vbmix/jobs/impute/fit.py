@@ -14,6 +14,7 @@ from vbmix.core.columns.codes import split
 from vbmix.core.columns.intervals import HostCells, exact, replaced
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.data.layout import Data
+from vbmix.core.data.planning import bucket
 from vbmix.core.pytree import stack
 from vbmix.core.result import Fit
 from vbmix.core.runtime import progress
@@ -73,11 +74,13 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
 
     def one_start(table: Request) -> StudentFit:
         fitter = CrossFitter(table, model, table.prepared(), background=True)
-        return refit_cellwise(table, fitter.in_detail(size))
+        return refit_cellwise(table, fitter.in_detail(size), shared=True)
 
     with optimised_for(request, size):
-        searched = n_components is not None or request.n_init != 1
-        base_fit = refit_cellwise(request, request.fit(model)) if searched else one_start(request)
+        if n_components is None and request.n_init == 1:
+            base_fit = one_start(request)
+        else:
+            base_fit = refit_cellwise(request, request.fit(model), shared=True)
         if not is_usable(base_fit := base_fit.largest_first()):
             return ImputerFit(base_fit, skew_bounds, (), schema)
         cell_model = CellModel.of(sample, base_fit, one_start)
@@ -102,8 +105,8 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
 
 
 def _size(n_rows: float) -> int:
-    """The number of components with full covariances."""
-    return 2 * int(np.clip(round(np.sqrt(n_rows) / 3), 3, 12))
+    """The number of components with full covariances. Tables of like length share a program."""
+    return 2 * int(np.clip(round(np.sqrt(bucket(round(n_rows), 1) / 12)), 3, 12))
 
 
 def _kinds(

@@ -1,6 +1,6 @@
 """How the jobs predict: a block at a time, so that tables of any length share a program."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -136,9 +136,36 @@ def in_use(mixture: Predictive, n_rows: int) -> Predictive:
     if n_rows < _LONG:
         return mixture
     kept = np.argsort(weights == 0, kind="stable")[: bucket(int(np.sum(weights > 0)), 2)]
+    return _of_components([mixture], kept)
+
+
+def distances_of_each(
+    mixtures: Sequence[Predictive], x: HostCells, rows: np.ndarray | None
+) -> Iterator[tuple[Predictive, RowDistances]]:
+    """Mixtures of one size and frame, each with only the components in use, and its distances.
+
+    All the components are packed into as few calls as hold them, so the rows' shares mean nothing.
+    """
+    used, size = [np.flatnonzero(own.weights) for own in mixtures], len(mixtures[0].weights)
+    places = np.concatenate([own + number * size for number, own in enumerate(used)])
+    packs = np.resize(places, (-(-len(places) // size), size))
+    found = [distances(_of_components(mixtures, pack), x, rows) for pack in packs]
+    distance, log_peak = (
+        np.hstack(own) for own in zip(*((f.distance, f.log_peak) for f in found), strict=True)
+    )
+    for mixture, own, end in zip(mixtures, used, np.cumsum(list(map(len, used))), strict=True):
+        columns = slice(end - len(own), end)
+        yield (
+            _of_components([mixture], own),
+            found[0]._replace(distance=distance[:, columns], log_peak=log_peak[:, columns]),
+        )
+
+
+def _of_components(mixtures: Sequence[Predictive], places: np.ndarray) -> Predictive:
+    """The components at these places among all those of `mixtures`, in the frame of the first."""
     names = "weights", "mean", "factor", "df", "log_levels", "loadings"
-    fields = jax.tree.map(np.asarray, {name: getattr(mixture, name) for name in names})
-    return mixture.replace(**jax.tree.map(lambda own: own.take(kept, 0, mode="clip"), fields))
+    fields = ({name: getattr(own, name) for name in names} for own in mixtures)
+    return mixtures[0].replace(**jax.tree.map(lambda *own: np.concatenate(own)[places], *fields))
 
 
 def in_clusters(mixture: Predictive) -> Predictive:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from vbmix.core.data.layout import Data
+from vbmix.core.data.planning import bucket
 from vbmix.core.fit import as_fit, resolve_settings
 from vbmix.core.loop import iterate
 from vbmix.core.model import pilot_of
@@ -28,7 +29,7 @@ _POINT_MASS = 10  # times the usual weight of a row
 _MANY_PASSES, _SLIGHT_WORK = 50, 150_000  # rows times d² K
 _LEAST_CELLS = 5  # of a column, in any fold's training rows
 _LEAST_ROWS, _LEAST_SHARE = 5, 0.1  # of a component; the smaller counts
-_FEW_CELLS = 60_000  # times components, under which optimising takes longer than fitting
+_FEW_CELLS = 80_000  # times components, under which optimising takes longer than fitting
 
 
 def into_folds(sample: Request, labelled: bool = False) -> tuple[Request, np.ndarray]:
@@ -76,7 +77,8 @@ def count_folds(folds: np.ndarray | int) -> int:
 
 def optimised_for(request: Request, n_components: int) -> AbstractContextManager[None]:
     """Within this block, programs are optimised as far as a job's few hundred passes repay."""
-    return few_passes(int(np.prod(request.cells.shape) * n_components > _FEW_CELLS))
+    n_rows, n_columns = request.cells.shape
+    return few_passes(int(bucket(n_rows, 1) * n_columns * n_components > _FEW_CELLS))
 
 
 @dataclass(frozen=True)
