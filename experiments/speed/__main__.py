@@ -23,6 +23,10 @@ BENCHMARKS: dict[str, harness.Section] = {
         script.whole_script,
         {"rows": int, "columns": int, "missing": float, "repeats": int},
     ),
+    "similar_tables": (
+        jobs.similar_tables,
+        {"rows": list[int], "fits": int, "columns": list[int]},
+    ),
     "host_code": (host_code.host_code, {"rows": int, "columns": int, "components": int}),
     "first_runs": (
         releases.first_runs,

@@ -170,3 +170,25 @@ print(time.perf_counter() - start, peak, int(fit.n_iter), vbmix.Status(int(fit.s
             "status": status,
         }
     ]
+
+
+def similar_tables(config: dict[str, Any]) -> list[Row]:
+    """How many imputer fits compile anything, among tables of rising length in one process."""
+    lengths = np.linspace(*config["rows"], config["fits"]).astype(int)
+    return [harness.in_new_process(_count_compiling, lengths, d) for d in config["columns"]]
+
+
+def _count_compiling(lengths: np.ndarray, n_columns: int) -> Row:
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    compiling, others = list[float](), list[float]()
+    for seed, n_rows in enumerate(lengths):
+        x = datasets.spoil(datasets.t_mixture(seed, n_rows, n_columns, 3)[0], seed, missing=0.2)[0]
+        events.clear()
+        with vbmix.keep_programs(False):
+            seconds = harness.seconds(partial(vbmix.fit_imputer, jax.random.key(seed), x))
+        compiled = any(name.endswith("backend_compile_duration") for name in events)
+        (compiling if compiled else others).append(seconds)
+        harness.say(f"{n_rows} × {n_columns}: {seconds:.1f} s{', compiling' * compiled}")
+    row = {"columns": n_columns, "fits that compile": len(compiling)}
+    return row | {"their seconds": sum(compiling), "the others' seconds": sum(others)}

@@ -10,10 +10,11 @@ import pytest
 import vbmix
 from tests.tables import KEY, blank, wrong_cells
 from vbmix import estimators
-from vbmix.jobs.detect.conformal import _survival_curve
+from vbmix.jobs.detect.conformal import _survival_curve, log_tails
 from vbmix.jobs.members import conditionals
 from vbmix.jobs.members.cross_fitting import CrossFitter, into_folds, sparing_scarce_columns
 from vbmix.jobs.request import Request
+from vbmix.student.predict.density_level import log_p_value
 
 pytestmark = pytest.mark.xdist_group("four columns")
 
@@ -168,6 +169,16 @@ def test_a_long_table_gets_the_answers_that_its_rows_get_alone(monkeypatch):
     monkeypatch.setattr(conditionals, "_LONG", 75)
     for method, expected in zip(methods, short, strict=True):
         np.testing.assert_allclose(method(x), expected, rtol=1e-6, atol=1e-8)
+
+
+def test_members_that_are_scored_together_get_the_tails_that_each_gets_alone():
+    x = blank(wrong_cells(share=0.002)[0], 0.15)
+    members = vbmix.fit_detector(KEY, x).members[1:8]
+    shifted = members[2].state.replace(frame=members[2].frame.replace(centre=np.ones(4)))
+    members = (*members, members[2].replace(state=shifted))  # other units cannot be packed
+    alone = np.array([log_p_value(member, x) for member in members])
+    np.testing.assert_allclose(log_tails(members, x), alone, rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(log_tails(members, x, np.arange(5, 9)), alone[:, 5:9], rtol=1e-6)
 
 
 def test_the_classifier_learns_its_powers_from_patients_that_it_never_saw():

@@ -29,7 +29,7 @@ _POINT_MASS = 10  # times the usual weight of a row
 _MANY_PASSES, _SLIGHT_WORK = 50, 150_000  # rows times d² K
 _LEAST_CELLS = 5  # of a column, in any fold's training rows
 _LEAST_ROWS, _LEAST_SHARE = 5, 0.1  # of a component; the smaller counts
-_FEW_CELLS = 80_000  # times components, under which optimising takes longer than fitting
+_FEW_CELLS = 50_000  # times components, under which optimising takes longer than fitting
 
 
 def into_folds(sample: Request, labelled: bool = False) -> tuple[Request, np.ndarray]:
