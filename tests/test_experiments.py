@@ -62,8 +62,10 @@ def tables(tmp_path_factory):
 
 
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
-def test_a_config_begins_with_its_command(path):
-    assert COMMAND.search(path.read_text().splitlines()[0])[2] == f"configs/{path.name}"
+def test_a_config_begins_with_its_command_and_running_time(path):
+    lines = path.read_text().splitlines()
+    assert COMMAND.search(lines[0])[2] == f"configs/{path.name}"
+    assert re.match(r"# About .*minute", next(own for own in lines if not COMMAND.search(own)))
 
 
 @pytest.mark.parametrize("module", sorted({run[0] for run in RUNS}))
