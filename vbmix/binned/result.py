@@ -130,8 +130,6 @@ class BinMarginalFit(Fit["BinMarginalMixture", BinMarginalState]):
 
 @quick_jit
 def _summarise(state: BinMarginalState) -> dict[str, Array]:
-    means, variances = (
-        state.frame.to_original(state.mean),
-        (state.sd * state.frame.spread[None]) ** 2,
-    )
+    means = state.frame.to_original(state.mean)
+    variances = (state.sd * state.frame.spread[None]) ** 2
     return {"weights": jnp.exp(state.log_weight), "means": means, "variances": variances}

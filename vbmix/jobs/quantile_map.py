@@ -59,10 +59,8 @@ class QuantileMap(Record):
 
         A column that is always positive stays above half its least value.
         """
-        ends, sd = (
-            self.values[[0, -1]],
-            np.ptp(np.interp(ndtr([-1, 1]), self.ranks, self.values)) / 2,
-        )
+        ends = self.values[[0, -1]]
+        sd = np.ptp(np.interp(ndtr([-1, 1]), self.ranks, self.values)) / 2
         reach = np.where(self.slopes > 0, max(_REACH_SHARE * np.ptp(ends), _REACH_SDS * sd), 0)
         reach[0] = min(reach[0], ends[0] / 2 if ends[0] > 0 else np.inf)
         steps = reach / np.where(self.slopes > 0, self.slopes, 1)

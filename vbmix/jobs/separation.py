@@ -40,8 +40,6 @@ def in_standard_units(fit: StudentFit) -> StudentFit:
 
 def stands_apart(fit: StudentFit) -> bool:
     """Whether the numbers alone set every component off from the others."""
-    pairs, shapes = (
-        itertools.combinations(np.flatnonzero(fit.weights).tolist(), 2),
-        Ellipsoids.of(fit),
-    )
+    pairs = itertools.combinations(np.flatnonzero(fit.weights).tolist(), 2)
+    shapes = Ellipsoids.of(fit)
     return all(shapes.distance(*pair) >= _CLEAR_DISTANCE for pair in pairs)

@@ -134,10 +134,8 @@ class LaplaceMixture(Model[LaplaceState, Data, Never, LaplaceFit]):
     def restart(self, key: Key, data: Data, state: LaplaceState) -> LaplaceState:
         """A state for `data` with the parameters of another fit's `state`."""
         fresh = self.start(key, data, jnp.zeros((), jnp.int32))
-        (shift, ratio), old = (
-            (part[None] for part in state.frame.map_to(fresh.frame)),
-            state.parameters,
-        )
+        shift, ratio = (part[None] for part in state.frame.map_to(fresh.frame))
+        old = state.parameters
         logits = jnp.where(old.logits > UNUSED, old.logits, old.logits.max() - 3)
         moved = LaplaceParameters(
             logits, shift + ratio * old.locations, old.log_scales + jnp.log(ratio)

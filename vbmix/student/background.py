@@ -63,10 +63,8 @@ def log_density(
 def _mass(frame: Frame, bounds: Bounds) -> Values:
     """Of each interval, in its column alone."""
     low, high, ends = frame.low[:, None], frame.high[:, None], (bounds.lower, bounds.upper)
-    length, tail = (
-        jnp.clip(ends[1], low, high) - jnp.clip(ends[0], low, high),
-        _TAIL_SHARE * (high - low),
-    )
+    length = jnp.clip(ends[1], low, high) - jnp.clip(ends[0], low, high)
+    tail = _TAIL_SHARE * (high - low)
     for near, far in ((ends[0] - high, ends[1] - high), (low - ends[1], low - ends[0])):
         near, far = jnp.maximum(near, 0), jnp.maximum(far, 0)
         length += (far - near) / (tail + far) * tail / (tail + near) * tail
@@ -85,16 +83,12 @@ def _shares_of_box(
     low, high = frame.low[:, None], frame.high[:, None]
     within = (bounds.lower > 3 * least[None] * low) & (bounds.upper < 3 * least[None] * high)
     power += within.sum(axis=0, dtype=power.dtype)
-    levels, weights = (
-        ((_NODES + 1) / 2).astype(power.dtype),
-        (_NODE_WEIGHTS / 2).astype(power.dtype),
-    )
+    levels = ((_NODES + 1) / 2).astype(power.dtype)
+    weights = (_NODE_WEIGHTS / 2).astype(power.dtype)
     sizes = (least[None] * jnp.exp(-np.log(levels)[:, None] / power[None]))[None]
-    low, high, (censored, lower, upper) = (
-        low[..., None],
-        high[..., None],
-        (b[:, None] for b in bounds),
-    )
+    low = low[..., None]
+    high = high[..., None]
+    censored, lower, upper = (b[:, None] for b in bounds)
     length = jnp.minimum(upper, sizes * high) - jnp.maximum(lower, sizes * low)
     shares = length * (1 / (high - low)) * jnp.where(within[:, None], 1, 1 / sizes)
     logs = _log_product(jnp.where(censored, jnp.maximum(shares, 1e-30), 1))

@@ -158,10 +158,8 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         Exact cells are judged by one another, and an interval cell is never flagged.
         """
         cells = self._cells(x)
-        found, xp = (
-            self._per_row(flag_cells, exact(cells), self._rate_of_suspects()),
-            array_module(is_concrete(cells)),
-        )
+        found = self._per_row(flag_cells, exact(cells), self._rate_of_suspects())
+        xp = array_module(is_concrete(cells))
         blank = xp.full(cells.shape, np.nan, xp.result_type(cells.dtype, np.float32))
         expected = self._fill(blank, found.expected)
         if isinstance(cells, Intervals):

@@ -97,10 +97,8 @@ def _implied_factor_sums(
     active, counts = state.active[:-1, None].astype(relevance.dtype), state.counts[:-1, None]
     ridge = jnp.pad(1 / relevance, ((0, 0), (0, 1)), constant_values=expected.prior_mean_precision)
     whole = jnp.exp(-own.log_variance).mT
-    (left, right), diagonal = (
-        np.triu_indices(whole.shape[1]),
-        jnp.maximum(whole - ridge[..., None], 0),
-    )
+    left, right = np.triu_indices(whole.shape[1])
+    diagonal = jnp.maximum(whole - ridge[..., None], 0)
     gram = (
         active[..., None] * diagonal[:, left] * (left == right).astype(whole.dtype)[None, :, None]
     )
@@ -110,8 +108,6 @@ def _implied_factor_sums(
     )
     second -= expected.prior_mean_precision * (posterior.mean - prior.mean[None]) ** 2
     second -= prior.variance_floor[None] * diagonal[:, -1]
-    cells, scores = (
-        active * jnp.maximum(dof - prior.dof, 0),
-        jnp.broadcast_to(counts, relevance.shape),
-    )
+    cells = active * jnp.maximum(dof - prior.dof, 0)
+    scores = jnp.broadcast_to(counts, relevance.shape)
     return FactorSums(gram, cross, cells, scores), active * second

@@ -89,10 +89,8 @@ def _with_ends(
     """`parsed`, less those of its unparsed cells that are censored."""
     rows, text = parsed.unparsed, cells.gather(parsed.unparsed).str.strip_chars()
     # The other cells are read again beside each end, so that 5% cannot stand beside 0.12.
-    numbers, read = (
-        blanked(cells, parsed.values.fill_nan(None).is_null()),
-        np.zeros(len(rows), bool),
-    )
+    numbers = blanked(cells, parsed.values.fill_nan(None).is_null())
+    read = np.zeros(len(rows), bool)
     ends, unfit = [], read.copy()
     marks = (spelling.OVER_LIMIT, spelling.UNDER_LIMIT)
     for end, pattern, limit in zip(_ends(text, mark), marks, limits[::-1], strict=True):

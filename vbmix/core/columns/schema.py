@@ -115,10 +115,8 @@ class Schema:
 
     def legal(self, x: ArrayT, rounded: bool | np.ndarray = True) -> ArrayT:
         """The nearest (n, d) values that the columns can hold; whole only where `rounded`."""
-        xp, pairs = (
-            array_module(is_concrete(x)),
-            zip(self, np.broadcast_to(rounded, len(self)), strict=True),
-        )
+        xp = array_module(is_concrete(x))
+        pairs = zip(self, np.broadcast_to(rounded, len(self)), strict=True)
         lower, upper, whole = np.array([[c.limits(own) for c, own in pairs]], x.dtype).T.swapaxes(
             1, 2
         )

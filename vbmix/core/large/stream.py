@@ -110,10 +110,8 @@ def fit_stream(
         loop=[key_bits, tol, budget.n_init, budget.accelerate],
         fit=checkpoint.settings if isinstance(checkpoint, JobCheckpoint) else own,
     )
-    trace, saved = (
-        np.zeros(budget.max_iter, stream.pilot.dtype),
-        Checkpoint(identity, FORMAT_VERSION, []),
-    )
+    trace = np.zeros(budget.max_iter, stream.pilot.dtype)
+    saved = Checkpoint(identity, FORMAT_VERSION, [])
 
     def started(state: Record) -> tuple[Record, LoopState]:
         return state, begin(model, state, trace, np.int32(0))

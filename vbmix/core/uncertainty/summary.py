@@ -22,10 +22,8 @@ _MOST_PRINTED = 6  # columns whose scale matrices are printed whole
 def intervals(found: Uncertainty, level: Scalar) -> tuple[Parameters, Parameters]:
     """Wald intervals: on the logits of shares, and the logarithms of df and of diagonal scales."""
     xp = array_module(on_host := is_concrete((found, level)))
-    special, found = (
-        scipy.special if on_host else jax.scipy.special,
-        jax.tree.map(xp.asarray, found),
-    )
+    special = scipy.special if on_host else jax.scipy.special
+    found = jax.tree.map(xp.asarray, found)
     z = special.ndtri((1 + level) / 2).astype(found.rows.dtype)
     # Student's quantile by Cornish and Fisher's series, and Bessel's correction.
     df = xp.maximum(found.rows - 1, 2)
@@ -47,10 +45,8 @@ def intervals(found: Uncertainty, level: Scalar) -> tuple[Parameters, Parameters
         diagonal = xp.broadcast_to(np.eye(value.shape[-1], dtype=bool), value.shape)
         return xp.where(diagonal, positive(value * diagonal, shift), value + shift)
 
-    forms, up = (
-        (share, xp.add, matrix, positive, share, share),
-        jax.tree.map(margin, found.with_prior),
-    )
+    forms = (share, xp.add, matrix, positive, share, share)
+    up = jax.tree.map(margin, found.with_prior)
     lower, upper = (
         Parameters(*map(jax.tree.map, forms, found.estimates, shifts))
         for shifts in (jax.tree.map(xp.negative, up), up)

@@ -76,10 +76,8 @@ def _was_fitted_to(fit: StudentFit, request: Request, pilot: Request) -> bool:
 
 def _stored(saved: Checkpoint, pilot: Request, path: Path) -> tuple[StudentFit, StudentFit]:
     """The mixture that the passes began from, and the one that they had reached."""
-    model, data = (
-        pilot.model(1),
-        pilot.prepared(np.zeros(pilot.n_rows)),
-    )
+    model = pilot.model(1)
+    data = pilot.prepared(np.zeros(pilot.n_rows))
     like = jax.eval_shape(labelled_state, model, pilot.key, data.unnamed())
     try:
         first, (point, *run) = saved.first_state(model.as_of_version(like, saved.version))

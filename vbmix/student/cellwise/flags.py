@@ -259,10 +259,8 @@ def _unit_precision(
     if mixture.loadings is None:
         unit = precision / mixture.structure.outer(root, root)
         return None if mixture.structure.diagonal else partial(jnp.matmul, unit), 1.0, 0.0
-    loadings, nothing = (
-        root[..., None] * mixture.loadings,
-        jnp.zeros((len(root), *missing.shape), root.dtype),
-    )
+    loadings = root[..., None] * mixture.loadings
+    nothing = jnp.zeros((len(root), *missing.shape), root.dtype)
     f = low_rank.scores(low_rank.at_point(loadings, jnp.ones_like(root)), nothing, missing)
 
     def product(cells: Array) -> Array:

@@ -139,10 +139,8 @@ def cell_sd(mixture: Predictive, rows: ConditionedRows) -> Float[Array, "columns
     gaps = marginals(mixture, rows)
     within = gaps.scales**2 * jnp.where(gaps.df > 2, gaps.df / (gaps.df - 2), jnp.inf)
     if rows.censoring is not None:
-        censored, t = (
-            rows.censoring.bounds.censored[None],
-            gaps.truncated(*rows.censoring.bounds[1:]),
-        )
+        censored = rows.censoring.bounds.censored[None]
+        t = gaps.truncated(*rows.censoring.bounds[1:])
         within = jnp.where(censored & (t.variance < 1e6), gaps.scales**2 * t.variance, within)
         gaps = gaps._replace(centres=gaps.centres + censored * gaps.scales * t.mean)
     spread = within + (gaps.centres - gaps.mean[None]) ** 2

@@ -212,10 +212,8 @@ def state_from_fit(model: Settings, key: Key, data: Data, old: StudentState) -> 
         own = own.replace(loadings=ratio[None, :, None] * own.loadings)
     kept = own if own is not None and own.loadings.shape[2] == model.rank else None
     # The scale matrices are root root' + diag(noise).
-    root, noise = (
-        jnp.zeros((*mean.shape, 0)) if own is None or kept else own.loadings,
-        jnp.zeros_like(mean),
-    )
+    root = jnp.zeros((*mean.shape, 0)) if own is None or kept else own.loadings
+    noise = jnp.zeros_like(mean)
     if posterior.factor.ndim == 2:
         noise = (ratio[None] * posterior.factor) ** 2
     else:
