@@ -23,7 +23,7 @@ from vbmix.student.cellwise.flags import USUAL_RATE, Cells, flag_cells
 from vbmix.student.result import StudentFit
 
 # The tails and the background cope with fewer rows than this, and skew alone gives fewer cells.
-_LEAST_ROWS, _LEAST_CELLS = 0.015, 0.004
+_MANY_ROWS_SHARE, _MANY_CELLS_SHARE = 0.015, 0.004
 # In log density, were a row's distance halfway to typical. A flag costs more than -log(0.002).
 _LEAST_GAIN = 6
 
@@ -105,7 +105,7 @@ def wrong_cells(
 def are_many(flag: np.ndarray, weights: np.ndarray) -> bool:
     """Whether enough of (n, d) cells are flagged for a fit to leave them out."""
     rows, cells = (np.average(share, weights=weights) for share in (flag.any(1), flag.mean(1)))
-    return bool(rows >= _LEAST_ROWS and cells >= _LEAST_CELLS)
+    return bool(rows >= _MANY_ROWS_SHARE and cells >= _MANY_CELLS_SHARE)
 
 
 def refit_cellwise(

@@ -7,9 +7,9 @@ takes milliseconds to fit on the host.
 import numpy as np
 from scipy.special import softmax
 
-from vbmix.core.columns.codes import Levels, owners, ranks
+from vbmix.core.columns.codes import Levels, holds_level, owners, ranks
 from vbmix.core.pytree import Record, array_module, is_concrete, static
-from vbmix.core.types import ArrayT, HostOrDevice
+from vbmix.core.types import HostOrDevice
 from vbmix.jobs.request import distinct_rows
 from vbmix.student.categorical import CONCENTRATION
 
@@ -39,7 +39,8 @@ class LatentClasses(Record):
         """By EM for (classes, components) of this `shape`, each seeded by a row of its class."""
         rows, place = distinct_rows(np.column_stack([labels, codes])[weights > 0])
         labels, weights = rows[:, 0], np.bincount(place, weights[weights > 0])
-        seen, firsts = _one_hot(rows[:, 1:], levels), np.flatnonzero(ranks(levels) == 0)
+        seen = holds_level(rows[:, 1:], levels).astype(rows.dtype)
+        firsts = np.flatnonzero(ranks(levels) == 0)
         own = np.repeat(np.arange(shape[0]), shape[1])[:, None] == labels
         odds = np.cumsum(own * weights + 1e-12, axis=1)
         seeds = np.sum(odds < rng.random((len(odds), 1)) * odds[:, -1:], axis=1)
@@ -56,12 +57,7 @@ class LatentClasses(Record):
     def likelihoods(self, codes: HostOrDevice) -> HostOrDevice:
         """(n, classes) in proportion to each class's probability of the observed codes."""
         xp = array_module(is_concrete((self, codes)))
-        log_joint = _one_hot(codes, self.levels) @ self.log_tables.T + self.log_weights.reshape(
-            1, -1
-        )
+        seen = holds_level(codes, self.levels).astype(codes.dtype)
+        log_joint = seen @ self.log_tables.T + self.log_weights.reshape(1, -1)
         joint = xp.exp(log_joint - log_joint.max(axis=1, keepdims=True))
         return joint.reshape(len(codes), *self.log_weights.shape).sum(axis=2)
-
-
-def _one_hot(codes: ArrayT, levels: Levels) -> ArrayT:
-    return (codes[:, owners(levels)] == ranks(levels)[None]).astype(codes.dtype)

@@ -61,6 +61,11 @@ def is_level(codes: ArrayT, levels: Levels) -> ArrayT:
     return (codes >= 0) & (codes < limit) & (codes == codes.round())
 
 
+def holds_level(codes: ArrayT, levels: Levels) -> ArrayT:
+    """(n, all levels) whether each row of (n, categories) `codes` has each level."""
+    return codes[:, owners(levels)] == ranks(levels)[None]
+
+
 def one_hot(codes: Float[Array, "categories rows"], levels: Levels) -> Float[Array, "levels rows"]:
     """A gap, or a code of no level, is all zeros."""
     return (codes[owners(levels)] == ranks(levels).astype(codes.dtype)[:, None]).astype(codes.dtype)

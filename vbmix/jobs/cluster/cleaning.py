@@ -104,7 +104,6 @@ def completions(
     # Each row's gaps come first among its slots, and spare slots get an identity block.
     slots = np.argsort(~gap[rows[:, 0]], axis=1, kind="stable")[:, : gap.sum(axis=1).max()]
     used, floor, held = gap[rows, slots], rounding_variance(z), share * weights + 1e-9
-    pairs, identity = used[:, :, None] & used[:, None], np.eye(slots.shape[1])
     full = np.where(gap, (held @ np.nan_to_num(z) / (held @ ~gap))[share.argmax(axis=0)], z)
     for sweep in itertools.count():
         sizes = held.sum(axis=1, keepdims=True)
@@ -112,14 +111,8 @@ def completions(
         covariance = ((full.T * weights) @ full - (sizes * mean).T @ mean) / weights.sum()
         ridge = floor + np.abs(np.diag(covariance)) * d / (3 * n)
         precision = np.linalg.inv(covariance + np.diag(ridge))
-        spread = np.linalg.inv(
-            np.where(pairs, precision[slots[..., None], slots[:, None]], identity)
-        )
         residual = np.where(gap, 0, full - mean[:, None])
-        pull = residual @ precision
-        distance, pull = np.sum(pull * residual, axis=-1), pull[:, rows, slots] * used
-        shift = -np.einsum("nab,knb->kna", spread, pull)
-        distance[:, rows[:, 0]] += np.sum(shift * pull, axis=-1)
+        distance, shift, spread = given_observed(residual, precision, rows, slots, used)
         log_share = np.log(sizes) + of_levels(held, one_hot)
         log_share -= (DF + d - gap.sum(axis=1)) / 2 * np.log1p(np.maximum(distance, 0) / DF)
         held = softmax(log_share, axis=0) * weights + 1e-9
@@ -129,6 +122,26 @@ def completions(
         full[rows, slots] = np.where(used, cells, full[rows, slots])
         if sweep >= SHORT_RUN:
             yield np.clip(full, np.nanmin(z, axis=0), np.nanmax(z, axis=0))
+
+
+def given_observed(
+    residual: np.ndarray,
+    precision: np.ndarray,
+    rows: np.ndarray,
+    slots: np.ndarray,
+    used: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(K, n) distances, and the gaps' (K, rows, slots) shifts and (rows, slots, slots) covariances.
+
+    It is `student/kernels/conditioning.py` for one shared precision, with nothing to compile.
+    """
+    pairs, identity = used[:, :, None] & used[:, None], np.eye(slots.shape[1])
+    spread = np.linalg.inv(np.where(pairs, precision[slots[..., None], slots[:, None]], identity))
+    pull = residual @ precision
+    distance, pull = np.sum(pull * residual, axis=-1), pull[:, rows, slots] * used
+    shift = -np.einsum("nab,knb->kna", spread, pull)
+    distance[:, rows[:, 0]] += np.sum(shift * pull, axis=-1)
+    return distance, shift, spread
 
 
 def of_levels(held: np.ndarray, one_hot: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from vbmix.core.columns.codes import owners, ranks, split
+from vbmix.core.columns.codes import holds_level, split
 from vbmix.core.fit import as_fit
 from vbmix.core.large.checkpoint import Checkpoint, JobCheckpoint, OtherFitError
 from vbmix.core.loop import from_point
@@ -62,7 +62,7 @@ def _was_fitted_to(fit: StudentFit, request: Request, pilot: Request) -> bool:
     for chunk in request.chunks():
         codes = np.asarray(split(chunk, fit.levels)[1])
         n_rows += np.sum(~np.isnan(chunk).all(axis=1))
-        found += np.sum(codes[:, owners(fit.levels)] == ranks(fit.levels), axis=0)
+        found += np.sum(holds_level(codes, fit.levels), axis=0)
     counts, frame = np.asarray(fit.state.counts), jax.tree.map(np.asarray, fit.frame)
     held = np.sum(np.exp(np.asarray(fit.state.posterior.log_levels)) - CONCENTRATION, axis=0)
     medians = np.nanmedian(split(pilot.x, fit.levels)[0], axis=0) - frame.origin - frame.centre

@@ -15,7 +15,7 @@ from vbmix.core.types import HostOrDevice, Scalar
 from vbmix.jobs.quantile_map import interpolate
 
 _TOLERANCE = 0.08  # the worst miss, as a share of the column's spread; it allows for rounding
-_LEAST_ROWS, _MOST_SOURCES, _MOST_AMPLIFICATION = 20, 8, 3
+_ROWS_FOR_A_RELATION, _MOST_SOURCES, _MOST_AMPLIFICATION = 20, 8, 3
 _LEAST_EXPLAINED = 0.8  # of a column's variance in the filled table, for it to be tried
 
 
@@ -136,7 +136,7 @@ def _curves(numbers: np.ndarray, tolerance: np.ndarray) -> Iterator[Relation]:
         for target in np.flatnonzero(smooth & (tolerance > 0)).tolist():
             x, y = rows[~np.isnan(rows[:, target])][:, [source, target]].T
             knots, which = np.unique(x, return_inverse=True)
-            if target == source or len(x) < _LEAST_ROWS or len(knots) < 2:
+            if target == source or len(x) < _ROWS_FOR_A_RELATION or len(knots) < 2:
                 continue
             heights = np.bincount(which, y) / np.bincount(which)
             before, after, room = heights[:-2], heights[2:], tolerance[target]
@@ -194,7 +194,7 @@ def _plane(
     """Least squares on the rows that have all these columns, if it misses none of them."""
     rows = numbers[:, [target, *sorted(sources)]]
     rows = rows[~np.isnan(rows).any(axis=1)]
-    if not sources or len(rows) < _LEAST_ROWS + 2 * len(sources):
+    if not sources or len(rows) < _ROWS_FOR_A_RELATION + 2 * len(sources):
         return None
     cells = np.log(rows) if in_logs else rows
     centres, units = cells.mean(axis=0), np.ptp(cells, axis=0)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy import special as host_special
 
-from vbmix.core.columns.codes import Levels, membership, owners, ranks, split
+from vbmix.core.columns.codes import Levels, holds_level, membership, owners, split
 from vbmix.core.columns.intervals import exact
 from vbmix.core.numerics.special import betainc
 from vbmix.core.pytree import array_module, is_concrete
@@ -75,7 +75,7 @@ def _of_categories(
     special, dtype = host_special if on_host else jax.scipy.special, log_share.dtype
     log_p, within = xp.asarray(log_levels, dtype), membership(levels, dtype)
     codes = xp.asarray(split(x, levels)[1])
-    seen = (codes[:, owners(levels)] == ranks(levels)[None]).astype(dtype)
+    seen = holds_level(codes, levels).astype(dtype)
     peak = xp.max(xp.where(within[None] > 0, log_p[:, :, None], -np.inf), axis=1)
     fall, observed = peak[:, owners(levels)] - log_p, seen @ within
     mean, square = ((xp.exp(log_p) * fall**power) @ within for power in (1, 2))

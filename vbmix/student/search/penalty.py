@@ -20,7 +20,7 @@ from vbmix.student.state import StudentState
 from vbmix.student.tails import TAILS
 
 _FEW_ROWS, _FEW_SHARE, _MOST_SHARE = 25, 0.1, 0.3
-_LEAST_ROWS = 2.5
+_LONE_ROWS = 2.5  # a component with fewer is a row or two on its own
 _WIDE, _REACH = 1.5, 3.0  # in the table's spreads, and in the component's own
 _PENALTY = 1e3  # nats a row: more than a component of its own could gain it
 
@@ -71,5 +71,5 @@ def spurious(model: Settings, state: StudentState) -> Array:
     around = jnp.mean(posterior.mean**2 / variance, axis=1) < _REACH**2
     around |= counts < 2 * _dimension(model, state) + 3  # too few rows to show that it has a place
     few = counts < jnp.clip(_FEW_ROWS, _FEW_SHARE * total, _MOST_SHARE * total)
-    lone = counts < jnp.minimum(_LEAST_ROWS, _FEW_SHARE * total)
+    lone = counts < jnp.minimum(_LONE_ROWS, _FEW_SHARE * total)
     return ((wide & around & few) | lone) & (counts > 0.5)
