@@ -20,7 +20,7 @@ import lazy_loader
 from vbmix import _compat
 from vbmix.core.runtime import sources as _sources  # noqa: F401  (it must run now)
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _compat.serve_former_modules()
 # Names load on first use: `vbmix --help` needs no JAX, and `vbmix.save` no polars.

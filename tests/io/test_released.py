@@ -20,6 +20,7 @@ import vbmix
 from tests.io import write_estimators, write_fits, write_signatures
 from tests.tables import KEY
 from vbmix.core.density import Density
+from vbmix.core.pytree import Record
 
 FIXTURES = Path(__file__).with_name("version_1")
 ROWS = np.array(json.loads((FIXTURES / "expected.json").read_text())["rows"], float)
@@ -117,24 +118,56 @@ def stored(version):
     return unpickled(FIXTURES.with_name(f"version_{version}") / "every_estimator.pickle.gz")
 
 
+TABLES = write_estimators.tables()[0] | write_estimators.censored_tables()
+
+
 @pytest.mark.xdist_group("released")
-@pytest.mark.parametrize("table", ["mixed", "wide"])
-def test_saved_imputers_and_detectors_answer_as_their_estimators_did(table):
-    x, folder = write_estimators.tables()[0][table][:12], FIXTURES.with_name("version_4")
+@pytest.mark.parametrize(("version", "table"), [(4, "mixed"), (4, "wide"), (5, "limits")])
+def test_saved_imputers_and_detectors_answer_as_their_estimators_did(version, table):
+    x, folder = TABLES[table][:12], FIXTURES.with_name(f"version_{version}")
     imputer, detector = (f"{name}-{table}" for name in write_estimators.JOBS[2:])
     scores = vbmix.load(folder / f"{detector}.npz").log_p_value(x)
-    np.testing.assert_allclose(scores, stored(4)[detector][1]["score_samples"], 1e-6, 1e-9)
+    np.testing.assert_allclose(scores, stored(version)[detector][1]["score_samples"], 1e-6, 1e-9)
     filled = vbmix.load(folder / f"{imputer}.npz").impute(x)[:, 1:4]
-    expected = [row[1:4] for row in stored(4)[imputer][1]["transform"]]
+    expected = [row[1:4] for row in stored(version)[imputer][1]["transform"]]
     np.testing.assert_allclose(filled, expected, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.xdist_group("released")
-@pytest.mark.parametrize(("version", "name"), [(v, n) for v in (1, 2, 3, 4) for n in stored(v)])
+@pytest.mark.parametrize("name", stored(5))
+def test_every_estimator_of_format_5_opens_whole(name):
+    estimator = pickle.loads(stored(5)[name][0])
+    result = getattr(estimator, "result_", estimator.fit_)
+    # JAX keeps only the fields that a class has, so one that was renamed or dropped would be lost.
+    rebuilt = jax.tree.map(lambda leaf: leaf, result)
+    assert set(field_paths(result)) <= set(field_paths(rebuilt))
+
+
+def field_paths(value, path=()):
+    yield path
+    parts = enumerate(value) if isinstance(value, tuple) else ()
+    for name, part in vars(value).items() if isinstance(value, Record) else parts:
+        yield from field_paths(part, (*path, name))
+
+
+# Each costs compiles, so those of format 5 that answer are the ones with what is new in it.
+ANSWERING = [(version, name) for version in (1, 2, 3, 4) for name in stored(version)] + [
+    (5, "MixtureClusterer-mixed"),
+    (5, "MixtureClassifier-numbers"),
+    (5, "MixtureImputer-column"),
+    (5, "MixtureImputer-categories"),
+    (5, "MixtureOutlierDetector-mixed"),
+    (5, "MixtureOutlierDetector-wide"),
+]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.xdist_group("released")
+@pytest.mark.parametrize(("version", "name"), ANSWERING)
 def test_every_estimator_answers_as_it_did(version, name, tmp_path):
     pickled, answers, file, log_prob = stored(version)[name]
-    x = write_estimators.tables()[0][name.partition("-")[2]]
+    x = TABLES[name.partition("-")[2]]
     estimator = pickle.loads(pickle.dumps(pickle.loads(pickled)))
     if version < 3:  # 0.2 corrected the draws of the parameters
         answers = {name: answer for name, answer in answers.items() if name != "impute_multiple"}
@@ -158,13 +191,17 @@ def test_every_estimator_answers_as_it_did(version, name, tmp_path):
         np.testing.assert_allclose(loaded.predict_proba(x[:12]), answers["predict_proba"], 1e-6)
 
 
-FITS = unpickled(FIXTURES.with_name("version_4") / "fits.pickle.gz")
+FITS = {
+    (version, name): fit
+    for version in (4, 5)
+    for name, fit in unpickled(FIXTURES.with_name(f"version_{version}") / "fits.pickle.gz").items()
+}
 
 
 @pytest.mark.xdist_group("released")
-@pytest.mark.parametrize("name", FITS)
-def test_files_that_no_estimator_writes_answer_as_they_did(name, tmp_path):
-    file, expected = FITS[name]
+@pytest.mark.parametrize(("version", "name"), FITS)
+def test_files_that_no_estimator_writes_answer_as_they_did(version, name, tmp_path):
+    file, expected = FITS[version, name]
     (tmp_path / "file").write_bytes(file)
     found = write_fits.answers(vbmix.load(tmp_path / "file"))
     for method, answer in expected.items():
@@ -175,7 +212,7 @@ def test_files_that_no_estimator_writes_answer_as_they_did(name, tmp_path):
 FORMER_KEYWORDS = {"lead": "base_fit", "votes=": "stacking_weights="}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_every_call_that_worked_is_still_accepted(version):
     stored = json.loads((FIXTURES.with_name(f"version_{version}") / "signatures.json").read_text())
     for name, signature in stored.items():
@@ -198,7 +235,7 @@ DELETED = {
 }
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_every_class_and_public_attribute_is_still_found(version):
     names = json.loads((FIXTURES.with_name(f"version_{version}") / "names.json").read_text())
     for name in set(names["classes"]) - DELETED:

@@ -25,6 +25,7 @@ from vbmix import estimators
 
 METHODS = ("predict", "predict_proba", "score_samples", "transform", "impute", "impute_sd")
 JOBS = ("MixtureClusterer", "MixtureClassifier", "MixtureImputer", "MixtureOutlierDetector")
+SAVED_RESULTS = ("mixed", "wide", "limits")  # the tables whose imputer and detector get a file
 
 
 def tables():
@@ -42,6 +43,14 @@ def tables():
     wide = rng.normal(size=(150, 2)) @ rng.normal(size=(2, 44)) + rng.normal(size=(150, 44))
     found["wide"] = pd.DataFrame(wide + 3 * y[:, None]).add_prefix("w").mask(wide > 4)
     return found, y.astype(int)
+
+
+def censored_tables():
+    """Two of those with a detection limit: as `Intervals`, and spelled in the cells of a frame."""
+    frames = tables()[0]
+    numbers, mixed = frames["numbers"], frames["mixed"]
+    spelled = mixed.assign(c=mixed["c"].astype(object).mask(mixed["c"] < 0.9, "<0.9"))
+    return {"limits": vbmix.Intervals.from_limits(numbers, below={"c": 0.9}), "spelled": spelled}
 
 
 def answers(estimator, x, wanted=None):
@@ -69,6 +78,9 @@ def fitted(version):
             if name in ("StudentMixture", "LaplaceMixture"):
                 settings = {"n_components": 2, **({"categorical": []} if mixed else {})}
             yield name, table, kind(random_state=0, **settings).fit(frames[table], y), frames[table]
+    for table, x in censored_tables().items() if version >= 5 else ():
+        for name in JOBS if table == "limits" else ["MixtureImputer"]:
+            yield name, table, getattr(estimators, name)(random_state=0).fit(x, y), x
 
 
 def classes():
@@ -100,7 +112,7 @@ def main(version):
         with tempfile.TemporaryDirectory() as scratch, jax.enable_x64(True):
             vbmix.save(Path(scratch, "fit"), estimator.fit_)
             file = Path(scratch, "fit").read_bytes()
-            if version >= 4 and name in JOBS[2:] and table in ("mixed", "wide"):
+            if version >= 4 and name in JOBS[2:] and table in SAVED_RESULTS:
                 vbmix.save(folder / f"{name}-{table}.npz", estimator.result_)
             log_prob = np.asarray(estimator.fit_.log_prob(x[:12])).tolist()
         stored[f"{name}-{table}"] = (pickle.dumps(estimator), answers(estimator, x), file, log_prob)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.xdist_group("checkpoints")
 FOLDER = Path(__file__).parents[2] / "io"
 STORED = {
     (version, case): stored
-    for version in (1, 2, 3, 4)
+    for version in (1, 2, 3, 4, 5)
     for case, stored in pickle.loads(
         gzip.decompress((FOLDER / f"version_{version}" / "checkpoints.pickle.gz").read_bytes())
     ).items()
