@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from experiments.common.settings import read_settings as read_settings
 from vbmix.core import checks
 
 PAPER_METHODS = {"smm": "point", "gsmm": "independent"}  # and their `tails`

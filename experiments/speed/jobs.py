@@ -174,13 +174,16 @@ print(time.perf_counter() - start, peak, int(fit.n_iter), vbmix.Status(int(fit.s
 
 def similar_tables(config: dict[str, Any]) -> list[Row]:
     """How many imputer fits compile anything, among tables of rising length in one process."""
-    lengths = np.linspace(*config["rows"], config["fits"]).astype(int)
+    shortest, longest = config["rows"]
+    lengths = np.linspace(shortest, longest, config["fits"]).astype(int)
     return [harness.in_new_process(_count_compiling, lengths, d) for d in config["columns"]]
 
 
 def _count_compiling(lengths: np.ndarray, n_columns: int) -> Row:
     events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, duration_secs, **_: events.append(event)
+    )
     compiling, others = list[float](), list[float]()
     for seed, n_rows in enumerate(lengths):
         x = datasets.spoil(datasets.t_mixture(seed, n_rows, n_columns, 3)[0], seed, missing=0.2)[0]

@@ -7,11 +7,12 @@ import pytest
 from scipy import stats
 from sklearn.metrics import log_loss
 
+from experiments.common.settings import read_settings
 from experiments.radar.checkpoints import checkpoint
 from experiments.radar.data import waveforms
 from experiments.radar.missing import MissingStudy
 from experiments.radar.scores import paired_difference, score
-from experiments.radar.settings import Pulses, Study, read_settings
+from experiments.radar.settings import Pulses, Study
 from vbmix import radar
 
 CONFIGS = Path(__file__).parents[2] / "configs"

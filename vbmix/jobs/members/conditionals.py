@@ -150,9 +150,8 @@ def distances_of_each(
     places = np.concatenate([own + number * size for number, own in enumerate(used)])
     packs = np.resize(places, (-(-len(places) // size), size))
     found = [distances(_of_components(mixtures, pack), x, rows) for pack in packs]
-    distance, log_peak = (
-        np.hstack(own) for own in zip(*((f.distance, f.log_peak) for f in found), strict=True)
-    )
+    distance: Any = np.hstack([own.distance for own in found])
+    log_peak: Any = np.hstack([own.log_peak for own in found])
     for mixture, own, end in zip(mixtures, used, np.cumsum(list(map(len, used))), strict=True):
         columns = slice(end - len(own), end)
         yield (
