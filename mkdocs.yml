@@ -54,6 +54,7 @@ nav:
       - clustering.md
       - classification.md
       - imputation.md
+      - pooling.md
       - outliers.md
   - Models:
       - student.md
