@@ -19,7 +19,7 @@ from vbmix.jobs.members.conditionals import by_blocks, distances, in_use
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.skew import SkewBounds, Unskewed
 from vbmix.student.cellwise import fit
-from vbmix.student.cellwise.flags import USUAL_RATE, Cells, flag_cells
+from vbmix.student.cellwise.flags import Cells, flag_cells
 from vbmix.student.result import StudentFit
 
 # The tails and the background cope with fewer rows than this, and skew alone gives fewer cells.
@@ -59,32 +59,23 @@ class CellModel(Record):
         )
 
     def misfits(self, x: HostOrDevice, shared: bool = False) -> tuple[HostOrDevice, HostOrDevice]:
-        """`misfits` of (n, d) `x` in its own units."""
-        return misfits(self.fit, self.table(x), shared)
+        """(n,) squared distances from the likeliest component, per number; and `wrong_cells`.
+
+        Searching a row for wrong cells is dear, so only one that lies far enough out has any.
+        """
+        mixture, x, xp = self.fit.density, self.table(x), array_module(is_eager((self, x)))
+        if xp is np:
+            rows = distances(mixture := in_use(mixture, len(x)), np.asarray(x), shared=shared)
+        else:
+            rows = self.fit.distances(x)
+        own, count = rows.shares.argmax(axis=1), rows.n_observed
+        distance, df = rows.distance[xp.arange(len(x)), own], xp.asarray(mixture.df)[own]
+        far = (df + count) / 2 * xp.log1p((distance - count / 2) / (df + count / 2)) > _LEAST_GAIN
+        return distance / count.clip(1), wrong_cells(self.fit, x, far)
 
     def without_suspects(self, x: HostOrDevice) -> HostOrDevice:
         wrong = self.misfits(x if is_concrete(x) else stop_gradient(x), True)[1] != 0
         return array_module(is_concrete((x, wrong))).where(wrong, np.nan, x)
-
-
-def misfits(
-    fit: StudentFit, x: HostOrDevice, shared: bool, rate: float | None = None
-) -> tuple[HostOrDevice, HostOrDevice]:
-    """(n,) squared distances from the likeliest component, per number; and `wrong_cells`.
-
-    Searching a row for wrong cells is dear, so only one that lies far enough out has any. With
-    `shared`, the distances come from the program that gives the cells' conditionals.
-    """
-    mixture, xp = fit.density, array_module(is_eager((fit, x)))
-    if xp is np:
-        rows = distances(mixture := in_use(mixture, len(x)), np.asarray(x), shared=shared)
-    else:
-        rows = fit.distances(x)
-    own, count = rows.shares.argmax(axis=1), rows.n_observed
-    distance, df = rows.distance[xp.arange(len(x)), own], xp.asarray(mixture.df)[own]
-    gain = (df + count) / 2 * xp.log1p((distance - count / 2) / (df + count / 2))
-    far = gain > _LEAST_GAIN - np.log((rate or USUAL_RATE) / USUAL_RATE)
-    return distance / count.clip(1), wrong_cells(fit, x, far, rate)
 
 
 def wrong_cells(
@@ -109,11 +100,11 @@ def are_many(flag: np.ndarray, weights: np.ndarray) -> bool:
 
 
 def refit_cellwise(
-    request: Request, plain: StudentFit, labels: np.ndarray | None = None, shared: bool = False
+    request: Request, plain: StudentFit, labels: np.ndarray | None = None
 ) -> StudentFit:
     """`plain`; or, if many rows have a suspect cell and flagging them pays, the fit that does.
 
-    Cells that their column's skew explains are no reason to try. `shared` is as for `misfits`.
+    Cells that their column's skew explains are no reason to try.
     """
     if request.is_streamed or request.has_factors or len(plain.frame.spread) < 2:
         return plain
@@ -121,7 +112,8 @@ def refit_cellwise(
         return plain
     sample = request.sample()
     numbers, weights = split(sample.x, plain.levels)[0], sample.row_weights
-    wrong = misfits(plain, sample.x, shared, fit.FIRST_RATE)[1]
+    # Every row is searched: one with a wrong cell can lie close to a component that shelters it.
+    wrong = wrong_cells(plain, sample.x, weights >= 0, fit.FIRST_RATE)
     flag = split(np.asarray(wrong), plain.levels)[0] != 0
     if not are_many(flag & ~SkewBounds.of(numbers, weights).excuse(numbers), weights):
         return plain

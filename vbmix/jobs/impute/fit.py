@@ -74,13 +74,13 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
 
     def one_start(table: Request) -> StudentFit:
         fitter = CrossFitter(table, model, table.prepared(), background=True)
-        return refit_cellwise(table, fitter.in_detail(size), shared=True)
+        return refit_cellwise(table, fitter.in_detail(size))
 
     with optimised_for(request, size):
         if n_components is None and request.n_init == 1:
             base_fit = one_start(request)
         else:
-            base_fit = refit_cellwise(request, request.fit(model), shared=True)
+            base_fit = refit_cellwise(request, request.fit(model))
         if not is_usable(base_fit := base_fit.largest_first()):
             return ImputerFit(base_fit, skew_bounds, (), schema)
         cell_model = CellModel.of(sample, base_fit, one_start)
