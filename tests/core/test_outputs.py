@@ -72,7 +72,7 @@ REFUSED = {
 }
 # Whole numbers and constants; parts of the result, or other results; and readers of streams.
 NO_NUMBERS = """predict converged levels n_parameters n_clusters n_factors has_factors suspects
-cell_rate nodes groups plausible_counts agreement level_probabilities
+cell_rate nodes groups plausible_counts agreement best_division level_probabilities
 frame density best average member replace of components regroup base_fit with_gap_reference
 lead votes tails voices predict_chunks refine"""
 JOBS = ("clusters", "classifier", "imputer", "detector")
