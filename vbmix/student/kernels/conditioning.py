@@ -8,7 +8,7 @@ small block Λ_mm is inverted, by a sweep that runs across all rows and componen
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ class Conditional(NamedTuple):
     truncation: Truncation | None = None  # `distance` and `log_det` are of the exact cells alone
 
 
+@runtime_checkable
 class Conditioner(Protocol):
     """From residuals that are zero where a cell is not exact, that mask, and the K precisions."""
 
