@@ -1,11 +1,9 @@
-"""What the estimators share: validation, 64-bit mode, and turning a status into a warning."""
+"""What the estimators share: validation, and turning a status into a warning."""
 
-import functools
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -24,8 +22,7 @@ from vbmix.core.model import Model
 from vbmix.core.pytree import to_numpy
 from vbmix.core.result import Fit
 from vbmix.core.run import Status
-from vbmix.core.runtime.compile_cache import keep_programs
-from vbmix.core.runtime.jit import refuse_if_forked
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.types import RowValues, Seed, TableLike, Targets
 from vbmix.core.warm_start import Start, check_columns
 from vbmix.estimators.filling import as_array
@@ -33,21 +30,6 @@ from vbmix.jobs.request import Request
 
 if TYPE_CHECKING:
     from vbmix import BinMarginalFit, GTMFit, LaplaceFit, StudentFit
-
-
-F = TypeVar("F", bound=Callable[..., object])
-
-
-def in_float64(method: F) -> F:
-    """Run a method in JAX's 64-bit mode, with kept programs, and hand back NumPy arrays."""
-
-    @functools.wraps(method)
-    def wrapped(*arguments: object, **keywords: object) -> object:
-        refuse_if_forked()
-        with jax.enable_x64(True), keep_programs():
-            return to_numpy(method(*arguments, **keywords))
-
-    return wrapped  # type: ignore[return-value]
 
 
 def to_key(random_state: Seed) -> jax.Array:

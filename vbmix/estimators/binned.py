@@ -9,8 +9,9 @@ from vbmix.binned import model
 from vbmix.binned.counts import BinCounts
 from vbmix.binned.result import BinMarginalFit
 from vbmix.core import checks
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.warm_start import Start
-from vbmix.estimators.base import DensityEstimator, in_float64, to_key
+from vbmix.estimators.base import DensityEstimator, to_key
 from vbmix.jobs.model_selection import fit_binned
 from vbmix.jobs.request import Request
 

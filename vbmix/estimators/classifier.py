@@ -13,8 +13,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.types import Numbers, RowValues, TableLike, Targets
-from vbmix.estimators.base import count_or_auto, in_float64
+from vbmix.estimators.base import count_or_auto
 from vbmix.estimators.tables import JobEstimator
 from vbmix.jobs.classify import ClassifierFit, classify, with_shares
 

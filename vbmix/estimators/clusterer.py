@@ -10,8 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
 from vbmix.core.columns.intervals import HostCells, Intervals, exact
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.types import RowValues, TableLike, Targets
-from vbmix.estimators.base import count_or_auto, in_float64
+from vbmix.estimators.base import count_or_auto
 from vbmix.estimators.tables import JobEstimator
 from vbmix.jobs.cluster.fit import allowed_counts, cluster
 from vbmix.jobs.cluster.result import ClusterFit, Division

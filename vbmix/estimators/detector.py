@@ -10,8 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
 from vbmix.core.pytree import to_numpy
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.types import RowValues, TableLike, Targets
-from vbmix.estimators.base import count_or_auto, in_float64
+from vbmix.estimators.base import count_or_auto
 from vbmix.estimators.filling import decoded
 from vbmix.estimators.tables import JobEstimator
 from vbmix.jobs.detect.fit import detect

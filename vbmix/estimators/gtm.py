@@ -7,8 +7,9 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from vbmix.core import checks
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.types import TableLike
-from vbmix.estimators.base import DensityEstimator, in_float64
+from vbmix.estimators.base import DensityEstimator
 from vbmix.gtm import model
 from vbmix.gtm.density import GTMOutliers
 from vbmix.gtm.result import GTMFit

@@ -16,9 +16,10 @@ from vbmix.core import checks
 from vbmix.core.columns.intervals import HostCells, exact
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.pytree import to_numpy
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.types import DataFrame, Numbers, RowValues, TableLike, Targets
 from vbmix.estimators import filling
-from vbmix.estimators.base import count_or_auto, in_float64, to_key
+from vbmix.estimators.base import count_or_auto, to_key
 from vbmix.estimators.filling import as_array, decoded, were_missing, with_columns
 from vbmix.estimators.tables import JobEstimator
 from vbmix.jobs.censoring.bounds import GapBounds

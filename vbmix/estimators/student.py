@@ -10,9 +10,10 @@ import numpy as np
 from vbmix.core.columns.intervals import HostCells
 from vbmix.core.columns.schema import Schema
 from vbmix.core.result import Fit
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.types import Numbers, RowValues, TableLike, Targets
 from vbmix.core.warm_start import Start
-from vbmix.estimators.base import DensityEstimator, count_or_auto, in_float64
+from vbmix.estimators.base import DensityEstimator, count_or_auto
 from vbmix.estimators.filling import decoded
 from vbmix.estimators.tables import TableEstimator
 from vbmix.jobs.model_selection import fit_student

@@ -1,9 +1,8 @@
 """The four jobs as functions. They run on the host, and what they return works under `jax.jit`."""
 
-import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,11 +13,9 @@ from vbmix.core.columns.dataframes import is_raw, unlisted
 from vbmix.core.columns.intervals import is_missing
 from vbmix.core.columns.schema import Schema, coded, described, unused
 from vbmix.core.fit import check_key
-from vbmix.core.pytree import to_numpy
 from vbmix.core.result import Fit
 from vbmix.core.run import Status
-from vbmix.core.runtime.compile_cache import keep_programs
-from vbmix.core.runtime.jit import is_eager
+from vbmix.core.runtime.jit import in_float64
 from vbmix.core.types import Key, RowValues, TableLike, Targets
 from vbmix.jobs.classify import ClassifierFit, classify
 from vbmix.jobs.cluster.fit import cluster
@@ -29,25 +26,10 @@ from vbmix.jobs.impute.fit import impute
 from vbmix.jobs.impute.result import ImputerFit
 from vbmix.jobs.request import Request
 
-F = TypeVar("F", bound=Callable[..., object])
 FitT = TypeVar("FitT", bound=Fit)
 
 
-def _on_host(function: F) -> F:
-    @functools.wraps(function)
-    def call(*arguments: object, **keywords: object) -> object:
-        if not is_eager([v for v in (*arguments, *keywords.values()) if isinstance(v, jax.Array)]):
-            raise TypeError(
-                f"{function.__name__} runs on the host, and cannot be traced. Call it first and "
-                "use its result under jit, or trace vbmix.fit."
-            )
-        with jax.enable_x64(True), keep_programs():
-            return to_numpy(function(*arguments, **keywords))
-
-    return cast(F, call)
-
-
-@_on_host
+@in_float64
 def fit_clusters(
     key: Key,
     x: TableLike,
@@ -91,7 +73,7 @@ def fit_clusters(
     return _finished(cluster(request, n_clusters), request)
 
 
-@_on_host
+@in_float64
 def fit_imputer(
     key: Key,
     x: TableLike,
@@ -133,7 +115,7 @@ def fit_imputer(
     return result.replace(base_fit=_finished(result.base_fit, request))
 
 
-@_on_host
+@in_float64
 def fit_detector(
     key: Key,
     x: TableLike,
@@ -179,7 +161,7 @@ def fit_detector(
     return result.replace(base_fit=_finished(result.base_fit, request))
 
 
-@_on_host
+@in_float64
 def fit_classifier(
     key: Key,
     x: TableLike,

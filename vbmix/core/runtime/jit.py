@@ -95,8 +95,24 @@ def full_precision(function: F) -> F:
     return cast(F, call)
 
 
+def in_float64(method: F) -> F:
+    """`method` computes in 64 bits with kept programs, and returns NumPy, whatever JAX's mode."""
+
+    @functools.wraps(method)
+    def call(*arguments: object, **keywords: object) -> object:
+        if not is_eager([v for v in (*arguments, *keywords.values()) if isinstance(v, jax.Array)]):
+            raise TypeError(
+                f"{method.__name__} runs on the host, and cannot be traced. Call it first and "
+                "use its result under jit, or trace vbmix.fit."
+            )
+        with jax.enable_x64(True), compile_cache.keep_programs():
+            return to_numpy(method(*arguments, **keywords))
+
+    return cast(F, call)
+
+
 def in_float64_if_eager(method: F) -> F:
-    """Called eagerly, `method` computes in 64 bits and returns NumPy, whatever JAX's mode."""
+    """`in_float64`, for a method of a result that may be traced too."""
 
     @functools.wraps(method)
     def call(*arguments: object, **keywords: object) -> object:
@@ -104,8 +120,7 @@ def in_float64_if_eager(method: F) -> F:
             # NumPy's float64 fields would not follow JAX's mode through a gradient.
             result = jax.tree.map(jax.numpy.asarray, arguments[0])
             return full_precision(method)(result, *arguments[1:], **keywords)
-        with jax.enable_x64(True), compile_cache.keep_programs():
-            return to_numpy(method(*arguments, **keywords))
+        return in_float64(method)(*arguments, **keywords)
 
     return cast(F, call)
 
