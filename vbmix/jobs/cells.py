@@ -16,10 +16,11 @@ from vbmix.core.run import Run
 from vbmix.core.runtime.jit import is_eager
 from vbmix.core.types import HostOrDevice
 from vbmix.jobs.members.conditionals import by_blocks, distances, in_use
+from vbmix.jobs.members.cross_fitting import optimised_for
 from vbmix.jobs.request import Request, is_usable
 from vbmix.jobs.skew import SkewBounds, Unskewed
 from vbmix.student.cellwise import fit
-from vbmix.student.cellwise.flags import Cells, flag_cells
+from vbmix.student.cellwise.flags import Cells, flag_cells, most_flags
 from vbmix.student.result import StudentFit
 
 # The tails and the background cope with fewer rows than this, and skew alone gives fewer cells.
@@ -88,7 +89,9 @@ def wrong_cells(
         return xp.where(found.flag & rows[:, None] & is_number, found.deviation, 0)
     deviation, mixture = np.zeros(x.shape), in_use(fit.density, len(x))
     chosen, rate_used = np.flatnonzero(rows), float(rate or fit._rate_of_suspects())
-    for places, found in by_blocks(flag_cells, mixture, np.asarray(x), chosen, rate_used, uses=1):
+    turns = most_flags(mixture.mean.shape[1])  # each costs about as much as a prediction
+    blocks = by_blocks(flag_cells, mixture, np.asarray(x), chosen, rate_used, uses=turns)
+    for places, found in blocks:
         deviation[places] = np.where(found.flag & is_number, found.deviation, 0)
     return deviation
 
@@ -122,7 +125,9 @@ def refit_cellwise(
     model, key = plain.model, request.key
     budget, tol = resolve_settings(model, key, request.n_init, request.max_iter, request.tol, True)
     run = Run(plain.state, plain.objective, plain.trace, plain.n_iter, plain.status)
-    run = fit.fit_cellwise(model, key, request.prepared(labels).unnamed(), run, tol, budget)
+    # The rounds cost more for each column, since a row has more cells to try.
+    with optimised_for(request, max(model.n_components * request.n_numbers // 16, 2)):
+        run = fit.fit_cellwise(model, key, request.prepared(labels).unnamed(), run, tol, budget)
     assert run.state.cell_rate is not None
     if not run.state.cell_rate > 0:
         return plain

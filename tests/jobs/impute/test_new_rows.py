@@ -31,6 +31,22 @@ def test_intervals_hold_with_few_rows_to_a_column():
     np.testing.assert_allclose(np.mean(found, axis=0), [0.8, 0.95], rtol=0, atol=0.035)
 
 
+def test_the_programs_for_heavy_rows_give_the_same_intervals(monkeypatch):
+    whole = correlated(0, (120, 16))
+    imputer, x = vbmix.fit_imputer(KEY, blank(whole[:60], 0.2)), blank(whole[60:], 0.45)
+    x = np.vstack([x, np.tile(blank(whole, 0.1), (2, 1))])  # blocks of many gaps, and of few
+    expected, sizes = imputer.impute_interval(x), set()
+
+    def spy(method, mixture, block, widths, arguments, run=conditionals._of_block):
+        sizes.add((len(mixture.weights), widths))
+        return run(method, mixture, block, widths, arguments)
+
+    monkeypatch.setattr(conditionals, "_HEAVY_ROW", len(x.T) ** 2)
+    monkeypatch.setattr(conditionals, "_of_block", spy)
+    np.testing.assert_allclose(imputer.impute_interval(x), expected, atol=1e-7)
+    assert sizes == {(1, (16,)), (6, (8, 16))}
+
+
 def test_columns_that_are_never_seen_together_are_linked_through_the_others():
     slopes = []
     for seed in range(3):

@@ -87,7 +87,7 @@ def impute(request: Request, n_components: int | None = None) -> ImputerFit:
         cleaned, wild = _cleaned(cell_model, sample)
         trusted = ~np.isnan(cleaned.x) & ~wild[:, None]
         folds = sparing_scarce_columns(folds, trusted)
-        kinds = _kinds(cleaned, schema, size, folds, wild, sample.prepared())
+    kinds = _kinds(cleaned, schema, size, folds, wild, sample.prepared())
     ensembles = stacked(kinds, sample, folds, trusted)
     filled = None if request.has_factors else review(base_fit, cleaned.x)[1]
     relations = () if filled is None else find_relations(numbers, filled)
@@ -132,7 +132,9 @@ def _kinds(
             if same_shape and data.widths[-1] <= base_data.widths[-1]:
                 data = data.replace(widths=base_data.widths)  # then the base fit's programs serve
             fitter = CrossFitter(request, model, data, folds, wild)
-            for members in _members(fitter, len(kinds), numbers.shape[1]):
+            with optimised_for(request, size):  # the categories have added columns
+                fitted = list(_members(fitter, len(kinds), numbers.shape[1]))
+            for members in fitted:
                 progress.say(f"Fitted {len(kinds) + 1} kinds of member")
                 ensemble = stack(members).average()
                 kind = CalibratedEnsemble(transform, dummies, ensemble, encoding=encoding)

@@ -24,6 +24,7 @@ _CHUNK_ROWS = 2**15
 _LONG = _CHUNK_ROWS // 2  # rows, which repay programs of their own
 _BLOCK_ROWS, _LONG_BLOCK_CELLS = 128, 2**17
 _SLIGHT_WORK = 2**18  # rows times d K
+_HEAVY_ROW = 4000  # d² K, the work for one row, which repays one more program
 _OUTLIER_LEVEL = 1e-3
 
 _of_every_cell = on_blocks(imputation.leave_one_out_marginals)
@@ -49,7 +50,9 @@ def conditionals(
     The cells are (rows, K, d), in standard units. With `gaps_only` the others may hold anything.
     """
     method = of_missing_cells if gaps_only and len(x) >= _LONG else _of_every_cell
-    return ((places, found[0], found[1]) for places, found in by_blocks(method, mixture, x, rows))
+    uses = np.inf if len(mixture.weights) > 1 else 1  # one component is little work, however often
+    blocks = by_blocks(method, mixture, x, rows, uses=uses)
+    return ((places, found[0], found[1]) for places, found in blocks)
 
 
 def distances(
@@ -72,7 +75,7 @@ def review(
     fit: StudentFit, x: np.ndarray, rng: np.random.Generator | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n,) which rows are outliers, and the (n, d) numbers with means or draws in their gaps."""
-    mixture, numbers = fit.density, split(x, fit.levels)[0]
+    mixture, numbers = in_use(fit.density, len(x)), split(x, fit.levels)[0]
     flags, fills = np.zeros(len(x), bool), np.zeros(numbers.shape)
     for places, cells, rows in conditionals(mixture, x):
         flags[places] = score_rows(mixture.df, rows, _OUTLIER_LEVEL).flag
@@ -105,6 +108,8 @@ def by_blocks(
     if len(x) >= _LONG:
         size = max(_LONG_BLOCK_CELLS // bucket(max(mixture.mean.size, 64), 1), _BLOCK_ROWS)
         widths |= {top // 4, top // 2}
+    elif top > 8 and _is_heavy(mixture):
+        widths.add(top // 2)
     data = lay_out(
         x[rows],
         np.ones(len(rows)),
@@ -131,12 +136,16 @@ def _of_block(
 
 
 def in_use(mixture: Predictive, n_rows: int) -> Predictive:
-    """For a long table, without most of the components that are only there to share a program."""
+    """Where it pays, without most of the components that are only there to share a program."""
     weights = np.asarray(mixture.weights)
-    if n_rows < _LONG:
+    count = int(np.sum(weights > 0))
+    if n_rows < _LONG and not (count == 1 and _is_heavy(mixture)):
         return mixture
-    kept = np.argsort(weights == 0, kind="stable")[: bucket(int(np.sum(weights > 0)), 2)]
-    return _of_components([mixture], kept)
+    return _of_components([mixture], np.argsort(weights == 0, kind="stable")[: bucket(count, 2)])
+
+
+def _is_heavy(mixture: Predictive) -> bool:
+    return mixture.mean.size * mixture.mean.shape[1] > _HEAVY_ROW
 
 
 def distances_of_each(
