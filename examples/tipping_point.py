@@ -3,6 +3,8 @@
 It needs pandas and statsmodels.
 """
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -11,7 +13,6 @@ from scipy.special import expit
 
 import vbmix
 from vbmix.estimators import MixtureImputer
-from vbmix.jobs.impute.pooling import Pooled
 
 # A simulated trial of a drug that lowers blood pressure by 6 mmHg.
 rng, n = np.random.default_rng(0), 400
@@ -31,7 +32,7 @@ for column in "smoker", "crp":
 trial.loc[rng.random(n) < expit((baseline - 162) / 10), "outcome"] = None  # the sicker drop out
 
 
-def analyse(tables: list[pd.DataFrame]) -> Pooled:
+def analyse(tables: list[pd.DataFrame]) -> Any:
     formula = "outcome ~ arm + baseline + np.log(crp) + smoker"
     return vbmix.pool([smf.ols(formula, table).fit() for table in tables])
 

@@ -139,7 +139,13 @@ def test_a_frame_of_text_with_whole_numbers_and_a_category_comes_back_positive()
         filled = imputer.fit_transform(frame)
     under = x[:, 0] <= 2
     np.testing.assert_array_equal(filled.missingindicator_zinc, under)
-    for table in filled, *imputer.impute_multiple(frame, 2):
+    marked = frame.replace("<2", "ND").set_axis(frame.index + 7)
+    cells = vbmix.Intervals.from_limits(marked, below={"zinc": 2})
+    drawn = imputer.impute_multiple(frame, 2)
+    for as_frame in False, True:
+        table = imputer.impute_multiple(cells, 2, as_frame=as_frame)[1]
+        pd.testing.assert_frame_equal(table, drawn[1].set_axis(marked.index))
+    for table in filled, *drawn:
         assert table.zinc[under].between(0, 2, inclusive="neither").all()
         np.testing.assert_array_equal(table.zinc[~under], x[~under, 0])
         assert (table.site == frame.site).all() and (table.trace > 0).all()

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from vbmix._renaming import former_attributes
 from vbmix.core import checks
+from vbmix.core.columns.containers import holder
 from vbmix.core.columns.intervals import HostCells, exact
 from vbmix.core.columns.schema import Schema, unused
 from vbmix.core.pytree import to_numpy
@@ -190,15 +191,16 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
         """(n_imputations, n, d) completed tables. Combine their analyses with `vbmix.pool`.
 
         Args:
-            X: (n, d) a frame or an array.
+            X: (n, d) a frame or an array, or `Intervals` of either.
             n_imputations: the number of tables.
             shift: moves the drawn numbers of some columns, as far as they stay legal, for a
                 sensitivity analysis. It is a dict by name or position, or (d,).
             as_frame: return a list of frames like `X`, as formulas need. A frame with categories
                 other than booleans gives one anyway.
         """
-        if as_frame and not checks.is_frame(X):
-            raise ValueError(f"as_frame=True needs X to be a frame, not a {type(X).__name__}.")
+        if as_frame and not checks.is_frame(holder(X)):
+            kind = type(holder(X)).__name__
+            raise ValueError(f"as_frame=True needs X to be a frame, not a {kind}.")
         table, key = self._validate(X), to_key(self.random_state)
         if shift is None:
             draws = np.array(self._imputations().impute_multiple(key, table, n_imputations))
@@ -206,7 +208,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, JobEstimator):
             draws = np.array(self.result_.impute_multiple(key, table, n_imputations, shift=shift))
         # Flags beside numbers are still a table of numbers.
         flags_only = all(isinstance(v, bool) for column in self.schema_ for v in column.levels)
-        if as_frame or (checks.is_frame(X) and not flags_only):
+        if as_frame or (checks.is_frame(holder(X)) and not flags_only):
             return [filling.as_frame(X, draw, self.schema_) for draw in draws]
         return np.stack([as_array(X, draw, self.schema_) for draw in draws])
 
