@@ -112,6 +112,7 @@ def pooled(config: Config) -> list[Row]:
             [estimates, [x[:, 0].var() / (n - 1), logs[:, 0].var() / (n - 1), 1 / (n - 3)]]
         )
 
+    tables: Any
     found: dict[str, list[Any]] = {"vbmix": [], "half the limit": [], "nothing censored": []}
     for run in range(config["runs"]):
         harness.say(f"Run {run + 1}")

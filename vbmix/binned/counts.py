@@ -197,7 +197,7 @@ def _extremes(chunks: Chunks) -> Extremes:
 def _bounds(
     extremes: Extremes, n_bins: int, columns: tuple[str, ...] | None
 ) -> tuple[HostOrDevice, HostOrDevice]:
-    checks.check_columns_observed(np.isfinite(extremes.least[:, 0]), columns)
+    checks.check_columns_observed(np.isfinite(np.asarray(extremes.least)[:, 0]), columns)
     return choose_bounds(extremes, n_bins)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,10 +55,10 @@ def _paired(state: BinMarginalState, reader: Reader) -> Iterator[BinMarginalStat
     anchors = columns[:_N_ANCHORS]
     (together,) = _one_pass(reader, state, _cooccurrence, [(state, anchors)])
 
-    unchanged = np.indices(mean.shape)[0]
+    unchanged: Any = np.indices(mean.shape)[0]
     order = unchanged.copy()
     for rank, column in enumerate(columns[1:], start=1):
-        agreement = sum(
+        agreement: Any = sum(
             together[order[:, anchor], position, :, column]
             for position, anchor in enumerate(anchors[:rank])
         )

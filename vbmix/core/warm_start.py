@@ -102,7 +102,7 @@ def _as_labels(model: _Mixture[StateT], data: Data, start: HostOrDevice) -> Host
 def _as_means(model: _Mixture[StateT], data: Data, start: HostOrDevice) -> HostOrDevice:
     if start.shape != (shape := (model.n_components, data.n_columns)):
         raise ValueError(f"Starting means must have shape {shape}, not {start.shape}.")
-    if is_concrete(start) and not np.isfinite(start).all():
+    if is_concrete(start) and not np.isfinite(np.asarray(start)).all():
         raise ValueError("Starting means must be finite.")
     return start - data.origin[None]
 

@@ -79,8 +79,8 @@ class GTMFit(Fit["GTM", GTMState]):
         n_axes = len(self.model.grid)
         if latent.ndim != 2 or latent.shape[1] != n_axes:
             raise ValueError(f"latent must have shape (points, {n_axes}), not {latent.shape}.")
-        if is_concrete(latent) and not np.isfinite(latent).all():
-            point = np.argwhere(~np.isfinite(latent))[0, 0]
+        if is_concrete(latent) and not (finite := np.isfinite(np.asarray(latent))).all():
+            point = np.argwhere(~finite)[0, 0]
             raise ValueError(f"latent must be finite, but point {point} is {latent[point]}.")
         return _inverse(self.model, self.state, latent)
 

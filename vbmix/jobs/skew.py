@@ -49,7 +49,7 @@ class SkewBounds(Record):
 
     def excuse(self, numbers: ArrayT) -> ArrayT:
         """(n, d) whether skew is enough to explain why a cell surprises a symmetric model."""
-        return self.skewed[None] & ~self.beyond(numbers)
+        return ~self.beyond(numbers) & self.skewed[None]
 
 
 class Unskewed(FeatureTransform):

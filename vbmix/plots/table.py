@@ -62,7 +62,8 @@ def cells(fit: StudentFit | DetectorFit, x: TableLike, *, ax: Axes | None = None
     )
     labelled = range(len(used))
     names = [
-        f"{column_label(fit.columns, used[j])} ({', '.join(map(str, counts[j]))})" for j in labelled
+        f"{column_label(fit.columns, int(used[j]))} ({', '.join(map(str, counts[j]))})"
+        for j in labelled
     ]
     ax.set_yticks(labelled, names, size="x-small" if len(labelled) > 20 else "small")
     ax.set_xticks(range(len(shown)), [str(row + 1) for row in shown], size=6, rotation=90)

@@ -122,5 +122,5 @@ def _add_noise(key: Key, pulses: Array, snr_db: Array) -> Array:
 def _check_number(name: str, value: Scalar) -> None:
     if not is_concrete(value) and not np.ndim(value):
         return
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu" or not np.isfinite(value):
+    if np.ndim(value) or (one := np.asarray(value)).dtype.kind not in "fiu" or not np.isfinite(one):
         raise ValueError(f"{name} must be one finite number, not {value!r}.")

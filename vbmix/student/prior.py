@@ -52,7 +52,7 @@ class Prior(Record):
                 continue
             array = np.asarray(value, float) if is_concrete(value) else jnp.asarray(value)
             object.__setattr__(self, name, array)
-            if is_concrete(array) and not np.isfinite(array).all():
+            if is_concrete(array) and not np.isfinite(np.asarray(array)).all():
                 raise ValueError(f"Prior.{name} must be finite, not {value!r}.")
             if name in ("concentration", "mean_precision", "dof"):
                 _check_shape(name, array, [()])

@@ -355,7 +355,7 @@ class StudentFit(Fit["StudentMixture", StudentState]):
         xp = array_module(is_concrete((self, order)))
 
         def reorder(field: Array) -> Array:  # the background stays last
-            return xp.asarray(field)[xp.append(order, len(order))[: len(field)]]
+            return xp.asarray(field)[xp.append(order, order.dtype.type(len(order)))[: len(field)]]
 
         posterior, active = jax.tree.map(reorder, (self.state.posterior, self.state.active))
         return self.replace(state=self.state.replace(posterior=posterior, active=active))

@@ -264,7 +264,8 @@ def check_order(
     lower: Any, upper: Any, labels: Sequence[str] | None = None, first_row: int = 0
 ) -> None:
     """Require that no cell of (..., n, d) concrete arrays ends before it starts."""
-    for at in map(tuple, np.argwhere((lower > upper) & np.isfinite(lower) & np.isfinite(upper))):
+    crossed = (lower > upper) & np.isfinite(lower) & np.isfinite(upper)
+    for at in map(tuple, np.argwhere(crossed).tolist()):
         raise ValueError(
             f"The lower end ({lower[at]}) is above the upper end ({upper[at]}) in row "
             f"{first_row + at[-2]}, column {labels[at[-1]] if labels else at[-1]}."

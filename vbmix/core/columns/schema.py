@@ -124,7 +124,7 @@ class Schema:
 
     def decode(self, x: TableLike) -> np.ndarray:
         """The inverse of `encode`: an (n, d) object array."""
-        cells = as_table(x, len(self)).T
+        cells = np.asarray(as_table(x, len(self))).T
         return np.column_stack(
             [column.decode(v).astype(object) for column, v in zip(self, cells, strict=True)]
         )

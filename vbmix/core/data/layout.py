@@ -244,7 +244,8 @@ def _pilot(
     )
     pilot = lay_out_for_fitting(x, weights, labels, origin, levels=levels)
     xp = array_module(is_concrete((chosen, pilot.rows)))
-    positions = xp.append(chosen, n_rows).astype(np.int32)  # in the table, not in the sample
+    # In the table, not in the sample.
+    positions = xp.append(chosen.astype(np.int32), np.int32(n_rows))
     return pilot.replace(rows=positions[xp.minimum(pilot.rows, len(chosen))])
 
 

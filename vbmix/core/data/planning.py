@@ -46,7 +46,7 @@ def align_patterns(
         places = np.arange((length + block_rows - least) // block_rows * block_rows)
         aligned.append(order[start + np.minimum(places, length - 1)])
         real.append(places < length)
-        mixed[start : start + min(length, len(places))] = False
+        mixed[start : start + min(int(length), len(places))] = False
     source = np.concatenate([order[mixed], *aligned])
     if len(source) > 1.5 * len(order):
         return order, np.ones(len(order), bool)

@@ -58,7 +58,7 @@ def _log_likelihood(cells: Intervals, weights: np.ndarray) -> float:
     """Of the likeliest normal for one column."""
     from scipy.optimize import minimize  # slow to import
 
-    values = points(cells)
+    values = np.asarray(points(cells))
     seen = ~np.isnan(values)
     centre, unit = np.median(values[seen]), np.std(values[seen]) or 1
     lower, upper = ((end[seen] - centre) / unit for end in (cells.lower, cells.upper))

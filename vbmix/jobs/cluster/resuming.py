@@ -61,7 +61,7 @@ def _was_fitted_to(fit: StudentFit, request: Request, pilot: Request) -> bool:
     n_rows, found = 0, np.zeros(sum(fit.levels))
     for chunk in request.chunks():
         codes = np.asarray(split(chunk, fit.levels)[1])
-        n_rows += np.sum(~np.isnan(chunk).all(axis=1))
+        n_rows += int(np.sum(~np.isnan(chunk).all(axis=1)))
         found += np.sum(holds_level(codes, fit.levels), axis=0)
     counts, frame = np.asarray(fit.state.counts), jax.tree.map(np.asarray, fit.frame)
     held = np.sum(np.exp(np.asarray(fit.state.posterior.log_levels)) - CONCENTRATION, axis=0)

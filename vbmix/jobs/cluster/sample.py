@@ -80,7 +80,7 @@ def _is_code(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
     z, coded = robust_scores(cells[:, None], weights)[:, 0], np.zeros(len(cells), bool)
     for signed in (z, -z):
         values, counts = np.unique(signed[signed > 0], return_counts=True)
-        gaps = np.flatnonzero(values > np.maximum(FAR, 2 * np.append(0, values[:-1])))
+        gaps = np.flatnonzero(values > np.maximum(FAR, 2 * np.append([0], values[:-1])))
         if gaps.size and (beyond := counts[gaps[0] :]).max() >= max(beyond.sum() / 2, 2):
             coded |= signed >= values[gaps[0]]
     return coded

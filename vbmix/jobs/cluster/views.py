@@ -66,7 +66,7 @@ def binned(z: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> View:
 def count_heaped(z: np.ndarray) -> int:
     """The number of columns whose commonest value would fill a bin by itself; none if many."""
     counts = [np.unique(column, return_counts=True, equal_nan=False)[1].max() for column in z.T]
-    return sum(count > len(z) / _BINS for count in counts) * (len(counts) <= WIDE)
+    return sum(int(count) > len(z) / _BINS for count in counts) * (len(counts) <= WIDE)
 
 
 def linear(z: np.ndarray, weights: np.ndarray, categories: View) -> View:

@@ -67,7 +67,8 @@ class CalibratedEnsemble(Record):
     def predict(self, x: CellTable, asked: HostOrDevice) -> Prediction:
         """About the (n, numbers) gaps that are `asked`, each given its row."""
         seen, shares = self._table(x), self.ensemble.shares
-        of_numbers, of_levels = np.ones(2) if self.shares is None else self.shares
+        both: Any = np.ones(2) if self.shares is None else self.shares
+        of_numbers, of_levels = both
         if is_eager((self, x)):
             counts = is_missing(x) * np.where(self.dummies.levels or 0, of_levels, of_numbers)
             each = np.outer(shares, counts.any(axis=1))
@@ -152,7 +153,8 @@ class CalibratedEnsemble(Record):
                 mixture = mixture.replace(log_levels=tables)
         if not is_eager((self, mixture, seen)):
             return self._traced(member, mixture, seen)[1]
-        chances, lacking = np.zeros((len(x), sum(self.dummies.levels))), np.isnan(x).sum(axis=1) > 0
+        chances = np.zeros((len(x), sum(self.dummies.levels)))
+        lacking = np.isnan(np.asarray(x)).sum(axis=1) > 0
         for own, _, found in self._on_host(mixture, np.asarray(seen), lacking, True):
             chances[own] = found
         return chances

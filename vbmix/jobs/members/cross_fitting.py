@@ -67,7 +67,7 @@ def sparing_scarce_columns(folds: np.ndarray, observed: np.ndarray) -> np.ndarra
     for fold in range(N_FOLDS):
         scarce = observed[folds != fold].sum(axis=0) < _LEAST_CELLS
         folds[(folds == fold) & observed[:, scarce].any(axis=1)] = -1
-    return np.unique(np.append(folds, -1), return_inverse=True)[1][:-1] - 1
+    return np.unique(np.append(folds, [-1]), return_inverse=True)[1][:-1] - 1
 
 
 def count_folds(folds: np.ndarray | int) -> int:

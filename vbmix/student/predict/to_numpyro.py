@@ -60,7 +60,7 @@ class _WithGaps(distributions.Distribution):
     density: Predictive
 
     def log_prob(self, value: HostOrDevice, intermediates: object = None) -> Array:
-        if is_concrete(value) and not np.isnan(value).any():
+        if is_concrete(value) and not np.isnan(np.asarray(value)).any():
             return super().log_prob(value, intermediates)
         rows, gaps = jnp.reshape(value, (-1, *self.event_shape)), jnp.isnan(value).any(axis=-1)
         whole = super().log_prob(jnp.nan_to_num(value), intermediates)
