@@ -113,6 +113,7 @@ def in_float64(method: F) -> F:
 
 def in_float64_if_eager(method: F) -> F:
     """`in_float64`, for a method of a result that may be traced too."""
+    on_host = in_float64(method)
 
     @functools.wraps(method)
     def call(*arguments: object, **keywords: object) -> object:
@@ -120,7 +121,7 @@ def in_float64_if_eager(method: F) -> F:
             # NumPy's float64 fields would not follow JAX's mode through a gradient.
             result = jax.tree.map(jax.numpy.asarray, arguments[0])
             return full_precision(method)(result, *arguments[1:], **keywords)
-        return in_float64(method)(*arguments, **keywords)
+        return on_host(*arguments, **keywords)
 
     return cast(F, call)
 
