@@ -37,6 +37,23 @@ def test_complete_rows_are_kept_apart_from_incomplete_ones():
     assert np.count_nonzero(np.asarray(data.most_missing)) == 1
 
 
+@pytest.mark.parametrize("d", [8, 12, 20, 32])
+def test_small_tables_within_a_doubling_of_each_other_share_a_layout(d):
+    layouts = set()
+    for n in range(260, 513, 21):
+        x = blank(np.random.default_rng(n).normal(size=(n, d)), 0.2)
+        x[0, 1:] = np.nan  # the most gaps in a row decide the widest kernel
+        data = vbmix.prepare(x)
+        layouts.add((data.values.shape, data.widths))
+    assert len(layouts) == 1
+
+
+def test_a_pass_skips_the_blocks_that_are_all_padding():
+    data = vbmix.prepare(blank(np.random.default_rng(0).normal(size=(300, 12)), 0.2))
+    visits, rows = vbmix.extend.sum_rows(lambda block: (1, block.weights.sum()), data=data)
+    assert (len(data.values), visits, rows) == (8, -(-300 // data.weights.shape[1]), 300)
+
+
 def test_rows_stay_whole_when_blanked_cells_sort_them_again():
     x, labels = mixed_codes(missing=0)
     x, labels, weights = np.tile(x, (3, 1)), np.tile(labels, 3), np.arange(1.0, 1201)

@@ -50,8 +50,13 @@ def sum_blocks(statistics: Callable[[Block], T], data: Data) -> T:
     if len(data.values) == 1:
         return of_block(first)
     zero = zeros_like(jax.eval_shape(of_block, first))
-    anew = jax.checkpoint(of_block, prevent_cse=False)  # spares a gradient's memory
-    return lax.scan(lambda sums, fields: (add(sums, anew(fields)), None), zero, stacked)[0]
+
+    @partial(jax.checkpoint, prevent_cse=False)  # spares a gradient's memory
+    def or_zero(fields: _Fields) -> T:
+        holds_rows = batch_max(_block(fields, data).weights.any())  # padding then costs nothing
+        return lax.cond(holds_rows, of_block, lambda _: zero, fields)
+
+    return lax.scan(lambda sums, fields: (add(sums, or_zero(fields)), None), zero, stacked)[0]
 
 
 def sum_devices(statistics: Callable[..., T], *shared: object, data: Data) -> T:

@@ -353,7 +353,8 @@ def lay_out(
     if not n_columns:
         widths = (0,)
     elif widths is None:
-        known = (most_missing, one_pattern) if on_host else None
+        n_empty = n_padding // block_rows
+        known = (most_missing[n_empty:], one_pattern[n_empty:]) if on_host else None
         widths = plan_widths(known, n_blocks, block_rows, n_columns, passes)
     return Data(
         values=xp.ascontiguousarray(values) if on_host else values,

@@ -8,6 +8,8 @@ from vbmix.core.types import HostOrDevice
 # Work that one more kernel must save to earn its compile, in multiplications a component.
 _KERNEL_COST = 60_000_000
 PASSES_OF_A_FIT = 150
+_SMALL_ROWS, _SMALL_CELLS = 1024, 2**15
+_NARROW = 8  # gaps, under which a second kernel saves a small table nothing
 
 
 def bucket(count: int, steps_per_doubling: int) -> int:
@@ -26,7 +28,13 @@ def block_shape(n_rows: int, n_columns: int, complete: bool) -> tuple[int, int]:
     if not complete and not needs_pilot(n_rows, PILOT_ROWS):
         # Few of its rows share a pattern, and the kernel for the others needs far more room.
         block_rows = max(block_rows // 4, 64)
-    return bucket(-(-n_rows // block_rows), 4 if n_rows <= PILOT_ROWS else 16), block_rows
+    steps = 1 if _is_small(n_rows, n_columns) else 4 if n_rows <= PILOT_ROWS else 16
+    return bucket(-(-n_rows // block_rows), steps), block_rows
+
+
+def _is_small(n_rows: int, n_columns: int) -> bool:
+    """Whether a fit takes longer to compile than to run, so that sharing programs comes first."""
+    return n_rows <= _SMALL_ROWS and bucket(n_rows, 1) * n_columns <= _SMALL_CELLS
 
 
 def align_patterns(
@@ -62,7 +70,7 @@ def plan_widths(
 ) -> tuple[int, ...]:
     """Choose the numbers of missing cells to compile for; a block uses the first that holds it.
 
-    `known` is each block's `most_missing` and `one_pattern`, or None if the table is traced.
+    `known` is `most_missing` and `one_pattern` of the blocks that hold rows, or None if traced.
     """
     common = n_blocks * block_rows * n_columns * min(n_columns, 16)  # work that gaps do not change
     if known is None:
@@ -73,15 +81,21 @@ def plan_widths(
     if not most_missing.any():
         return (0,)
     # Rounding the top up lets the folds of a cross-validation share their kernels.
-    top = min(
-        n_columns,
-        bucket(max(4, int(most_missing.max())), 1 if n_blocks < 8 else 2 if n_blocks < 48 else 16),
-    )
-    widths = _cheapest_widths(most_missing[~one_pattern], top, block_rows, common, passes)
+    small = _is_small(n_blocks * block_rows, n_columns)
+    steps = 1 if small or n_blocks < 8 else 2 if n_blocks < 48 else 16
+    top = min(n_columns, bucket(max(4, int(most_missing.max())), steps))
+    if small and n_blocks > 1 and passes > 1:
+        widths = _halvings(top)
+    else:
+        widths = _cheapest_widths(most_missing[~one_pattern], top, block_rows, common, passes)
     n_complete = int(np.sum(most_missing == 0))
     saved = n_complete * block_rows * widths[0] ** 2 * (widths[0] + 8)
-    pays = n_complete > n_blocks / 2 or saved > _KERNEL_COST / passes
+    pays = n_complete > len(most_missing) / 2 or saved > _KERNEL_COST / passes
     return (0, *widths) if n_blocks > 2 and pays else widths
+
+
+def _halvings(top: int) -> tuple[int, ...]:
+    return (*_halvings(top // 2), top) if top > _NARROW else (top,)
 
 
 def _cheapest_widths(
