@@ -8,10 +8,11 @@ from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
+import vbmix
 from vbmix import Model
 
 _ROOT = Path(__file__).parents[1]
-_MODULES = ("vbmix", *(f"vbmix.{m}" for m in ("estimators", "plots", "io", "radar", "extend")))
+_MODULES = ("vbmix", *(f"vbmix.{name}" for name in dir(vbmix) if name not in vbmix.__all__))
 _RESULTS = (
     "student.cellwise.flags.Cells",
     "jobs.impute.validation.ColumnCheck",

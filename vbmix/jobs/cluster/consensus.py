@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbmix.jobs.cluster.members import SHORT_RUN
+from vbmix.jobs.cluster.members import SHORT_RUN, lloyd_step
 
 LEAST_ROWS = 4  # for a component to count
 ROWS_PER_COMPONENT = 12
@@ -89,9 +89,7 @@ def consensus(voters: list[Tree], weights: np.ndarray, count: int) -> Partition:
 
     def k_means(labels: np.ndarray) -> tuple[float, np.ndarray]:
         for _ in range(SHORT_RUN):
-            held = identity[labels].T * weights
-            centres = held @ stacked.T / (held.sum(axis=1, keepdims=True) + 1e-9)
-            closeness = 2 * centres @ stacked - np.sum(centres**2, axis=1, keepdims=True)
+            closeness = lloyd_step(stacked.T, identity[labels].T * weights)
             labels, before = closeness.argmax(axis=0), labels
             if np.array_equal(labels, before):
                 break

@@ -144,11 +144,15 @@ def k_means(
     seeded, points = nearest_seeds(rng, points, max(sizes)), points.astype(np.float32)
     chosen = np.vstack([seeded[size - 1] == np.arange(size)[:, None] for size in sizes])
     for _ in range(SHORT_RUN):
-        held = chosen * weights
-        centres = held @ points / (held.sum(axis=1, keepdims=True) + 1e-9)
-        closeness = 2 * centres @ points.T - np.sum(centres**2, axis=1, keepdims=True)
+        closeness = lloyd_step(points, chosen * weights)
         chosen = np.vstack([c == c.max(axis=0) for c in np.split(closeness, np.cumsum(sizes[:-1]))])
     return chosen
+
+
+def lloyd_step(points: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """(K, n) a row's squared norm less its squared distance from each cluster's weighted mean."""
+    centres = held @ points / (held.sum(axis=1, keepdims=True) + 1e-9)
+    return np.asarray(2 * centres @ points.T - np.sum(centres**2, axis=1, keepdims=True))
 
 
 def nearest_seeds(rng: np.random.Generator, points: np.ndarray, size: int) -> np.ndarray:
