@@ -244,6 +244,12 @@ def test_one_cluster_comes_with_the_best_division_and_the_way_to_it(tmp_path):
     assert fitted(x, 1).best_division_ is None
 
 
+@pytest.mark.parametrize("seed", range(2, 7))
+def test_a_range_that_holds_the_best_division_gives_it(seed):
+    x = np.random.default_rng(seed).normal(size=(400, 2))
+    assert fitted(x, range(2, 21)).n_clusters_ == fitted(x).best_division_[0]
+
+
 @pytest.mark.parametrize("allowed", [range(3, 3), [0, 2], [2, 2.5], [[2, 3]], [True, 2], "23"])
 def test_allowed_numbers_are_checked(allowed):
     with pytest.raises(ValueError, match="n_clusters"):

@@ -1,9 +1,9 @@
 """Compiled programs kept on disk under a key that needs no tracing.
 
 JAX's own cache is keyed on the traced program, and for a small table tracing takes several times
-as long as fitting. Like JAX's, this folder holds machine code, so it must be the user's own.
-Whatever goes wrong here, the caller compiles as if there were no folder. The least recently used
-files make room.
+as long as fitting; `jax.export` keeps no machine code. This folder does, so it must be the user's
+own. Whatever goes wrong here, the caller compiles as if there were no folder. The least recently
+used files make room.
 """
 
 import contextlib

@@ -69,12 +69,18 @@ def average_linkage(similarity: np.ndarray, sizes: np.ndarray) -> dict[int, np.n
 def scan(trees: list[Tree], weights: np.ndarray, at_least: int) -> dict[int, Partition]:
     """The consensus for K = 2, 3 and so on, until several in a row have had little support."""
     found: dict[int, Partition] = {}
-    count, last = 2, max(at_least, 2 + _PATIENCE)
-    while count <= last and (voters := _voters(trees, weights, count)):
+    count = 2
+    while count <= max(at_least, last_worth_trying(found)):
+        if not (voters := _voters(trees, weights, count)):
+            break
         found[count] = consensus(voters, weights, count)
-        last = max(last, count + _PATIENCE) if found[count].support >= 1 else last
         count += 1
     return found
+
+
+def last_worth_trying(partitions: dict[int, Partition]) -> int:
+    """A few beyond the largest K that has had support."""
+    return max((k for k, own in partitions.items() if own.support >= 1), default=2) + _PATIENCE
 
 
 def consensus(voters: list[Tree], weights: np.ndarray, count: int) -> Partition:

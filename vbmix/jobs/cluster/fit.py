@@ -11,7 +11,7 @@ from vbmix.core.large.checkpoint import JobCheckpoint
 from vbmix.core.runtime import progress
 from vbmix.jobs.censoring.fit import completed
 from vbmix.jobs.cluster.boundaries import shrinkages
-from vbmix.jobs.cluster.consensus import scan
+from vbmix.jobs.cluster.consensus import last_worth_trying, scan
 from vbmix.jobs.cluster.ensemble import fit_all_kinds
 from vbmix.jobs.cluster.members import k_means, start_points
 from vbmix.jobs.cluster.mixture import fit_components, group_components, split_into_components
@@ -49,7 +49,10 @@ def cluster(request: Request, n_clusters: int | Sequence[int] | None = None) -> 
     ensemble = fit_all_kinds(rng, sample, min(allowed, default=0), request.n_init)
     weights = ensemble.rows.sample.weights
     partitions = scan(ensemble.trees, weights, given or max(allowed, default=0) + 1)
-    choice = CountChoice(1, set()) if given == 1 else choose(ensemble, partitions, allowed)
+    # A range looks further than inference does. Chance agreement out there must not sway it.
+    last = max(last_worth_trying(partitions), given or min(allowed, default=0) + 1)
+    rivals = {k: own for k, own in partitions.items() if k <= last}
+    choice = CountChoice(1, set()) if given == 1 else choose(ensemble, rivals, allowed)
     count = choice.n_clusters
     if allowed and (count > 1 or 1 not in allowed):
         count = choice.division or allowed[0]
