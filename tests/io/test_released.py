@@ -215,6 +215,11 @@ FORMER_KEYWORDS = {"lead": "base_fit", "votes=": "stacking_weights="}
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_every_call_that_worked_is_still_accepted(version):
     stored = json.loads((FIXTURES.with_name(f"version_{version}") / "signatures.json").read_text())
+    # An enum's signature is Python's own, and changes with its version. Its calls are checked here.
+    del stored["vbmix.Status"]
+    assert all(
+        vbmix.Status(own.value) is vbmix.Status(value=own.value) is own for own in vbmix.Status
+    )
     for name, signature in stored.items():
         then = [FORMER_KEYWORDS.get(own, own) for own in signature.split()]
         now = write_signatures.parameters(pkgutil.resolve_name(name))

@@ -100,7 +100,7 @@ def serial_dates(name: str, values: np.ndarray) -> str | None:
         return None
     return (
         f"the numbers could be dates that a spreadsheet saved as serial numbers: {int(first)} is "
-        f"{_DAY_ZERO + int(first)}."
+        f"{_DAY_ZERO + np.timedelta64(int(first), 'D')}."
     )
 
 
