@@ -8,11 +8,11 @@ from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
-import vbmix
 from vbmix import Model
 
 _ROOT = Path(__file__).parents[1]
-_MODULES = ("vbmix", *(f"vbmix.{name}" for name in dir(vbmix) if name not in vbmix.__all__))
+_PACKAGE = import_module("vbmix")
+_MODULES = ("vbmix", *(f"vbmix.{name}" for name in dir(_PACKAGE) if name not in _PACKAGE.__all__))
 _RESULTS = (
     "student.cellwise.flags.Cells",
     "jobs.impute.validation.ColumnCheck",
