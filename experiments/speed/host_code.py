@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import vbmix
-from experiments.common import harness
+from experiments.common import datasets, harness
 from experiments.common.harness import Row
 from vbmix.core.numerics.kmeans import trimmed_kmeans
 from vbmix.core.numerics.special import t_tail_on_host, t_tail_probability
@@ -26,7 +26,7 @@ def host_code(config: dict[str, Any]) -> list[Row]:
     tail: Any = (rng.chisquare(4, (len(x), size)), 4 * ones[:, None], np.full((1, size), 8.0))
     prior: Any = np.array([[0.2], [0], [1], [1]])
     allowed = np.ones((size, len(x)), bool)
-    gappy, shares = np.where(rng.random(x.shape) < 0.2, np.nan, x), rng.dirichlet(ones, size)
+    gappy, shares = datasets.spoil(x, 0, missing=0.2)[0], rng.dirichlet(ones, size)
     codes, levels = rng.integers(8, size=x.shape).astype(float), (8,) * x.shape[1]
     labels, schema = rng.integers(size, size=len(x)), vbmix.Schema.from_levels(levels)
     twins: dict[str, tuple[Callable[[], object], Callable[[], object]]] = {
